@@ -1,0 +1,41 @@
+// What the engine knows of encryption. No cipher code is loaded through this file.
+
+/** A cipher's number on disk is its index here plus one; 0 means plaintext. */
+export const CIPHERS = ["xchacha20-poly1305", "xaes-256-gcm"] as const;
+export type CipherName = typeof CIPHERS[number];
+
+/** Sealed bytes are `[24-byte random nonce][ciphertext][16-byte tag]`. */
+export const NONCE_BYTES = 24;
+export const TAG_BYTES = 16;
+export const SEAL_BYTES = NONCE_BYTES + TAG_BYTES;
+
+/** An encryption context. Results may be views that the next call on this sealer overwrites. */
+export interface Sealer {
+  /** The cipher's number on disk. */
+  readonly cipher: number;
+  /** False for an encrypted store opened without its key: `seal` and `open` then throw. */
+  readonly usable: boolean;
+  seal(plain: Uint8Array, associated: Uint8Array): Uint8Array;
+  /** Undefined if the bytes, or their associated data, are not what was sealed. */
+  open(sealed: Uint8Array, associated: Uint8Array): Uint8Array | undefined;
+}
+
+/** The context of a plain store. */
+export const PASSTHROUGH: Sealer = {
+  cipher: 0,
+  usable: true,
+  seal: (plain) => plain,
+  open: (sealed) => sealed,
+};
+
+/** What unlocks a store: a 32-byte key or a passphrase. */
+export type Secret = { key: Uint8Array } | { passphrase: string };
+
+/** The data key as the control file holds it. */
+export interface WrappedKey {
+  cipher: CipherName;
+  /** Present when a passphrase wraps the key. The salt is base64. */
+  scrypt?: { salt: string; logN: number; r: number; p: number };
+  /** The sealed data key, in base64. */
+  wrapped: string;
+}

@@ -1,0 +1,92 @@
+/** Why an operation failed. Later releases may add kinds; these keep their meaning. */
+export type ErrorKind =
+  | "not-found"
+  | "condition"
+  | "invalid"
+  | "not-a-store"
+  | "limit"
+  | "version"
+  | "closed"
+  | "damaged"
+  | "locked"
+  | "key"
+  | "read-only"
+  | "poisoned"
+  | "system";
+
+/** Where a failure happened, as far as it is known. */
+export interface ErrorDetails {
+  file?: string;
+  offset?: number;
+  /** The LSN concerned, or the first of a range. */
+  lsn?: number;
+  lastLsn?: number;
+  /** A finer name for the failure: an errno name such as `ENOSPC`, or a kind of damage. */
+  code?: string;
+  cause?: unknown;
+}
+
+/** The one error type of the library. Branch on `kind`; the message is for people. */
+export class WalError extends Error {
+  override readonly name = "WalError";
+  readonly kind: ErrorKind;
+  readonly file?: string;
+  readonly offset?: number;
+  readonly lsn?: number;
+  readonly lastLsn?: number;
+  readonly code?: string;
+
+  constructor(kind: ErrorKind, message: string, details: ErrorDetails = {}) {
+    super(message, details.cause === undefined ? undefined : { cause: details.cause });
+    this.kind = kind;
+    this.file = details.file;
+    this.offset = details.offset;
+    this.lsn = details.lsn;
+    this.lastLsn = details.lastLsn;
+    this.code = details.code;
+  }
+}
+
+export function isKind(error: unknown, kind: ErrorKind): error is WalError {
+  return error instanceof WalError && error.kind === kind;
+}
+
+export function hasCode(error: unknown, ...codes: string[]): boolean {
+  return codes.includes((error as { code?: string } | undefined)?.code ?? "");
+}
+
+const REASONS: Record<string, string> = {
+  EACCES: "permission denied",
+  EDQUOT: "the disk quota is used up",
+  EEXIST: "it already exists",
+  EFBIG: "the file size limit was reached",
+  EIO: "input/output error",
+  EISDIR: "it is a directory",
+  EMFILE: "too many open files",
+  ENOENT: "no such file or directory",
+  ENOSPC: "no space left on the disk",
+  ENOTDIR: "part of the path is not a directory",
+  EPERM: "operation not permitted",
+  EROFS: "the file system is read-only",
+};
+
+/** Wraps a failed system call. `cause` is the runtime's error, or an errno name. */
+export function systemError(
+  action: string,
+  file: string,
+  cause: unknown,
+  offset?: number,
+): WalError {
+  if (cause instanceof WalError) return cause;
+  const code = typeof cause === "string" ? cause : (cause as { code?: string }).code;
+  const reason = REASONS[code ?? ""] ?? (cause instanceof Error ? cause.message : "it failed");
+  const place = offset === undefined ? file : `${file} at offset ${offset}`;
+  const message = `cannot ${action} ${place}: ${reason}${code ? ` (${code})` : ""}`;
+  return new WalError("system", message, { file, offset, code, cause });
+}
+
+/** "LSN 7" or "LSNs 7 to 9", for messages. */
+export function lsnRange(first: number, last: number | undefined): string {
+  if (last === undefined) return `LSNs from ${first}`;
+  return first === last ? `LSN ${first}` : `LSNs ${first} to ${last}`;
+}
