@@ -1,4 +1,3 @@
-import { Buffer } from "node:buffer";
 import { WalError } from "./errors.ts";
 
 export const KIB = 1024;

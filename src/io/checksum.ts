@@ -1,5 +1,3 @@
-import process from "node:process";
-
 type Crc32 = (bytes: Uint8Array) => number;
 
 const bun = (globalThis as { Bun?: { hash: { crc32: Crc32 } } }).Bun;

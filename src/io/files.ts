@@ -1,5 +1,4 @@
 // Whole-file steps built on the Disk interface.
-import { Buffer } from "node:buffer";
 import { hasCode } from "../errors.ts";
 import type { Disk, DiskFile, OpenMode } from "./disk.ts";
 
