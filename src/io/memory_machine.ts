@@ -1,0 +1,135 @@
+// What the simulated processes of one in-memory disk share: names, space, locks and the clock.
+import { systemError } from "../errors.ts";
+import { bytesBelow, MemoryDirectory, type MemoryNode } from "./memory_directory.ts";
+import { MemoryFile } from "./memory_file.ts";
+import type { SeededRandom } from "./seeded_random.ts";
+
+/** Where a path leads. `node` is undefined if its last name is free. */
+export interface Place {
+  parent: MemoryDirectory;
+  name: string;
+  node: MemoryNode | undefined;
+}
+
+export class MemoryMachine {
+  capacityBytes = Infinity;
+  usedBytes: number;
+  readOnly = false;
+  /** For each locked file, its holders and whether each holds it exclusively. */
+  readonly locks: Map<MemoryNode, Map<object, boolean>> = new Map();
+  readonly watchers: Set<{ node: MemoryNode; changed: () => void }> = new Set();
+  /** Timers run on this, so that setting the clock neither fires nor delays them. */
+  #elapsedMs = 0;
+  readonly #timers: { dueMs: number; wake: () => void }[] = [];
+
+  constructor(
+    readonly root: MemoryDirectory,
+    readonly random: SeededRandom,
+    readonly bootId: number,
+    public timeMs: number,
+  ) {
+    this.usedBytes = bytesBelow(root);
+  }
+
+  /** The place of `path`, or the errno name of why it has none. Relative paths start at the root. */
+  find(path: string): Place | "ENOENT" | "ENOTDIR" {
+    const names: string[] = [];
+    for (const name of path.split("/")) {
+      if (name === "..") names.pop();
+      else if (name !== "" && name !== ".") names.push(name);
+    }
+    const place: Place = { parent: this.root, name: "", node: this.root };
+    for (const name of names) {
+      if (!(place.node instanceof MemoryDirectory)) return place.node ? "ENOTDIR" : "ENOENT";
+      place.parent = place.node;
+      place.name = name;
+      place.node = place.parent.entries.get(name);
+    }
+    return place;
+  }
+
+  place(action: string, path: string): Place {
+    const place = this.find(path);
+    if (typeof place === "string") throw systemError(action, path, place);
+    return place;
+  }
+
+  directory(action: string, path: string): MemoryDirectory {
+    const { node } = this.place(action, path);
+    if (node instanceof MemoryDirectory) return node;
+    throw systemError(action, path, node ? "ENOTDIR" : "ENOENT");
+  }
+
+  file(action: string, path: string): MemoryFile {
+    const { node } = this.place(action, path);
+    if (node instanceof MemoryFile) return node;
+    throw systemError(action, path, node ? "EISDIR" : "ENOENT");
+  }
+
+  requireWritable(action: string, path: string): void {
+    if (this.readOnly) throw systemError(action, path, "EROFS");
+  }
+
+  /** Writes as much of `bytes` as there is room for, and returns the count. */
+  write(file: MemoryFile, bytes: Uint8Array, position: number): number {
+    const before = file.usedBytes;
+    const limit = before + Math.max(0, this.capacityBytes - this.usedBytes);
+    const count = Math.max(0, Math.min(bytes.length, limit - position));
+    file.write(count < bytes.length ? bytes.subarray(0, count) : bytes, position);
+    this.usedBytes += file.usedBytes - before;
+    this.notify(file);
+    return count;
+  }
+
+  truncate(file: MemoryFile, size: number): void {
+    const before = file.usedBytes;
+    file.truncate(size);
+    this.usedBytes += file.usedBytes - before;
+    this.notify(file);
+  }
+
+  /** Drops one name of, or one handle on, a file. */
+  release(node: MemoryNode | undefined): void {
+    if (node instanceof MemoryFile && --node.references === 0) this.usedBytes -= node.usedBytes;
+  }
+
+  notify(node: MemoryNode): void {
+    for (const watcher of this.watchers) {
+      if (watcher.node !== node) continue;
+      queueMicrotask(() => this.watchers.has(watcher) && watcher.changed());
+    }
+  }
+
+  tryLock(node: MemoryNode, holder: object, exclusive: boolean): boolean {
+    const holders = this.locks.get(node) ?? new Map<object, boolean>();
+    for (const [other, otherExclusive] of holders) {
+      if (other !== holder && (exclusive || otherExclusive)) return false;
+    }
+    this.locks.set(node, holders.set(holder, exclusive));
+    return true;
+  }
+
+  advance(durationMs: number): void {
+    this.#elapsedMs += durationMs;
+    this.timeMs += durationMs;
+  }
+
+  /** Each turn of the event loop wakes the sleeper that is due first, and moves the clock to it. */
+  sleep(durationMs: number): Promise<void> {
+    return new Promise((wake) => {
+      const dueMs = this.#elapsedMs + durationMs;
+      const after = this.#timers.findLastIndex((timer) => timer.dueMs <= dueMs);
+      this.#timers.splice(after + 1, 0, { dueMs, wake });
+      if (this.#timers.length === 1) this.#wakeNext();
+    });
+  }
+
+  #wakeNext(): void {
+    setImmediate(() => {
+      const timer = this.#timers.shift()!;
+      this.advance(Math.max(0, timer.dueMs - this.#elapsedMs));
+      if (this.#timers.length > 0) this.#wakeNext();
+      timer.wake();
+    });
+  }
+}
