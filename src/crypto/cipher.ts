@@ -1,0 +1,46 @@
+import type { Disk } from "../io/disk.ts";
+import { type CipherName, CIPHERS, NONCE_BYTES, SEAL_BYTES, type Sealer } from "./sealer.ts";
+
+export const KEY_BYTES = 32;
+
+/** An authenticated cipher with a 24-byte nonce and a 16-byte tag, bound to one key. */
+export interface Cipher {
+  /** Fills `into` with the ciphertext and then the tag. */
+  encrypt(nonce: Uint8Array, plain: Uint8Array, associated: Uint8Array, into: Uint8Array): void;
+  /** Takes the ciphertext and then the tag. Returns new bytes, or undefined if the tag is wrong. */
+  decrypt(nonce: Uint8Array, sealed: Uint8Array, associated: Uint8Array): Uint8Array | undefined;
+}
+
+/** One call for randomness costs about as much as sealing a page, so it is made for many. */
+const NONCES_PER_DRAW = 128;
+
+/** Loads the named cipher and no other. What `open` returns is the caller's to keep. */
+export async function makeSealer(disk: Disk, name: CipherName, key: Uint8Array): Promise<Sealer> {
+  const cipher = name === "xaes-256-gcm"
+    ? (await import("./xaes.ts")).xaes256Gcm(key)
+    : (await import("./xchacha.ts")).xchacha20Poly1305(key);
+  const nonces = new Uint8Array(NONCES_PER_DRAW * NONCE_BYTES);
+  let nextNonce = nonces.length;
+  let output = Buffer.alloc(0);
+  return {
+    cipher: CIPHERS.indexOf(name) + 1,
+    usable: true,
+    seal(plain, associated) {
+      if (nextNonce === nonces.length) {
+        disk.random(nonces);
+        nextNonce = 0;
+      }
+      const nonce = nonces.subarray(nextNonce, nextNonce += NONCE_BYTES);
+      const length = plain.length + SEAL_BYTES;
+      if (output.length < length) output = Buffer.alloc(length + (length >> 2));
+      output.set(nonce);
+      cipher.encrypt(nonce, plain, associated, output.subarray(NONCE_BYTES, length));
+      return output.subarray(0, length);
+    },
+    open(sealed, associated) {
+      if (sealed.length < SEAL_BYTES) return undefined;
+      const nonce = sealed.subarray(0, NONCE_BYTES);
+      return cipher.decrypt(nonce, sealed.subarray(NONCE_BYTES), associated);
+    },
+  };
+}

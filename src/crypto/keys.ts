@@ -1,0 +1,151 @@
+// A store's random data key, and its wrapping. Import this file dynamically: it leads to cipher code.
+//
+//   wrapping key = the user's 32-byte key, or scrypt(passphrase in NFC and UTF-8, salt)
+//   wrapped      = seal(data key), under the store's cipher and the wrapping key,
+//                  with "walctl key", the cipher's number and the store's id as associated data
+import { WalError } from "../errors.ts";
+import type { Disk } from "../io/disk.ts";
+import { KEY_BYTES, makeSealer } from "./cipher.ts";
+import {
+  type CipherName,
+  CIPHERS,
+  SEAL_BYTES,
+  type Sealer,
+  type Secret,
+  type WrappedKey,
+} from "./sealer.ts";
+
+type Scrypt = NonNullable<WrappedKey["scrypt"]>;
+
+/** 64 MiB, filled twice. */
+const SCRYPT_COST = { logN: 16, r: 8, p: 2 };
+const SALT_BYTES = 16;
+/** A store is untrusted input: it may ask for 512 MiB, and for 16 times the usual work, no more. */
+const MAX_SCRYPT_MEMORY_BYTES = 512 * 2 ** 20;
+const MAX_SCRYPT_WORK = 2 ** 24;
+
+/** Kept beside the sealers, so that no inspection or log of a store object can show a key. */
+const dataKeys = new WeakMap<Sealer, Uint8Array>();
+
+/** Makes a data key for a store, and wraps it under `secret`. */
+export async function createKey(
+  disk: Disk,
+  storeId: Uint8Array,
+  cipher: CipherName,
+  secret: Secret,
+): Promise<{ key: WrappedKey; sealer: Sealer }> {
+  if (!CIPHERS.includes(cipher)) {
+    const message = `there is no cipher ${JSON.stringify(cipher)}; use ${CIPHERS.join(" or ")}`;
+    throw new WalError("invalid", message);
+  }
+  const sealer = await dataSealer(disk, cipher, randomBytes(disk, KEY_BYTES));
+  return { key: await rewrapKey(disk, storeId, sealer, secret), sealer };
+}
+
+/** Wraps the data key of a sealer that `createKey` or `unlockKey` gave under another secret. */
+export async function rewrapKey(
+  disk: Disk,
+  storeId: Uint8Array,
+  sealer: Sealer,
+  secret: Secret,
+): Promise<WrappedKey> {
+  checkSecret(secret);
+  const dataKey = dataKeys.get(sealer);
+  if (!dataKey) throw new WalError("key", "cannot change the key without the present one");
+  const cipher = CIPHERS[sealer.cipher - 1];
+  const scrypt = "passphrase" in secret
+    ? { salt: randomBytes(disk, SALT_BYTES).toString("base64"), ...SCRYPT_COST }
+    : undefined;
+  const wrapper = await makeSealer(disk, cipher, await wrappingKey(secret, scrypt));
+  const wrapped = Buffer.from(wrapper.seal(dataKey, binding(storeId, wrapper))).toString("base64");
+  return scrypt ? { cipher, scrypt, wrapped } : { cipher, wrapped };
+}
+
+/** Unwraps the data key. A wrong secret is kind `key`; a malformed `key` is kind `damaged`. */
+export async function unlockKey(
+  disk: Disk,
+  storeId: Uint8Array,
+  key: WrappedKey,
+  secret: Secret,
+): Promise<Sealer> {
+  checkSecret(secret);
+  checkWrappedKey(key);
+  if (key.scrypt && !("passphrase" in secret)) {
+    const advice = "pass --passphrase-file or set WALCTL_PASSPHRASE";
+    throw new WalError("key", `the store is locked by a passphrase, not by a key; ${advice}`);
+  }
+  if (!key.scrypt && "passphrase" in secret) {
+    const advice = "pass --key-file or set WALCTL_KEY_FILE";
+    throw new WalError("key", `the store is locked by a key, not by a passphrase; ${advice}`);
+  }
+  const wrapper = await makeSealer(disk, key.cipher, await wrappingKey(secret, key.scrypt));
+  const dataKey = wrapper.open(Buffer.from(key.wrapped, "base64"), binding(storeId, wrapper));
+  if (dataKey) return await dataSealer(disk, key.cipher, dataKey);
+  const what = key.scrypt ? "passphrase" : "key";
+  throw new WalError("key", `wrong ${what}; give the one that the store was last locked with`);
+}
+
+async function dataSealer(disk: Disk, cipher: CipherName, dataKey: Uint8Array): Promise<Sealer> {
+  const sealer = await makeSealer(disk, cipher, dataKey);
+  dataKeys.set(sealer, dataKey);
+  return sealer;
+}
+
+function binding(storeId: Uint8Array, wrapper: Sealer): Uint8Array {
+  return Buffer.concat([Buffer.from("walctl key"), Uint8Array.of(wrapper.cipher), storeId]);
+}
+
+function randomBytes(disk: Disk, count: number): Buffer {
+  const bytes = Buffer.alloc(count);
+  disk.random(bytes);
+  return bytes;
+}
+
+async function wrappingKey(secret: Secret, parameters: Scrypt | undefined): Promise<Uint8Array> {
+  if (!("passphrase" in secret)) return secret.key;
+  const { salt, logN, r, p } = parameters!;
+  const { scrypt } = await import("node:crypto");
+  // Systems differ in whether they type "é" as one code point or as two.
+  const passphrase = Buffer.from(secret.passphrase.normalize("NFC"));
+  const options = { N: 2 ** logN, r, p, maxmem: 2 * MAX_SCRYPT_MEMORY_BYTES };
+  return await new Promise((resolve, reject) => {
+    scrypt(passphrase, Buffer.from(salt, "base64"), KEY_BYTES, options, (cause, key) => {
+      if (!cause) return resolve(key);
+      reject(new WalError("system", `cannot derive a key: ${cause.message}`, { cause }));
+    });
+  });
+}
+
+function checkSecret(secret: Secret): void {
+  const valid = typeof secret === "object" && secret !== null &&
+    ("passphrase" in secret
+      ? !("key" in secret) && typeof secret.passphrase === "string" && secret.passphrase !== ""
+      : secret.key instanceof Uint8Array && secret.key.length === KEY_BYTES);
+  if (valid) return;
+  const forms = `{ key } with ${KEY_BYTES} bytes, or { passphrase } with some text`;
+  throw new WalError("invalid", `a secret must be ${forms}`);
+}
+
+function checkWrappedKey({ cipher, scrypt, wrapped }: WrappedKey): void {
+  let fault: string | undefined;
+  if (!CIPHERS.includes(cipher)) fault = "names an unknown cipher";
+  else if (base64Length(wrapped) !== KEY_BYTES + SEAL_BYTES) fault = "has the wrong length";
+  else if (scrypt !== undefined && !isBounded(scrypt)) fault = "has scrypt parameters out of range";
+  if (fault === undefined) return;
+  const message = `the store's wrapped key ${fault}; run \`walctl verify\` on the store`;
+  throw new WalError("damaged", message, { code: "wrapped-key" });
+}
+
+function isBounded(parameters: Scrypt | null): boolean {
+  if (parameters === null) return false;
+  const { salt, logN, r, p } = parameters;
+  // The last condition is scrypt's own.
+  return base64Length(salt) === SALT_BYTES &&
+    [logN, r, p].every((value) => Number.isInteger(value) && value >= 1 && value <= 32) &&
+    128 * r * 2 ** logN <= MAX_SCRYPT_MEMORY_BYTES && r * p * 2 ** logN <= MAX_SCRYPT_WORK &&
+    logN < 16 * r;
+}
+
+function base64Length(text: unknown): number {
+  return typeof text === "string" ? Buffer.from(text, "base64").length : -1;
+}
