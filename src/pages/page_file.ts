@@ -1,0 +1,249 @@
+// The page file moves from one whole state to the next. A flush goes:
+//
+//     1  pages past the old page count: in place, where nothing points to them yet      sync
+//     2  all other pages, then the new header: to the staging file                      sync
+//     3  page 0: the new header, marked "in progress"                    sync  <- the commit
+//     4  the staged pages: into place                                                   sync
+//     5  page 0 and the shadow: the new header, unmarked                                sync
+//     6  the staging file is emptied
+//
+// What a later open finds:
+//
+//     page 0 unmarked   that state; anything in the staging file is left over
+//     page 0 marked     that state, with the staged pages read from the staging file
+//     page 0 unsound    the staging file if it is whole and no older than the shadow, else the shadow
+//
+// Reading never writes. The next flush first settles what an earlier one left.
+import { WalError } from "../errors.ts";
+import type { Disk, DiskFile } from "../io/disk.ts";
+import { closing, openIfPresent, openOrCreate, parentOf, readSmallFile } from "../io/files.ts";
+import type { PagePaths } from "./create.ts";
+import { u32 } from "./fields.ts";
+import { decodeHeader, encodeHeader, type PageHeader } from "./header.ts";
+import { ID_AT, PAGE_BYTES, pageDamage } from "./page.ts";
+import { Staging, writeRuns } from "./staging.ts";
+
+export type HeaderSource = "page" | "staging" | "shadow";
+
+interface WritableFiles {
+  pages: DiskFile;
+  shadow: DiskFile;
+  staging: DiskFile;
+}
+
+/** The header in the shadow file, if it is sound. */
+export function readShadow(disk: Disk, paths: PagePaths): PageHeader | undefined {
+  const bytes = readSmallFile(disk, paths.shadow, PAGE_BYTES);
+  return bytes && decodeHeader(bytes, paths.shadow);
+}
+
+function findHeader(disk: Disk, paths: PagePaths, file: DiskFile): [PageHeader, HeaderSource] {
+  const page = Buffer.alloc(PAGE_BYTES);
+  const own = decodeHeader(page.subarray(0, file.read(page, 0)), file.path);
+  if (own) return [own, "page"];
+  const shadow = readShadow(disk, paths);
+  const staging = openIfPresent(disk, paths.staging, "read");
+  const staged = staging && closing(staging, Staging.wholeHeader);
+  if (staged && (!shadow || (staged.epoch - shadow.epoch | 0) >= 0)) return [staged, "staging"];
+  if (shadow) return [shadow, "shadow"];
+  throw pageDamage(file.path, 0, "is not a sound header, and has no sound copy", "page-header");
+}
+
+/** Stored pages by id, and the atomic flush. It knows nothing of keys or of what pages hold. */
+export class PageFile {
+  /** Set once a sync has failed. Nothing more may be written through this handle. */
+  syncFailure?: unknown;
+  private staging?: Staging;
+  private writable?: WritableFiles;
+  /** True from the first write of a flush until it is too late to take back. */
+  private flushing = false;
+  private grown = false;
+
+  private constructor(
+    private readonly disk: Disk,
+    readonly paths: PagePaths,
+    private readonly file: DiskFile,
+    public header: PageHeader,
+    public headerSource: HeaderSource,
+  ) {}
+
+  static open(disk: Disk, paths: PagePaths): PageFile {
+    const file = openIfPresent(disk, paths.pages, "read");
+    if (!file) {
+      const message = `${paths.pages} is missing; run walctl repair on the store`;
+      throw new WalError("damaged", message, { file: paths.pages, code: "page-file-missing" });
+    }
+    let staged: DiskFile | undefined;
+    try {
+      const opened = new PageFile(disk, paths, file, ...findHeader(disk, paths, file));
+      staged = opened.header.staged && openIfPresent(disk, paths.staging, "read");
+      opened.staging = staged && Staging.load(staged, opened.header);
+      if (!opened.staging) staged?.close();
+      return opened;
+    } catch (error) {
+      staged?.close();
+      file.close();
+      throw error;
+    }
+  }
+
+  /** True if page 0 is marked or unsound, which `settle` puts right. */
+  get interrupted(): boolean {
+    return this.header.staged !== undefined || this.headerSource !== "page";
+  }
+
+  /** True if a checkpoint was in progress and its staged pages cannot be found. */
+  get stagingLost(): boolean {
+    return this.header.staged !== undefined && this.staging === undefined;
+  }
+
+  get stagedCount(): number {
+    return this.staging?.count ?? 0;
+  }
+
+  size(): number {
+    return this.file.size();
+  }
+
+  isStaged(id: number): boolean {
+    return this.staging !== undefined && this.staging.has(id);
+  }
+
+  /** Reads a page as stored, unchecked. False if the file ends before it does. */
+  read(id: number, page: Buffer): boolean {
+    // A spoilt staged copy does no harm if the page had reached its place; its epoch will tell.
+    if (this.isStaged(id) && this.staging!.read(id, page)) return true;
+    return this.file.read(page, id * PAGE_BYTES) === PAGE_BYTES;
+  }
+
+  /** Reads neighbouring pages from their places, staged or not. Returns how many there were. */
+  readRun(firstId: number, pages: Buffer): number {
+    return Math.floor(this.file.read(pages, firstId * PAGE_BYTES) / PAGE_BYTES);
+  }
+
+  /** Adds stored pages, in order of id, to the flush. They count for nothing until `commit`. */
+  write(pages: Buffer): void {
+    const files = this.begin();
+    let fresh = 0;
+    while (fresh < pages.length && u32(pages, fresh + ID_AT) < this.header.pageCount) {
+      fresh += PAGE_BYTES;
+    }
+    this.staging!.write(pages.subarray(0, fresh));
+    writeRuns(files.pages, pages.subarray(fresh), (page) => u32(page, ID_AT));
+    this.grown ||= fresh < pages.length;
+  }
+
+  commit(header: PageHeader): void {
+    const files = this.begin();
+    if (this.grown) this.sync(files.pages);
+    this.flushing = this.grown = false;
+    this.header = this.staging!.finish(header);
+    this.applyStaged(files, false);
+  }
+
+  /**
+   * Finishes or clears away what an interrupted flush left. With `force`, staged pages that are
+   * lost are given up, which leaves damage for a check of the tree to find.
+   */
+  settle(force = false): void {
+    const files = this.openForWriting();
+    if (this.header.staged) {
+      if (this.stagingLost && !force) {
+        const reason = `marks a checkpoint in progress, but ${this.paths.staging} does not hold it`;
+        throw pageDamage(this.file.path, 0, reason, "page-staging");
+      }
+      this.applyStaged(files, force);
+    } else if (this.headerSource !== "page" || files.staging.size() > 0) {
+      this.rewriteHeaders();
+      // A whole staging file must not come back once the pages that it counts on are overwritten.
+      files.staging.truncate(0);
+      this.sync(files.staging);
+    }
+    const size = this.header.pageCount * PAGE_BYTES;
+    if (files.pages.size() > size) files.pages.truncate(size);
+  }
+
+  /** Writes both copies of the header, the doubtful one first, so that one is always sound. */
+  rewriteHeaders(): void {
+    const { pages, shadow } = this.openForWriting();
+    for (const file of this.headerSource === "page" ? [shadow, pages] : [pages, shadow]) {
+      file.write(encodeHeader(this.header), 0);
+      this.sync(file);
+    }
+    this.headerSource = "page";
+  }
+
+  /** Closes the files, giving back the space of a flush that was not committed. */
+  close(): void {
+    const files = this.writable;
+    try {
+      if (files && this.flushing && this.syncFailure === undefined) {
+        files.staging.truncate(0);
+        if (this.grown) files.pages.truncate(this.header.pageCount * PAGE_BYTES);
+      }
+    } catch {
+      // The next flush does the same, and the failure that led here is the one to report.
+    }
+    this.dropStaging();
+    for (const file of [this.file, ...Object.values(files ?? {})]) file.close();
+  }
+
+  private begin(): WritableFiles {
+    const files = this.openForWriting();
+    if (!this.flushing) {
+      this.settle();
+      this.staging = new Staging(files.staging);
+      this.flushing = true;
+    }
+    return files;
+  }
+
+  /** Steps 2 (its sync) to 6. Each is done again after a crash: a write may not have been synced. */
+  private applyStaged(files: WritableFiles, force: boolean): void {
+    this.sync(files.staging);
+    files.pages.write(encodeHeader(this.header), 0);
+    this.sync(files.pages);
+    const page = Buffer.alloc(PAGE_BYTES);
+    for (const id of this.staging?.copyTo(files.pages) ?? []) {
+      if (force || (this.readRun(id, page) === 1 && this.staging!.matches(id, page))) continue;
+      throw pageDamage(this.file.path, id, `is damaged in ${this.paths.staging}`, "page-staging");
+    }
+    if (this.stagedCount > 0) this.sync(files.pages);
+    this.header = { ...this.header, staged: undefined };
+    this.headerSource = "page";
+    this.dropStaging();
+    this.rewriteHeaders();
+    files.staging.truncate(0);
+  }
+
+  private dropStaging(): void {
+    if (this.staging?.file !== this.writable?.staging) this.staging?.file.close();
+    this.staging = undefined;
+  }
+
+  private openForWriting(): WritableFiles {
+    if (this.syncFailure !== undefined) throw this.syncFailure;
+    if (this.writable) return this.writable;
+    const opened: DiskFile[] = [];
+    try {
+      opened.push(this.disk.open(this.paths.pages, "update"));
+      opened.push(openOrCreate(this.disk, this.paths.shadow));
+      opened.push(openOrCreate(this.disk, this.paths.staging));
+      // Whoever made the staging file may have died before its name was durable.
+      this.disk.syncDirectory(parentOf(this.paths.staging));
+    } catch (error) {
+      for (const file of opened) file.close();
+      throw error;
+    }
+    return this.writable = { pages: opened[0], shadow: opened[1], staging: opened[2] };
+  }
+
+  private sync(file: DiskFile): void {
+    try {
+      file.sync();
+    } catch (error) {
+      this.syncFailure = error;
+      throw error;
+    }
+  }
+}
