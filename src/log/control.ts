@@ -1,0 +1,177 @@
+// The control file holds what a store knows about itself. It is kept twice, as `control` and
+// `control.copy`, and each is overwritten in place, so that changing it needs no free space.
+//
+//    0  8 bytes  "WALCTLCT"
+//    8  u32      CRC-32 of bytes 12 to the end of the text
+//   12  u32      format version
+//   16  u32      length of the text
+//   20           the text: `Control` as JSON, then zeros to a multiple of 4096
+//
+// 1. The good copy with the higher revision counts.
+// 2. A copy is overwritten only while the other is good and synced.
+import { CIPHERS, type WrappedKey } from "../crypto/sealer.ts";
+import { crc32 } from "../io/checksum.ts";
+import type { Disk } from "../io/disk.ts";
+import { closing, openIfPresent, readSmallFile } from "../io/files.ts";
+import { checkVersion, FORMAT_VERSION, MIB } from "../limits.ts";
+import type { Generations } from "./segment_header.ts";
+import { SETTINGS, type Settings } from "./settings.ts";
+
+export const CONTROL_FILES = ["control", "control.copy"] as const;
+export const CONTROL_MAGIC = "WALCTLCT";
+const CHECKSUM = 8;
+const VERSION = 12;
+const LENGTH = 16;
+const TEXT = 20;
+const BLOCK_BYTES = 4096;
+const BRANCHES_KEPT = 32;
+
+/** Where one history left the one before. */
+export interface Branch {
+  history: number;
+  branch: number;
+  /** The first segment that may differ from the earlier history. */
+  sequence: number;
+  /** The first LSN that may name another record than it did before. */
+  lsn: number;
+}
+
+export interface Control {
+  /** Rises with every change. */
+  revision: number;
+  /** 16 random bytes, in hex. */
+  storeId: string;
+  createdUs: number;
+  generations: Generations;
+  /** The latest changes of history, oldest first. */
+  branches: Branch[];
+  settings: Settings;
+  key?: WrappedKey;
+  /** Where the log starts. `absent` is set while that segment is still to be created. */
+  start: { sequence: number; lsn: number; serial: number; absent?: boolean };
+  /** Entries below this LSN are hidden. */
+  trimBefore: number;
+  /** The highest LSN of a live entry that retention or a trim has taken away, or 0. */
+  releasedLsn: number;
+  /** The highest serial of a frame of records that has left the log, or 0. */
+  releasedSerial: number;
+  /** Segments up to this sequence have been archived. */
+  archivedSequence: number;
+  /** A rewrite that is committed: the files in `stage/` count, and are still to be moved. */
+  rewrite?: { lastSequence: number; remove: string[] };
+}
+
+export interface ControlRead {
+  control: Control | undefined;
+  /** The revision in each of `CONTROL_FILES`; undefined where it is damaged or missing. */
+  revisions: (number | undefined)[];
+}
+
+export function cipherOf(control: Control): number {
+  return control.key ? CIPHERS.indexOf(control.key.cipher) + 1 : 0;
+}
+
+/** Changes whenever files are replaced, and differs between stores. */
+export function filesTag({ storeId, generations }: Control): number {
+  const { history, branch, rewrite, key } = generations;
+  return crc32(Buffer.from(`${storeId} ${history} ${branch} ${rewrite} ${key}`, "latin1"));
+}
+
+/** The generations and branches of a history that leaves this one at `at`. */
+export function branchOff(
+  control: Control,
+  at: Omit<Branch, "history">,
+): Pick<Control, "generations" | "branches"> {
+  const history = control.generations.history + 1;
+  return {
+    generations: { ...control.generations, history, branch: at.branch },
+    branches: [...control.branches, { history, ...at }].slice(-BRANCHES_KEPT),
+  };
+}
+
+/** The first LSN that may have been reused since `history`; Infinity if none. */
+export function forkSince(control: Control, history: number): number {
+  const later = control.branches.filter((branch) => branch.history > history);
+  if (later.length !== control.generations.history - history) return 0;
+  return Math.min(...later.map((branch) => branch.lsn));
+}
+
+export function encodeControl(control: Control): Buffer {
+  const text = Buffer.from(JSON.stringify(control));
+  const bytes = Buffer.alloc(Math.ceil((TEXT + text.length) / BLOCK_BYTES) * BLOCK_BYTES);
+  bytes.write(CONTROL_MAGIC, "latin1");
+  bytes.writeUInt32LE(FORMAT_VERSION, VERSION);
+  bytes.writeUInt32LE(text.length, LENGTH);
+  bytes.set(text, TEXT);
+  bytes.writeUInt32LE(crc32(bytes.subarray(VERSION, TEXT + text.length)), CHECKSUM);
+  return bytes;
+}
+
+function areCounts(least: number, ...values: unknown[]): boolean {
+  return values.every((value) => Number.isSafeInteger(value) && (value as number) >= least);
+}
+
+/** A store is data: a removal list must not be able to name anything but the store's own files. */
+const REMOVABLE = /^(pages\.[\w.-]+|(wal|quarantine)\/\w[\w.-]*)$/;
+
+/** Throws, as well as returning false, where a whole part is missing. */
+function isSound(control: Control): boolean {
+  const { start, key, rewrite, generations } = control;
+  const counters = [generations.history, generations.branch, generations.rewrite, generations.key];
+  return /^[0-9a-f]{32}$/.test(control.storeId) && Number.isSafeInteger(control.createdUs) &&
+    areCounts(1, control.revision, start.sequence, start.lsn, start.serial) &&
+    areCounts(0, control.trimBefore, control.releasedLsn, control.releasedSerial) &&
+    areCounts(0, control.archivedSequence, ...counters) && Math.max(...counters) < 2 ** 32 &&
+    control.branches.every((at) => areCounts(0, at.history, at.branch, at.sequence, at.lsn)) &&
+    SETTINGS.every((setting) => setting.accepts(control.settings[setting.key])) &&
+    (key === undefined || (CIPHERS.includes(key.cipher) && typeof key.wrapped === "string")) &&
+    (rewrite === undefined ||
+      (areCounts(0, rewrite.lastSequence) && rewrite.remove.every((name) => REMOVABLE.test(name))));
+}
+
+export function decodeControl(bytes: Buffer, file: string): Control | undefined {
+  if (bytes.length < TEXT || bytes.toString("latin1", 0, CHECKSUM) !== CONTROL_MAGIC) return;
+  const end = TEXT + bytes.readUInt32LE(LENGTH);
+  if (end > bytes.length) return;
+  if (bytes.readUInt32LE(CHECKSUM) !== crc32(bytes.subarray(VERSION, end))) return;
+  checkVersion(file, bytes.readUInt32LE(VERSION));
+  try {
+    const control = JSON.parse(bytes.toString("utf8", TEXT, end));
+    return isSound(control) ? control : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+export function readControl(disk: Disk, store: string): ControlRead {
+  const copies = CONTROL_FILES.map((name) => {
+    const path = `${store}/${name}`;
+    const bytes = readSmallFile(disk, path, 4 * MIB);
+    return bytes && decodeControl(bytes, path);
+  });
+  const revisions = copies.map((copy) => copy?.revision);
+  return { control: copies[(revisions[1] ?? 0) > (revisions[0] ?? 0) ? 1 : 0], revisions };
+}
+
+function writeCopy(disk: Disk, store: string, name: string, bytes: Buffer): void {
+  const existing = openIfPresent(disk, `${store}/${name}`, "update");
+  closing(existing ?? disk.open(`${store}/${name}`, "create"), (file) => {
+    file.write(bytes, 0);
+    file.sync();
+  });
+  if (!existing) disk.syncDirectory(store);
+}
+
+/** Makes `control` durable in both copies. The caller holds the write lock. */
+export function writeControl(disk: Disk, store: string, control: Control): void {
+  const [first = 0, second = 0] = readControl(disk, store).revisions;
+  const [good, stale] = second > first ? [...CONTROL_FILES].reverse() : CONTROL_FILES;
+  if (first + second > 0) {
+    // A dead writer may have left the good copy unsynced.
+    closing(disk.open(`${store}/${good}`, "update"), (file) => file.sync());
+    disk.syncDirectory(store);
+  }
+  const bytes = encodeControl(control);
+  writeCopy(disk, store, stale, bytes);
+  writeCopy(disk, store, good, bytes);
+}
