@@ -1,0 +1,32 @@
+import { WalError } from "../errors.ts";
+import type { Put } from "./protocol.ts";
+
+/** What a server keeps its topics in: a store, or a NATS cluster. */
+export interface Backend {
+  register(topic: string): Promise<void>;
+  /**
+   * Appends one connection's entries in order. Resolves, once they are acknowledged, to the
+   * failures by index, if there were any. Rejects if all failed.
+   */
+  put(puts: Put[]): Promise<Failures | void>;
+  /**
+   * Moves the topic's shared cursor past its next entries and resolves to their payloads: none if
+   * it is at the end, else as many as suits, within both limits but at least one. Rejects if the
+   * first cannot be sent. There is one call at a time for a topic.
+   */
+  take(topic: string, maxEntries: number, maxBytes: number): Promise<Uint8Array[]>;
+  state(topic: string): Promise<object>;
+  metrics(): Promise<object>;
+  topics(): Promise<string[]>;
+  close(): Promise<void>;
+}
+
+export type Failures = Map<number, unknown>;
+
+export function unknownTopic(topic: string): WalError {
+  return new WalError("not-found", `unknown topic ${topic}`);
+}
+
+export function reasonOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}

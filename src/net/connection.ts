@@ -1,0 +1,239 @@
+import type { Peer, PeerEvents } from "../io/sockets.ts";
+import { KIB } from "../limits.ts";
+import { FrameReader } from "./frame_reader.ts";
+import { errorReply, OK, parseRequest, type Request } from "./protocol.ts";
+import { type BackendRequest, joinsRun, type Service } from "./service.ts";
+
+const MAX_RUN_REQUESTS = 1024;
+const MAX_RUN_BYTES = 256 * KIB;
+/** Reading stops while this much waits to be parsed. */
+const MAX_QUEUED_BYTES = 16 * KIB;
+/** How long a closing peer has to hang up. Closing on unread input could lose its last replies. */
+const LINGER_MS = 1000;
+
+/** What a connection needs of its server. */
+export interface Host {
+  readonly service: Service;
+  /** How long a peer may take over one frame, or to authenticate. */
+  readonly frameTimeoutMs: number;
+  readonly needsToken: boolean;
+  /** The server holds too much already, and reads nothing for now. */
+  readonly isThrottled: boolean;
+  acceptsToken(token: Buffer): boolean;
+  heldBytesChanged(byBytes: number): void;
+  closed(connection: Connection): void;
+}
+
+/**
+ * One client. It has one run of requests in progress at a time, and starts the next only when the
+ * kernel has taken the replies, so a client that does not read soon stops being served.
+ */
+export class Connection implements PeerEvents {
+  /** Memory that is held for requests and replies, apart from one half-sent frame. */
+  heldBytes = 0;
+
+  readonly #peer: Peer;
+  readonly #host: Host;
+  readonly #reader = new FrameReader();
+  #run: BackendRequest[] = [];
+  #runBytes = 0;
+  /** The request that ended the last run. */
+  #lookahead: Request | undefined;
+  #lastUnsentBytes = 0;
+  #isBusy = false;
+  #isAuthenticated: boolean;
+  #isPaused = false;
+  /** No more requests are taken; those that have arrived are still answered. */
+  #isFinishing = false;
+  #hasPeerEnded = false;
+  #isClosing = false;
+  #frameTimer: ReturnType<typeof setTimeout> | undefined;
+  #closeTimer: ReturnType<typeof setTimeout> | undefined;
+
+  constructor(peer: Peer, host: Host) {
+    this.#peer = peer;
+    this.#host = host;
+    this.#isAuthenticated = !host.needsToken;
+    if (host.needsToken) {
+      this.#closeTimer = setTimeout(
+        () => this.refuse("timed out waiting for AUTH"),
+        host.frameTimeoutMs,
+      );
+    }
+  }
+
+  /** The kernel has no room for the replies. */
+  get isStalled(): boolean {
+    return this.#peer.unsentBytes > 0;
+  }
+
+  /** Whether it is stalled and has sent nothing since the last time that this was asked. */
+  isStuck(): boolean {
+    const before = this.#lastUnsentBytes;
+    this.#lastUnsentBytes = this.#peer.unsentBytes;
+    return this.isStalled && before === this.#lastUnsentBytes;
+  }
+
+  received(chunk: Buffer): void {
+    if (this.#isFinishing) return;
+    this.#reader.push(chunk);
+    this.#advance();
+  }
+
+  drained(): void {
+    this.#lastUnsentBytes = 0;
+    this.#advance();
+  }
+
+  ended(): void {
+    this.#hasPeerEnded = true;
+    if (this.#isClosing && !this.isStalled) this.destroy();
+    else this.finish();
+  }
+
+  closed(): void {
+    this.#stop();
+    clearTimeout(this.#closeTimer);
+    this.#setHeldBytes(0);
+    this.#host.closed(this);
+  }
+
+  /** Answers the requests that have arrived, then closes. */
+  finish(): void {
+    this.#isFinishing = true;
+    this.#advance();
+  }
+
+  /** Sends a last error and closes. */
+  refuse(reason: string): void {
+    if (this.#isClosing) return;
+    this.#peer.write(errorReply(reason));
+    this.#close();
+  }
+
+  destroy(): void {
+    this.#peer.destroy();
+    this.closed();
+  }
+
+  /** Reads from the socket, or not, as the backlog here and in the server allows. */
+  regulate(): void {
+    const pause = !this.#isFinishing &&
+      (this.#host.isThrottled || this.#reader.queuedBytes > MAX_QUEUED_BYTES);
+    if (pause !== this.#isPaused) {
+      this.#isPaused = pause;
+      if (pause) this.#peer.pause();
+      else this.#peer.resume();
+    }
+    // The time for a frame runs only while it is the peer that we are waiting for.
+    if (pause || this.#isBusy || this.isStalled || !this.#reader.isMidFrame) {
+      return this.#stopFrameTimer();
+    }
+    this.#frameTimer ??= setTimeout(
+      () => this.refuse("timed out waiting for the rest of a frame"),
+      this.#host.frameTimeoutMs,
+    );
+  }
+
+  #advance(): void {
+    if (this.#isClosing) return;
+    if (!this.#isBusy && !this.isStalled) this.#startRun();
+    if (this.#isClosing) return;
+    this.regulate();
+    this.#setHeldBytes(this.#reader.heldBytes + this.#runBytes + this.#peer.unsentBytes);
+  }
+
+  #startRun(): void {
+    if (this.#run.length === 0) {
+      const first = this.#nextRequest();
+      if (!first) return this.#idle();
+      if (first.verb === "AUTH") return this.#authenticate(first.token);
+      if (first.verb === "malformed") return this.#reply([errorReply(first.reason)]);
+      if (!this.#isAuthenticated) {
+        return this.#reply([errorReply("authentication required; send AUTH token first")]);
+      }
+      this.#gatherRun(first);
+    }
+    this.#isBusy = true;
+    this.#host.service.answer(this.#run).then((replies) => {
+      this.#run = this.#run.slice(replies.length);
+      this.#reply(replies);
+    });
+  }
+
+  #gatherRun(first: BackendRequest): void {
+    const run = this.#run = [first];
+    while (run.length < MAX_RUN_REQUESTS && this.#runBytes < MAX_RUN_BYTES) {
+      const next = this.#nextRequest();
+      if (!next || !joinsRun(first, next)) return void (this.#lookahead = next);
+      run.push(next);
+    }
+  }
+
+  #nextRequest(): Request | undefined {
+    const lookahead = this.#lookahead;
+    this.#lookahead = undefined;
+    if (lookahead) return lookahead;
+    const frame = this.#reader.next();
+    if (!frame) return undefined;
+    this.#stopFrameTimer();
+    this.#runBytes += frame.length;
+    return parseRequest(frame);
+  }
+
+  #authenticate(token: Buffer): void {
+    if (!this.#host.acceptsToken(token)) return this.refuse("invalid token");
+    this.#isAuthenticated = true;
+    clearTimeout(this.#closeTimer);
+    this.#reply([OK]);
+  }
+
+  #reply(replies: Buffer[]): void {
+    if (this.#isClosing) return;
+    this.#peer.write(replies.length === 1 ? replies[0] : Buffer.concat(replies));
+    this.#runBytes = 0;
+    this.#isBusy = this.#run.length > 0 || this.#lookahead !== undefined ||
+      this.#reader.queuedBytes > 0;
+    if (!this.#isBusy) return this.#advance();
+    // A long pipeline goes on in the next turn, after the other connections have had theirs.
+    setImmediate(() => {
+      this.#isBusy = false;
+      this.#advance();
+    });
+  }
+
+  #idle(): void {
+    if (this.#reader.oversized) this.refuse("invalid frame length");
+    else if (this.#isFinishing) this.#close();
+  }
+
+  #close(): void {
+    this.#stop();
+    this.regulate();
+    this.#setHeldBytes(this.#peer.unsentBytes);
+    clearTimeout(this.#closeTimer);
+    this.#closeTimer = setTimeout(() => this.destroy(), LINGER_MS);
+    if (this.#hasPeerEnded && !this.isStalled) this.destroy();
+    else this.#peer.end();
+  }
+
+  #stop(): void {
+    this.#isClosing = this.#isFinishing = true;
+    this.#reader.discard();
+    this.#run = [];
+    this.#lookahead = undefined;
+    this.#stopFrameTimer();
+  }
+
+  #stopFrameTimer(): void {
+    if (this.#frameTimer === undefined) return;
+    clearTimeout(this.#frameTimer);
+    this.#frameTimer = undefined;
+  }
+
+  #setHeldBytes(bytes: number): void {
+    const change = bytes - this.heldBytes;
+    this.heldBytes = bytes;
+    if (change !== 0) this.#host.heldBytesChanged(change);
+  }
+}

@@ -1,0 +1,164 @@
+import type { StoredMsg, StreamInfo } from "@nats-io/jetstream";
+import { hasCode, WalError } from "../../errors.ts";
+import { type Backend, type Failures, reasonOf } from "../backend.ts";
+import { type Put, whyUnsendable } from "../protocol.ts";
+import type { Cluster } from "./cluster.ts";
+import { UNAVAILABLE } from "./connect.ts";
+import { type SharedCursor, SharedCursors } from "./shared_cursors.ts";
+import { EXPIRES_HEADER } from "./subjects.ts";
+
+/** Each entry costs a round trip, and a longer look is likelier to lose to another gateway. */
+const MAX_TAKE_ENTRIES = 128;
+
+/** Topics in JetStream. It keeps no state that matters, so any number can serve one cluster. */
+export class NatsBackend implements Backend {
+  readonly #cluster: Cluster;
+  readonly #cursors: SharedCursors;
+  readonly #idPrefix = crypto.randomUUID();
+  #publishCount = 0;
+  #commits = 0;
+
+  constructor(cluster: Cluster) {
+    this.#cluster = cluster;
+    this.#cursors = new SharedCursors(cluster);
+  }
+
+  register(topic: string): Promise<void> {
+    return this.#cursors.register(topic);
+  }
+
+  /** One at a time: if several were in flight, a change of leader could lose only the first. */
+  async put(puts: Put[]): Promise<Failures> {
+    const { subjects } = this.#cluster;
+    const failures: Failures = new Map();
+    let outage: unknown;
+    for (const [index, { topic, payload }] of puts.entries()) {
+      let isSent = false;
+      try {
+        if (outage) throw outage;
+        await this.#cursors.requireTopic(topic);
+        isSent = true;
+        await this.#cluster.publish(subjects.entryStream, subjects.entry(topic, "put"), payload, {
+          msgID: `${this.#idPrefix}-${++this.#publishCount}`,
+        });
+        this.#commits++;
+      } catch (error) {
+        if (hasCode(error, UNAVAILABLE)) outage = error;
+        const doubt = `the entry may or may not have been stored, because ${reasonOf(error)}`;
+        failures.set(index, isSent && outage ? new WalError("system", doubt) : error);
+      }
+    }
+    return failures;
+  }
+
+  async take(topic: string, maxEntries: number, maxBytes: number): Promise<Uint8Array[]> {
+    for (;;) {
+      const cursor = await this.#cursors.read(topic);
+      const passed = await this.#lookAhead(topic, cursor, maxEntries, maxBytes);
+      if (passed.length === 0) return [];
+      const taken = await this.#cursors.claim(
+        topic,
+        cursor,
+        passed.at(-1)!.sequence,
+        passed.length,
+      );
+      const ours = passed.filter(({ sequence, isLive }) => isLive && sequence > taken);
+      if (ours.length > 0) return ours.map(({ data }) => data);
+    }
+  }
+
+  async state(topic: string): Promise<object> {
+    const { subjects } = this.#cluster;
+    const cursor = await this.#cursors.read(topic);
+    const info = await this.#cluster.info(subjects.entryStream, subjects.entry(topic, "*"));
+    const entries = Object.values(info.state.subjects ?? {}).reduce((sum, count) => sum + count, 0);
+    // Counting works only while nothing has been removed from the stream.
+    const isWhole = info.state.messages === info.state.last_seq;
+    return {
+      current_segment: null,
+      leader_node: this.#leaderOf(info),
+      last_sealed_entry_offset: null,
+      sealed_segments: {},
+      segment_leaders: {},
+      topic,
+      entries,
+      cursor: cursor.position,
+      lag: isWhole && cursor.passed !== null ? entries - cursor.passed : null,
+    };
+  }
+
+  async metrics(): Promise<object> {
+    const info = await this.#cluster.info(this.#cluster.subjects.entryStream);
+    const id = this.#cluster.connection.info?.server_name ?? null;
+    const leader = this.#leaderOf(info);
+    const followers = (info.cluster?.replicas ?? []).map(({ name, current, offline, lag }) => (
+      { name, leader: false, current, offline: offline ?? false, lag: lag ?? 0 }
+    ));
+    const followerState = followers.some(({ name }) => name === id) ? "Follower" : null;
+    return {
+      id,
+      state: id === leader ? "Leader" : followerState,
+      current_leader: leader,
+      last_log_index: info.state.last_seq,
+      last_applied: info.state.last_seq,
+      stream: info.config.name,
+      replicas: [
+        { name: leader, leader: true, current: true, offline: false, lag: 0 },
+        ...followers,
+      ],
+      entries: info.state.messages,
+      bytes: info.state.bytes,
+      commits: this.#commits,
+      retries: this.#cluster.retries,
+      syncs: null,
+      cache: null,
+    };
+  }
+
+  topics(): Promise<string[]> {
+    return this.#cursors.topics();
+  }
+
+  close(): Promise<void> {
+    return this.#cluster.close();
+  }
+
+  /** The entries after the cursor, up to the limits or to one that cannot be sent. */
+  async #lookAhead(topic: string, cursor: SharedCursor, maxEntries: number, maxBytes: number) {
+    const { subjects } = this.#cluster;
+    const subject = subjects.entry(topic, "*");
+    const passed: { sequence: number; data: Uint8Array; isLive: boolean }[] = [];
+    let bytes = 0;
+    while (passed.length < Math.min(maxEntries, MAX_TAKE_ENTRIES) && bytes < maxBytes) {
+      const after = passed.at(-1)?.sequence ?? cursor.position;
+      const message = await this.#cluster.messageAfter(subjects.entryStream, after, subject);
+      if (!message) break;
+      const isLive = !hasExpired(message);
+      const data = message.data;
+      const obstacle = isLive ? whyUnsendable(data) : undefined;
+      if (obstacle && passed.length > 0) break;
+      if (obstacle) throw this.#unsendable(topic, cursor, message.seq, obstacle);
+      passed.push({ sequence: message.seq, data, isLive });
+      bytes += data.length;
+    }
+    return passed;
+  }
+
+  #unsendable(topic: string, cursor: SharedCursor, sequence: number, obstacle: string): WalError {
+    const passed = cursor.passed === null ? null : cursor.passed + 1;
+    const skip = JSON.stringify({ position: sequence, passed });
+    const message = `the entry at LSN ${sequence} of the stream ${obstacle}; to skip it, run ` +
+      `nats request ${this.#cluster.subjects.cursor(topic)} '${skip}'`;
+    return new WalError("limit", message, { lsn: sequence });
+  }
+
+  /** A server that is not in a cluster leads its own streams. */
+  #leaderOf(info: StreamInfo): string | null {
+    return info.cluster?.leader ?? this.#cluster.connection.info?.server_name ?? null;
+  }
+}
+
+function hasExpired(message: StoredMsg): boolean {
+  const expires = message.header.get(EXPIRES_HEADER);
+  return expires !== "" && Date.parse(expires) <= Date.now();
+}

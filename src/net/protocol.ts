@@ -1,0 +1,119 @@
+// The wire protocol, which is that of Walrus.
+//
+// A frame, both ways, is a little-endian u32 length and that many bytes of UTF-8, 1 to 65,536.
+// A request loses its trailing whitespace and is split at its first two spaces into verb, topic
+// and payload. Replies come in the order of the requests.
+
+import { isUtf8 } from "node:buffer";
+
+export const LENGTH_BYTES = 4;
+export const MAX_FRAME_BYTES = 65536;
+
+const SPACE = 0x20;
+const ENTRY_PREFIX = Buffer.from("OK ");
+const MAX_PAYLOAD_BYTES = MAX_FRAME_BYTES - ENTRY_PREFIX.length;
+
+export interface Put {
+  verb: "PUT";
+  topic: string;
+  payload: Buffer;
+}
+
+export type Request =
+  | Put
+  | { verb: "REGISTER" | "GET" | "STATE"; topic: string }
+  | { verb: "METRICS" }
+  | { verb: "TOPICS"; prefix: string }
+  | { verb: "AUTH"; token: Buffer }
+  | { verb: "malformed"; reason: string };
+
+export function encodeFrame(text: string): Buffer {
+  const length = Buffer.byteLength(text);
+  const frame = Buffer.allocUnsafe(LENGTH_BYTES + length);
+  frame.writeUInt32LE(length);
+  frame.write(text, LENGTH_BYTES);
+  return frame;
+}
+
+export const OK = encodeFrame("OK");
+export const EMPTY = encodeFrame("EMPTY");
+
+export function entryReply(payload: Uint8Array): Buffer {
+  const frame = Buffer.allocUnsafe(LENGTH_BYTES + ENTRY_PREFIX.length + payload.length);
+  frame.writeUInt32LE(frame.length - LENGTH_BYTES);
+  frame.set(ENTRY_PREFIX, LENGTH_BYTES);
+  frame.set(payload, LENGTH_BYTES + ENTRY_PREFIX.length);
+  return frame;
+}
+
+const MAX_REASON_CHARS = 2048;
+
+/** A reason may quote the request, so it is cut short to fit a frame. */
+export function errorReply(reason: string): Buffer {
+  const short = reason.length > MAX_REASON_CHARS ? `${reason.slice(0, MAX_REASON_CHARS)}…` : reason;
+  return encodeFrame(`ERR ${short}`);
+}
+
+/** Why an entry cannot be the payload of a reply, or undefined if it can. */
+export function whyUnsendable(data: Uint8Array): string | undefined {
+  if (data.length > MAX_PAYLOAD_BYTES) {
+    return `has ${data.length} bytes, and a reply carries at most ${MAX_PAYLOAD_BYTES}`;
+  }
+  return isUtf8(data) ? undefined : "is not UTF-8 text";
+}
+
+export function parseRequest(frame: Buffer): Request {
+  if (frame.length === 0) return malformed("invalid frame length");
+  if (!isUtf8(frame)) return malformed("invalid utf-8");
+  const end = trimmedLength(frame);
+  const verbEnd = wordEnd(frame, 0, end);
+  const topicStart = Math.min(verbEnd + 1, end);
+  const topicEnd = wordEnd(frame, topicStart, end);
+  const verb = frame.toString("latin1", 0, verbEnd);
+  const topic = frame.toString("utf8", topicStart, topicEnd);
+  switch (verb) {
+    case "PUT":
+      if (topic === "") return malformed("PUT requires a topic");
+      if (topicEnd === end) return malformed("PUT requires a payload");
+      return { verb, topic, payload: frame.subarray(topicEnd + 1, end) };
+    case "REGISTER":
+    case "GET":
+    case "STATE":
+      return topic === "" ? malformed(`${verb} requires a topic`) : { verb, topic };
+    case "METRICS":
+      return { verb };
+    case "TOPICS":
+      return { verb, prefix: topic };
+    case "AUTH":
+      if (topicStart === end) return malformed("AUTH requires a token");
+      return { verb, token: frame.subarray(topicStart, end) };
+    default:
+      return malformed("unknown command");
+  }
+}
+
+function malformed(reason: string): Request {
+  return { verb: "malformed", reason };
+}
+
+function wordEnd(frame: Buffer, start: number, end: number): number {
+  let at = start;
+  while (at < end && frame[at] !== SPACE) at++;
+  return at;
+}
+
+// Not `trimEnd`, which also drops U+FEFF and keeps U+0085: Walrus goes by the Unicode property.
+const WHITE_SPACE = /^\p{White_Space}$/u;
+
+/** The length of valid UTF-8 without its trailing whitespace. */
+export function trimmedLength(text: Buffer): number {
+  let end = text.length;
+  while (end > 0) {
+    let start = end - 1;
+    if (text[start] > SPACE && text[start] < 0x80) break;
+    while ((text[start] & 0xc0) === 0x80) start--;
+    if (text[start] !== SPACE && !WHITE_SPACE.test(text.toString("utf8", start, end))) break;
+    end = start;
+  }
+  return end;
+}

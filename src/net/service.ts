@@ -1,0 +1,80 @@
+import { type Backend, reasonOf } from "./backend.ts";
+import { GetQueue } from "./get_queue.ts";
+import {
+  encodeFrame,
+  errorReply,
+  MAX_FRAME_BYTES,
+  OK,
+  type Put,
+  type Request,
+} from "./protocol.ts";
+
+/** A request that needs the backend. The connection answers the others itself. */
+export type BackendRequest = Exclude<Request, { verb: "AUTH" | "malformed" }>;
+
+/**
+ * Whether `next` can be carried out together with `first`. Anything else waits for its turn, so
+ * that the requests of a connection take effect in the order in which they were sent.
+ */
+export function joinsRun(first: BackendRequest, next: Request): next is BackendRequest {
+  if (first.verb === "PUT") return next.verb === "PUT";
+  return first.verb === "GET" && next.verb === "GET" && next.topic === first.topic;
+}
+
+/** Turns requests into calls of the backend, and its answers and failures into replies. */
+export class Service {
+  readonly #backend: Backend;
+  readonly #gets: GetQueue;
+  readonly #serverMetrics: () => object;
+
+  constructor(backend: Backend, serverMetrics: () => object) {
+    this.#backend = backend;
+    this.#gets = new GetQueue(backend);
+    this.#serverMetrics = serverMetrics;
+  }
+
+  /** Resolves to the replies to the first requests of a run, at least one. Never rejects. */
+  async answer(run: BackendRequest[]): Promise<Buffer[]> {
+    const request = run[0];
+    try {
+      switch (request.verb) {
+        case "PUT": {
+          const failures = await this.#backend.put(run as Put[]);
+          return run.map((_, at) =>
+            failures?.has(at) ? errorReply(reasonOf(failures.get(at))) : OK
+          );
+        }
+        case "GET":
+          return await this.#gets.get(request.topic, run.length);
+        case "REGISTER":
+          await this.#backend.register(request.topic);
+          return [OK];
+        case "STATE":
+          return [jsonReply(await this.#backend.state(request.topic))];
+        case "METRICS":
+          return [jsonReply({ ...await this.#backend.metrics(), ...this.#serverMetrics() })];
+        case "TOPICS":
+          return [jsonReply(topicsThatFit(await this.#backend.topics(), request.prefix))];
+      }
+    } catch (error) {
+      return Array(run.length).fill(errorReply(reasonOf(error)));
+    }
+  }
+}
+
+function jsonReply(value: object): Buffer {
+  const text = JSON.stringify(value);
+  if (Buffer.byteLength(text) > MAX_FRAME_BYTES) {
+    return errorReply("the reply does not fit a frame");
+  }
+  return encodeFrame(text);
+}
+
+function topicsThatFit(all: string[], prefix: string): { topics: string[]; more: boolean } {
+  const topics = all.filter((topic) => topic.startsWith(prefix)).sort();
+  let bytes = JSON.stringify({ topics: [], more: false }).length;
+  const fitting = topics.filter((topic) =>
+    (bytes += Buffer.byteLength(JSON.stringify(topic)) + 1) <= MAX_FRAME_BYTES
+  );
+  return { topics: fitting, more: fitting.length < topics.length };
+}
