@@ -71,13 +71,17 @@ export function valueLength(page: Buffer, index: number): number {
 }
 
 export function childOf(page: Buffer, index: number): Subtree {
-  const at = cellAt(page, index + 1) - CHILD_BYTES;
+  return subtreeAt(page, cellAt(page, index + 1) - CHILD_BYTES, page[LEVEL_AT] - 1);
+}
+
+/** Decodes the payload of a branch cell. */
+export function subtreeAt(bytes: Buffer, at: number, level: number): Subtree {
   return {
-    id: u32(page, at),
-    epoch: u32(page, at + LINK_EPOCH_AT),
-    level: page[LEVEL_AT] - 1,
-    rows: u48(page, at + CHILD_ROWS_AT),
-    earliestExpiry: u48(page, at + CHILD_EXPIRY_AT),
+    id: u32(bytes, at),
+    epoch: u32(bytes, at + LINK_EPOCH_AT),
+    level,
+    rows: u48(bytes, at + CHILD_ROWS_AT),
+    earliestExpiry: u48(bytes, at + CHILD_EXPIRY_AT),
   };
 }
 
