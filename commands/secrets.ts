@@ -9,7 +9,12 @@ export const secretFlags: Flag[] = [
   { flags: "--passphrase-file <F>", help: "a file with its passphrase (or WALCTL_PASSPHRASE)" },
 ];
 
-const SECRET_VARIABLES = ["WALCTL_KEY_FILE", "WALCTL_PASSPHRASE"];
+const SECRET_VARIABLES = [
+  "WALCTL_KEY_FILE",
+  "WALCTL_PASSPHRASE",
+  "WALCTL_NATS_PASSWORD",
+  "WALCTL_NATS_TOKEN",
+];
 const GIVE_KEY = "pass --key-file F or set WALCTL_KEY_FILE";
 const GIVE_PASSPHRASE = "pass --passphrase-file F or set WALCTL_PASSPHRASE";
 
@@ -86,7 +91,7 @@ async function readSecret(kind: "key" | "passphrase", file: string): Promise<Sec
 }
 
 /** Reads in sequence, unlike `Disk`, so that `--key-file <(pass show key)` works. */
-function readStart(kind: string, file: string, maxBytes: number): Uint8Array {
+export function readStart(kind: string, file: string, maxBytes: number): Uint8Array {
   const { closeSync, openSync, readSync } = process.getBuiltinModule("node:fs");
   const bytes = Buffer.alloc(maxBytes);
   let descriptor: number | undefined;

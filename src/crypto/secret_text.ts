@@ -43,7 +43,8 @@ export function parsePassphrase(bytes: Uint8Array, file: string): string {
   throw new WalError("key", `the passphrase file ${file} ${fault}; ${advice}`, { file });
 }
 
-function decodeText(bytes: Uint8Array): string | undefined {
+/** Undefined if the bytes are neither UTF-8 nor UTF-16. */
+export function decodeText(bytes: Uint8Array): string | undefined {
   try {
     const text = new TextDecoder(encodingOf(bytes), { fatal: true }).decode(bytes);
     return text.includes("\0") ? undefined : text;
