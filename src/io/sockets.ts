@@ -50,6 +50,11 @@ export type Accept = (peer: Peer) => PeerEvents;
 export const BACKLOG = 1024;
 export const KEEP_ALIVE_MS = 60_000;
 
+/** Frees dead buffers now, where the runtime allows it. */
+export function collectGarbage(): void {
+  (globalThis as { Bun?: { gc(now: boolean): void } }).Bun?.gc(true);
+}
+
 export async function listen(options: ListenOptions, accept: Accept): Promise<Listener> {
   if ("Bun" in globalThis && !options.tls) {
     return (await import("./bun_sockets.ts")).listenWithBun(options, accept);

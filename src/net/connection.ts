@@ -1,15 +1,26 @@
 import type { Peer, PeerEvents } from "../io/sockets.ts";
 import { KIB } from "../limits.ts";
 import { FrameReader } from "./frame_reader.ts";
-import { errorReply, OK, parseRequest, type Request } from "./protocol.ts";
+import {
+  errorReply,
+  LENGTH_BYTES,
+  MAX_FRAME_BYTES,
+  OK,
+  parseRequest,
+  type Request,
+} from "./protocol.ts";
 import { type BackendRequest, joinsRun, type Service } from "./service.ts";
 
-const MAX_RUN_REQUESTS = 1024;
-const MAX_RUN_BYTES = 256 * KIB;
+const MAX_RUN_BYTES = 128 * KIB;
+/** About what a parsed request takes in memory beyond its text. */
+const REQUEST_OVERHEAD_BYTES = 128;
 /** Reading stops while this much waits to be parsed. */
 const MAX_QUEUED_BYTES = 16 * KIB;
 /** How long a closing peer has to hang up. Closing on unread input could lose its last replies. */
 const LINGER_MS = 1000;
+
+/** Whom the server does not read from, because it holds too much already. */
+export type Throttle = "nobody" | "heavy" | "everyone";
 
 /** What a connection needs of its server. */
 export interface Host {
@@ -17,8 +28,7 @@ export interface Host {
   /** How long a peer may take over one frame, or to authenticate. */
   readonly frameTimeoutMs: number;
   readonly needsToken: boolean;
-  /** The server holds too much already, and reads nothing for now. */
-  readonly isThrottled: boolean;
+  readonly throttle: Throttle;
   acceptsToken(token: Buffer): boolean;
   heldBytesChanged(byBytes: number): void;
   closed(connection: Connection): void;
@@ -43,6 +53,8 @@ export class Connection implements PeerEvents {
   #isBusy = false;
   #isAuthenticated: boolean;
   #isPaused = false;
+  /** It has sent far ahead of its replies before, and would again. */
+  #isHeavy = false;
   /** No more requests are taken; those that have arrived are still answered. */
   #isFinishing = false;
   #hasPeerEnded = false;
@@ -77,6 +89,7 @@ export class Connection implements PeerEvents {
   received(chunk: Buffer): void {
     if (this.#isFinishing) return;
     this.#reader.push(chunk);
+    this.#isHeavy ||= this.#reader.queuedBytes > MAX_FRAME_BYTES + LENGTH_BYTES;
     this.#advance();
   }
 
@@ -118,8 +131,10 @@ export class Connection implements PeerEvents {
 
   /** Reads from the socket, or not, as the backlog here and in the server allows. */
   regulate(): void {
+    const { throttle } = this.#host;
+    const isThrottled = throttle === "everyone" || (throttle === "heavy" && this.#isHeavy);
     const pause = !this.#isFinishing &&
-      (this.#host.isThrottled || this.#reader.queuedBytes > MAX_QUEUED_BYTES);
+      (isThrottled || this.#reader.queuedBytes > MAX_QUEUED_BYTES);
     if (pause !== this.#isPaused) {
       this.#isPaused = pause;
       if (pause) this.#peer.pause();
@@ -148,8 +163,7 @@ export class Connection implements PeerEvents {
       const first = this.#nextRequest();
       if (!first) return this.#idle();
       if (first.verb === "AUTH") return this.#authenticate(first.token);
-      if (first.verb === "malformed") return this.#reply([errorReply(first.reason)]);
-      if (!this.#isAuthenticated) {
+      if (!this.#isAuthenticated && first.verb !== "malformed") {
         return this.#reply([errorReply("authentication required; send AUTH token first")]);
       }
       this.#gatherRun(first);
@@ -163,7 +177,7 @@ export class Connection implements PeerEvents {
 
   #gatherRun(first: BackendRequest): void {
     const run = this.#run = [first];
-    while (run.length < MAX_RUN_REQUESTS && this.#runBytes < MAX_RUN_BYTES) {
+    while (this.#runBytes < MAX_RUN_BYTES) {
       const next = this.#nextRequest();
       if (!next || !joinsRun(first, next)) return void (this.#lookahead = next);
       run.push(next);
@@ -177,7 +191,7 @@ export class Connection implements PeerEvents {
     const frame = this.#reader.next();
     if (!frame) return undefined;
     this.#stopFrameTimer();
-    this.#runBytes += frame.length;
+    this.#runBytes += frame.length + REQUEST_OVERHEAD_BYTES;
     return parseRequest(frame);
   }
 
@@ -190,8 +204,10 @@ export class Connection implements PeerEvents {
 
   #reply(replies: Buffer[]): void {
     if (this.#isClosing) return;
-    this.#peer.write(replies.length === 1 ? replies[0] : Buffer.concat(replies));
-    this.#runBytes = 0;
+    const bytes = replies.length === 1 ? replies[0] : Buffer.concat(replies);
+    this.#peer.write(bytes);
+    this.#setHeldBytes(this.heldBytes + bytes.length);
+    if (this.#run.length === 0) this.#runBytes = 0;
     this.#isBusy = this.#run.length > 0 || this.#lookahead !== undefined ||
       this.#reader.queuedBytes > 0;
     if (!this.#isBusy) return this.#advance();

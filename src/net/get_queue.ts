@@ -1,6 +1,6 @@
 import { MIB } from "../limits.ts";
 import { type Backend, reasonOf } from "./backend.ts";
-import { EMPTY, entryReply, errorReply } from "./protocol.ts";
+import { EMPTY, entryReply, errorReply, MAX_FRAME_BYTES, repeated } from "./protocol.ts";
 
 const MAX_ROUND_BYTES = MIB;
 
@@ -31,22 +31,38 @@ export class GetQueue {
   async #serve(topic: string): Promise<void> {
     const waiters = this.#waiters.get(topic)!;
     // Those who join during the round must not be told EMPTY by a look that came before them.
-    const round = waiters.length;
-    const wanted = waiters.reduce((sum, waiter) => sum + waiter.count, 0);
-    const answerAll = (reply: Buffer) => {
-      for (const { count, resolve } of waiters.splice(0, round)) resolve(Array(count).fill(reply));
-    };
+    const round = waiters.splice(0);
+    const wanted = round.reduce((sum, waiter) => sum + waiter.count, 0);
+    const maxBytes = Math.min(MAX_ROUND_BYTES, round.length * MAX_FRAME_BYTES);
     try {
-      const replies = (await this.#backend.take(topic, wanted, MAX_ROUND_BYTES)).map(entryReply);
-      if (replies.length === 0) answerAll(EMPTY);
-      while (replies.length > 0) {
-        const { count, resolve } = waiters.shift()!;
-        resolve(replies.splice(0, count));
-      }
+      const payloads = await this.#backend.take(topic, wanted, maxBytes);
+      if (payloads.length === 0) answerAll(round, EMPTY);
+      else waiters.unshift(...deal(round, payloads));
     } catch (error) {
-      answerAll(errorReply(reasonOf(error)));
+      answerAll(round, errorReply(reasonOf(error)));
     }
     if (waiters.length === 0) this.#waiters.delete(topic);
     else setImmediate(() => this.#serve(topic));
   }
+}
+
+function answerAll(round: Waiter[], reply: Buffer): void {
+  for (const { count, resolve } of round) resolve(repeated(reply, count));
+}
+
+/** One each in turn, so that little piles up behind a client that does not read. Returns who got none. */
+function deal(round: Waiter[], payloads: Uint8Array[]): Waiter[] {
+  const hands = round.slice(0, payloads.length).map((waiter) => ({
+    waiter,
+    replies: [] as Buffer[],
+  }));
+  let open = hands;
+  for (let next = 0; next < payloads.length;) {
+    for (const hand of open.slice(0, payloads.length - next)) {
+      hand.replies.push(entryReply(payloads[next++]));
+    }
+    open = open.filter(({ waiter, replies }) => replies.length < waiter.count);
+  }
+  for (const { waiter, replies } of hands) waiter.resolve(replies);
+  return round.slice(hands.length);
 }

@@ -21,7 +21,8 @@ export interface Put {
 
 export type Request =
   | Put
-  | { verb: "REGISTER" | "GET" | "STATE"; topic: string }
+  | { verb: "GET"; topic: string }
+  | { verb: "REGISTER" | "STATE"; topic: string }
   | { verb: "METRICS" }
   | { verb: "TOPICS"; prefix: string }
   | { verb: "AUTH"; token: Buffer }
@@ -52,6 +53,11 @@ const MAX_REASON_CHARS = 2048;
 export function errorReply(reason: string): Buffer {
   const short = reason.length > MAX_REASON_CHARS ? `${reason.slice(0, MAX_REASON_CHARS)}…` : reason;
   return encodeFrame(`ERR ${short}`);
+}
+
+/** The same reply for up to `count` requests: as many as make about one full frame. */
+export function repeated(reply: Buffer, count: number): Buffer[] {
+  return Array(Math.min(count, Math.ceil(MAX_FRAME_BYTES / reply.length))).fill(reply);
 }
 
 /** Why an entry cannot be the payload of a reply, or undefined if it can. */

@@ -1,10 +1,16 @@
 import { createHash, timingSafeEqual } from "node:crypto";
 import { WalError } from "../errors.ts";
-import { listen, type Listener, type Peer, type TlsIdentity } from "../io/sockets.ts";
+import {
+  collectGarbage,
+  listen,
+  type Listener,
+  type Peer,
+  type TlsIdentity,
+} from "../io/sockets.ts";
 import { MIB } from "../limits.ts";
 import { type Address, formatAddress, networkReason } from "./address.ts";
 import type { Backend } from "./backend.ts";
-import { Connection, type Host } from "./connection.ts";
+import { Connection, type Host, type Throttle } from "./connection.ts";
 import { Service } from "./service.ts";
 
 export interface ServerOptions {
@@ -29,7 +35,7 @@ export class Server implements Host {
   readonly service: Service;
   readonly frameTimeoutMs: number;
   readonly needsToken: boolean;
-  isThrottled = false;
+  throttle: Throttle = "nobody";
 
   readonly #options: ServerOptions;
   readonly #maxConnections: number;
@@ -40,6 +46,7 @@ export class Server implements Host {
   readonly #startMs = performance.now();
   #listener: Listener | undefined;
   #heldBytes = 0;
+  #releasedBytes = 0;
   #refusedCount = 0;
   #droppedCount = 0;
   #reliefTimer: ReturnType<typeof setInterval> | undefined;
@@ -51,7 +58,7 @@ export class Server implements Host {
     this.needsToken = options.token !== undefined;
     this.#options = options;
     this.#maxConnections = options.maxConnections ?? DEFAULT_MAX_CONNECTIONS;
-    this.#maxHeldBytes = options.maxHeldBytes ?? 16 * MIB;
+    this.#maxHeldBytes = options.maxHeldBytes ?? 32 * MIB;
     this.#tokenDigest = options.token === undefined ? undefined : digest(options.token);
   }
 
@@ -94,11 +101,18 @@ export class Server implements Host {
 
   heldBytesChanged(byBytes: number): void {
     this.#heldBytes += byBytes;
-    const limit = this.isThrottled ? this.#maxHeldBytes / 2 : this.#maxHeldBytes;
-    if (this.#heldBytes > limit === this.isThrottled) return;
-    this.isThrottled = !this.isThrottled;
-    if (this.isThrottled) this.#reliefTimer = setInterval(() => this.#dropStuck(), STUCK_MS);
-    else clearInterval(this.#reliefTimer);
+    if (byBytes < 0 && this.throttle !== "nobody") this.#release(-byBytes);
+    // Each level ends well below where it starts, since a change touches every connection.
+    const share = this.#heldBytes / this.#maxHeldBytes;
+    let throttle: Throttle = "nobody";
+    if (share > (this.throttle === "nobody" ? 1 / 4 : 1 / 8)) throttle = "heavy";
+    if (share > (this.throttle === "everyone" ? 7 / 8 : 1)) throttle = "everyone";
+    if (throttle === this.throttle) return;
+    if (this.throttle === "nobody") {
+      this.#reliefTimer = setInterval(() => this.#dropStuck(), STUCK_MS);
+    }
+    if (throttle === "nobody") clearInterval(this.#reliefTimer);
+    this.throttle = throttle;
     for (const connection of this.#connections) connection.regulate();
   }
 
@@ -122,12 +136,20 @@ export class Server implements Host {
     return connection;
   }
 
+  /** Buffers that were held for long are collected late, and would triple what a flood costs. */
+  #release(bytes: number): void {
+    this.#releasedBytes += bytes;
+    if (this.#releasedBytes < this.#maxHeldBytes) return;
+    this.#releasedBytes = 0;
+    collectGarbage();
+  }
+
   /** What clients that do not read are holding never frees itself, and would stop everyone. */
   #dropStuck(): void {
     const stuck = [...this.#connections].filter((connection) => connection.isStuck());
     let stuckBytes = stuck.reduce((sum, connection) => sum + connection.heldBytes, 0);
     for (const connection of stuck.sort((a, b) => b.heldBytes - a.heldBytes)) {
-      if (stuckBytes <= this.#maxHeldBytes / 4) break;
+      if (stuckBytes <= this.#maxHeldBytes / 16) break;
       stuckBytes -= connection.heldBytes;
       this.#droppedCount++;
       connection.destroy();

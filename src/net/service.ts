@@ -6,19 +6,26 @@ import {
   MAX_FRAME_BYTES,
   OK,
   type Put,
+  repeated,
   type Request,
 } from "./protocol.ts";
 
-/** A request that needs the backend. The connection answers the others itself. */
-export type BackendRequest = Exclude<Request, { verb: "AUTH" | "malformed" }>;
+/** Any request but AUTH, which concerns only its connection. */
+export type BackendRequest = Exclude<Request, { verb: "AUTH" }>;
 
 /**
  * Whether `next` can be carried out together with `first`. Anything else waits for its turn, so
  * that the requests of a connection take effect in the order in which they were sent.
  */
 export function joinsRun(first: BackendRequest, next: Request): next is BackendRequest {
-  if (first.verb === "PUT") return next.verb === "PUT";
-  return first.verb === "GET" && next.verb === "GET" && next.topic === first.topic;
+  if (first.verb !== next.verb) return false;
+  return first.verb === "PUT" || argumentOf(first) === argumentOf(next);
+}
+
+function argumentOf(request: Request): string | undefined {
+  if ("topic" in request) return request.topic;
+  if ("reason" in request) return request.reason;
+  return "prefix" in request ? request.prefix : undefined;
 }
 
 /** Turns requests into calls of the backend, and its answers and failures into replies. */
@@ -37,27 +44,29 @@ export class Service {
   async answer(run: BackendRequest[]): Promise<Buffer[]> {
     const request = run[0];
     try {
-      switch (request.verb) {
-        case "PUT": {
-          const failures = await this.#backend.put(run as Put[]);
-          return run.map((_, at) =>
-            failures?.has(at) ? errorReply(reasonOf(failures.get(at))) : OK
-          );
-        }
-        case "GET":
-          return await this.#gets.get(request.topic, run.length);
-        case "REGISTER":
-          await this.#backend.register(request.topic);
-          return [OK];
-        case "STATE":
-          return [jsonReply(await this.#backend.state(request.topic))];
-        case "METRICS":
-          return [jsonReply({ ...await this.#backend.metrics(), ...this.#serverMetrics() })];
-        case "TOPICS":
-          return [jsonReply(topicsThatFit(await this.#backend.topics(), request.prefix))];
-      }
+      if (request.verb === "GET") return await this.#gets.get(request.topic, run.length);
+      if (request.verb !== "PUT") return repeated(await this.#answerOne(request), run.length);
+      const failures = await this.#backend.put(run as Put[]);
+      return run.map((_, at) => failures?.has(at) ? errorReply(reasonOf(failures.get(at))) : OK);
     } catch (error) {
       return Array(run.length).fill(errorReply(reasonOf(error)));
+    }
+  }
+
+  /** For the requests that may as well be carried out once as many times in a row. */
+  async #answerOne(request: Exclude<BackendRequest, { verb: "PUT" | "GET" }>): Promise<Buffer> {
+    switch (request.verb) {
+      case "REGISTER":
+        await this.#backend.register(request.topic);
+        return OK;
+      case "STATE":
+        return jsonReply(await this.#backend.state(request.topic));
+      case "METRICS":
+        return jsonReply({ ...await this.#backend.metrics(), ...this.#serverMetrics() });
+      case "TOPICS":
+        return jsonReply(topicsThatFit(await this.#backend.topics(), request.prefix));
+      case "malformed":
+        return errorReply(request.reason);
     }
   }
 }
