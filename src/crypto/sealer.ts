@@ -1,4 +1,5 @@
 // What the engine knows of encryption. No cipher code is loaded through this file.
+import { WalError } from "../errors.ts";
 
 /** A cipher's number on disk is its index here plus one; 0 means plaintext. */
 export const CIPHERS = ["xchacha20-poly1305", "xaes-256-gcm"] as const;
@@ -9,7 +10,7 @@ export const NONCE_BYTES = 24;
 export const TAG_BYTES = 16;
 export const SEAL_BYTES = NONCE_BYTES + TAG_BYTES;
 
-/** An encryption context. Results may be views that the next call on this sealer overwrites. */
+/** An encryption context. What `seal` returns may be a view that the next `seal` overwrites. */
 export interface Sealer {
   /** The cipher's number on disk. */
   readonly cipher: number;
@@ -27,6 +28,15 @@ export const PASSTHROUGH: Sealer = {
   seal: (plain) => plain,
   open: (sealed) => sealed,
 };
+
+/** The context of an encrypted store that was opened without its key. */
+export function keyless(cipher: number, store: string): Sealer {
+  const refuse = (): never => {
+    const message = `${store} is encrypted; give its key with --key-file or --passphrase-file`;
+    throw new WalError("key", message, { file: store });
+  };
+  return { cipher, usable: false, seal: refuse, open: refuse };
+}
 
 /** What unlocks a store: a 32-byte key or a passphrase. */
 export type Secret = { key: Uint8Array } | { passphrase: string };

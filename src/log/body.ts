@@ -1,7 +1,7 @@
 // The plain body of a frame of entries or records is a series of runs. A run holds items that share
 // a topic, a time and an expiry. Integers are little-endian.
 //
-//    0  u8   flags: 1 has an expiry, 2 has an origin, 4 erased, 8 its items take no LSN
+//    0  u8   flags: 1 has an expiry, 2 has an origin, 4 has erased items, 8 its items take no LSN
 //    1  u8   length of the topic
 //    2  u16  number of items, at least 1
 //    4  u32  length of the payload
@@ -12,8 +12,8 @@
 //            the payload: each item and a newline, so that lines go in and out in one copy
 //            each item's length, as u16
 //
-// An erased run is its first 16 bytes alone. An item too long for a frame is cut into pieces, each
-// the only item of its frame; the item is counted in the frame of its last piece.
+// An erased item has the length FFFF and nothing in the payload. An item too long for a frame is cut
+// into pieces, each the only item of its frame; the item is counted in the frame of its last piece.
 import { getI64, set64, viewOf } from "../io/integers.ts";
 import { ENTRIES, type FrameLabel, MAX_BODY_BYTES, REST, SPLIT } from "./frame.ts";
 
@@ -28,6 +28,7 @@ const EXPIRES = 1;
 const ORIGIN = 2;
 const ERASED = 4;
 const NO_LSN = 8;
+const ERASED_LENGTH = 0xffff;
 
 export const NEWLINE = 10;
 /** A newline and a length. */
@@ -107,6 +108,22 @@ function topicAt(body: Buffer, at: number, length: number): string {
   return topic;
 }
 
+/** Splits a run into stretches of kept and of erased items. Returns the number kept, or -1. */
+function pushAroundErased(runs: Run[], run: Run): number {
+  let kept = 0;
+  let at = 0;
+  for (let from = 0, to = 0; from < run.count; from = to) {
+    const erased = itemLength(run, from) === ERASED_LENGTH;
+    while (to < run.count && (itemLength(run, to) === ERASED_LENGTH) === erased) to++;
+    const count = to - from;
+    const lengths = run.lengths!.subarray(2 * from, 2 * to);
+    const payload = run.payload.subarray(at, at += erased ? 0 : payloadBytes(lengths, 0, count));
+    runs.push({ ...run, lsn: run.lsn + from, count, erased, payload, lengths });
+    if (!erased) kept += count;
+  }
+  return at === run.payload.length ? kept : -1;
+}
+
 /** The runs of a body, as views of it; undefined unless all of it agrees with the frame's header. */
 export function parseRuns(body: Buffer, frame: FrameLabel): Run[] | undefined {
   const view = viewOf(body);
@@ -120,10 +137,9 @@ export function parseRuns(body: Buffer, frame: FrameLabel): Run[] | undefined {
     const count = view.getUint16(at + COUNT, true);
     const length = view.getUint32(at + PAYLOAD_LENGTH, true);
     const timeUs = getI64(view, at + TIME);
-    const erased = flags === ERASED;
-    const allowed = frame.kind === ENTRIES ? (erased ? ERASED : EXPIRES | ORIGIN) : NO_LSN;
+    const allowed = frame.kind === ENTRIES ? EXPIRES | ORIGIN | ERASED : NO_LSN;
     if (flags & ~allowed || count === 0 || !Number.isSafeInteger(timeUs)) return undefined;
-    if ((topicLength > 0) !== (frame.kind === ENTRIES && !erased)) return undefined;
+    if ((topicLength > 0) !== (frame.kind === ENTRIES)) return undefined;
     at += RUN_BYTES;
 
     let expiresUs = Infinity;
@@ -144,16 +160,32 @@ export function parseRuns(body: Buffer, frame: FrameLabel): Run[] | undefined {
       }
     }
 
-    const items = erased ? 0 : count;
-    const end = at + length + 2 * items;
-    if (end > body.length || payloadBytes(body, at + length, items) !== length) return undefined;
+    const end = at + length + 2 * count;
+    if (end > body.length) return undefined;
     const takesLsn = !(flags & NO_LSN);
     const payload = body.subarray(at, at + length);
     const lengths = body.subarray(at + length, end);
-    runs.push({ topic, timeUs, expiresUs, origin, takesLsn, lsn, count, erased, payload, lengths });
+    const erased = false;
+    const run = {
+      topic,
+      timeUs,
+      expiresUs,
+      origin,
+      takesLsn,
+      lsn,
+      count,
+      erased,
+      payload,
+      lengths,
+    };
+    let kept = count;
+    if (flags & ERASED) kept = pushAroundErased(runs, run);
+    else if (payloadBytes(lengths, 0, count) === length) runs.push(run);
+    else return undefined;
+    if (kept < 0) return undefined;
     if (!(frame.flags & SPLIT)) {
       if (takesLsn) lsn += count;
-      if (frame.kind === ENTRIES) entries += items;
+      if (frame.kind === ENTRIES) entries += kept;
     }
     at = end;
   }
@@ -292,14 +324,12 @@ export class BodyEncoder {
     return { count: items - first, end };
   }
 
-  /** Adds a run that stands for `count` LSNs whose entries were erased. */
-  addErased(count: number): void {
-    this.closeRun();
-    this.bytes.fill(0, this.used, this.used + RUN_BYTES);
-    this.bytes[this.used + FLAGS] = ERASED;
-    this.view.setUint16(this.used + COUNT, count, true);
-    this.used += RUN_BYTES;
-    this.count += count;
+  /** Adds an item that keeps its LSN and nothing else. It takes less room than any other. */
+  addErased(label: RunLabel): void {
+    this.openRun(label);
+    this.bytes[this.runStart + FLAGS] |= ERASED;
+    this.lengths[this.items++] = ERASED_LENGTH;
+    this.entries--;
   }
 
   /** Ends the body and starts the next, which overwrites it. */

@@ -2,13 +2,10 @@ import { checkDataSize } from "../limits.ts";
 import { type Body, BodyEncoder, ITEM_OVERHEAD, labelBytes, type RunLabel } from "./body.ts";
 import { ENTRIES, MAX_BODY_BYTES, REST, SPLIT } from "./frame.ts";
 
-/** What a body keeps free, so that erasing an entry, which splits its run, always fits. */
-const ERASE_SLACK = 0;
-
 /** Packs items into bodies, and hands on each body when it is full. */
 export class Packer {
   /** Bodies stop growing here, though one item alone may take the whole of a frame. */
-  limit: number = MAX_BODY_BYTES - ERASE_SLACK;
+  limit: number = MAX_BODY_BYTES;
   private readonly encoder = new BodyEncoder();
   private kind = ENTRIES;
 

@@ -1,0 +1,94 @@
+// Where a store's files are, and which of them count while a rewrite is still to be finished.
+import { WalError } from "../errors.ts";
+import type { Disk, DiskFile, DiskLock, OpenMode } from "../io/disk.ts";
+import { listIfPresent, openIfPresent, readSmallFile } from "../io/files.ts";
+import { type Control, CONTROL_FILES, CONTROL_MAGIC, readControl } from "./control.ts";
+import { Damage } from "./damage.ts";
+import { parseSegmentName, SEGMENT_HEADER_BYTES, type SegmentName } from "./segment_header.ts";
+
+export const WAL = "wal";
+export const HEAD = "head";
+export const LOCKS = "locks";
+export const STAGE = "stage";
+export const QUARANTINE = "quarantine";
+
+/** Both copies can look bad to a reader that a writer overtakes twice. */
+const CONTROL_READS = 3;
+
+export function segmentsIn(disk: Disk, directory: string): SegmentName[] {
+  return listIfPresent(disk, directory).flatMap((name) => parseSegmentName(name) ?? [])
+    .sort((a, b) => a.sequence - b.sequence || a.firstLsn - b.firstLsn);
+}
+
+/** Whether a directory without a readable control file was a store all the same. */
+export function holdsRemains(disk: Disk, path: string): boolean {
+  const isOurs = (name: string): boolean =>
+    readSmallFile(disk, `${path}/${name}`, CONTROL_MAGIC.length)?.toString() === CONTROL_MAGIC;
+  const hasData = ({ name, sequence }: SegmentName): boolean =>
+    sequence > 1 || (disk.stat(`${path}/${WAL}/${name}`)?.size ?? 0) > SEGMENT_HEADER_BYTES;
+  return CONTROL_FILES.some(isOurs) ||
+    (disk.stat(`${path}/${WAL}`)?.kind === "directory" &&
+      segmentsIn(disk, `${path}/${WAL}`).some(hasData));
+}
+
+/** The files of a store directory. Names are relative to it, as in `wal/…`. */
+export class Layout {
+  constructor(readonly disk: Disk, readonly path: string) {}
+
+  readControl(): Control {
+    const { disk, path } = this;
+    for (let attempt = 0; attempt < CONTROL_READS; attempt++) {
+      const { control } = readControl(disk, path);
+      if (control) return control;
+    }
+    const kind = disk.stat(path)?.kind;
+    if (kind === "directory" && holdsRemains(disk, path)) {
+      throw new Damage("bad-control", { file: `${path}/${CONTROL_FILES[0]}` });
+    }
+    const message = kind === undefined
+      ? `there is no store at ${path}; make one with \`walctl create ${path}\``
+      : `${path} is not a walctl store`;
+    throw new WalError("not-a-store", message, { file: path });
+  }
+
+  /** The segments that count, oldest first. */
+  segments({ start, rewrite }: Control): SegmentName[] {
+    // Files move from the stage, so listing it first misses none.
+    const staged = rewrite ? segmentsIn(this.disk, `${this.path}/${STAGE}/${WAL}`) : [];
+    const replaced = new Set(staged.map((segment) => segment.sequence));
+    const removed = new Set(rewrite?.remove);
+    const placed = segmentsIn(this.disk, `${this.path}/${WAL}`).filter(({ name, sequence }) =>
+      !replaced.has(sequence) && !removed.has(`${WAL}/${name}`)
+    );
+    const last = rewrite?.lastSequence ?? Infinity;
+    return [...placed, ...staged].filter(({ sequence }) =>
+      sequence >= start.sequence && sequence <= last
+    ).sort((a, b) => a.sequence - b.sequence);
+  }
+
+  /** Undefined if the file is absent. */
+  open(control: Control, name: string, mode: OpenMode): DiskFile | undefined {
+    if (control.rewrite) {
+      const staged = openIfPresent(this.disk, `${this.path}/${STAGE}/${name}`, mode);
+      if (staged || control.rewrite.remove.includes(name)) return staged;
+    }
+    return openIfPresent(this.disk, this.pathOf(name), mode);
+  }
+
+  pathOf(name: string): string {
+    return `${this.path}/${name}`;
+  }
+
+  /** Undefined if it is absent and cannot or may not be made; then no writer can hold it either. */
+  openLock(name: string, create: boolean): DiskLock | undefined {
+    const path = `${this.path}/${LOCKS}/${name}`;
+    try {
+      return this.disk.openLock(path, false);
+    } catch (error) {
+      if ((error as WalError).code !== "ENOENT") throw error;
+    }
+    if (!create) return undefined;
+    this.disk.makeDirectory(`${this.path}/${LOCKS}`);
+    return this.disk.openLock(path, true);
+  }
+}

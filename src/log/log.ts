@@ -1,0 +1,284 @@
+import { keyless, PASSTHROUGH, type Sealer } from "../crypto/sealer.ts";
+import { hasCode, isKind, systemError, WalError } from "../errors.ts";
+import type { Disk, DiskFile, DiskLock, OpenMode } from "../io/disk.ts";
+import { closing } from "../io/files.ts";
+import { viewOf } from "../io/integers.ts";
+import { MIB } from "../limits.ts";
+import { FrameCodec } from "./codec.ts";
+import { cipherOf, type Control, filesTag } from "./control.ts";
+import type { Damage } from "./damage.ts";
+import { decodeHead, encodeHead, type Head, HEAD_BYTES } from "./head.ts";
+import { HEAD, type Layout, WAL } from "./layout.ts";
+import { LoneLayout } from "./lone_layout.ts";
+import { type Position, positionAt } from "./position.ts";
+import { Segment } from "./segment.ts";
+import { indexNameOf, type SegmentName } from "./segment_header.ts";
+import type { Settings } from "./settings.ts";
+import { findTail, type Tail } from "./tail.ts";
+import { decodeZones, type Zone } from "./zone.ts";
+
+const LONGEST_INDEX_BYTES = 64 * MIB;
+/** A read that a writer overtakes is tried again, this often. */
+const LOADS = 8;
+export const DEFAULT_WAIT_MS = 30_000;
+
+export interface LogOptions {
+  readOnly?: boolean;
+  waitMs?: number;
+  /** For this handle, in place of the store's own. */
+  settings?: Partial<Settings>;
+}
+
+/** One process's view of a log: its control file, its segments and where it ends. It never writes. */
+export class Log {
+  readonly disk: Disk;
+  readonly path: string;
+  readonly storeId: Uint8Array;
+  readonly readOnly: boolean;
+  readonly waitMs: number;
+  control!: Control;
+  settings!: Settings;
+  /** Changes when files are replaced: open files and cached content are then stale. */
+  generation = 0;
+  codec: FrameCodec;
+  /** As of the last `refresh`, or the last commit of this process. */
+  head!: Head;
+  /** What the last full look at the tail found. */
+  tail!: Tail;
+
+  private readonly overrides: Partial<Settings>;
+  private keyGeneration: number;
+  private listing: SegmentName[] | undefined;
+  private headFile: DiskFile | undefined;
+  private writeLock: DiskLock | undefined;
+  /** The bytes of the head that `head` stands for; all zeros if it was unreadable. */
+  private readonly seen = Buffer.alloc(HEAD_BYTES);
+  private readonly seenView = viewOf(this.seen);
+  private readonly fresh = Buffer.alloc(HEAD_BYTES);
+  private headWasGood = false;
+
+  /** Reads only the control file. Call `refresh` before anything else. */
+  constructor(readonly layout: Layout, options: LogOptions = {}, control?: Control) {
+    this.disk = layout.disk;
+    this.path = layout.path;
+    this.readOnly = options.readOnly ?? false;
+    this.waitMs = options.waitMs ?? DEFAULT_WAIT_MS;
+    this.overrides = options.settings ?? {};
+    control ??= layout.readControl();
+    this.keyGeneration = control.generations.key;
+    this.storeId = Buffer.from(control.storeId, "hex");
+    const cipher = cipherOf(control);
+    this.codec = new FrameCodec(this.storeId, cipher ? keyless(cipher, this.path) : PASSTHROUGH);
+    this.adoptControl(control);
+  }
+
+  get sealer(): Sealer {
+    return this.codec.sealer;
+  }
+
+  /** Gives the log the sealer that goes with the key in `control`. */
+  unlock(sealer: Sealer, control: Control = this.control): void {
+    this.codec = new FrameCodec(this.storeId, sealer);
+    this.keyGeneration = control.generations.key;
+  }
+
+  get end(): Position {
+    return positionAt(this.head, this.head.acked);
+  }
+
+  /** The lowest LSN that can be read, or the next one if there is none. */
+  get firstLsn(): number {
+    return Math.max(this.control.start.lsn, this.control.trimBefore);
+  }
+
+  /** Damage at the tail, which stops writers. */
+  get damage(): Damage | undefined {
+    return this.tail.damage;
+  }
+
+  /** Whether there may be records that no checkpoint has taken. */
+  get hasPending(): boolean {
+    return this.head.pending !== undefined;
+  }
+
+  get backlogBytes(): number {
+    return this.head.pending ? this.head.backlogBytes : 0;
+  }
+
+  adoptControl(control: Control): void {
+    if (this.control && control.storeId !== this.control.storeId) {
+      const message = `${this.path} was replaced by another store while it was open`;
+      throw new WalError("not-a-store", message, { file: this.path });
+    }
+    if (control.generations.key !== this.keyGeneration) {
+      const message = `the encryption of ${this.path} was changed while it was open; ` +
+        "open it again, with the key that it has now";
+      throw new WalError("key", message, { file: this.path });
+    }
+    this.control = control;
+    this.settings = { ...control.settings, ...this.overrides };
+    this.generation = filesTag(control);
+    this.listing = undefined;
+  }
+
+  /** Records a head that this process is about to write, and returns its bytes. */
+  adoptHead(head: Head): Buffer {
+    this.setHead(head);
+    encodeHead(head, this.seen, this.seenView);
+    this.headWasGood = true;
+    return this.seen;
+  }
+
+  private setHead(head: Head): void {
+    if (head.sequence !== this.head?.sequence) this.listing = undefined;
+    this.head = head;
+  }
+
+  private readHead(): Buffer {
+    this.headFile ??= this.layout.open(this.control, HEAD, "read");
+    if (this.headFile?.read(this.fresh, 0) !== HEAD_BYTES) this.fresh.fill(0);
+    return this.fresh;
+  }
+
+  /** Takes in a head that moved in the ordinary way. False if a full look is needed. */
+  advance(): boolean {
+    if (!this.headWasGood) return false;
+    const bytes = this.readHead();
+    if (bytes.equals(this.seen)) return true;
+    const head = decodeHead(bytes);
+    const ordinary = head && !head.changing && head.revision === this.control.revision &&
+      head.filesTag === this.generation && !this.tail.damage;
+    if (!ordinary) return false;
+    this.seen.set(bytes);
+    this.setHead(head);
+    if (this.tail.torn || this.tail.blank.length > 0) {
+      this.tail = { head, passedHead: false, blank: [] };
+    }
+    return true;
+  }
+
+  /** Catches up with other processes. When nothing has changed it costs one small read. */
+  refresh(): void {
+    if (!this.advance()) this.load(false);
+  }
+
+  private writerAtWork(): boolean {
+    const lock = this.writeLock ??= this.layout.openLock("write", false);
+    if (!lock) return false;
+    if (!lock.tryLock("shared")) return true;
+    lock.unlock();
+    return false;
+  }
+
+  /** Takes a full look. A caller that holds the write lock says so, and sees past the head. */
+  load(locked: boolean): void {
+    for (let attempt = 1;; attempt++) {
+      const settled = locked || attempt === LOADS;
+      const revision = this.control.revision;
+      try {
+        if (this.loadOnce(locked, attempt > 2) || settled) return;
+      } catch (error) {
+        const raced = hasCode(error, "ENOENT") || isKind(error, "damaged");
+        if (settled || !raced || (attempt > 1 && this.control.revision === revision)) throw error;
+      }
+    }
+  }
+
+  /** False if a writer got in the way. */
+  private loadOnce(locked: boolean, stopAtHead: boolean): boolean {
+    this.headWasGood = false;
+    // The file may have been deleted and made anew.
+    this.headFile?.close();
+    this.headFile = undefined;
+    this.seen.set(this.readHead());
+    const isFirst = this.head === undefined && !locked;
+    const found = decodeHead(this.seen);
+    const current = found?.revision === this.control.revision && !found.changing;
+    if (!isFirst || !current) this.adoptControl(this.layout.readControl());
+    const { control } = this;
+    const segments = this.layout.segments(control);
+    const isLone = this.layout instanceof LoneLayout;
+    const applies = found?.filesTag === this.generation &&
+      (!isLone || found.sequence === segments[0].sequence);
+    const head = applies ? found : undefined;
+
+    let looked = false;
+    this.tail = findTail({
+      control,
+      segments,
+      head,
+      bootId: head && head.acked.offset > head.durable.offset ? this.disk.bootId() : 0,
+      walPath: this.layout.pathOf(WAL),
+      open: (name) => this.openSegment(name),
+      mayPassHead: () => locked || (!stopAtHead && !this.writerAtWork() && (looked = true)),
+    });
+    this.head = this.tail.head;
+    const last = this.head.sequence;
+    this.listing = segments.filter((segment) =>
+      segment.sequence <= last && !this.tail.blank.includes(segment)
+    );
+    const trusted = head?.revision === control.revision && !head.changing;
+    this.headWasGood = trusted;
+    if (locked) return true;
+    const asStated = trusted && !looked && !this.tail.damage && !this.tail.torn &&
+      head.acked.offset === this.head.acked.offset;
+    // Anything beyond what the head states holds only if no writer came by in the meantime.
+    return asStated || (this.readHead().equals(this.seen) && !this.changedSince(control.revision) &&
+      !((looked || !head) && this.writerAtWork()));
+  }
+
+  /** Whether the control file, and so perhaps the set of files, has moved on from `revision`. */
+  changedSince(revision: number): boolean {
+    if (this.control.revision !== revision) return true;
+    if (this.headWasGood && this.readHead().equals(this.seen)) return false;
+    const head = decodeHead(this.readHead());
+    if (head?.revision === revision && !head.changing) return false;
+    return this.layout.readControl().revision !== revision;
+  }
+
+  /** The segments up to the end, oldest first. */
+  segments(): SegmentName[] {
+    const last = this.head.sequence;
+    return this.listing ??= this.layout.segments(this.control).filter((segment) =>
+      segment.sequence <= last
+    );
+  }
+
+  /** Opens a file of the store by its name within it; undefined if it is absent. */
+  openFile(name: string, mode: OpenMode): DiskFile | undefined {
+    return this.layout.open(this.control, name, mode);
+  }
+
+  segmentPath({ name }: SegmentName): string {
+    return this.layout.pathOf(`${WAL}/${name}`);
+  }
+
+  openSegment(segment: SegmentName): Segment {
+    const file = this.openFile(`${WAL}/${segment.name}`, "read");
+    if (!file) throw systemError("open", this.segmentPath(segment), "ENOENT");
+    return new Segment(file);
+  }
+
+  /** What a segment's index file has to say of the frames up to `limit`. */
+  readIndex(name: SegmentName, salt: number, limit: number): { zones: Zone[]; length: number } {
+    const file = this.openFile(`${WAL}/${indexNameOf(name.name)}`, "read");
+    if (!file) return { zones: [], length: 0 };
+    return closing(file, () => {
+      const bytes = Buffer.allocUnsafe(Math.min(file.size(), LONGEST_INDEX_BYTES));
+      const read = bytes.subarray(0, file.read(bytes, 0));
+      return decodeZones(read, { salt, firstLsn: name.firstLsn }, limit, this.codec);
+    });
+  }
+
+  /** A new handle on `locks/<name>`. A reader that finds no such file gets one that is always free. */
+  lock(name: string): DiskLock {
+    const free: DiskLock = { tryLock: () => true, unlock() {}, close() {} };
+    return this.layout.openLock(name, !this.readOnly) ?? free;
+  }
+
+  close(): void {
+    this.headFile?.close();
+    this.writeLock?.close();
+    this.headFile = this.writeLock = undefined;
+  }
+}

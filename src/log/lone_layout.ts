@@ -1,0 +1,85 @@
+import { CIPHERS } from "../crypto/sealer.ts";
+import { WalError } from "../errors.ts";
+import type { Disk, DiskFile, DiskLock, OpenMode } from "../io/disk.ts";
+import { nameOf, openIfPresent, parentOf, readSmallFile } from "../io/files.ts";
+import { type Control, readControl } from "./control.ts";
+import { Damage } from "./damage.ts";
+import { HEAD, Layout, WAL } from "./layout.ts";
+import { Segment } from "./segment.ts";
+import {
+  firstPoint,
+  parseSegmentName,
+  SEGMENT_HEADER_BYTES,
+  SEGMENT_MAGIC,
+  type SegmentHeader,
+  type SegmentName,
+} from "./segment_header.ts";
+import { DEFAULT_SETTINGS } from "./settings.ts";
+
+/**
+ * One segment file, presented as a read-only store of that segment alone. While the file lies in
+ * its store, the store's key, head and locks apply to it.
+ */
+export class LoneLayout extends Layout {
+  readonly header: SegmentHeader;
+  private readonly store: Control | undefined;
+
+  constructor(disk: Disk, readonly file: string) {
+    super(disk, `${parentOf(file)}/..`.replace(/(^|\/)wal\/\.\.$/, "") || ".");
+    const segment = new Segment(disk.open(file, "read"));
+    const first = segment.frameAt(SEGMENT_HEADER_BYTES, segment.size);
+    segment.close();
+    if (!segment.header) {
+      const magic = readSmallFile(disk, file, SEGMENT_MAGIC.length)?.toString();
+      if (first || magic === SEGMENT_MAGIC || parseSegmentName(nameOf(file))) {
+        throw new Damage("bad-segment-header", { file, offset: 0 });
+      }
+      throw new WalError("not-a-store", `${file} is neither a store nor a segment`, { file });
+    }
+    this.header = segment.header;
+    const around = parseSegmentName(nameOf(file)) && readControl(disk, this.path).control;
+    const isHome = around && around.storeId === this.header.storeId &&
+      around.generations.key === this.header.generations.key;
+    this.store = isHome ? around : undefined;
+  }
+
+  override readControl(): Control {
+    const { storeId, createdUs, generations, cipher, sequence } = this.header;
+    const { lsn, serial } = firstPoint(this.header);
+    return {
+      revision: 1,
+      storeId,
+      createdUs,
+      generations,
+      branches: [],
+      settings: DEFAULT_SETTINGS,
+      key: cipher ? { cipher: CIPHERS[cipher - 1], wrapped: "" } : undefined,
+      trimBefore: 0,
+      releasedLsn: 0,
+      releasedSerial: 0,
+      archivedSequence: 0,
+      ...this.store,
+      start: { sequence, lsn, serial },
+      rewrite: undefined,
+    };
+  }
+
+  override segments(): SegmentName[] {
+    const { sequence, firstLsn } = this.header;
+    return [{ name: nameOf(this.file), sequence, firstLsn }];
+  }
+
+  override pathOf(name: string): string {
+    return name === `${WAL}/${nameOf(this.file)}` ? this.file : super.pathOf(name);
+  }
+
+  override open(_control: Control, name: string, mode: OpenMode): DiskFile | undefined {
+    const path = this.pathOf(name);
+    const applies = path === this.file || (this.store && (name === HEAD || name.endsWith(".idx")));
+    return applies ? openIfPresent(this.disk, path, mode) : undefined;
+  }
+
+  override openLock(name: string): DiskLock | undefined {
+    return this.store && super.openLock(name, false);
+  }
+}
