@@ -1,0 +1,57 @@
+// Entries as the lines that `replay --json` prints.
+import { itemLength, type Run } from "../log/body.ts";
+import { formatTime } from "../units.ts";
+import { JsonEncoder, jsonString } from "./json_encoder.ts";
+
+/** Above this many entries, what they share is worth turning into bytes once. */
+const SHORT_RUN = 4;
+
+export class EntryJson {
+  private second = NaN;
+  private secondText = "";
+  private topic = "";
+  private topicText = "";
+
+  constructor(private readonly output: JsonEncoder = new JsonEncoder()) {}
+
+  /** As `formatTime`, which is too slow to call for each entry. */
+  time(timeUs: number): string {
+    const micros = (timeUs % 1e6 + 1e6) % 1e6;
+    const second = (timeUs - micros) / 1e6;
+    if (second !== this.second) {
+      this.second = second;
+      this.secondText = formatTime(second * 1000).slice(0, -7);
+    }
+    return `"${this.secondText}${String(1e6 + micros).slice(1)}Z"`;
+  }
+
+  private ending({ expiresUs, origin }: Run): string {
+    let text = expiresUs === Infinity ? "" : `,"expires":${this.time(expiresUs)}`;
+    if (origin?.principal) text += `,"principal":${jsonString(origin.principal)}`;
+    if (origin?.requestId) text += `,"request_id":${jsonString(origin.requestId)}`;
+    return `${text}}\n`;
+  }
+
+  /** Adds a line for each entry to the output. */
+  add(run: Run): void {
+    const { output } = this;
+    if (run.topic !== this.topic) this.topicText = jsonString(this.topic = run.topic);
+    const middle = `,"time":${this.time(run.timeUs)},"topic":${this.topicText},"data`;
+    const middleBytes = run.count > SHORT_RUN ? Buffer.from(middle) : undefined;
+    const ending = this.ending(run);
+    for (let index = 0, start = 0; index < run.count; index++) {
+      const end = start + itemLength(run, index);
+      output.raw('{"lsn":').integer(run.lsn + index);
+      if (middleBytes) output.rawBytes(middleBytes);
+      else output.raw(middle);
+      output.finishField(run.payload, start, end).raw(ending);
+      start = end + 1;
+    }
+  }
+
+  /** The lines of a run, valid until the next call. */
+  lines(run: Run): Buffer {
+    this.add(run);
+    return this.output.take();
+  }
+}
