@@ -1,0 +1,65 @@
+// The walctl command: finds the subcommand, runs it, and turns its outcome into an exit code.
+import { parse } from "./commands/cli/parse.ts";
+import { loadCommands } from "./commands/index.ts";
+import { type ErrorKind, WalError } from "./src/errors.ts";
+import { exactArguments } from "./src/terminal/arguments.ts";
+import { escapeControls } from "./src/terminal/escape.ts";
+import { OutputClosed, say, showStatus, stdout } from "./src/terminal/output.ts";
+
+const EXIT_CODES: Record<ErrorKind, number> = {
+  "not-found": 1,
+  "condition": 1,
+  "invalid": 2,
+  "not-a-store": 2,
+  "limit": 2,
+  "version": 2,
+  "closed": 2,
+  "damaged": 3,
+  "locked": 4,
+  "key": 5,
+  "read-only": 6,
+  "poisoned": 6,
+  "system": 6,
+};
+
+async function run(): Promise<number | void> {
+  const words = exactArguments();
+  for (const command of await loadCommands(words[0])) {
+    const name = command.name.split(" ");
+    if (name.some((word, at) => word !== words[at])) continue;
+    const invocation = parse(command, words.slice(name.length));
+    if (invocation) return await command.run(invocation.operands, invocation.flags);
+  }
+  const { explain } = await import("./commands/cli/usage.ts");
+  return await explain(words);
+}
+
+/** Says what went wrong, and gives the exit code for it. */
+function report(error: unknown): number {
+  if (error instanceof OutputClosed) return 0;
+  const message = error instanceof Error ? error.message : String(error);
+  if (error instanceof WalError) {
+    say(`walctl: ${escapeControls(message)}`);
+    return EXIT_CODES[error.kind];
+  }
+  say(`walctl: unexpected failure: ${escapeControls(message)} (WALCTL_DEBUG=1 shows where)`);
+  if (process.env.WALCTL_DEBUG && error instanceof Error) say(String(error.stack));
+  return EXIT_CODES.system;
+}
+
+function finish(code: number | void): never {
+  try {
+    stdout.flush();
+  } catch (error) {
+    code ||= report(error);
+  }
+  showStatus("");
+  process.exit(code ?? 0);
+}
+
+function fail(error: unknown): never {
+  finish(report(error));
+}
+
+process.on("uncaughtException", fail).on("unhandledRejection", fail);
+run().then(finish, fail);
