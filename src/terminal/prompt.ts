@@ -7,10 +7,15 @@ import { showStatus, stdout } from "./output.ts";
 type Clack = typeof import("@clack/prompts");
 type Streams = { input: import("node:tty").ReadStream; output: NodeJS.WriteStream };
 
+/** One stream for every question: in Bun a closed one still takes the next keys typed. */
+let keyboard: Streams["input"] | undefined;
+
 /** When stdin carries data, the keyboard is still there as the controlling terminal. */
-function openKeyboard(): number | undefined {
+function openKeyboard(): Streams["input"] | undefined {
+  if (isTerminal(STDIN)) return process.stdin;
   try {
-    return process.getBuiltinModule("node:fs").openSync("/dev/tty", "r");
+    const descriptor = process.getBuiltinModule("node:fs").openSync("/dev/tty", "r");
+    return new (process.getBuiltinModule("node:tty").ReadStream)(descriptor);
   } catch {
     return undefined;
   }
@@ -18,29 +23,19 @@ function openKeyboard(): number | undefined {
 
 /** Whether a person can see a question and answer it. */
 export function canPrompt(): boolean {
-  if (!isTerminal(STDERR)) return false;
-  if (isTerminal(STDIN)) return true;
-  const keyboard = openKeyboard();
-  if (keyboard !== undefined) process.getBuiltinModule("node:fs").closeSync(keyboard);
-  return keyboard !== undefined;
+  return isTerminal(STDERR) && (keyboard ??= openKeyboard()) !== undefined;
 }
 
-/** Resolves to nothing if the person cancels. */
+/** Resolves to nothing if the person cancels, or if there is nobody to ask. */
 async function ask<T>(
   question: (clack: Clack, streams: Streams) => Promise<T | symbol>,
 ): Promise<T | undefined> {
+  if (!canPrompt()) return undefined;
   const clack = await import("@clack/prompts");
   stdout.flush();
   showStatus("");
-  const keyboard = openKeyboard();
-  const { ReadStream } = process.getBuiltinModule("node:tty");
-  const input = keyboard === undefined ? process.stdin : new ReadStream(keyboard);
-  try {
-    const answer = await question(clack, { input, output: process.stderr });
-    return typeof answer === "symbol" ? undefined : answer;
-  } finally {
-    if (keyboard !== undefined) input.destroy();
-  }
+  const answer = await question(clack, { input: keyboard!, output: process.stderr });
+  return typeof answer === "symbol" ? undefined : answer;
 }
 
 /** Resolves to "" if the person cancels. */

@@ -208,9 +208,9 @@ export class Terminal {
   private commands = 0;
 
   constructor(options: RunOptions & { columns?: number; rows?: number; program?: string } = {}) {
-    const { columns = 120, rows = 50, program = "bash --norc --noprofile" } = options;
+    const { columns = 120, rows = 50, program = "PS1='$ ' exec bash --norc" } = options;
     const size = ["-x", String(columns), "-y", String(rows)];
-    const env = { NO_COLOR: "", PS1: "$ ", HISTFILE: "", SHELL: "/bin/bash", ...options.env };
+    const env = { NO_COLOR: "", HISTFILE: "", SHELL: "/bin/bash", ...options.env };
     const cwd = options.cwd ?? tempDirectory();
     this.tmux(["-u", "-f", "/dev/null", "new-session", "-d", ...size, program], { cwd, env });
     cleanups.push(() => runProgram("tmux", ["-S", this.socket, "kill-server"]));
