@@ -1,6 +1,7 @@
 import type { Disk } from "../io/disk.ts";
 import { writeNewFile } from "../io/files.ts";
-import { emptyHeader, encodeHeader, type PageHeader, type Position } from "./header.ts";
+import type { Position } from "../log/position.ts";
+import { emptyHeader, encodeHeader, type PageHeader } from "./header.ts";
 
 export const PAGE_FILE = "pages.db";
 export const SHADOW_FILE = "pages.shadow";

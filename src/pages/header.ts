@@ -18,16 +18,9 @@
 import { SEAL_BYTES, type Sealer } from "../crypto/sealer.ts";
 import { crc32 } from "../io/checksum.ts";
 import { checkVersion, FORMAT_VERSION } from "../limits.ts";
+import type { Position } from "../log/position.ts";
 import { setU32, setU64, u32, u64 } from "./fields.ts";
 import { PAGE_BYTES, type PageLink } from "./page.ts";
-
-export interface Position {
-  sequence: number;
-  salt: number;
-  offset: number;
-  lsn: number;
-  serial: number;
-}
 
 /** The expiry of what never expires: the largest number that its six bytes hold. */
 export const NEVER = 2 ** 48 - 1;

@@ -21,6 +21,8 @@ import { crc32 } from "../io/checksum.ts";
 import { setU32, u16, u32 } from "./fields.ts";
 
 export const PAGE_BYTES = 4096;
+/** The most pages in one read or one write. */
+export const RUN_PAGES = 64;
 
 export const ID_AT = 4;
 export const LSN_AT = 8;

@@ -20,10 +20,10 @@ import { closing, openIfPresent, openOrCreate, parentOf, readSmallFile } from ".
 import type { PagePaths } from "./create.ts";
 import { u32 } from "./fields.ts";
 import { decodeHeader, encodeHeader, type PageHeader } from "./header.ts";
-import { ID_AT, PAGE_BYTES, pageDamage } from "./page.ts";
+import { ID_AT, PAGE_BYTES, pageDamage, RUN_PAGES } from "./page.ts";
 import { Staging, writeRuns } from "./staging.ts";
 
-export type HeaderSource = "page" | "staging" | "shadow";
+export type HeaderSource = "page" | "staging" | "shadow" | "none";
 
 interface WritableFiles {
   pages: DiskFile;
@@ -32,7 +32,7 @@ interface WritableFiles {
 }
 
 /** The header in the shadow file, if it is sound. */
-export function readShadow(disk: Disk, paths: PagePaths): PageHeader | undefined {
+function readShadow(disk: Disk, paths: PagePaths): PageHeader | undefined {
   const bytes = readSmallFile(disk, paths.shadow, PAGE_BYTES);
   return bytes && decodeHeader(bytes, paths.shadow);
 }
@@ -47,6 +47,16 @@ function findHeader(disk: Disk, paths: PagePaths, file: DiskFile): [PageHeader, 
   if (staged && (!shadow || (staged.epoch - shadow.epoch | 0) >= 0)) return [staged, "staging"];
   if (shadow) return [shadow, "shadow"];
   throw pageDamage(file.path, 0, "is not a sound header, and has no sound copy", "page-header");
+}
+
+/** Runs `work` on an open page file and closes it. */
+export function withPageFile<T>(disk: Disk, paths: PagePaths, work: (file: PageFile) => T): T {
+  const file = PageFile.open(disk, paths);
+  try {
+    return work(file);
+  } finally {
+    file.close();
+  }
 }
 
 /** Stored pages by id, and the atomic flush. It knows nothing of keys or of what pages hold. */
@@ -67,7 +77,8 @@ export class PageFile {
     public headerSource: HeaderSource,
   ) {}
 
-  static open(disk: Disk, paths: PagePaths): PageFile {
+  /** `assumed` stands in for the header, for tools that go on when no copy of it is sound. */
+  static open(disk: Disk, paths: PagePaths, assumed?: PageHeader): PageFile {
     const file = openIfPresent(disk, paths.pages, "read");
     if (!file) {
       const message = `${paths.pages} is missing; run walctl repair on the store`;
@@ -75,7 +86,8 @@ export class PageFile {
     }
     let staged: DiskFile | undefined;
     try {
-      const opened = new PageFile(disk, paths, file, ...findHeader(disk, paths, file));
+      const [header, source] = assumed ? [assumed, "none" as const] : findHeader(disk, paths, file);
+      const opened = new PageFile(disk, paths, file, header, source);
       staged = opened.header.staged && openIfPresent(disk, paths.staging, "read");
       opened.staging = staged && Staging.load(staged, opened.header);
       if (!opened.staging) staged?.close();
@@ -101,6 +113,18 @@ export class PageFile {
     return this.staging?.count ?? 0;
   }
 
+  /** Refuses to go on from a checkpoint in progress whose pages are lost. */
+  requireStaging(): void {
+    if (!this.stagingLost) return;
+    const reason = `marks a checkpoint in progress, but ${this.paths.staging} does not hold it`;
+    throw pageDamage(this.file.path, 0, reason, "page-staging");
+  }
+
+  shadowIsCurrent(): boolean {
+    const shadow = readShadow(this.disk, this.paths);
+    return shadow !== undefined && encodeHeader(shadow).equals(encodeHeader(this.header));
+  }
+
   size(): number {
     return this.file.size();
   }
@@ -119,6 +143,23 @@ export class PageFile {
   /** Reads neighbouring pages from their places, staged or not. Returns how many there were. */
   readRun(firstId: number, pages: Buffer): number {
     return Math.floor(this.file.read(pages, firstId * PAGE_BYTES) / PAGE_BYTES);
+  }
+
+  /** Yields all pages after page 0, as stored and unchecked, in one buffer that it reuses. */
+  *runs(): Generator<[firstId: number, pages: Buffer]> {
+    const { pageCount } = this.header;
+    const buffer = Buffer.allocUnsafe(RUN_PAGES * PAGE_BYTES);
+    for (let first = 1; first < pageCount; first += RUN_PAGES) {
+      const count = Math.min(RUN_PAGES, pageCount - first);
+      const pages = buffer.subarray(0, count * PAGE_BYTES);
+      const present = this.readRun(first, pages);
+      for (let i = 0; i < count; i++) {
+        if (i < present && !this.isStaged(first + i)) continue;
+        if (this.read(first + i, pages.subarray(i * PAGE_BYTES, (i + 1) * PAGE_BYTES))) continue;
+        throw pageDamage(this.file.path, first + i, "lies past the end of the file");
+      }
+      yield [first, pages];
+    }
   }
 
   /** Adds stored pages, in order of id, to the flush. They count for nothing until `commit`. */
@@ -148,10 +189,7 @@ export class PageFile {
   settle(force = false): void {
     const files = this.openForWriting();
     if (this.header.staged) {
-      if (this.stagingLost && !force) {
-        const reason = `marks a checkpoint in progress, but ${this.paths.staging} does not hold it`;
-        throw pageDamage(this.file.path, 0, reason, "page-staging");
-      }
+      if (!force) this.requireStaging();
       this.applyStaged(files, force);
     } else if (this.headerSource !== "page" || files.staging.size() > 0) {
       this.rewriteHeaders();

@@ -22,6 +22,7 @@ import {
   PAGE_BYTES,
   PageCodec,
   pageDamage,
+  RUN_PAGES,
   TYPE_AT,
 } from "./page.ts";
 import type { PageFile } from "./page_file.ts";
@@ -57,8 +58,6 @@ interface Frame {
 const MIN_CACHE_PAGES = 4;
 const SLAB_PAGES = 64;
 const MAX_PAGE_ID = 2 ** 32 - 2;
-/** The most pages in one read ahead, and in one write. */
-export const RUN_PAGES = 64;
 
 export class Pager {
   /** The LSN that changed pages are stamped with. */

@@ -9,10 +9,9 @@ import { crc32 } from "../io/checksum.ts";
 import type { DiskFile } from "../io/disk.ts";
 import { setU32, u32 } from "./fields.ts";
 import { decodeHeader, encodeHeader, type PageHeader } from "./header.ts";
-import { ID_AT, PAGE_BYTES, storedPageFault } from "./page.ts";
+import { ID_AT, PAGE_BYTES, RUN_PAGES, storedPageFault } from "./page.ts";
 
 const DIRECTORY_ENTRY_BYTES = 8;
-const RUN_PAGES = 64;
 
 /** Writes `pages` at the places that `placeOf` gives, with one call for each run of neighbours. */
 export function writeRuns(file: DiskFile, pages: Buffer, placeOf: (page: Buffer) => number): void {

@@ -39,6 +39,7 @@ export class NodePacker {
   private inherited?: Buffer;
   /** True if the first held cell follows one that went into a page. */
   private continues = false;
+  private holdBytes = HOLD_BYTES;
 
   constructor(private readonly level: number, private readonly sink: PageSink) {}
 
@@ -49,7 +50,7 @@ export class NodePacker {
 
   /** Makes room for a cell. Write its key and payload at the offset returned, then call `added`. */
   reserve(length: number): number {
-    if (this.starts[this.count] > HOLD_BYTES) this.packFullPages();
+    if (this.starts[this.count] > this.holdBytes) this.packFullPages();
     const at = this.starts[this.count];
     this.bytes = withRoom(this.bytes, at, at + length);
     return at;
@@ -117,9 +118,11 @@ export class NodePacker {
     for (let next; (next = this.fit(to, BODY_BYTES)) < this.count; from = to, to = next) {
       this.pack(from, to);
     }
-    if (from === 0) return;
     const { starts, heads, shared } = this;
     const base = starts[from];
+    // Keys with a long prefix in common can take many times the room here that they take in a page.
+    this.holdBytes = Math.max(HOLD_BYTES, 2 * (starts[this.count] - base));
+    if (from === 0) return;
     this.bytes.copyWithin(0, base, starts[this.count]);
     this.count -= from;
     for (let i = 0; i < this.count; i++) {

@@ -3,8 +3,8 @@ import { cloneRange, copyBytes, u16, u32 } from "../pages/fields.ts";
 import { NEVER, type Subtree } from "../pages/header.ts";
 import * as node from "../pages/node.ts";
 import { overflowLinkAt, readOverflow } from "../pages/overflow.ts";
-import { LEAF, PAGE_BYTES } from "../pages/page.ts";
-import { type Pager, RUN_PAGES } from "../pages/pager.ts";
+import { LEAF, PAGE_BYTES, RUN_PAGES } from "../pages/page.ts";
+import type { Pager } from "../pages/pager.ts";
 import { NO_BYTES } from "./changes.ts";
 import type { KeyRange } from "./keys.ts";
 
@@ -218,12 +218,9 @@ export function countRows(pager: Pager, root: Subtree, range: KeyRange, now: num
     const [first, end] = cellsIn(page, tree.level, range);
     let rows = 0;
     for (let i = first; i < end; i++) {
-      if (tree.level === 0) rows += node.expiryOf(page, node.cellAt(page, i)) > now ? 1 : 0;
-      else {rows += count(
-          node.childOf(page, i),
-          atLowEdge && i === first,
-          atHighEdge && i === end - 1,
-        );}
+      const isLow = atLowEdge && i === first, isHigh = atHighEdge && i === end - 1;
+      if (tree.level > 0) rows += count(node.childOf(page, i), isLow, isHigh);
+      else if (node.expiryOf(page, node.cellAt(page, i)) > now) rows++;
     }
     return rows;
   }
