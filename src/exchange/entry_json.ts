@@ -32,8 +32,8 @@ export class EntryJson {
     return `${text}}\n`;
   }
 
-  /** Adds a line for each entry to the output. */
-  add(run: Run): void {
+  /** Adds a line for each entry to the output. `opening` takes the place of `{"lsn":1`. */
+  add(run: Run, opening?: string): void {
     const { output } = this;
     if (run.topic !== this.topic) this.topicText = jsonString(this.topic = run.topic);
     const middle = `,"time":${this.time(run.timeUs)},"topic":${this.topicText},"data`;
@@ -41,7 +41,8 @@ export class EntryJson {
     const ending = this.ending(run);
     for (let index = 0, start = 0; index < run.count; index++) {
       const end = start + itemLength(run, index);
-      output.raw('{"lsn":').integer(run.lsn + index);
+      if (opening) output.raw(opening);
+      else output.raw('{"lsn":').integer(run.lsn + index);
       if (middleBytes) output.rawBytes(middleBytes);
       else output.raw(middle);
       output.finishField(run.payload, start, end).raw(ending);

@@ -2,7 +2,12 @@
 import { KIB, MIB } from "../limits.ts";
 
 const QUOTE = 34;
+const COMMA = 44;
+const ZERO = 48;
+const OPEN_BRACKET = 91;
 const BACKSLASH = 92;
+const CLOSE_BRACKET = 93;
+const LETTER_U = 117;
 const DELETE = 0x7f;
 /** In UTF-8 the controls U+0080 to U+009F are this byte and then their code. */
 const C1_LEAD = 0xc2;
@@ -24,8 +29,8 @@ function putEscape(code: number, into: Buffer, at: number): number {
   if (code === QUOTE || code === BACKSLASH) into[at++] = code;
   else if ((LETTERS[code - 8] ?? "u") !== "u") into[at++] = LETTERS.charCodeAt(code - 8);
   else {
-    into[at++] = 117;
-    into[at++] = into[at++] = 48;
+    into[at++] = LETTER_U;
+    into[at++] = into[at++] = ZERO;
     into[at++] = HEX.charCodeAt(code >> 4);
     into[at++] = HEX.charCodeAt(code & 15);
   }
@@ -90,8 +95,27 @@ export class JsonEncoder {
     for (let bound = 10; value >= bound; bound *= 10) digits++;
     let at = this.length += digits;
     for (let rest = value | 0; digits-- > 0; rest = rest / 10 | 0) {
-      this.bytes[--at] = 48 + rest % 10;
+      this.bytes[--at] = ZERO + rest % 10;
     }
+    return this;
+  }
+
+  /** Adds bytes as an array of numbers. */
+  byteArray(data: Uint8Array, start: number, end: number): this {
+    this.reserve(4 * (end - start) + 2);
+    const { bytes } = this;
+    let at = this.length;
+    bytes[at++] = OPEN_BRACKET;
+    for (let from = start; from < end; from++) {
+      const byte = data[from];
+      if (byte >= 100) bytes[at++] = ZERO + (byte / 100 | 0);
+      if (byte >= 10) bytes[at++] = ZERO + (byte / 10 | 0) % 10;
+      bytes[at++] = ZERO + byte % 10;
+      bytes[at++] = COMMA;
+    }
+    if (end > start) at--;
+    bytes[at] = CLOSE_BRACKET;
+    this.length = at + 1;
     return this;
   }
 

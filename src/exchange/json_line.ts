@@ -108,6 +108,10 @@ export class JsonLine {
     return name;
   }
 
+  optionalName(field: string): string | undefined {
+    return this.has(field) || this.has(twinOf(field)) ? this.name(field) : undefined;
+  }
+
   /** The field's text, or the bytes of its `_base64` twin. */
   bytes(field: string, maxBytes: number = MAX_DATA_BYTES): string | Buffer {
     const twin = twinOf(field);

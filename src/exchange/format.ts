@@ -1,0 +1,71 @@
+// What a format of JSON Lines has to provide, and what it is given.
+import type { Run, RunLabel } from "../log/body.ts";
+import type { Bytes } from "../tables/keys.ts";
+import type { JsonEncoder } from "./json_encoder.ts";
+import type { JsonLine } from "./json_line.ts";
+
+export const FORMAT_NAMES = ["walctl", "waly", "sentinel"] as const;
+export type FormatName = typeof FORMAT_NAMES[number];
+
+/** In milliseconds since 1970. A row has at most one of the two. */
+export interface RowTimes {
+  expires?: number;
+  /** Only a row that came from a format which gives rows a time has one. */
+  time?: number;
+}
+
+export interface ExchangedRow extends RowTimes {
+  key: Uint8Array;
+  value: Uint8Array;
+}
+
+/** What an entry's line says beside its data. The import fills in what is undefined. */
+export interface EntryFacts {
+  topic: string | undefined;
+  timeUs: number | undefined;
+  expiresUs: number;
+  origin: RunLabel["origin"];
+}
+
+/** Takes what is read. Nothing reaches the store until the whole input has been read. */
+export interface ImportSink {
+  entry(facts: EntryFacts, data: Bytes): void;
+  put(table: string, key: Bytes, value: Bytes, times: RowTimes): void;
+  delete(table: string, key: Bytes): void;
+  block(ref: string, data: Bytes): void;
+  /** A cursor that has consumed the entries given so far. */
+  cursor(name: string, topic: string | undefined): void;
+  /** Keeps bytes out of memory until the function that it returns is called. */
+  setAside(bytes: Buffer): () => Buffer;
+}
+
+/** What an input held that was not imported. */
+export interface Omissions {
+  rolledBack: number;
+  unfinished: number;
+  warnings: string[];
+}
+
+export interface FormatReader {
+  read(line: JsonLine): void;
+  finish?(): void;
+}
+
+/** A format has no method for what it cannot hold. */
+export interface FormatWriter {
+  entries?(run: Run): void;
+  row?(table: string, row: ExchangedRow): void;
+  block?(ref: string, data: Uint8Array): void;
+  cursor?(name: string, topic: string | undefined): void;
+  /** What was lost from the things that it did take, as phrases to follow "left out". */
+  losses?(): string[];
+  /** Whole sentences on anything else that a reader of the export should know. */
+  warnings?(): string[];
+}
+
+export interface Format {
+  /** Whether this looks like a first line of the format. */
+  recognises(fields: Record<string, unknown>): boolean;
+  reader(sink: ImportSink, omissions: Omissions): FormatReader;
+  writer(output: JsonEncoder, nowMs: number): FormatWriter;
+}

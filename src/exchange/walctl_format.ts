@@ -1,0 +1,138 @@
+// Our own format. Each line stands alone, and has a `type`:
+//
+//   entry    time, topic, data; expires, principal and request_id if set
+//   row      table, key, value; expires or time if set
+//   block    ref, data
+//   cursor   name; topic if it has a filter
+//
+// There are no LSNs, since an import hands out new ones. A cursor's line follows the last entry
+// that it has consumed, which stays true when lines are filtered out. A line with no `type` is an
+// entry, as `replay --json` prints it.
+import { MAX_KEY_BYTES } from "../limits.ts";
+import type { Origin } from "../log/body.ts";
+import { parseTime } from "../units.ts";
+import { EntryJson } from "./entry_json.ts";
+import type { Format, FormatReader, FormatWriter, ImportSink, RowTimes } from "./format.ts";
+import { type JsonEncoder, jsonString } from "./json_encoder.ts";
+import type { JsonLine } from "./json_line.ts";
+
+function fieldSet(plain: string[], withTwins: string[]): Set<string> {
+  return new Set(["type", ...plain, ...withTwins.flatMap((name) => [name, `${name}_base64`])]);
+}
+
+/** The length of `2026-12-21T09:00:00`. */
+const SECONDS_LENGTH = 19;
+
+/** Parses times. Neighbouring lines mostly share their second, and often the whole time. */
+class TimeReader {
+  private text = "";
+  private timeUs = 0;
+  private second = "";
+  private secondUs = 0;
+
+  read(line: JsonLine, field: string): number {
+    const text = line.fields[field];
+    if (text === this.text && text !== "") return this.timeUs;
+    const timeUs = typeof text === "string" ? this.parse(text) : NaN;
+    if (!Number.isSafeInteger(timeUs)) {
+      throw line.wrong(field, 'a time such as "2026-12-21T09:00:00Z", from 1685 to 2254');
+    }
+    this.text = text as string;
+    return this.timeUs = timeUs;
+  }
+
+  private parse(text: string): number {
+    if (!/^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{6}Z$/.test(text)) return calendarTimeUs(text);
+    const second = text.slice(0, SECONDS_LENGTH);
+    if (second !== this.second) this.secondUs = calendarTimeUs(`${this.second = second}Z`);
+    return this.secondUs + Number(text.slice(SECONDS_LENGTH + 1, -1));
+  }
+}
+
+function calendarTimeUs(text: string): number {
+  try {
+    // With no present to count back from, a duration such as "15m" is no time.
+    return Math.round(parseTime("a time", text, NaN) * 1000);
+  } catch {
+    return NaN;
+  }
+}
+
+class Reader implements FormatReader {
+  private readonly fields = {
+    entry: fieldSet(["lsn", "time", "expires", "principal", "request_id"], ["topic", "data"]),
+    row: fieldSet(["expires", "time"], ["table", "key", "value"]),
+    block: fieldSet(["ref"], ["data"]),
+    cursor: fieldSet([], ["name", "topic"]),
+  };
+  private readonly times = new TimeReader();
+  private readonly expiries = new TimeReader();
+  private origin: Origin | undefined;
+
+  constructor(private readonly sink: ImportSink) {}
+
+  read(line: JsonLine): void {
+    const type = line.fields.type ?? "entry";
+    if (type !== "entry" && type !== "row" && type !== "block" && type !== "cursor") {
+      throw line.wrong("type", "entry, row, block or cursor");
+    }
+    line.allowOnly(this.fields[type]);
+    if (type === "entry") this.readEntry(line);
+    else if (type === "row") this.readRow(line);
+    else if (type === "block") this.sink.block(line.string("ref"), line.bytes("data"));
+    else this.sink.cursor(line.name("name"), line.optionalName("topic"));
+  }
+
+  private readEntry(line: JsonLine): void {
+    this.sink.entry({
+      topic: line.optionalName("topic"),
+      timeUs: line.has("time") ? this.times.read(line, "time") : undefined,
+      expiresUs: line.has("expires") ? this.expiries.read(line, "expires") : Infinity,
+      origin: this.originOf(line),
+    }, line.value("data"));
+  }
+
+  /** The same object for as long as it is the same origin, so that its entries share a run. */
+  private originOf(line: JsonLine): Origin | undefined {
+    const principal = line.has("principal") ? line.name("principal") : undefined;
+    const requestId = line.has("request_id") ? line.name("request_id") : undefined;
+    if (principal === undefined && requestId === undefined) return undefined;
+    const same = principal === this.origin?.principal && requestId === this.origin?.requestId;
+    return same ? this.origin : this.origin = { principal, requestId };
+  }
+
+  private readRow(line: JsonLine): void {
+    const times: RowTimes = {};
+    if (line.has("expires")) times.expires = Math.ceil(this.expiries.read(line, "expires") / 1000);
+    else if (line.has("time")) times.time = Math.floor(this.times.read(line, "time") / 1000);
+    this.sink.put(line.name("table"), line.bytes("key", MAX_KEY_BYTES), line.value("value"), times);
+  }
+}
+
+function writer(output: JsonEncoder): FormatWriter {
+  const json = new EntryJson(output);
+  const start = (type: string, field: string, text: string): JsonEncoder =>
+    output.raw(`{"type":"${type}","${field}":${jsonString(text)}`);
+  return {
+    entries: (run) => json.add(run, '{"type":"entry"'),
+    row(table, { key, value, expires, time }): void {
+      start("row", "table", table).raw(",").field("key", key).raw(",").field("value", value);
+      if (expires !== undefined) output.raw(`,"expires":${json.time(expires * 1000)}`);
+      if (time !== undefined) output.raw(`,"time":${json.time(time * 1000)}`);
+      output.raw("}\n");
+    },
+    block: (ref, data) => void start("block", "ref", ref).raw(",").field("data", data).raw("}\n"),
+    cursor(name, topic): void {
+      start("cursor", "name", name);
+      output.raw(topic === undefined ? "}\n" : `,"topic":${jsonString(topic)}}\n`);
+    },
+  };
+}
+
+export const walctlFormat: Format = {
+  recognises: (fields) =>
+    "data" in fields || "data_base64" in fields || "lsn" in fields ||
+    ["entry", "row", "block", "cursor"].includes(fields.type as string),
+  reader: (sink) => new Reader(sink),
+  writer,
+};
