@@ -1,0 +1,109 @@
+// The log's main job: many lines in, the same lines out, and checking all of them.
+import assert from "node:assert/strict";
+import { readdirSync } from "node:fs";
+import { join } from "node:path";
+import { type Bench, type Case, outputOf, remove, WALCTL } from "../harness.ts";
+import { checkPrints, checkSameFile, LINE_BYTES, linesFile } from "../inputs.ts";
+
+const LINES = 1_000_000;
+const MAX_MEGABYTES = 128;
+
+function sqliteImport(database: string, input: string): string[] {
+  const schema = "pragma journal_mode=wal; pragma synchronous=full; create table log(line text);";
+  return [
+    "sqlite3",
+    database,
+    schema,
+    ".mode ascii",
+    '.separator "\\t" "\\n"',
+    `.import ${input} log`,
+  ];
+}
+
+function sqliteSelect(database: string): string[] {
+  return ["sqlite3", database, "select line from log"];
+}
+
+async function append(bench: Bench): Promise<void> {
+  const input = linesFile(bench, LINES);
+  const [store, database, copy] = ["store", "log.db", "copy"].map((name) => bench.path(name));
+  await bench.compare({
+    title: "`append` of 1M lines of 90 bytes, durable",
+    rounds: 9,
+    maxMegabytes: MAX_MEGABYTES,
+    ours: {
+      label: "walctl",
+      before: () => remove(store),
+      command: [WALCTL, "append", store],
+      stdin: input,
+      check: () => checkPrints([WALCTL, "replay", store], input),
+    },
+    peers: [{
+      label: "`sqlite3 .import`",
+      timesAsFast: 8,
+      before: () => remove(database),
+      command: sqliteImport(database, input),
+      check: () => checkPrints(sqliteSelect(database), input),
+    }, {
+      label: "`dd bs=1M conv=fdatasync`",
+      timesAsLong: 1.75,
+      before: () => remove(copy),
+      command: ["dd", `of=${copy}`, "bs=1M", "conv=fdatasync"],
+      stdin: input,
+      check: () => checkSameFile(copy, input),
+    }],
+  });
+}
+
+async function replay(bench: Bench): Promise<void> {
+  const input = linesFile(bench, LINES);
+  const [store, database, output] = ["store", "log.db", "output"].map((name) => bench.path(name));
+  outputOf([WALCTL, "append", store], input);
+  outputOf(sqliteImport(database, input));
+  const toFile = {
+    before: () => remove(output),
+    stdout: output,
+    check: () => checkSameFile(output, input),
+  };
+  await bench.compare({
+    title: "`replay` of 1M lines of 90 bytes, to a file",
+    rounds: 11,
+    maxMegabytes: MAX_MEGABYTES,
+    ours: { label: "walctl", command: [WALCTL, "replay", store], ...toFile },
+    peers: [{
+      label: "`sqlite3 select`",
+      timesAsFast: 3,
+      command: sqliteSelect(database),
+      ...toFile,
+    }],
+  });
+}
+
+async function verify(bench: Bench): Promise<void> {
+  const store = bench.path("store");
+  for (let bytes = 0; bytes < 1e9; bytes += LINES * LINE_BYTES) {
+    outputOf([WALCTL, "append", store], linesFile(bench, LINES));
+  }
+  const segments = readdirSync(join(store, "wal")).filter((name) => name.endsWith(".wal"));
+  await bench.compare({
+    title: "`verify` of 1 GB, in the page cache",
+    ours: {
+      label: "walctl",
+      command: [WALCTL, "verify", store, "--json"],
+      check: (output) => assert.equal(JSON.parse(output).ok, true),
+    },
+    peers: [{
+      label: "`cat` to /dev/null",
+      timesAsLong: 2,
+      command: ["cat", ...segments.map((name) => join(store, "wal", name))],
+      stdout: "/dev/null",
+      check: () => assert.ok(segments.length > 0),
+    }],
+  });
+}
+
+export const cases: Case[] = [
+  { name: "append", run: append },
+  { name: "replay", run: replay },
+  { name: "verify", run: verify },
+];
