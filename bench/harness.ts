@@ -3,12 +3,9 @@
 // measures peak memory.
 import { spawnSync } from "node:child_process";
 import { closeSync, mkdirSync, openSync, readFileSync, rmSync } from "node:fs";
-import { join, resolve } from "node:path";
-import { fileURLToPath } from "node:url";
+import { join } from "node:path";
 
-export const ROOT = fileURLToPath(new URL("..", import.meta.url));
-export const WALCTL = resolve(process.env.WALCTL_BIN ?? join(ROOT, "dist/walctl"));
-export const BUN = join(ROOT, "node_modules/.bin/bun");
+export * from "../tests/support/paths.ts";
 
 /** A file in `bench/cases` exports `cases: Case[]`. */
 export interface Case {

@@ -3,14 +3,11 @@ import assert from "node:assert/strict";
 import { type ChildProcessWithoutNullStreams, spawn, spawnSync } from "node:child_process";
 import { mkdirSync, mkdtempSync, realpathSync, rmSync, symlinkSync } from "node:fs";
 import { tmpdir } from "node:os";
-import { join, resolve } from "node:path";
+import { join } from "node:path";
 import { test as nodeTest } from "node:test";
-import { fileURLToPath } from "node:url";
+import { ROOT, WALCTL } from "./paths.ts";
 
-export const ROOT = fileURLToPath(new URL("../..", import.meta.url)).slice(0, -1);
-export const WALCTL = resolve(process.env.WALCTL_BIN ?? join(ROOT, "dist/walctl"));
-export const BUN = join(ROOT, "node_modules/.bin/bun");
-export const DENO = join(ROOT, "node_modules/.bin/deno");
+export * from "./paths.ts";
 
 /** Long enough for a very busy machine. It only bounds a failure. */
 const PATIENCE_MS = 60_000;
