@@ -70,6 +70,34 @@ const REASONS: Record<string, string> = {
   EROFS: "the file system is read-only",
 };
 
+class FailedCall extends WalError {
+  readonly #action: string;
+
+  constructor(action: string, message: string, details: ErrorDetails) {
+    super("system", message, details);
+    this.#action = action;
+  }
+
+  get poisons(): boolean {
+    return /^(sync|cut)/.test(this.#action);
+  }
+}
+
+/** After a failed sync or cut nobody knows what the disk holds, so it must not be tried again. */
+export function poisons(error: unknown): boolean {
+  return error instanceof FailedCall && error.poisons;
+}
+
+export function isDiskFull(error: unknown): boolean {
+  return hasCode(error, "ENOSPC", "EDQUOT", "EFBIG") && !poisons(error);
+}
+
+/** The same failure with more said, and perhaps with the LSNs that it concerns. */
+export function amended(error: WalError, more: string, details: ErrorDetails = {}): WalError {
+  const all = { ...error, cause: error, ...details };
+  return new WalError(error.kind, `${error.message}; ${more}`, all);
+}
+
 /** Wraps a failed system call. `cause` is the runtime's error, or an errno name. */
 export function systemError(
   action: string,
@@ -82,7 +110,7 @@ export function systemError(
   const reason = REASONS[code ?? ""] ?? (cause instanceof Error ? cause.message : "it failed");
   const place = offset === undefined ? file : `${file} at offset ${offset}`;
   const message = `cannot ${action} ${place}: ${reason}${code ? ` (${code})` : ""}`;
-  return new WalError("system", message, { file, offset, code, cause });
+  return new FailedCall(action, message, { file, offset, code, cause });
 }
 
 /** "LSN 7" or "LSNs 7 to 9", for messages. */

@@ -1,5 +1,7 @@
 // What tables and tools are given to write with.
 import type { Origin } from "./body.ts";
+import type { Log } from "./log.ts";
+import type { LogWriter } from "./writer.ts";
 
 /** Who is asking, and as of when. A call without one gets an empty context. */
 export interface OperationContext {
@@ -16,4 +18,21 @@ declare const granted: unique symbol;
 export interface Consent {
   readonly [granted]: true;
   readonly origin: Origin | undefined;
+}
+
+/** Runs under the write lock, with the log caught up and recovered. It must not wait for anything. */
+export type Job<T> = (writer: LogWriter) => T;
+
+export interface LogAccess {
+  readonly log: Log;
+  consent(context?: OperationContext): Consent;
+  /**
+   * Runs the job in the next group commit, and resolves when that is acknowledged. A job that throws
+   * before it adds anything fails alone.
+   */
+  write<T>(consent: Consent, job: Job<T>): Promise<T>;
+  /** As `write`, but it blocks for the lock and commits at once. */
+  writeNow<T>(consent: Consent, job: Job<T>): T;
+  /** Refuses all further writes, after a failed sync of any of the store's files. */
+  poison(error: unknown): void;
 }

@@ -112,7 +112,9 @@ function areCounts(least: number, ...values: unknown[]): boolean {
 }
 
 /** A store is data: a removal list must not be able to name anything but the store's own files. */
-const REMOVABLE = /^(pages\.[\w.-]+|(wal|quarantine)\/\w[\w.-]*)$/;
+export function isRemovable(name: string): boolean {
+  return /^(pages\.[\w.-]+|(wal|quarantine)\/\w[\w.-]*)$/.test(name);
+}
 
 /** Throws, as well as returning false, where a whole part is missing. */
 function isSound(control: Control): boolean {
@@ -126,7 +128,7 @@ function isSound(control: Control): boolean {
     SETTINGS.every((setting) => setting.accepts(control.settings[setting.key])) &&
     (key === undefined || (CIPHERS.includes(key.cipher) && typeof key.wrapped === "string")) &&
     (rewrite === undefined ||
-      (areCounts(0, rewrite.lastSequence) && rewrite.remove.every((name) => REMOVABLE.test(name))));
+      (areCounts(0, rewrite.lastSequence) && rewrite.remove.every(isRemovable)));
 }
 
 export function decodeControl(bytes: Buffer, file: string): Control | undefined {

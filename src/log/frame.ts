@@ -107,6 +107,12 @@ export interface StoredBody {
   body: Uint8Array;
 }
 
+/** The label of a frame at `point` that takes no LSN. */
+export function bareLabel(kind: number, point: Point, timeUs: number): FrameLabel {
+  const { lsn: firstLsn, serial } = point;
+  return { kind, flags: 0, entries: 0, count: 0, firstLsn, serial, timeUs };
+}
+
 export function holdsData(frame: FrameLabel): boolean {
   return frame.kind <= RECORDS;
 }

@@ -5,7 +5,7 @@
 import { crc32 } from "../io/checksum.ts";
 import { getU64, set64, viewOf } from "../io/integers.ts";
 import type { Point, Position } from "./position.ts";
-import { SEGMENT_HEADER_BYTES } from "./segment_header.ts";
+import { firstPoint, SEGMENT_HEADER_BYTES, type SegmentHeader } from "./segment_header.ts";
 
 const MAGIC = Buffer.from("WALCTLHD", "latin1");
 const FIELDS = 25;
@@ -46,6 +46,15 @@ export interface Head {
   pending: Position | undefined;
   /** Bytes of log from `pending` on. */
   backlogBytes: number;
+}
+
+/** What a head says of a segment that has just been created. */
+export function headOfNewSegment(
+  header: SegmentHeader,
+): Pick<Head, "sealed" | "sequence" | "firstLsn" | "salt" | "acked" | "durable" | "reserved"> {
+  const { sequence, firstLsn, salt } = header;
+  const point = firstPoint(header);
+  return { sealed: false, sequence, firstLsn, salt, acked: point, durable: point, reserved: 0 };
 }
 
 const NOWHERE: Position = { sequence: 0, salt: 0, offset: 0, lsn: 0, serial: 0 };

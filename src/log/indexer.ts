@@ -6,15 +6,44 @@ import { ENTRIES, type FrameLabel } from "./frame.ts";
 import type { Head } from "./head.ts";
 import { WAL } from "./layout.ts";
 import type { Log } from "./log.ts";
-import { indexNameOf, SEGMENT_HEADER_BYTES, segmentName } from "./segment_header.ts";
+import { indexNameOf, SEGMENT_HEADER_BYTES, type SegmentName, segmentName } from "./segment_header.ts";
 import { zonesOf } from "./summary.ts";
 import { addToZones, encodeZone, type Zone, zoneNumber } from "./zone.ts";
 
 /** A smaller segment is read faster than an index would be opened. */
 export const LEAST_INDEXED_BYTES = 64 * KIB;
 
+function indexPath(log: Log, segment: SegmentName): string {
+  return log.layout.pathOf(`${WAL}/${indexNameOf(segment.name)}`);
+}
+
+function writeZones(log: Log, segment: SegmentName, salt: number, zones: Zone[], at: number): void {
+  const bytes = Buffer.concat(zones.map((zone) => encodeZone(zone, salt, log.codec)));
+  closing(openOrCreate(log.disk, indexPath(log, segment)), (file) => {
+    if (file.size() > at) file.truncate(at);
+    file.write(bytes, at);
+  });
+}
+
+function isWhole(zone: Zone, head: Head): boolean {
+  return head.sealed || zoneNumber(zone.offset) < zoneNumber(head.durable.offset);
+}
+
+/** Writes a segment's index anew, from its frames. It needs the key and the write lock. */
+export function rebuildIndex(log: Log, name: SegmentName): void {
+  log.disk.remove(indexPath(log, name));
+  const segment = log.openSegment(name);
+  segment.close();
+  if (segment.size < LEAST_INDEXED_BYTES || segment.salt === undefined) return;
+  const isNewest = name.sequence === log.head.sequence;
+  const zones = zonesOf(log, name).filter((zone) => !isNewest || isWhole(zone, log.head));
+  if (zones.length > 0) writeZones(log, name, segment.salt, zones, 0);
+}
+
 /** Keeps the newest segment's index, from memory where this process wrote the frames. */
 export class Indexer {
+  /** Of the segment that `zones` belong to. */
+  salt = 0;
   /** Stretches of the segment that this process wrote since it last extended the index. */
   private zones: Zone[] = [];
 
@@ -27,7 +56,8 @@ export class Indexer {
     addToZones(this.zones, label, offset, length, runs);
   }
 
-  forget(): void {
+  forget(salt: number = this.salt): void {
+    this.salt = salt;
     this.zones = [];
   }
 
@@ -53,16 +83,9 @@ export class Indexer {
     const start = index.zones.at(-1)?.endOffset ?? SEGMENT_HEADER_BYTES;
     const remembered = this.zones.some((zone) => zone.offset === start) &&
       this.zones.at(-1)!.endOffset >= end;
-    const isWhole = (zone: Zone): boolean =>
-      head.sealed || zoneNumber(zone.offset) < zoneNumber(end);
     const added = (remembered ? this.zones : zonesOf(log, name))
-      .filter((zone) => zone.offset >= start && isWhole(zone));
-    this.zones = this.zones.filter((zone) => !isWhole(zone));
-    const bytes = Buffer.concat(added.map((zone) => encodeZone(zone, head.salt, log.codec)));
-    const path = log.layout.pathOf(`${WAL}/${indexNameOf(name.name)}`);
-    closing(openOrCreate(log.disk, path), (file) => {
-      if (file.size() > index.length) file.truncate(index.length);
-      file.write(bytes, index.length);
-    });
+      .filter((zone) => zone.offset >= start && isWhole(zone, head));
+    this.zones = this.zones.filter((zone) => !isWhole(zone, head));
+    writeZones(log, name, head.salt, added, index.length);
   }
 }

@@ -10,6 +10,7 @@ export const WAL = "wal";
 export const HEAD = "head";
 export const LOCKS = "locks";
 export const STAGE = "stage";
+export const SPOOL = "spool";
 export const QUARANTINE = "quarantine";
 
 /** Both copies can look bad to a reader that a writer overtakes twice. */
@@ -73,6 +74,12 @@ export class Layout {
       if (staged || control.rewrite.remove.includes(name)) return staged;
     }
     return openIfPresent(this.disk, this.pathOf(name), mode);
+  }
+
+  /** The path of the file that counts under this name. */
+  resolve(control: Control, name: string): string {
+    const staged = `${this.path}/${STAGE}/${name}`;
+    return control.rewrite && this.disk.stat(staged) ? staged : this.pathOf(name);
   }
 
   pathOf(name: string): string {

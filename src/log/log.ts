@@ -45,6 +45,12 @@ export class Log {
   head!: Head;
   /** What the last full look at the tail found. */
   tail!: Tail;
+  /** The head as its file has it, if that is a witness for these files. */
+  storedHead: Head | undefined;
+  /** Whether the head file tells the whole truth, so that a writer has nothing to put right. */
+  isTidy = false;
+  /** When the last full look was taken. */
+  loadedAtMs = 0;
 
   private readonly overrides: Partial<Settings>;
   private keyGeneration: number;
@@ -125,13 +131,20 @@ export class Log {
   adoptHead(head: Head): Buffer {
     this.setHead(head);
     encodeHead(head, this.seen, this.seenView);
-    this.headWasGood = true;
+    this.headWasGood = !head.changing;
     return this.seen;
+  }
+
+  /** Makes the next look a full one. */
+  distrust(): void {
+    this.headWasGood = this.isTidy = false;
   }
 
   private setHead(head: Head): void {
     if (head.sequence !== this.head?.sequence) this.listing = undefined;
-    this.head = head;
+    this.head = this.storedHead = head;
+    if (!this.isTidy) this.tail = { head, passedHead: false, blank: [], damage: this.tail?.damage };
+    this.isTidy = !head.changing && !this.tail.damage;
   }
 
   private readHead(): Buffer {
@@ -151,9 +164,6 @@ export class Log {
     if (!ordinary) return false;
     this.seen.set(bytes);
     this.setHead(head);
-    if (this.tail.torn || this.tail.blank.length > 0) {
-      this.tail = { head, passedHead: false, blank: [] };
-    }
     return true;
   }
 
@@ -172,6 +182,7 @@ export class Log {
 
   /** Takes a full look. A caller that holds the write lock says so, and sees past the head. */
   load(locked: boolean): void {
+    this.loadedAtMs = this.disk.now();
     for (let attempt = 1;; attempt++) {
       const settled = locked || attempt === LOADS;
       const revision = this.control.revision;
@@ -186,7 +197,7 @@ export class Log {
 
   /** False if a writer got in the way. */
   private loadOnce(locked: boolean, stopAtHead: boolean): boolean {
-    this.headWasGood = false;
+    this.distrust();
     // The file may have been deleted and made anew.
     this.headFile?.close();
     this.headFile = undefined;
@@ -200,7 +211,7 @@ export class Log {
     const isLone = this.layout instanceof LoneLayout;
     const applies = found?.filesTag === this.generation &&
       (!isLone || found.sequence === segments[0].sequence);
-    const head = applies ? found : undefined;
+    const head = this.storedHead = applies ? found : undefined;
 
     let looked = false;
     this.tail = findTail({
@@ -219,9 +230,11 @@ export class Log {
     );
     const trusted = head?.revision === control.revision && !head.changing;
     this.headWasGood = trusted;
+    const { damage, torn, blank, passedHead } = this.tail;
+    this.isTidy = trusted && !damage && !torn && blank.length === 0 && !passedHead &&
+      head.sequence === last && head.acked.offset === this.head.acked.offset && !control.rewrite;
     if (locked) return true;
-    const asStated = trusted && !looked && !this.tail.damage && !this.tail.torn &&
-      head.acked.offset === this.head.acked.offset;
+    const asStated = this.isTidy && !looked;
     // Anything beyond what the head states holds only if no writer came by in the meantime.
     return asStated || (this.readHead().equals(this.seen) && !this.changedSince(control.revision) &&
       !((looked || !head) && this.writerAtWork()));
@@ -247,6 +260,11 @@ export class Log {
   /** Opens a file of the store by its name within it; undefined if it is absent. */
   openFile(name: string, mode: OpenMode): DiskFile | undefined {
     return this.layout.open(this.control, name, mode);
+  }
+
+  /** The path of a file of the store, which lies in the stage while a rewrite is unfinished. */
+  resolve(name: string): string {
+    return this.layout.resolve(this.control, name);
   }
 
   segmentPath({ name }: SegmentName): string {

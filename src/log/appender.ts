@@ -1,0 +1,276 @@
+// The end of the newest segment, under the write lock. A commit goes:
+//
+//     1  write the frames
+//     2  sync them, if the schedule says so
+//     3  write the head                          <- readers see them, and they are acknowledged
+//
+// Whatever fails before step 3 is cut off again.
+import { amended, isDiskFull, lsnRange, poisons, WalError } from "../errors.ts";
+import { KIB } from "../limits.ts";
+import type { Control } from "./control.ts";
+import { bareLabel, FRAME_HEADER_BYTES, RECORDS, SEAL, type StoredBody } from "./frame.ts";
+import { frameBuffer, FrameFile } from "./frame_file.ts";
+import { type Head, headOfNewSegment } from "./head.ts";
+import { HeadWriter } from "./head_writer.ts";
+import { Indexer } from "./indexer.ts";
+import { WAL } from "./layout.ts";
+import type { Log } from "./log.ts";
+import { type Point, type Position, positionAt } from "./position.ts";
+import { isReady, recover, type RecoverOptions } from "./recover.ts";
+import { newSegmentHeader, NO_BODY, SegmentBuilder } from "./segment_builder.ts";
+import { SEGMENT_HEADER_BYTES, segmentName } from "./segment_header.ts";
+import { removeSegments } from "./stage.ts";
+
+/** A sync is quicker when the file need not grow, which pays for a writer of many small commits. */
+const RESERVE_BYTES = 256 * KIB;
+const SMALL_COMMIT_BYTES = 32 * KIB;
+const COMMITS_BEFORE_RESERVING = 8;
+/** Open files would hide it for ever if someone deleted or swapped them by hand. */
+const FULL_LOOK_EVERY_MS = 1000;
+
+export class Appender {
+  readonly heads: HeadWriter;
+  /** The time at which the lock was taken. */
+  nowUs = 0;
+  syncs = 0;
+  rotations = 0;
+  /** When this process first left something unsynced; undefined if it has not. */
+  unsyncedSinceMs: number | undefined;
+
+  private readonly indexer: Indexer;
+  private readonly buffer: Buffer;
+  private readonly probe = Buffer.alloc(5);
+  private frames: FrameFile | undefined;
+  private pending: Position | undefined;
+  private backlogBytes = 0;
+  private smallCommits = 0;
+  private lookedAtMs: number;
+
+  constructor(readonly log: Log, bufferBytes?: number) {
+    this.heads = new HeadWriter(log);
+    this.indexer = new Indexer(log);
+    this.buffer = frameBuffer(bufferBytes);
+    this.lookedAtMs = log.loadedAtMs;
+  }
+
+  /** Where the next frame goes. */
+  get point(): Point {
+    return this.frames?.point ?? this.log.head.acked;
+  }
+
+  /** Catches up with the log, and recovers it if need be. Call it each time the lock is taken. */
+  begin(options?: RecoverOptions): void {
+    const { log } = this;
+    const nowMs = log.disk.now();
+    this.nowUs = Math.round(nowMs * 1000);
+    const lookIsDue = Math.abs(nowMs - this.lookedAtMs) > FULL_LOOK_EVERY_MS;
+    if (lookIsDue || !log.advance() || !isReady(log) || !this.endsAtHead()) {
+      this.closeSegment();
+      recover(this.heads, options);
+      this.lookedAtMs = nowMs;
+      if (!log.head.sealed && !log.damage) this.openSegment();
+    }
+    this.restart();
+  }
+
+  private restart(): void {
+    const { head, settings } = this.log;
+    this.pending = head.pending;
+    this.backlogBytes = head.backlogBytes;
+    if (!this.frames) return;
+    this.frames.moveTo(head.acked);
+    this.frames.eager = settings.sync !== "never";
+  }
+
+  /** A dead writer's frames would start at the head, and never start with zeros. */
+  private endsAtHead(): boolean {
+    const { probe, log: { head } } = this;
+    if (head.sealed) return false;
+    if (this.frames?.salt !== head.salt && !this.openSegment()) return false;
+    const count = this.frames!.file.read(probe, head.acked.offset - 1);
+    return count === 1 || (count === probe.length && probe.readUInt32LE(1) === 0);
+  }
+
+  private openSegment(): boolean {
+    const { log, log: { head } } = this;
+    this.closeSegment();
+    const file = log.openFile(`${WAL}/${segmentName(head.sequence, head.firstLsn).name}`, "update");
+    this.frames = file && new FrameFile(file, head.salt, head.acked, this.buffer);
+    if (this.indexer.salt !== head.salt) this.indexer.forget(head.salt);
+    return file !== undefined;
+  }
+
+  closeSegment(): void {
+    this.frames?.file.close();
+    this.frames = undefined;
+  }
+
+  /** Sees to it that `bytes` of frames fit, as far as a new segment helps. Between groups only. */
+  makeRoom(bytes: number): void {
+    const { offset } = this.point;
+    const overflows = offset + bytes + FRAME_HEADER_BYTES > this.log.settings.segmentSize;
+    if (!this.frames || (overflows && offset > SEGMENT_HEADER_BYTES)) this.rotate();
+  }
+
+  add(stored: StoredBody, plain: Buffer): void {
+    const frames = this.frames!;
+    const { head } = this.log;
+    const before = frames.point;
+    frames.add(stored, head.durable.offset);
+    const length = frames.point.previous;
+    this.indexer.note(stored.label, before.offset, length, plain);
+    if (stored.label.kind === RECORDS && !this.pending) {
+      this.pending = positionAt(head, before);
+      this.backlogBytes = 0;
+    }
+    if (this.pending) this.backlogBytes += length;
+  }
+
+  private isSyncDue(): boolean {
+    const { settings: { sync }, head } = this.log;
+    if (typeof sync === "string") return sync === "always";
+    const waitedMs = Math.abs(this.nowUs / 1000 - (this.unsyncedSinceMs ?? this.nowUs / 1000));
+    return this.point.offset - head.durable.offset >= (sync.bytes ?? Infinity) ||
+      waitedMs >= (sync.intervalMs ?? Infinity);
+  }
+
+  commit(mustSync: boolean, changes?: Partial<Head>): void {
+    const { frames, point, log: { head } } = this;
+    const grew = point.offset > head.acked.offset;
+    const syncs = point.offset > head.durable.offset && (mustSync || (grew && this.isSyncDue()));
+    if (!grew && !syncs && !changes) {
+      if (mustSync) this.unsyncedSinceMs = undefined;
+      return;
+    }
+    frames?.flush();
+    let reserved = point.offset > head.reserved ? 0 : head.reserved;
+    if (syncs) {
+      if (grew && reserved === 0 && !changes) reserved = this.reserve();
+      this.sync();
+    }
+    const { pending, backlogBytes } = this;
+    const durable = syncs ? point : head.durable;
+    const next = { acked: point, durable, doubt: false, reserved, pending, backlogBytes };
+    this.heads.publish(changes ? { ...next, ...changes } : next);
+    if (changes) this.restart();
+    if (durable.offset === point.offset) this.unsyncedSinceMs = undefined;
+    else if (grew) this.unsyncedSinceMs ??= this.nowUs / 1000;
+    if (syncs) this.indexer.extend(head.durable.offset);
+  }
+
+  /** Fills the segment ahead with zeros where that pays, and returns the size reached, or 0. */
+  private reserve(): number {
+    const { point: { offset }, log: { head, settings } } = this;
+    if (offset - head.durable.offset > SMALL_COMMIT_BYTES) this.smallCommits = 0;
+    const size = Math.min(offset + RESERVE_BYTES, settings.segmentSize);
+    if (++this.smallCommits < COMMITS_BEFORE_RESERVING || size <= offset) return 0;
+    try {
+      this.frames!.file.write(Buffer.alloc(size - offset), offset);
+      return size;
+    } catch (error) {
+      if (!isDiskFull(error)) throw error;
+      this.frames!.file.truncate(offset);
+      return this.smallCommits = 0;
+    }
+  }
+
+  private sync(): void {
+    const { acked, durable } = this.log.head;
+    // If the sync fails and this process dies, the next writer must know to write these again.
+    if (acked.offset > durable.offset) this.heads.publish({ doubt: true });
+    this.frames!.file.sync();
+    this.syncs++;
+  }
+
+  /** Cuts off the zeros ahead. Nothing may be waiting for a commit. */
+  releaseReserve(): void {
+    const { head } = this.log;
+    if (head.reserved === 0 || !this.frames) return;
+    this.frames.file.truncate(head.acked.offset);
+    this.heads.publish({ reserved: 0 });
+  }
+
+  get hasReserved(): boolean {
+    return this.smallCommits >= COMMITS_BEFORE_RESERVING && this.log.head.reserved > 0;
+  }
+
+  /** Commits, seals the segment unless there is none, and starts the next. */
+  rotate(): void {
+    const { frames } = this;
+    if (frames) {
+      const label = bareLabel(SEAL, frames.point, this.nowUs);
+      this.add({ label, plainLength: 0, body: NO_BODY }, NO_BODY);
+      frames.flush();
+      if (this.log.head.reserved > frames.point.offset) frames.file.truncate(frames.point.offset);
+      this.commit(true, { sealed: true, reserved: 0 });
+      this.closeSegment();
+    }
+    this.startSegment();
+    this.rotations++;
+  }
+
+  private startSegment(): void {
+    const { log, log: { disk, head, control } } = this;
+    const header = newSegmentHeader(disk, control, { ...head.acked, sequence: head.sequence + 1 });
+    const path = log.segmentPath(segmentName(header.sequence, header.firstLsn));
+    try {
+      new SegmentBuilder(disk, path, header).finish();
+    } catch (error) {
+      disk.remove(path);
+      throw error;
+    }
+    disk.syncDirectory(log.layout.pathOf(WAL));
+    this.heads.publish(headOfNewSegment(header));
+    this.openSegment();
+    this.restart();
+    const { absent, ...start } = control.start;
+    if (absent) this.updateControl({ start });
+  }
+
+  /** Changes the control file, and removes the segments that then lie before the log's start. */
+  updateControl(changes: Partial<Control>): void {
+    const { log, heads } = this;
+    this.commit(true);
+    heads.changeControl(changes);
+    const { sequence, absent } = log.control.start;
+    if (changes.start) removeSegments(log.disk, log.path, (other) => other < sequence);
+    if (absent && log.head.sequence < sequence) {
+      this.closeSegment();
+      recover(heads);
+    } else heads.publish({ changing: false });
+  }
+
+  /**
+   * Cuts back to the last acknowledged frame after `failure`. Returns the error to report, and the
+   * one that poisons the writer, if any does.
+   */
+  undo(failure: unknown): { error: unknown; poison: unknown } {
+    const { log, frames } = this;
+    const { acked, durable } = log.head;
+    let poison = poisons(failure) ? failure : undefined;
+    const wrote = frames && frames.point.offset > acked.offset;
+    this.indexer.forget();
+    try {
+      if (wrote) frames.file.truncate(acked.offset);
+      if (wrote && !poison) {
+        this.restart();
+        this.sync();
+        this.heads.publish({ durable: acked, doubt: false, reserved: 0 });
+      }
+    } catch (error) {
+      if (poisons(error)) poison ??= error;
+    }
+    this.closeSegment();
+    log.distrust();
+    if (!(poison instanceof WalError) || acked.lsn === durable.lsn) return { error: failure, poison };
+    const range = { lsn: durable.lsn, lastLsn: acked.lsn - 1 };
+    const doubt = `${lsnRange(range.lsn, range.lastLsn)}, acknowledged earlier, may not be on disk`;
+    const error = amended(poison, doubt, range);
+    return { error, poison: error };
+  }
+
+  close(): void {
+    this.closeSegment();
+    this.heads.close();
+  }
+}

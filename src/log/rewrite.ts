@@ -1,0 +1,152 @@
+// Replaces any set of a store's files at once:
+//
+//     1  write the new files under stage/, and sync them
+//     2  write the control file, with a new generation and `rewrite` set        <- the commit
+//     3  move the files into place, and write the control file without `rewrite`
+//     4  write a head for the new files, and their indexes
+//
+// After a crash in step 3, readers look in the stage first, and the next writer finishes it.
+import type { Sealer } from "../crypto/sealer.ts";
+import { WalError } from "../errors.ts";
+import { parentOf } from "../io/files.ts";
+import { afterLock } from "../io/waiting.ts";
+import { type Control, filesTag, isRemovable } from "./control.ts";
+import { HeadWriter } from "./head_writer.ts";
+import { rebuildIndex } from "./indexer.ts";
+import { LOCKS, STAGE, WAL } from "./layout.ts";
+import type { Log } from "./log.ts";
+import { recover } from "./recover.ts";
+import { newSegmentHeader, SegmentBuilder } from "./segment_builder.ts";
+import { segmentName } from "./segment_header.ts";
+import { clearStage, stagedNames, syncStage } from "./stage.ts";
+import { WriteLock } from "./write_lock.ts";
+
+export class Rewrite {
+  /**
+   * The control file to be. Change it before making segments, whose headers come from it. Its
+   * rewrite generation has already been raised.
+   */
+  control: Control;
+  /** Segments after this one are removed. It grows to take in those that are staged. */
+  lastSequence: number;
+  /** The sealer that goes with `control`, if the key changes. */
+  sealer: Sealer | undefined;
+  committed = false;
+  private readonly removed = new Set<string>();
+  private builder: SegmentBuilder | undefined;
+
+  constructor(readonly log: Log, readonly heads: HeadWriter) {
+    const { generations } = log.control;
+    this.control = {
+      ...log.control,
+      generations: { ...generations, rewrite: generations.rewrite + 1 },
+    };
+    this.lastSequence = log.head.sequence;
+  }
+
+  /** The directory in which to write new page files. They must be synced. */
+  get stage(): string {
+    const path = this.log.layout.pathOf(STAGE);
+    this.log.disk.makeDirectory(path);
+    return path;
+  }
+
+  /** Where to write, and sync, the new content of `pages.…` or `quarantine/…`. */
+  pathOf(name: string): string {
+    const path = `${this.stage}/${name}`;
+    this.log.disk.makeDirectory(parentOf(path));
+    return path;
+  }
+
+  /** Starts the segment that replaces any of this sequence. The caller must `finish` it. */
+  segment(
+    start: { sequence: number; lsn: number; serial: number },
+    createdUs?: number,
+  ): SegmentBuilder {
+    const { disk } = this.log;
+    const header = newSegmentHeader(disk, this.control, start);
+    header.createdUs = createdUs ?? header.createdUs;
+    const path = this.pathOf(`${WAL}/${segmentName(start.sequence, start.lsn).name}`);
+    this.builder?.close();
+    this.lastSequence = Math.max(this.lastSequence, start.sequence);
+    return this.builder = new SegmentBuilder(disk, path, header);
+  }
+
+  /** Removes `pages.…`, `wal/…` or `quarantine/…` with the commit, unless it is replaced. */
+  remove(name: string): void {
+    if (!isRemovable(name)) throw new Error(`${name} is not a file that a rewrite may remove`);
+    this.removed.add(name);
+  }
+
+  commit(): void {
+    const { log, heads, sealer, lastSequence } = this;
+    if (filesTag(this.control) === log.generation) throw new Error("no generation was raised");
+    const staged = new Set(stagedNames(log.disk, log.path));
+    const remove = [...this.removed].filter((name) => !staged.has(name));
+    syncStage(log.disk, log.path);
+    this.committed = true;
+    heads.changeControl(
+      { ...this.control, rewrite: { lastSequence, remove } },
+      (control) => sealer && log.unlock(sealer, control),
+    );
+    recover(heads, { allowDamage: true });
+    if (!log.sealer.usable || log.damage) return;
+    for (const name of log.segments()) {
+      try {
+        if (staged.has(`${WAL}/${name.name}`)) rebuildIndex(log, name);
+      } catch (error) {
+        // An index is only a hint.
+        if (!(error instanceof WalError)) throw error;
+      }
+    }
+  }
+
+  close(): void {
+    this.builder?.close();
+    if (!this.committed) clearStage(this.log.disk, this.log.path);
+  }
+}
+
+/** Waits for the page file's readers to leave, then calls `work` with the pages lock held. */
+export async function withPagesLock<T>(log: Log, work: () => Promise<T> | T): Promise<T> {
+  const lock = log.lock("pages");
+  try {
+    return await afterLock(log.disk, {
+      what: "readers of the tables",
+      file: log.layout.pathOf(`${LOCKS}/pages`),
+      waitMs: log.waitMs,
+      attempt: () => lock.tryLock("exclusive"),
+    }, work);
+  } finally {
+    lock.close();
+  }
+}
+
+/**
+ * Calls `work` with both locks held and the log recovered; nothing changes unless it commits. With
+ * `allowDamage` a damaged tail is left for `work` to deal with.
+ */
+export function rewriteStore<T>(
+  log: Log,
+  work: (rewrite: Rewrite) => T,
+  options: { allowDamage?: boolean } = {},
+): Promise<T> {
+  const lock = new WriteLock(log.layout, log.waitMs);
+  const heads = new HeadWriter(log);
+  const locked = (): T => {
+    let rewrite: Rewrite | undefined;
+    try {
+      recover(heads, { ...options, sync: true });
+      return work(rewrite = new Rewrite(log, heads));
+    } finally {
+      try {
+        rewrite?.close();
+      } finally {
+        log.distrust();
+        heads.close();
+        lock.close();
+      }
+    }
+  };
+  return withPagesLock(log, () => afterLock(log.disk, lock, locked)).finally(() => lock.close());
+}
