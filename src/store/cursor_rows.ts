@@ -1,0 +1,105 @@
+// A cursor is the system row `cursor/<name>`. Its value, with integers little-endian:
+//
+//    0  u64  position: the last LSN that it has consumed
+//    8  u32  the store's history generation when the position was written
+//   12  u32  id, random: it names the cursor's lock files, which so give away no name
+//   16  u8   1 once the topic filter has been chosen
+//   17       the topic, or nothing for all topics
+//
+// 1. A move is logged after the entries that it passes, so no crash keeps it and loses them.
+// 2. A position counts only up to where a later history hands its LSNs out again. So `truncate`,
+//    `repair` and `restore` pull every cursor back in the same step that cuts the log.
+import { WalError } from "../errors.ts";
+import { randomU32 } from "../io/files.ts";
+import { getU64, set64, viewOf } from "../io/integers.ts";
+import { forkSince } from "../log/control.ts";
+import type { Log } from "../log/log.ts";
+
+export const CURSOR_PREFIX = "cursor/";
+
+const POSITION = 0;
+const HISTORY = 8;
+const ID = 12;
+const CHOSEN = 16;
+const TOPIC = 17;
+
+export interface Cursor {
+  name: string;
+  position: number;
+  id: number;
+  /** False for a cursor that has only been set: its first consumer chooses. */
+  topicChosen: boolean;
+  topic: string | undefined;
+}
+
+export type CursorRows = Iterable<{ key: Buffer; value: Buffer }>;
+
+/** The system rows, as a holder of the write lock has them. */
+export interface WritableRows {
+  get(key: string): Buffer | undefined;
+  scan(prefix: string): CursorRows;
+  put(key: string, value: Buffer): void;
+}
+
+export function cursorKey(name: string): string {
+  return CURSOR_PREFIX + name;
+}
+
+/** A cursor just before the oldest entry. */
+export function newCursor(log: Log, name: string): Cursor {
+  const id = randomU32(log.disk);
+  return { name, position: log.firstLsn - 1, id, topicChosen: false, topic: undefined };
+}
+
+export function decodeCursor(log: Log, name: string, value: Buffer): Cursor {
+  const position = value.length < TOPIC ? NaN : getU64(viewOf(value), POSITION);
+  if (!Number.isSafeInteger(position)) {
+    const message = `cursor ${JSON.stringify(name)} of ${log.path} cannot be read; ` +
+      "remove it with `walctl cursor delete`";
+    throw new WalError("damaged", message, { file: log.path });
+  }
+  // 0 means too many histories ago to tell, which `pullCursorsBack` keeps from happening.
+  const fork = forkSince(log.control, value.readUInt32LE(HISTORY)) || Infinity;
+  return {
+    name,
+    position: Math.min(position, fork - 1),
+    id: value.readUInt32LE(ID),
+    topicChosen: value[CHOSEN] === 1,
+    topic: value.length > TOPIC ? value.toString("utf8", TOPIC) : undefined,
+  };
+}
+
+export function decodeCursors(log: Log, rows: CursorRows): Cursor[] {
+  return Array.from(
+    rows,
+    ({ key, value }) => decodeCursor(log, key.toString("utf8", CURSOR_PREFIX.length), value),
+  );
+}
+
+export function readCursor(log: Log, rows: WritableRows, name: string): Cursor | undefined {
+  const value = rows.get(cursorKey(name));
+  return value && decodeCursor(log, name, value);
+}
+
+export function writeCursor(log: Log, rows: WritableRows, cursor: Cursor): Cursor {
+  const topic = cursor.topic ?? "";
+  const value = Buffer.alloc(TOPIC + Buffer.byteLength(topic));
+  set64(viewOf(value), POSITION, cursor.position);
+  value.writeUInt32LE(log.control.generations.history, HISTORY);
+  value.writeUInt32LE(cursor.id, ID);
+  value[CHOSEN] = cursor.topicChosen ? 1 : 0;
+  value.write(topic, TOPIC);
+  rows.put(cursorKey(cursor.name), value);
+  return cursor;
+}
+
+/** Every cursor has consumed the entries up to this LSN. Undefined if there is no cursor. */
+export function lowestPosition(rows: CursorRows, log: Log): number | undefined {
+  const positions = decodeCursors(log, rows).map((cursor) => cursor.position);
+  return positions.length === 0 ? undefined : positions.reduce((a, b) => Math.min(a, b));
+}
+
+/** Writes down where the cursors stand in a new history, before the way there is forgotten. */
+export function pullCursorsBack(rows: WritableRows, log: Log): void {
+  for (const cursor of decodeCursors(log, rows.scan(CURSOR_PREFIX))) writeCursor(log, rows, cursor);
+}
