@@ -47,7 +47,7 @@ const SECTIONS: Record<string, Record<string, Loader>> = {
     ship: () => import("./ship.ts"),
   },
   "Shell": {
-    completions: () => import("./completions.ts"),
+    completions: async () => (await import("./completions.ts")).completionsOf(loadAllCommands),
   },
 };
 
@@ -72,4 +72,8 @@ export async function loadSections(): Promise<Section[]> {
     sections.push({ title, commands: files.flatMap((file) => file.commands) });
   }
   return sections;
+}
+
+export async function loadAllCommands(): Promise<Command[]> {
+  return (await loadSections()).flatMap(({ commands }) => commands);
 }
