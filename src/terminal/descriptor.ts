@@ -1,15 +1,9 @@
 // The standard descriptors, without `process.stdout`: touching that costs start-up time, and makes a
 // pipe non-blocking for every process that shares it.
-import { hasCode } from "../errors.ts";
-import { IS_BUN, poll } from "../io/libc.ts";
 
 export const STDIN = 0;
 export const STDOUT = 1;
 export const STDERR = 2;
-
-const POLLOUT = 4;
-const POLL_TIMEOUT_MS = 1000;
-const PAUSE_MS = 0.2;
 
 const terminals: boolean[] = [];
 
@@ -33,25 +27,4 @@ function askIsTerminal(descriptor: number): boolean {
 export function terminalColumns(descriptor: number): number {
   if (!isTerminal(descriptor)) return 80;
   return (descriptor === STDOUT ? process.stdout : process.stderr).columns || 80;
-}
-
-function waitUntilWritable(descriptor: number): void {
-  if (IS_BUN) {
-    poll()(new Uint8Array(Int32Array.of(descriptor, POLLOUT).buffer), 1, POLL_TIMEOUT_MS);
-  } else {
-    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, PAUSE_MS);
-  }
-}
-
-/** Writes every byte, even to a descriptor that another process has made non-blocking. */
-export function writeAll(descriptor: number, bytes: Uint8Array): void {
-  const { writeSync } = process.getBuiltinModule("node:fs");
-  for (let done = 0; done < bytes.length;) {
-    try {
-      done += writeSync(descriptor, bytes, done, bytes.length - done);
-    } catch (error) {
-      if (!hasCode(error, "EAGAIN", "EINTR")) throw error;
-      waitUntilWritable(descriptor);
-    }
-  }
 }

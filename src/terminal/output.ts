@@ -1,6 +1,7 @@
 // Data on stdout and messages on stderr.
 import { hasCode, systemError } from "../errors.ts";
-import { isTerminal, STDERR, STDOUT, writeAll } from "./descriptor.ts";
+import { writeAll } from "../io/descriptor_write.ts";
+import { isTerminal, STDERR, STDOUT } from "./descriptor.ts";
 import { escapeControls, escapeJson } from "./escape.ts";
 
 const BUFFER_BYTES = 64 * 1024;

@@ -44,6 +44,7 @@ test("flags may come anywhere, joined, or with an equals sign", () => {
 test("a double dash ends the flags", () => {
   const operands = ["s", "--help", "--", "-f"];
   assert.deepEqual(parse(many, ["--", ...operands]), { operands, flags: {} });
+  assert.equal(parse(many, ["-f-", "s"]), undefined, "commander would read this as -f --");
 });
 
 test("a negative number is an operand, unless it could be a flag", () => {
@@ -64,7 +65,7 @@ test("only data may be other than UTF-8", () => {
 
 test("the parser accepts exactly the lines in which commander finds no mistake", () => {
   const word = fc.constantFrom(
-    ...("s a b - -- -f -0 -f0 -fx -f- -n -n1 -fn -5 -.5 -1e3 -h --help --follow --follow=1 --fol " +
+    ...("s a b - -- -f -0 -f0 -fx -n -n1 -fn -5 -.5 -1e3 -h --help --follow --follow=1 --fol " +
       "--kind --kind=a --kind=b --kind= --key-file --limit --limit=1 --= --- -=").split(" "),
     "",
   );
