@@ -3,7 +3,9 @@
 import type { Worker } from "node:worker_threads";
 import { hasCode, systemError, WalError } from "../../errors.ts";
 import type { Disk, DiskFile, DiskStat, OpenMode } from "../../io/disk.ts";
+import { nameOf } from "../../io/files.ts";
 import { realDisk } from "../../io/real_disk.ts";
+import { CONTROL_FILES } from "../../log/control.ts";
 import type { Address } from "./address.ts";
 import {
   ASKED,
@@ -64,6 +66,10 @@ export class RemoteDisk implements Disk {
 
   open(path: string, mode: OpenMode): DiskFile {
     if (mode !== "read") refuse(path);
+    // A segment looks for its store, whose files change in place and so cannot be cached.
+    if (CONTROL_FILES.some((name) => name === nameOf(path))) {
+      throw systemError("open", path, "ENOENT");
+    }
     const size = this.ask({ path });
     return {
       path,

@@ -1,0 +1,66 @@
+// The flags for archiving and for reading a URL. It loads nothing of weight until one is given.
+import type { ArchiveDestination } from "../src/archive/shelf.ts";
+import type { RemoteOptions } from "../src/archive/remote/options.ts";
+import { systemError, WalError } from "../src/errors.ts";
+import { parseDuration, parseSize } from "../src/units.ts";
+import type { Flag, Flags } from "./command.ts";
+import { childEnvironment } from "./secrets.ts";
+
+export const archiveFlags: Flag[] = [
+  { flags: "--archive-dir <DIR>", help: "copy sealed segments into this directory" },
+  {
+    flags: "--archive-command <CMD>",
+    help: "run this for each file to archive, with its path in WALCTL_SEGMENT",
+  },
+];
+
+export const remoteFlags: Flag[] = [
+  { flags: "--block-size <SIZE>", help: "for a URL: fetch long reads in such blocks (8MiB)" },
+  { flags: "--remote-cache <SIZE>", help: "for a URL: memory for fetched blocks (8 blocks)" },
+  { flags: "--prewarm <SIZE>", help: "for a URL: fetch this much of each segment at once (0)" },
+  { flags: "--timeout <DURATION>", help: "for a URL: try again after this much silence (15s)" },
+];
+
+export function remoteOptionsOf(flags: Flags): RemoteOptions {
+  const read = (name: string, value: Flags[string], parse = parseSize): number | undefined =>
+    value === undefined ? undefined : parse(name, String(value));
+  return {
+    blockSize: read("--block-size", flags.blockSize),
+    cacheSize: read("--remote-cache", flags.remoteCache),
+    prewarm: read("--prewarm", flags.prewarm),
+    timeoutMs: read("--timeout", flags.timeout, parseDuration),
+  };
+}
+
+/** The command is left out of messages, since it may hold a password. */
+function runUploader(command: string, path: string): Promise<void> {
+  const { spawn } = process.getBuiltinModule("node:child_process");
+  const file = process.getBuiltinModule("node:path").resolve(path);
+  const env = childEnvironment({ WALCTL_SEGMENT: file });
+  return new Promise((resolve, reject) => {
+    // Its stdout goes to our stderr, so that what `--json` prints stays JSON.
+    const child = spawn("/bin/sh", ["-c", command], { env, stdio: ["ignore", 2, 2] });
+    child.on("error", (error) => reject(systemError("run the archive command for", path, error)));
+    child.on("exit", (status, signal) => {
+      if (status === 0) return resolve();
+      const outcome = signal ? `was ended by ${signal}` : `exited with ${status}`;
+      const message = `the archive command ${outcome} on ${path}; what is not archived stays ` +
+        "in the store, so put the command right and run the checkpoint again";
+      reject(new WalError("system", message, { file: path, code: "archive-command" }));
+    });
+  });
+}
+
+export function destinationOf(flags: Flags): ArchiveDestination | undefined {
+  const { archiveDir: directory, archiveCommand: command } = flags;
+  if (directory !== undefined && command !== undefined) {
+    throw new WalError("invalid", "give either --archive-dir or --archive-command, not both");
+  }
+  // An unset shell variable must not pass for a command that archives everything at once.
+  if (String(directory ?? command).trim() === "") {
+    const flag = directory === undefined ? "--archive-command" : "--archive-dir";
+    throw new WalError("invalid", `${flag} must not be empty`);
+  }
+  if (directory !== undefined) return { directory: String(directory) };
+  if (command !== undefined) return { upload: (path) => runUploader(String(command), path) };
+}
