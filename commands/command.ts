@@ -20,6 +20,8 @@ export interface Command {
   /** A short paragraph or two, for `--help` and the manual. */
   description?: string;
   flags: Flag[];
+  /** Operands (`DATA`) and flags (`--if-value`) that may be any bytes; read them with `exactBytes`. */
+  binary?: string[];
   /** Shell lines that the tests run in order, in an empty directory. */
   examples: string[];
   /** Resolves to the exit code, or to nothing for 0. Failures are thrown as `WalError`. */

@@ -19,6 +19,8 @@ export interface DiskFile {
 
 /** A kernel lock. Two handles exclude each other, even in one process; death releases it. */
 export interface DiskLock {
+  /** For a child process to inherit, where the runtime shows it. */
+  readonly descriptor?: number;
   /** Never waits. Call it only while this handle holds nothing. */
   tryLock(mode: "shared" | "exclusive"): boolean;
   unlock(): void;

@@ -16,6 +16,7 @@ function bunLock(path: string): DiskLock {
   const call = flock();
   const fd = fs.openSync(path, "r");
   return {
+    descriptor: fd,
     tryLock(mode: "shared" | "exclusive"): boolean {
       const operation = (mode === "shared" ? LOCK_SH : LOCK_EX) | LOCK_NB;
       if (call(fd, operation) === 0) return true;

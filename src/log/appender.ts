@@ -262,7 +262,9 @@ export class Appender {
     }
     this.closeSegment();
     log.distrust();
-    if (!(poison instanceof WalError) || acked.lsn === durable.lsn) return { error: failure, poison };
+    if (!(poison instanceof WalError) || acked.lsn === durable.lsn) {
+      return { error: failure, poison };
+    }
     const range = { lsn: durable.lsn, lastLsn: acked.lsn - 1 };
     const doubt = `${lsnRange(range.lsn, range.lastLsn)}, acknowledged earlier, may not be on disk`;
     const error = amended(poison, doubt, range);

@@ -77,6 +77,16 @@ export function sliceRun(run: Run, from: number, to: number): Run {
   return { ...run, lsn: run.lsn + from, count: to - from, payload, lengths: slice };
 }
 
+/** Each item as a run of its own, last first. */
+export function* reverseRun(run: Run): Generator<Run> {
+  for (let index = run.count - 1, end = run.payload.length; index >= 0; index--) {
+    const start = end - itemLength(run, index) - 1;
+    const payload = run.payload.subarray(start, end);
+    yield { ...run, lsn: run.lsn + index, count: 1, payload, lengths: undefined };
+    end = start;
+  }
+}
+
 /** A run that no later read overwrites. */
 export function keepRun(run: Run): Run {
   if (!run.lengths) return run;

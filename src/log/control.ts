@@ -57,6 +57,8 @@ export interface Control {
   releasedSerial: number;
   /** Segments up to this sequence have been archived. */
   archivedSequence: number;
+  /** The rewrite generation of the latest erasure. Older copies may hold what it removed. */
+  erasedAt?: number;
   /** A rewrite that is committed: the files in `stage/` count, and are still to be moved. */
   rewrite?: { lastSequence: number; remove: string[] };
 }
@@ -123,7 +125,8 @@ function isSound(control: Control): boolean {
   return /^[0-9a-f]{32}$/.test(control.storeId) && Number.isSafeInteger(control.createdUs) &&
     areCounts(1, control.revision, start.sequence, start.lsn, start.serial) &&
     areCounts(0, control.trimBefore, control.releasedLsn, control.releasedSerial) &&
-    areCounts(0, control.archivedSequence, ...counters) && Math.max(...counters) < 2 ** 32 &&
+    areCounts(0, control.archivedSequence, control.erasedAt ?? 0, ...counters) &&
+    Math.max(...counters) < 2 ** 32 &&
     control.branches.every((at) => areCounts(0, at.history, at.branch, at.sequence, at.lsn)) &&
     SETTINGS.every((setting) => setting.accepts(control.settings[setting.key])) &&
     (key === undefined || (CIPHERS.includes(key.cipher) && typeof key.wrapped === "string")) &&

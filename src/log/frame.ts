@@ -72,6 +72,8 @@ export const ZSTD = 16;
 export const TRANSACTION = 32;
 /** The transaction is still open after this frame. */
 export const OPEN = 64;
+/** The transaction began in an earlier group. */
+export const RESUMED = 128;
 
 /** What a frame is, apart from where it lies and how it is stored. */
 export interface FrameLabel {
@@ -191,7 +193,7 @@ export function encodeFrame(
 
 function isPlausible(header: FrameHeader): boolean {
   const { kind, count, length } = header;
-  if (kind < ENTRIES || kind > SEAL || header.flags >= 2 * OPEN) return false;
+  if (kind < ENTRIES || kind > SEAL) return false;
   if (length > MAX_FRAME_BYTES || header.plainLength > MAX_BODY_BYTES) return false;
   if (header.entries > (kind === ENTRIES ? count : 0)) return false;
   if (header.durable > header.offset) return false;

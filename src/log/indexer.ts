@@ -6,7 +6,12 @@ import { ENTRIES, type FrameLabel } from "./frame.ts";
 import type { Head } from "./head.ts";
 import { WAL } from "./layout.ts";
 import type { Log } from "./log.ts";
-import { indexNameOf, SEGMENT_HEADER_BYTES, type SegmentName, segmentName } from "./segment_header.ts";
+import {
+  indexNameOf,
+  SEGMENT_HEADER_BYTES,
+  type SegmentName,
+  segmentName,
+} from "./segment_header.ts";
 import { zonesOf } from "./summary.ts";
 import { addToZones, encodeZone, type Zone, zoneNumber } from "./zone.ts";
 

@@ -36,6 +36,11 @@ export function holdsRemains(disk: Disk, path: string): boolean {
 export class Layout {
   constructor(readonly disk: Disk, readonly path: string) {}
 
+  /** Whether this is a store, which writers may add to, and not a part or a copy of one. */
+  get canGrow(): boolean {
+    return this.constructor === Layout;
+  }
+
   readControl(): Control {
     const { disk, path } = this;
     for (let attempt = 0; attempt < CONTROL_READS; attempt++) {

@@ -281,3 +281,14 @@ export function* readRunsBackwards(log: Log, filter: RunFilter): Generator<Run> 
     to = start - 1;
   }
 }
+
+/** The LSN from which the filter matches the last `count` entries, or all if there are fewer. */
+export function startOfLast(log: Log, filter: RunFilter, count: number): number | undefined {
+  if (count === 0) return Math.max(log.end.lsn, filter.from ?? 0);
+  // The read that follows reports what this one passes.
+  const quiet = { ...filter, onGap: filter.onGap && (() => {}), onDamage: () => {} };
+  for (const run of readRunsBackwards(log, quiet)) {
+    if ((count -= run.count) <= 0) return run.lsn - count;
+  }
+  return filter.from;
+}

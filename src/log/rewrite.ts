@@ -13,7 +13,7 @@ import { afterLock } from "../io/waiting.ts";
 import { type Control, filesTag, isRemovable } from "./control.ts";
 import { HeadWriter } from "./head_writer.ts";
 import { rebuildIndex } from "./indexer.ts";
-import { LOCKS, STAGE, WAL } from "./layout.ts";
+import { LOCKS, segmentsIn, STAGE, WAL } from "./layout.ts";
 import type { Log } from "./log.ts";
 import { recover } from "./recover.ts";
 import { newSegmentHeader, SegmentBuilder } from "./segment_builder.ts";
@@ -82,11 +82,15 @@ export class Rewrite {
     const { log, heads, sealer, lastSequence } = this;
     if (filesTag(this.control) === log.generation) throw new Error("no generation was raised");
     const staged = new Set(stagedNames(log.disk, log.path));
+    // What an archive holds of a replaced segment no longer counts.
+    const [first] = segmentsIn(log.disk, log.layout.pathOf(`${STAGE}/${WAL}`));
+    const unchanged = Math.min(lastSequence, (first?.sequence ?? Infinity) - 1);
+    const archivedSequence = Math.min(this.control.archivedSequence, unchanged);
     const remove = [...this.removed].filter((name) => !staged.has(name));
     syncStage(log.disk, log.path);
     this.committed = true;
     heads.changeControl(
-      { ...this.control, rewrite: { lastSequence, remove } },
+      { ...this.control, archivedSequence, rewrite: { lastSequence, remove } },
       (control) => sealer && log.unlock(sealer, control),
     );
     recover(heads, { allowDamage: true });

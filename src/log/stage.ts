@@ -63,7 +63,8 @@ export function applyStage(disk: Disk, store: string, rewrite: Required<Control>
   removeSegments(
     disk,
     store,
-    (sequence, name) => sequence > rewrite.lastSequence || (replaced.get(sequence) ?? name) !== name,
+    (sequence, name) =>
+      sequence > rewrite.lastSequence || (replaced.get(sequence) ?? name) !== name,
   );
   for (const name of rewrite.remove) {
     disk.remove(`${store}/${name}`);

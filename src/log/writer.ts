@@ -18,6 +18,7 @@ import {
   OPEN,
   RECORDS,
   REST,
+  RESUMED,
   SPLIT,
   TRANSACTION,
 } from "./frame.ts";
@@ -31,7 +32,7 @@ import { SEGMENT_HEADER_BYTES } from "./segment_header.ts";
 const SEGMENT_OVERHEAD = SEGMENT_HEADER_BYTES + 2 * FRAME_HEADER_BYTES + SEAL_BYTES;
 
 interface Group {
-  transaction: boolean;
+  transaction: boolean | "resumed";
   expectedBytes: number;
   started: boolean;
 }
@@ -49,6 +50,7 @@ export class LogWriter {
   private readonly packer = new Packer((body) => this.emit(body, false, true));
   private group: Group | undefined;
   private undos: (() => void)[] = [];
+  private dones: (() => void)[] = [];
   private recordLabel: RunLabel | undefined;
 
   constructor(readonly log: Log, bufferBytes?: number) {
@@ -69,6 +71,16 @@ export class LogWriter {
     this.appender.begin(options);
     this.nextLsn = this.log.head.acked.lsn;
     this.packer.limit = Math.min(MAX_BODY_BYTES, this.log.settings.segmentSize - SEGMENT_OVERHEAD);
+  }
+
+  /** Throws unless `lsn` is the last one handed out, or is undefined. */
+  requireLast(lsn: number | undefined): void {
+    const last = this.nextLsn - 1;
+    const { start } = this.log.control;
+    const noneYet = lsn === 0 && start.serial === 1 && this.nextLsn === start.lsn;
+    if (lsn === undefined || lsn === last || noneYet) return;
+    const message = `the last LSN of ${this.log.path} is ${last}, not ${lsn}`;
+    throw new WalError("condition", message, { file: this.log.path, lsn: last });
   }
 
   /** Returns its LSN. */
@@ -109,8 +121,11 @@ export class LogWriter {
     this.nextLsn += entries.count;
   }
 
-  /** What is added until `endGroup` is visible all or none. `bytes` is about how much it will be. */
-  beginGroup(transaction: boolean, bytes = 0): void {
+  /**
+   * What is added until `endGroup` is visible all or none. `resumed` is for a later group of an open
+   * transaction, and `bytes` is about how much will be added.
+   */
+  beginGroup(transaction: boolean | "resumed", bytes = 0): void {
     if (this.group) throw new Error("a group is already open");
     this.additions++;
     this.packer.flush();
@@ -131,6 +146,7 @@ export class LogWriter {
     if (flags & SPLIT || (group && !endsGroup)) flags |= MORE;
     if (flags & REST || group?.started) flags |= JOINED;
     if (group?.transaction) flags |= staysOpen ? TRANSACTION | OPEN : TRANSACTION;
+    if (group?.transaction === "resumed") flags |= RESUMED;
     const { kind, count, entries, bytes } = body;
     const { lsn: firstLsn, serial } = appender.point;
     if (!Number.isSafeInteger(firstLsn + count)) {
@@ -159,6 +175,12 @@ export class LogWriter {
     this.appender.commit(sync);
     this.isBroken = false;
     if (this.undos.length > 0) this.undos = [];
+    if (this.dones.length > 0) { for (const done of this.dones.splice(0)) done(); }
+  }
+
+  /** `done` is called once, under the lock, when the next commit has moved the log's end. */
+  onCommit(done: () => void): void {
+    this.dones.push(done);
   }
 
   /**
@@ -174,6 +196,7 @@ export class LogWriter {
     this.packer.take();
     this.group = undefined;
     this.isBroken = false;
+    this.dones = [];
     const outcome = this.appender.undo(failure);
     for (const undo of this.undos.splice(0).reverse()) undo();
     return outcome;

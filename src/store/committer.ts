@@ -54,7 +54,9 @@ export class Committer {
       this.scheduled = true;
       setImmediate(this.drain);
     }
-    return new Promise((resolve, reject) => this.enqueue(job, resolve as Queued["resolve"], reject));
+    return new Promise((resolve, reject) =>
+      this.enqueue(job, resolve as Queued["resolve"], reject)
+    );
   }
 
   writeNow<T>(job: Job<T>): T {

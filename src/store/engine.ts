@@ -3,6 +3,7 @@ import type { Consent, Job, LogAccess, OperationContext } from "../log/access.ts
 import type { Log } from "../log/log.ts";
 import type { RecoverOptions } from "../log/recover.ts";
 import type { Rewrite } from "../log/rewrite.ts";
+import { changeSettings, type Settings } from "../log/settings.ts";
 import { Committer } from "./committer.ts";
 import { WriteGate } from "./gate.ts";
 import { openLog, type OpenOptions } from "./open.ts";
@@ -102,6 +103,13 @@ export class Engine implements LogAccess {
       if (poisons(error)) this.poison(error);
       throw error;
     }
+  }
+
+  /** Changes the store's own settings. */
+  async configure(changes: Partial<Settings>, context?: OperationContext): Promise<void> {
+    await this.write(this.consent(context), (writer) => {
+      writer.updateControl({ settings: changeSettings(this.log.control.settings, changes) });
+    });
   }
 
   poison(error: unknown): void {

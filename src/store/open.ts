@@ -84,16 +84,19 @@ async function openOrCreate(layout: Layout, open: OpenOptions, options: LogOptio
   return log;
 }
 
+/** The path as messages show it, with no slash at its end. */
+export function storePath(path: string): string {
+  if (typeof path === "string" && path !== "") return path.replace(/(?<=[^/])\/+$/, "");
+  throw new WalError("invalid", "the path of a store must not be empty");
+}
+
 export async function openLog(path: string, options: OpenOptions = {}): Promise<Log> {
-  if (typeof path !== "string" || path === "") {
-    throw new WalError("invalid", "the path of a store must not be empty");
-  }
   const { disk = realDisk, mode = "write", waitMs, overrides = {} } = options;
   const checked = changeSettings(DEFAULT_SETTINGS, overrides);
   const given = Object.entries(checked).filter(([key]) =>
     overrides[key as keyof Settings] !== undefined
   );
-  const layout = new Layout(disk, path.replace(/(?<=[^/])\/+$/, ""));
+  const layout = new Layout(disk, storePath(path));
   const logOptions = { readOnly: mode === "read", waitMs, settings: Object.fromEntries(given) };
   const log = await openOrCreate(layout, options, logOptions);
   try {

@@ -1,0 +1,89 @@
+// The flags that many commands share, and the way from them to an open store.
+import type { OperationContext } from "../src/log/access.ts";
+import { checkName } from "../src/limits.ts";
+import { Engine, type EngineOptions } from "../src/store/engine.ts";
+import type { UnlockOptions } from "../src/store/open.ts";
+import { escapeControls } from "../src/terminal/escape.ts";
+import { say } from "../src/terminal/output.ts";
+import { parseDuration } from "../src/units.ts";
+import type { Flag, Flags } from "./command.ts";
+import { askSecret, givenSecret, secretFlags } from "./secrets.ts";
+
+export const jsonFlag: Flag = { flags: "--json", help: "print JSON" };
+export const yesFlag: Flag = { flags: "-y, --yes", help: "go ahead without asking" };
+
+export const storeFlags: Flag[] = [
+  ...secretFlags,
+  { flags: "--wait <DURATION>", help: "how long to wait for a lock (default 30s)" },
+];
+
+export const writeFlags: Flag[] = [
+  ...storeFlags,
+  { flags: "--principal <NAME>", help: "who is writing; logged with the commit" },
+  { flags: "--request-id <ID>", help: "the request that this is for; logged with the commit" },
+];
+
+/** A flag's value, parsed; undefined if the flag was not given. */
+export function flagValue<T>(
+  flags: Flags,
+  name: string,
+  parse: (what: string, text: string) => T,
+): T | undefined {
+  const text = flags[name.replace(/-(.)/g, (_, letter) => letter.toUpperCase())];
+  return text === undefined ? undefined : parse(`--${name}`, String(text));
+}
+
+function parseName(what: string, name: string): string {
+  checkName(`${what.slice(2).replace("-", " ")} name`.replace(/ id name$/, " id"), name);
+  return name;
+}
+
+export function topicOf(flags: Flags): string | undefined {
+  return flagValue(flags, "topic", parseName);
+}
+
+export function contextOf(flags: Flags): OperationContext {
+  return {
+    principal: flagValue(flags, "principal", parseName),
+    requestId: flagValue(flags, "request-id", parseName),
+  };
+}
+
+export function waitOf(flags: Flags): number | undefined {
+  return flagValue(flags, "wait", parseDuration);
+}
+
+export async function unlockOptionsOf(flags: Flags): Promise<UnlockOptions> {
+  return { secret: await givenSecret(flags), askSecret };
+}
+
+async function upkeep(engine: Engine): Promise<void> {
+  const { keepUp } = await import("../src/store/checkpoint.ts");
+  await keepUp(engine);
+}
+
+function onError(error: unknown): void {
+  say(`walctl: in the background: ${escapeControls((error as Error).message)}`);
+}
+
+/** Opens a store, runs `work`, and closes the store. `options` may override what the flags give. */
+export async function withEngine<T>(
+  path: string,
+  flags: Flags,
+  options: EngineOptions,
+  work: (engine: Engine) => T | Promise<T>,
+): Promise<T> {
+  // Bad flags must be refused before a missing store is created.
+  contextOf(flags);
+  const shared = { waitMs: waitOf(flags), ...await unlockOptionsOf(flags), upkeep, onError };
+  const engine = await Engine.open(path, { ...shared, ...options });
+  let result;
+  try {
+    result = await work(engine);
+  } catch (error) {
+    await engine.close().catch((failure) => failure === error || onError(failure));
+    throw error;
+  }
+  await engine.close();
+  return result;
+}
