@@ -1,7 +1,7 @@
 // The log lines that the cases share.
 import { appendFileSync, existsSync } from "node:fs";
 import { join } from "node:path";
-import { type Bench, outputOf } from "./harness.ts";
+import { type Bench, outputOf, WALCTL } from "./harness.ts";
 
 /** With its newline. */
 export const LINE_BYTES = 90;
@@ -28,6 +28,16 @@ export function linesFile(bench: Bench, count: number): string {
     appendFileSync(file, Array.from({ length }, (_, index) => line(first + index)).join(""));
   }
   return file;
+}
+
+/** Appends lines until the store holds 1 GB, and gives their count. */
+export function fillToGigabyte(bench: Bench, store: string): number {
+  const batch = 1_000_000;
+  const batches = Math.ceil(1e9 / (batch * LINE_BYTES));
+  for (let done = 0; done < batches; done++) {
+    outputOf([WALCTL, "append", store], linesFile(bench, batch));
+  }
+  return batches * batch;
 }
 
 export function checkSameFile(actual: string, expected: string): void {

@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { readdirSync } from "node:fs";
 import { join } from "node:path";
 import { type Bench, type Case, outputOf, remove, WALCTL } from "../harness.ts";
-import { checkPrints, checkSameFile, LINE_BYTES, linesFile } from "../inputs.ts";
+import { checkPrints, checkSameFile, fillToGigabyte, linesFile } from "../inputs.ts";
 
 const LINES = 1_000_000;
 const MAX_MEGABYTES = 128;
@@ -81,9 +81,7 @@ async function replay(bench: Bench): Promise<void> {
 
 async function verify(bench: Bench): Promise<void> {
   const store = bench.path("store");
-  for (let bytes = 0; bytes < 1e9; bytes += LINES * LINE_BYTES) {
-    outputOf([WALCTL, "append", store], linesFile(bench, LINES));
-  }
+  fillToGigabyte(bench, store);
   const segments = readdirSync(join(store, "wal")).filter((name) => name.endsWith(".wal"));
   await bench.compare({
     title: "`verify` of 1 GB, in the page cache",

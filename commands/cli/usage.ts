@@ -6,7 +6,7 @@ import { say, stdout } from "../../src/terminal/output.ts";
 import type { Command } from "../command.ts";
 import { loadCommands, loadSections } from "../index.ts";
 import { VERSION } from "./about.ts";
-import { operandsOf, synopsis } from "./grammar.ts";
+import { operandsOf, shapeOf, synopsis } from "./grammar.ts";
 import { commandHelp, groupHelp, programHelp } from "./help.ts";
 
 const BAD_USAGE = 2;
@@ -27,9 +27,11 @@ function objection(program: Program, words: string[]): CommanderError | undefine
 }
 
 function mistake(problem: string, helpFor: string): WalError {
-  const clause = problem.replace(/^error: /, "").replace(/\n\(Did/, " (did").replace(/\.$/, "")
-    .replace(/^(unknown )?option/, "$1flag").replace(". Allowed choices are", ": the choices are");
-  return new WalError("invalid", `${clause}; see \`${`walctl ${helpFor}`.trim()} --help\``);
+  return new WalError("invalid", `${problem}; see \`${`walctl ${helpFor}`.trim()} --help\``);
+}
+
+function asClause({ message }: CommanderError): string {
+  return message.replace(/^error: /, "").replace(/\n\(Did/, " (did");
 }
 
 /** Commander's verdict on the words after a command's name. */
@@ -45,21 +47,32 @@ export function checkWords(command: Command, words: string[]): CommanderError | 
   return objection(program, words);
 }
 
+/** Commander's objection in our words. It quotes the flag or operand first, and a value second. */
+function describe(command: Command, error: CommanderError): string {
+  const [, subject = "", value] = /'(.*?)'(?: argument '(.*)' is invalid)?/s.exec(error.message) ??
+    [];
+  const name = /--[^ =]+/.exec(subject)?.[0] ?? subject;
+  const flag = command.flags.find((flag) => shapeOf(flag).long === name);
+  switch (error.code) {
+    case "commander.excessArguments":
+      return `too many operands (usage: walctl ${synopsis(command)})`;
+    case "commander.missingArgument":
+      return `${subject} is missing (usage: walctl ${synopsis(command)})`;
+    case "commander.optionMissingArgument":
+      return `${name} needs a value`;
+    case "commander.invalidArgument":
+      return `${name} must be ${flag?.choices?.join(" or ")}, not "${value}"`;
+  }
+  if (flag) return `${name} takes no value`;
+  const clause = asClause(error).replace("unknown option", "unknown flag");
+  const mayBeData = command.binary && !clause.includes("(did you mean");
+  return mayBeData ? `${clause} (put -- before data that starts with -)` : clause;
+}
+
 function explainCommand(command: Command, words: string[]): void {
-  const { code, message = "the arguments are not understood" } = checkWords(command, words) ?? {};
-  const usage = `usage: walctl ${synopsis(command)}`;
-  if (code === "commander.helpDisplayed") return stdout.write(commandHelp(command));
-  if (code === "commander.excessArguments") {
-    throw mistake(`too many operands (${usage})`, command.name);
-  }
-  if (code === "commander.missingArgument") {
-    throw mistake(`${/'(.*)'/.exec(message)![1]} is missing (${usage})`, command.name);
-  }
-  const isData = code === "commander.unknownOption" && command.binary && !message.includes("\n(");
-  throw mistake(
-    isData ? `${message} (put -- before data that starts with -)` : message,
-    command.name,
-  );
+  const error = checkWords(command, words);
+  if (error?.code === "commander.helpDisplayed") return stdout.write(commandHelp(command));
+  throw mistake(error ? describe(command, error) : "the flags are not understood", command.name);
 }
 
 /** `word` should have been one of `names`, the commands of `group` or of the whole program. */
@@ -72,7 +85,7 @@ function explainChoice(group: string, names: string[], word: string, help: strin
   if (word.startsWith("-")) throw mistake(`a command must come before '${word}'`, group);
   const program = newProgram();
   for (const name of new Set(names)) program.command(name);
-  throw mistake(objection(program, [word])?.message ?? `unknown command '${word}'`, group);
+  throw mistake(asClause(objection(program, [word])!), group);
 }
 
 export async function explain(words: string[]): Promise<number | void> {
@@ -88,6 +101,7 @@ export async function explain(words: string[]): Promise<number | void> {
     return explainChoice("", names, first, programHelp(sections));
   }
   if (commands[0].name === first) return explainCommand(commands[0], rest);
+  if (rest[0] === "help" && rest.length > 1) return await explain([first, rest[1], "--help"]);
   const member = commands.find(({ name }) => name === `${first} ${rest[0]}`);
   if (member) return explainCommand(member, rest.slice(1));
   const names = commands.map(({ name }) => name.split(" ")[1]);
