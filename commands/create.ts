@@ -8,11 +8,15 @@ import type { Command, Flag, Flags } from "./command.ts";
 import { flagValue, jsonFlag, storeFlags, withEngine } from "./open.ts";
 import { givenSecret, newSecret } from "./secrets.ts";
 
+const SWITCH_WORDS = ["on", "off", "true", "false", "yes", "no", "1", "0"];
+
 const settingFlags: Flag[] = SETTINGS.map(({ name, key, operand, help, format }) =>
-  typeof DEFAULT_SETTINGS[key] === "boolean" ? { flags: `--${name} [${operand}]`, help } : {
-    flags: `--${name} <${operand}>`,
-    help: `${help} (default ${format(DEFAULT_SETTINGS[key])})`,
-  }
+  typeof DEFAULT_SETTINGS[key] === "boolean"
+    ? { flags: `--${name} [${operand}]`, help, choices: SWITCH_WORDS }
+    : {
+      flags: `--${name} <${operand}>`,
+      help: `${help} (default ${format(DEFAULT_SETTINGS[key])})`,
+    }
 );
 
 function settingsOf(flags: Flags): Settings {

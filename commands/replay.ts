@@ -14,6 +14,7 @@ import { escapeControls } from "../src/terminal/escape.ts";
 import { say, sayOnTerminal, stdout } from "../src/terminal/output.ts";
 import { isHungUp, widenPipe } from "../src/terminal/readiness.ts";
 import { parseCount, parseTime } from "../src/units.ts";
+import { remoteFlags } from "./archive_flags.ts";
 import type { Command, Flags } from "./command.ts";
 import { flagValue, storeFlags, topicOf } from "./open.ts";
 import { runPrinter } from "./print_runs.ts";
@@ -120,6 +121,7 @@ export const commands: Command[] = [{
     { flags: "--json", help: "a JSON object a line, with the LSN, time and topic" },
     { flags: "--skip-damaged", help: "go on past damage, name it, and still exit 3" },
     { flags: "--include-expired", help: "print expired entries that are still in the log" },
+    ...remoteFlags,
     ...storeFlags,
   ],
   examples: [

@@ -1,13 +1,19 @@
 // Opens whatever a reading command may be pointed at.
+import { isArchive } from "../src/archive/target.ts";
 import { realDisk } from "../src/io/real_disk.ts";
 import { Layout } from "../src/log/layout.ts";
 import { Log } from "../src/log/log.ts";
 import { LoneLayout } from "../src/log/lone_layout.ts";
 import { storePath, unlockLog } from "../src/store/open.ts";
+import { remoteOptionsOf } from "./archive_flags.ts";
 import type { Flags } from "./command.ts";
 import { unlockOptionsOf, waitOf } from "./open.ts";
 
-function layoutOf(target: string): Layout {
+async function layoutOf(target: string, flags: Flags): Promise<Layout> {
+  if (isArchive(realDisk, target)) {
+    const { openArchiveLayout } = await import("../src/archive/open.ts");
+    return await openArchiveLayout(target, remoteOptionsOf(flags));
+  }
   const isFile = realDisk.stat(target)?.kind === "file";
   return isFile ? new LoneLayout(realDisk, target) : new Layout(realDisk, storePath(target));
 }
@@ -19,7 +25,7 @@ export async function openSource(
   { keyless }: { keyless?: boolean } = {},
 ): Promise<Log> {
   const options = { readOnly: true, waitMs: waitOf(flags) };
-  const log = new Log(layoutOf(target), options);
+  const log = new Log(await layoutOf(target, flags), options);
   await unlockLog(log, { ...await unlockOptionsOf(flags), keyless });
   log.refresh();
   return log;

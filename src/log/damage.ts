@@ -49,7 +49,10 @@ export class Damage extends WalError {
     const description = DESCRIPTIONS[code] +
       (none ? "" : `, so ${lsnRange(place.lsn!, place.lastLsn)} cannot be read`);
     const where = offset === undefined ? file : `${file} at offset ${offset}`;
-    const message = `${where}: ${description}; run \`walctl repair ${repairTarget(file)}\``;
+    const advice = /^https?:\/\//i.test(file)
+      ? "put a good copy on the server"
+      : `run \`walctl repair ${repairTarget(file)}\``;
+    const message = `${where}: ${description}; ${advice}`;
     const range = none ? {} : { lsn: place.lsn, lastLsn: place.lastLsn };
     super("damaged", message, { file, offset, code, ...range });
     this.endOffset = place.endOffset;

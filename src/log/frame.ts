@@ -5,10 +5,9 @@
 //    8  u32  CRC-32 of the stored body
 //   12  u32  link: the checksum at byte 4 of the frame before, or 0
 //   16  u64  the offset up to which this segment was durable when the frame was written
-//   24  u8   kind                      Bytes 24 to 63 are the associated data of a sealed body.
-//   25  u8   flags                     They hold no offset or checksum, so a frame can be moved
-//   26  u16  entries that end here     to a rewritten segment without the key.
-//   28  u32  LSNs taken
+//   24  u16  kind + 16 * flags         Bytes 24 to 63 are the associated data of a sealed body.
+//   26  u16  entries that end here     They hold no offset or checksum, so a frame can be moved
+//   28  u32  LSNs taken                to a rewritten segment without the key.
 //   32  u64  first LSN
 //   40  u64  serial
 //   48  i64  time of writing, in microseconds
@@ -36,7 +35,7 @@ const BODY_CHECKSUM = 8;
 const LINK = 12;
 const DURABLE = 16;
 const KIND = 24;
-const FLAGS = 25;
+const KIND_BITS = 4;
 const ENTRY_COUNT = 26;
 const COUNT = 28;
 const FIRST_LSN = 32;
@@ -74,6 +73,8 @@ export const TRANSACTION = 32;
 export const OPEN = 64;
 /** The transaction began in an earlier group. */
 export const RESUMED = 128;
+/** The group was written as a batch. Otherwise the entries of one frame merely came together. */
+export const BATCH = 256;
 
 /** What a frame is, apart from where it lies and how it is stored. */
 export interface FrameLabel {
@@ -153,8 +154,7 @@ export function encodeIdentity(
   storedLength: number,
 ): void {
   const base = at - KIND;
-  view.setUint8(base + KIND, label.kind);
-  view.setUint8(base + FLAGS, label.flags);
+  view.setUint16(base + KIND, label.kind | label.flags << KIND_BITS, true);
   view.setUint16(base + ENTRY_COUNT, label.entries, true);
   view.setUint32(base + COUNT, label.count, true);
   set64(view, base + FIRST_LSN, label.firstLsn);
@@ -193,7 +193,7 @@ export function encodeFrame(
 
 function isPlausible(header: FrameHeader): boolean {
   const { kind, count, length } = header;
-  if (kind < ENTRIES || kind > SEAL) return false;
+  if (kind < ENTRIES || kind > SEAL || header.flags >= 2 * BATCH) return false;
   if (length > MAX_FRAME_BYTES || header.plainLength > MAX_BODY_BYTES) return false;
   if (header.entries > (kind === ENTRIES ? count : 0)) return false;
   if (header.durable > header.offset) return false;
@@ -216,8 +216,8 @@ export function decodeFrameHeader(
   const checksum = view.getUint32(at + CHECKSUM, true);
   if (checksum !== headerChecksum(bytes, at, salt, offset)) return undefined;
   const header = {
-    kind: bytes[at + KIND],
-    flags: bytes[at + FLAGS],
+    kind: bytes[at + KIND] & (1 << KIND_BITS) - 1,
+    flags: view.getUint16(at + KIND, true) >> KIND_BITS,
     entries: view.getUint16(at + ENTRY_COUNT, true),
     count: view.getUint32(at + COUNT, true),
     firstLsn: getU64(view, at + FIRST_LSN),

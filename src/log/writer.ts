@@ -9,6 +9,7 @@ import type { Control } from "./control.ts";
 import type { EntrySpool } from "./entry_spool.ts";
 import {
   bareLabel,
+  BATCH,
   ENTRIES,
   FRAME_HEADER_BYTES,
   JOINED,
@@ -146,6 +147,7 @@ export class LogWriter {
     if (flags & SPLIT || (group && !endsGroup)) flags |= MORE;
     if (flags & REST || group?.started) flags |= JOINED;
     if (group?.transaction) flags |= staysOpen ? TRANSACTION | OPEN : TRANSACTION;
+    else if (group) flags |= BATCH;
     if (group?.transaction === "resumed") flags |= RESUMED;
     const { kind, count, entries, bytes } = body;
     const { lsn: firstLsn, serial } = appender.point;
