@@ -61,5 +61,6 @@ function fail(error: unknown): never {
   finish(report(error));
 }
 
-process.on("uncaughtException", fail).on("unhandledRejection", fail);
+process.on("uncaughtException", fail);
+process.on("unhandledRejection", fail);
 run().then(finish, fail);

@@ -5,7 +5,7 @@ import { BUN, runProgram, tempDirectory } from "./cli.ts";
 
 const FILES = {
   "bunfig.toml": 'preload = ["./preload.js"]\n',
-  "preload.js": 'require("node:fs").writeFileSync("ran", "");\n',
+  "preload.js": 'process.getBuiltinModule("node:fs").writeFileSync("ran", "");\n',
   ".env": "WALCTL_KEY_FILE=no-such.key\n",
   ".env.local": "WALCTL_KEY_FILE=no-such.key\n",
   "tsconfig.json": '{ "compilerOptions": { "paths": { "*": ["./preload.js"] } } }\n',
@@ -23,6 +23,6 @@ export function checkIgnoresWorkingDirectory(walctl: string) {
 
   // Plain Bun shows that the files are live.
   writeFileSync(join(cwd, "show.js"), "console.log(process.env.WALCTL_KEY_FILE);\n");
-  assert.equal(runProgram(BUN, ["show.js"], { cwd }).stdout, "no-such.key\n");
+  assert.equal(runProgram(BUN, ["./show.js"], { cwd }).stdout, "no-such.key\n");
   assert.ok(existsSync(join(cwd, "ran")));
 }
