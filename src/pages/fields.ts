@@ -3,6 +3,8 @@
 
 const WORD = 2 ** 32;
 
+export const NO_BYTES: Buffer = Buffer.alloc(0);
+
 export function u16(bytes: Uint8Array, at: number): number {
   return bytes[at] | bytes[at + 1] << 8;
 }

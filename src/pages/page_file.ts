@@ -11,6 +11,7 @@
 //
 //     page 0 unmarked   that state; anything in the staging file is left over
 //     page 0 marked     that state, with the staged pages read from the staging file
+//     shadow marked     that state, as if page 0 were marked: a backup hands over its changes so
 //     page 0 unsound    the staging file if it is whole and no older than the shadow, else the shadow
 //
 // Reading never writes. The next flush first settles what an earlier one left.
@@ -40,8 +41,8 @@ function readShadow(disk: Disk, paths: PagePaths): PageHeader | undefined {
 function findHeader(disk: Disk, paths: PagePaths, file: DiskFile): [PageHeader, HeaderSource] {
   const page = Buffer.alloc(PAGE_BYTES);
   const own = decodeHeader(page.subarray(0, file.read(page, 0)), file.path);
-  if (own) return [own, "page"];
-  const shadow = readShadow(disk, paths);
+  const shadow = own?.staged ? undefined : readShadow(disk, paths);
+  if (own) return shadow?.staged ? [shadow, "shadow"] : [own, "page"];
   const staging = openIfPresent(disk, paths.staging, "read");
   const staged = staging && closing(staging, Staging.wholeHeader);
   if (staged && (!shadow || (staged.epoch - shadow.epoch | 0) >= 0)) return [staged, "staging"];
@@ -211,11 +212,14 @@ export class PageFile {
     this.headerSource = "page";
   }
 
-  /** Closes the files, giving back the space of a flush that was not committed. */
-  close(): void {
+  /**
+   * Closes the files. One who still holds the pages lock may `tidy`, which gives back the space of
+   * a flush that was not committed.
+   */
+  close(tidy = true): void {
     const files = this.writable;
     try {
-      if (files && this.flushing && this.syncFailure === undefined) {
+      if (tidy && files && this.flushing && this.syncFailure === undefined) {
         files.staging.truncate(0);
         if (this.grown) files.pages.truncate(this.header.pageCount * PAGE_BYTES);
       }

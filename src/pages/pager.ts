@@ -29,10 +29,8 @@ import type { PageFile } from "./page_file.ts";
 
 /** How the page cache is doing. Counts of events run from when the store was opened. */
 export interface PagerStats {
-  /** Pages that the cache may hold, holds now, and holds changed but not yet written. */
+  /** Pages that the cache may hold. */
   capacity: number;
-  cached: number;
-  dirty: number;
   hits: number;
   misses: number;
   evictions: number;
@@ -45,7 +43,7 @@ export interface PagerStats {
 export function newPagerStats(cacheBytes: number): PagerStats {
   const capacity = Math.max(MIN_CACHE_PAGES, Math.floor(cacheBytes / PAGE_BYTES));
   const events = { hits: 0, misses: 0, evictions: 0, readAhead: 0, written: 0, flushes: 0 };
-  return { capacity, cached: 0, dirty: 0, ...events };
+  return { capacity, ...events };
 }
 
 interface Frame {
@@ -88,11 +86,18 @@ export class Pager {
     this.pageCount = header.pageCount;
     this.freeHead = header.freeHead;
     this.freeCount = header.freeCount;
-    stats.cached = stats.dirty = 0;
   }
 
   get header(): PageHeader {
     return this.file.header;
+  }
+
+  get cachedPages(): number {
+    return this.byId.size;
+  }
+
+  get dirtyPages(): number {
+    return this.dirty.size;
   }
 
   /** The epoch of the pages that are being changed now. */
@@ -179,7 +184,7 @@ export class Pager {
     if (!this.beforeWrite) throw new WalError("read-only", "the page file is open read-only");
     let frame = this.byId.get(id);
     if (frame === undefined) this.keep(frame = this.emptyFrame(), id);
-    this.stats.dirty = this.dirty.add(frame).size;
+    this.dirty.add(frame);
     const page = frame.page.fill(0);
     setU32(page, ID_AT, id);
     setU64(page, LSN_AT, this.lsn);
@@ -225,8 +230,8 @@ export class Pager {
     this.file.settle();
   }
 
-  close(): void {
-    this.file.close();
+  close(tidy?: boolean): void {
+    this.file.close(tidy);
   }
 
   private writeFrames(frames: Frame[]): void {
@@ -240,7 +245,6 @@ export class Pager {
     });
     this.file.write(run);
     for (const frame of frames) this.dirty.delete(frame);
-    this.stats.dirty = this.dirty.size;
     this.stats.written += frames.length;
   }
 
@@ -269,7 +273,7 @@ export class Pager {
 
   private keep(frame: Frame, id: number): void {
     frame.id = id;
-    this.stats.cached = this.byId.set(id, frame).size;
+    this.byId.set(id, frame);
   }
 
   /** Grows the cache, or evicts by the clock rule: a page used since the last round is spared. */

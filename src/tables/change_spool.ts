@@ -2,9 +2,9 @@
 // temporary file. They come back merged in key order, so the tree is walked once however many
 // there are.
 import { compareRanges } from "../pages/fields.ts";
-import { changeKind, Changes, KEY_AT, keyEnd, keyText, SPOOLED } from "./changes.ts";
+import { type ChangeAt, changeKind, Changes, KEY_AT, keyEnd, keyText, SPOOLED } from "./changes.ts";
 import type { KeyRange } from "./keys.ts";
-import { type BlockFile, type ChangeAt, copyWhole, RunMerger, SortedRun } from "./sorted_run.ts";
+import { type BlockFile, copyWhole, RunMerger, SortedRun } from "./sorted_run.ts";
 
 /** This many runs of one tier are merged into one, which bounds the memory of the last merge. */
 const MAX_RUNS = 192;

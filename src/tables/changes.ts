@@ -4,7 +4,18 @@
 //     u16 key length, u8 kind, u48 expiry, u32 value length, key, value
 //
 // This layout is only ever in memory or in a temporary file.
-import { copyBytes, setU16, setU32, setU48, u16, u32, u48, withRoom } from "../pages/fields.ts";
+import {
+  cloneRange,
+  copyBytes,
+  NO_BYTES,
+  setU16,
+  setU32,
+  setU48,
+  u16,
+  u32,
+  u48,
+  withRoom,
+} from "../pages/fields.ts";
 import { sortByKey } from "./sort.ts";
 
 export const PUT = 0;
@@ -16,8 +27,6 @@ export const KEY_AT = 13;
 const KIND_AT = 2;
 const EXPIRY_AT = 3;
 const VALUE_LENGTH_AT = 9;
-
-export const NO_BYTES: Buffer = Buffer.alloc(0);
 
 export function changeKind(bytes: Buffer, at: number): number {
   return bytes[at + KIND_AT];
@@ -39,6 +48,12 @@ export function changeEnd(bytes: Buffer, at: number): number {
 /** The key as a string with one character a byte, which sorts as the bytes do. */
 export function keyText(bytes: Buffer, at: number): string {
   return bytes.toString("latin1", at + KEY_AT, keyEnd(bytes, at));
+}
+
+/** A packed change, by its buffer and offset. */
+export interface ChangeAt {
+  bytes: Buffer;
+  at: number;
 }
 
 export class Changes {
@@ -82,6 +97,20 @@ export class Changes {
   sort(): this {
     if (this.count > 1) this.offsets = sortByKey(this.bytes, this.offsets, KEY_AT);
     return this;
+  }
+
+  /** Changes `[from, to)` of the present order, in the same buffer. */
+  slice(from: number, to: number): Changes {
+    if (from === 0 && to === this.count) return this;
+    const offsets = this.offsets.slice(from, to);
+    const size = offsets.reduce((sum, at) => sum + changeEnd(this.bytes, at) - at, 0);
+    return Object.assign(new Changes(), { bytes: this.bytes, offsets, size });
+  }
+
+  clone(): Changes {
+    const { size, offsets } = this;
+    const bytes = cloneRange(this.bytes, 0, size);
+    return Object.assign(new Changes(), { bytes, size, offsets: offsets.slice() });
   }
 
   /** Empties it and keeps its buffer. */

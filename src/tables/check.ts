@@ -2,7 +2,7 @@
 // that each page is owned exactly once, by the tree or by the freelist.
 import { WalError } from "../errors.ts";
 import type { PageProgress } from "../pages/copy.ts";
-import { cloneRange, compareBytes, compareRanges, u16, u32 } from "../pages/fields.ts";
+import { cloneRange, compareBytes, compareRanges, NO_BYTES, u16, u32 } from "../pages/fields.ts";
 import { NEVER, type PageHeader, type Subtree } from "../pages/header.ts";
 import * as node from "../pages/node.ts";
 import { overflowLinkAt, walkOverflow } from "../pages/overflow.ts";
@@ -16,7 +16,6 @@ import {
   TYPE_AT,
 } from "../pages/page.ts";
 import type { Pager } from "../pages/pager.ts";
-import { NO_BYTES } from "./changes.ts";
 import { orDamage, type PageTarget, type Survey, withSurvey } from "./survey.ts";
 
 /**

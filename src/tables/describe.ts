@@ -1,7 +1,7 @@
 // Pages and records as plain data, for `inspect`. Nothing here throws on damage.
 import { WalError } from "../errors.ts";
 import { u16, u32, u64 } from "../pages/fields.ts";
-import { NEVER, type PageHeader } from "../pages/header.ts";
+import type { PageHeader } from "../pages/header.ts";
 import * as node from "../pages/node.ts";
 import { overflowLinkAt } from "../pages/overflow.ts";
 import * as layout from "../pages/page.ts";
@@ -17,6 +17,7 @@ import {
   TableRecord,
   UNRECORDED,
 } from "./record.ts";
+import { STAMPED } from "./row.ts";
 import { orDamage, type PageTarget, type Survey, withSurvey } from "./survey.ts";
 
 const PAGE_TYPES = ["header", "leaf", "branch", "overflow", "free"] as const;
@@ -184,5 +185,5 @@ function describeImage(image: Image): ImageDescription {
 }
 
 function finite(expiry: number): number | undefined {
-  return expiry === NEVER ? undefined : expiry;
+  return expiry >= STAMPED ? undefined : expiry;
 }

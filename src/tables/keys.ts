@@ -6,8 +6,10 @@
 //
 // So each leaf says whose rows it holds, and there is no catalogue that could be lost.
 import { WalError } from "../errors.ts";
-import { checkName, MAX_KEY_BYTES } from "../limits.ts";
+import type { Disk } from "../io/disk.ts";
+import { checkDataSize, checkName, MAX_KEY_BYTES } from "../limits.ts";
 import { compareBytes } from "../pages/fields.ts";
+import { MAX_TREE_KEY_BYTES } from "../pages/node.ts";
 
 /** Text, which is stored as UTF-8, or exact bytes. */
 export type Bytes = string | Uint8Array;
@@ -21,6 +23,9 @@ export interface KeyRange {
   high: Buffer;
 }
 
+/** The rows of all tables. A name is UTF-8, so it never starts with 0xff. */
+export const TABLE_KEYS: KeyRange = { low: Buffer.of(1), high: Buffer.of(0xff, 0xff) };
+
 /** Bounds on the keys of one table. All that are given apply, and `from` and `to` are inclusive. */
 export interface KeyBounds {
   prefix?: Bytes;
@@ -28,10 +33,34 @@ export interface KeyBounds {
   to?: Bytes;
 }
 
+/** Transactions name a table with every call, and mostly the same one. */
+let recent: { name: string; space: Buffer } | undefined;
+
 export function tableSpace(name: string): Buffer {
+  if (recent !== undefined && recent.name === name) return recent.space;
   checkName("table name", name);
-  const bytes = Buffer.from(name);
-  return Buffer.concat([Buffer.of(bytes.length), bytes]);
+  const space = Buffer.from(`\0${name}`);
+  space[0] = space.length - 1;
+  recent = { name, space };
+  return space;
+}
+
+const REFERENCE_BYTES = 16;
+
+/** A block's reference is its key in hexadecimal. */
+export function newReference(disk: Disk): string {
+  const key = Buffer.alloc(REFERENCE_BYTES);
+  disk.random(key);
+  return key.toString("hex");
+}
+
+export function isReference(text: string): boolean {
+  return typeof text === "string" && /^[0-9a-f]{32}$/i.test(text);
+}
+
+export function blockKey(reference: string): Buffer {
+  if (isReference(reference)) return Buffer.from(reference, "hex");
+  throw new WalError("invalid", "a block's reference is 32 hexadecimal digits");
 }
 
 export function toBuffer(what: string, data: Bytes): Buffer {
@@ -44,8 +73,26 @@ export function toBuffer(what: string, data: Bytes): Buffer {
   throw new WalError("invalid", `${what} must be a string or a Uint8Array`);
 }
 
+export function toValue(data: Bytes, what = "a value"): Buffer {
+  const bytes = toBuffer(what, data);
+  checkDataSize(what, bytes.length);
+  return bytes;
+}
+
+/** Puts a space and a key together, in one buffer that it reuses. */
+export class KeyPacker {
+  readonly bytes: Buffer = Buffer.allocUnsafe(MAX_TREE_KEY_BYTES);
+  private space?: Buffer;
+
+  /** Returns the length of the key in the tree. */
+  pack(space: Buffer, key: Bytes): number {
+    if (space !== this.space) this.bytes.set(this.space = space);
+    return writeKey(this.bytes, space.length, key);
+  }
+}
+
 /** Writes a key after the `at` bytes of its space in `into`, and returns where it ends. */
-export function writeKey(into: Buffer, at: number, key: Bytes): number {
+function writeKey(into: Buffer, at: number, key: Bytes): number {
   if (typeof key === "string" && key.length <= MAX_KEY_BYTES) {
     // Most keys are short ASCII, for which this loop beats a call into the encoder.
     let i = 0;

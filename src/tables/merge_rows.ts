@@ -1,22 +1,10 @@
-import { cloneRange, compareBytes } from "../pages/fields.ts";
-import { NEVER } from "../pages/header.ts";
-import {
-  changeEnd,
-  changeExpiry,
-  changeKind,
-  DELETE,
-  KEY_AT,
-  keyEnd,
-  NO_BYTES,
-} from "./changes.ts";
-import type { Row, RowSource, ScanRequest } from "./tree_read.ts";
+import { cloneRange, compareBytes, NO_BYTES } from "../pages/fields.ts";
+import { changeEnd, changeExpiry, changeKind, DELETE, KEY_AT, keyEnd } from "./changes.ts";
+import { type Row, rowOf } from "./row.ts";
+import type { RowSource, ScanRequest } from "./tree_read.ts";
 
 /** A row as a change leaves it. Without a value, it hides the row of that key underneath. */
-export interface ChangedRow {
-  key: Buffer;
-  value?: Buffer;
-  expires?: number;
-}
+export type ChangedRow = Row | { key: Buffer; value?: undefined };
 
 /** Copies a packed change out as a scan should see it. */
 export function changedRow(bytes: Buffer, at: number, request: ScanRequest): ChangedRow {
@@ -25,7 +13,7 @@ export function changedRow(bytes: Buffer, at: number, request: ScanRequest): Cha
   const expires = changeExpiry(bytes, at);
   if (changeKind(bytes, at) === DELETE || expires <= request.now) return { key };
   const value = request.keysOnly ? NO_BYTES : cloneRange(bytes, valueAt, changeEnd(bytes, at));
-  return expires === NEVER ? { key, value } : { key, value, expires };
+  return rowOf(key, value, expires);
 }
 
 /** Lays changes over rows. Both come in the order of the scan. */

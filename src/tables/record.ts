@@ -14,10 +14,19 @@
 // A transaction is named by the LSN of its begin record. Bit 7 of the type is set on the first
 // record of each group of a large transaction: undo can start reading there.
 import { MAX_DATA_BYTES } from "../limits.ts";
-import { copyBytes, withRoom } from "../pages/fields.ts";
+import { copyBytes, NO_BYTES, withRoom } from "../pages/fields.ts";
 import { NEVER } from "../pages/header.ts";
 import { MAX_TREE_KEY_BYTES } from "../pages/node.ts";
-import { NO_BYTES } from "./changes.ts";
+import {
+  changeEnd,
+  changeExpiry,
+  changeKind,
+  type Changes,
+  DELETE,
+  KEY_AT,
+  keyEnd,
+  PUT,
+} from "./changes.ts";
 import { isSystemKey } from "./keys.ts";
 
 export const BEGIN = 1;
@@ -45,12 +54,21 @@ export class Image {
   start = 0;
   end = 0;
 
+  get present(): boolean {
+    return this.state === PRESENT;
+  }
+
   set(bytes: Buffer, start: number, end: number, expiry: number): void {
     this.state = PRESENT;
     this.bytes = bytes;
     this.start = start;
     this.end = end;
     this.expiry = expiry;
+  }
+
+  setChange(bytes: Buffer, at: number): void {
+    if (changeKind(bytes, at) === DELETE) return this.clear();
+    this.set(bytes, keyEnd(bytes, at), changeEnd(bytes, at), changeExpiry(bytes, at));
   }
 
   clear(state = ABSENT): void {
@@ -83,6 +101,28 @@ export class TableRecord {
 
   get hasKey(): boolean {
     return this.type === CHANGE || this.type >= COMPENSATION;
+  }
+
+  /** Takes the key and the after-image from a packed change. */
+  setChange(bytes: Buffer, at: number): void {
+    this.key = bytes;
+    this.keyStart = at + KEY_AT;
+    this.keyEnd = keyEnd(bytes, at);
+    this.after.setChange(bytes, at);
+  }
+
+  /** Adds the change that leaves the key as one of the images has it. */
+  addTo(changes: Changes, { present, bytes, start, end, expiry }: Image): void {
+    changes.add(
+      present ? PUT : DELETE,
+      this.key,
+      this.keyStart,
+      this.keyEnd,
+      bytes,
+      start,
+      end,
+      expiry,
+    );
   }
 
   /** Returns a view that the next call overwrites. */

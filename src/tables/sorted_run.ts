@@ -1,6 +1,7 @@
 // A sorted run of changes in a temporary file, and the merge of several.
-import { compareRanges, setU48, u48 } from "../pages/fields.ts";
+import { compareRanges, NO_BYTES, setU48, u48 } from "../pages/fields.ts";
 import {
+  type ChangeAt,
   changeEnd,
   changeExpiry,
   changeKind,
@@ -8,7 +9,6 @@ import {
   KEY_AT,
   keyEnd,
   keyText,
-  NO_BYTES,
   PUT,
   SPOOLED,
 } from "./changes.ts";
@@ -21,12 +21,6 @@ export interface BlockFile {
   /** The block that `append` gave this handle, in `into` if that is large enough. */
   read(handle: number, into?: Buffer): Buffer;
   close(): void;
-}
-
-/** A packed change, by its buffer and offset. */
-export interface ChangeAt {
-  bytes: Buffer;
-  at: number;
 }
 
 const BLOCK_BYTES = 32 * 1024;

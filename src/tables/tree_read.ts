@@ -1,20 +1,13 @@
 // Reads the B+tree: one key, a range in either direction, or the number of rows in a range.
-import { cloneRange, copyBytes, u16, u32 } from "../pages/fields.ts";
+import { cloneRange, copyBytes, NO_BYTES, u16, u32 } from "../pages/fields.ts";
 import { NEVER, type Subtree } from "../pages/header.ts";
 import * as node from "../pages/node.ts";
 import { overflowLinkAt, readOverflow } from "../pages/overflow.ts";
 import { LEAF, PAGE_BYTES, RUN_PAGES } from "../pages/page.ts";
 import type { Pager } from "../pages/pager.ts";
-import { NO_BYTES } from "./changes.ts";
 import type { KeyRange } from "./keys.ts";
-
-/** A row of a table. The bytes are the caller's to keep. */
-export interface Row {
-  key: Buffer;
-  value: Buffer;
-  /** When it expires, in milliseconds since 1970, if it has a TTL. */
-  expires?: number;
-}
+import { type TableRecord, UNRECORDED } from "./record.ts";
+import { type Row, rowOf, STAMPED } from "./row.ts";
 
 export interface ScanRequest extends KeyRange {
   /** How many bytes to leave off each key: the prefix of its space. */
@@ -69,12 +62,22 @@ export class RowFinder {
     return true;
   }
 
-  get valueLength(): number {
-    return node.valueLength(this.bytes, this.index);
+  get expires(): boolean {
+    return this.expiry < STAMPED;
+  }
+
+  /** Sets the page and the before-image of a change. A value over `maxBytes` is not read. */
+  describeBefore(root: Subtree, record: TableRecord, maxBytes: number): void {
+    const found = this.find(root, record.key, record.keyStart, record.keyEnd);
+    record.page = this.leafId;
+    if (!found) return record.before.clear();
+    if (node.valueLength(this.bytes, this.index) > maxBytes) return record.before.clear(UNRECORDED);
+    this.locateValue();
+    record.before.set(this.bytes, this.start, this.end, this.expiry);
   }
 
   /** Returns true if the value had to be gathered into a buffer of its own. */
-  locateValue(): boolean {
+  private locateValue(): boolean {
     const leaf = this.bytes;
     const cell = node.cellAt(leaf, this.index);
     this.start = node.valueAt(leaf, cell);
@@ -176,7 +179,7 @@ export class TreeScan implements RowSource {
         : node.overflows(leaf, cell)
         ? readOverflow(this.pager, overflowLinkAt(leaf, at))
         : leaf.subarray(at, node.cellAt(leaf, index + 1));
-      return expiry === NEVER ? { key, value } : { key, value, expires: expiry };
+      return rowOf(key, value, expiry);
     }
   }
 

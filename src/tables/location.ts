@@ -1,0 +1,71 @@
+// Where a store's page file is, and how it stands to the log.
+import { WalError } from "../errors.ts";
+import { STAGE } from "../log/layout.ts";
+import type { Log } from "../log/log.ts";
+import type { Position } from "../log/position.ts";
+import { type LogRecord, readPendingRecords, type RecordOptions } from "../log/records.ts";
+import { type PagePaths, pagePaths } from "../pages/create.ts";
+import type { PageHeader } from "../pages/header.ts";
+import { pageDamage } from "../pages/page.ts";
+import { PageFile } from "../pages/page_file.ts";
+import { Pager, type PagerStats } from "../pages/pager.ts";
+import type { TableRecord } from "./record.ts";
+import type { PageTarget } from "./survey.ts";
+
+/** The page files that count, which lie in the stage while a rewrite is still to be finished. */
+export function pagePathsOf({ control, disk, layout }: Log): PagePaths {
+  return pagePaths((name) => {
+    const staged = layout.pathOf(`${STAGE}/${name}`);
+    return control.rewrite && disk.stat(staged) ? staged : layout.pathOf(name);
+  });
+}
+
+export function pageTargetOf(log: Log): PageTarget {
+  return { disk: log.disk, paths: pagePathsOf(log), sealer: log.sealer, storeId: log.storeId };
+}
+
+/** Why a sound page file and a log cannot be used together. It completes "page 0 of FILE ...". */
+export function mismatch(log: Log, header: PageHeader): string | undefined {
+  if (Buffer.compare(header.storeId, log.storeId) !== 0) return "belongs to another store";
+  if (header.position.serial > log.end.serial) return "holds changes from past the end of the log";
+  const from = header.openTransaction?.from ?? header.position;
+  if (from.serial <= log.control.releasedSerial) return "is older than the start of the log";
+}
+
+/** Opens the page file. The caller holds the pages lock or the write lock, and `log` is fresh. */
+export function openPager(log: Log, stats: PagerStats): Pager {
+  const file = PageFile.open(log.disk, pagePathsOf(log));
+  try {
+    const reason = mismatch(log, file.header);
+    if (reason === undefined) return new Pager(file, log.sealer, stats);
+    throw log.damage ?? pageDamage(file.paths.pages, 0, reason, "page-position");
+  } catch (error) {
+    file.close();
+    throw error;
+  }
+}
+
+/** Decodes each record of the log from a position on into `record`, and yields its place. */
+export function* recordsFrom(
+  log: Log,
+  from: Position,
+  record: TableRecord,
+  options?: RecordOptions,
+): Generator<LogRecord> {
+  // Segments without records may have gone since the position was taken.
+  const { start } = log.control;
+  if (from.sequence < start.sequence) from = { ...start, salt: 0, offset: 0 };
+  for (const logged of readPendingRecords(log, from, options)) {
+    if (record.decode(logged.bytes)) yield logged;
+    else throw undecodable(log, logged);
+  }
+}
+
+function undecodable(log: Log, { position, lsn }: LogRecord): WalError {
+  const name = log.segments().find(({ sequence }) => sequence === position.sequence);
+  const file = name ? log.segmentPath(name) : log.path;
+  const { offset } = position;
+  const message = `${file} at offset ${offset}: a table record cannot be decoded; ` +
+    `run \`walctl repair ${log.path}\``;
+  return new WalError("damaged", message, { file, offset, lsn, code: "bad-record" });
+}

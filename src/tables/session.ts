@@ -1,0 +1,243 @@
+// One process's hold on the tables: its view, its pages lock, and the ways in to read and write.
+import { hasCode, isKind, WalError } from "../errors.ts";
+import type { Consent, LogAccess } from "../log/access.ts";
+import type { Log } from "../log/log.ts";
+import { untilSettled } from "../log/walker.ts";
+import type { LogWriter } from "../log/writer.ts";
+import { checkpointLsn, encodeHeader } from "../pages/header.ts";
+import { newPagerStats, type PagerStats } from "../pages/pager.ts";
+import type { Changes } from "./changes.ts";
+import { Draft, type Locked, lockedBy } from "./draft.ts";
+import { openPager } from "./location.ts";
+import { PagesLock } from "./pages_lock.ts";
+import { checkpoint } from "./recovery.ts";
+import { View } from "./view.ts";
+
+/** What a checkpoint or a recovery did to the tables. */
+export interface PageReport {
+  /** The last LSN that the page file accounts for. */
+  lsn: number;
+  /** Changes repeated from the log, and changes of an interrupted transaction taken back. */
+  redone: number;
+  undone: number;
+  pagesWritten: number;
+  /** False if there was nothing to do, and nothing was written. */
+  changed: boolean;
+}
+
+/** After a power cut the head may lag behind the pages, until the writer at work has put it right. */
+const LAGGING_HEAD_PAUSES = 20;
+const PAUSE_MS = 5;
+const RECOVERY_TRIES = 4;
+
+export class Session {
+  readonly log: Log;
+  readonly lock: PagesLock;
+  readonly stats: PagerStats;
+  view?: View;
+  /** A checkpoint that bounded flushes have begun. */
+  background?: Draft;
+  private closed = false;
+  /** The overlay has records that the writer has yet to commit. */
+  private uncommitted = false;
+
+  constructor(readonly access: LogAccess) {
+    this.log = access.log;
+    this.lock = new PagesLock(this.log);
+    this.stats = newPagerStats(this.log.settings.cacheSize);
+  }
+
+  requireOpen(): void {
+    if (this.closed) throw new WalError("closed", `${this.log.path} has been closed`);
+  }
+
+  /** The view, if nothing has happened since it was last brought up to date. Takes no lock. */
+  unchangedView(): View | undefined {
+    const { log, view } = this;
+    if (view === undefined || view.unsettled) return;
+    log.refresh();
+    return this.holds(view) && view.end.serial === log.head.acked.serial ? view : undefined;
+  }
+
+  /** The view as of now, for a holder of the pages lock. */
+  freshView(): View {
+    const { log } = this;
+    this.requireOpen();
+    log.refresh();
+    for (let pauses = 0;; pauses++) {
+      try {
+        return untilSettled(log, () => this.caughtUp());
+      } catch (error) {
+        if (!hasCode(error, "page-position") || pauses === LAGGING_HEAD_PAUSES) throw error;
+        log.disk.pause(PAUSE_MS);
+        log.load(false);
+      }
+    }
+  }
+
+  /** The view for a holder of the write lock, with what this group commit has added so far. */
+  lockedView(writer: LogWriter): View {
+    if (this.uncommitted && !(this.view && this.holds(this.view))) writer.commit();
+    return this.caughtUp();
+  }
+
+  /** Takes the shared lock, which the caller must give up, and returns a view of sound tables. */
+  share(): View {
+    for (let tries = 0, failed = this.log.readOnly;; tries++) {
+      const last = failed || tries === RECOVERY_TRIES;
+      this.lock.share();
+      try {
+        const view = this.freshView();
+        const interrupted = view.unsettled || view.header.staged !== undefined;
+        if (!interrupted || failed || tries > 0) {
+          if (view.unsettled) view.resolve();
+          return view;
+        }
+      } catch (error) {
+        if (last || !hasCode(error, "needs-recovery")) {
+          this.lock.unshare();
+          throw error;
+        }
+      }
+      this.lock.unshare();
+      failed = !this.tryRecovery();
+    }
+  }
+
+  /** Runs a job that changes tables, once no large transaction is in its way. */
+  async write<T>(
+    consent: Consent,
+    job: (writer: LogWriter, view: View) => T,
+    beforeEach?: () => void,
+  ): Promise<T> {
+    for (;;) {
+      const done = await this.access.write(consent, (writer) => {
+        beforeEach?.();
+        const view = this.lockedView(writer);
+        return view.unsettled ? undefined : { result: job(writer, view) };
+      });
+      if (done) return done.result;
+      // A live transaction holds the pages lock to its end. One that is open after that is dead.
+      if (!await this.lock.whenShared(() => this.freshView().unsettled)) continue;
+      await this.lock.exclusively(() => this.settle(lockedBy(this.access, consent)));
+    }
+  }
+
+  /** Shows changes that were just added to `writer` to the jobs after this one. */
+  publish(writer: LogWriter, view: View, changes: Changes): void {
+    if (changes.count === 0) return;
+    view.overlay.add(changes);
+    if (this.uncommitted) return;
+    this.uncommitted = true;
+    writer.onCommit(() => {
+      this.uncommitted = false;
+      view.end = this.log.end;
+    });
+    writer.onUndo(() => {
+      this.uncommitted = false;
+      this.dropView();
+    });
+  }
+
+  /** Recovers from a dead transaction, if there is one. The caller holds the exclusive lock. */
+  settle(locked: Locked): void {
+    if (this.freshView().unsettled) this.checkpoint(locked);
+  }
+
+  /** The caller holds the exclusive lock. */
+  checkpoint(locked: Locked): PageReport {
+    const { written } = this.stats;
+    return this.change(locked, (draft) => {
+      checkpoint(draft);
+      const { redone, undone } = draft;
+      const pagesWritten = this.stats.written - written;
+      return { lsn: checkpointLsn(draft), redone, undone, pagesWritten, changed: true };
+    });
+  }
+
+  /** Runs `work`, which must end by committing the draft. The caller holds the exclusive lock. */
+  change<T>(locked: Locked, work: (draft: Draft) => T): T {
+    this.dropView();
+    return this.withDraft(locked, (draft) => {
+      const result = work(draft);
+      draft.pager.beforeWrite = undefined;
+      this.dropView();
+      this.view = new View(this.log, draft.pager, draft.pagesTag);
+      return result;
+    });
+  }
+
+  /** Runs `work` on the draft that was begun, or on a new one. If it succeeds, it owns the draft. */
+  withDraft<T>(locked: Locked, work: (draft: Draft) => T): T {
+    this.requireOpen();
+    let draft = this.background;
+    if (draft && !locked(() => draft!.isUndisturbed)) draft = void draft.pager.close(false);
+    this.background = undefined;
+    const isNew = draft === undefined;
+    draft ??= new Draft(this.log, this.stats, locked);
+    draft.locked = locked;
+    try {
+      if (isNew) draft.claim();
+      return work(draft);
+    } catch (error) {
+      if (draft.pager.file.syncFailure !== undefined) this.access.poison(error);
+      draft.pager.close();
+      throw error;
+    }
+  }
+
+  close(): void {
+    this.closed = true;
+    this.dropView();
+    this.background?.pager.close(false);
+    this.background = undefined;
+    this.lock.close();
+  }
+
+  /** False if recovery cannot work. A reader then answers from the log. */
+  private tryRecovery(): boolean {
+    try {
+      const locked = lockedBy(this.access, this.access.consent());
+      if (!this.lock.tryExclusively(() => this.checkpoint(locked))) this.log.disk.pause(PAUSE_MS);
+      return true;
+    } catch (error) {
+      if (!(error instanceof WalError) || isKind(error, "closed")) throw error;
+      return false;
+    }
+  }
+
+  private holds(view: View): boolean {
+    return view.pagesTag === this.log.head.pagesTag && view.generation === this.log.generation;
+  }
+
+  private caughtUp(): View {
+    // A rotation may have acknowledged some of them, which must not be laid over the later ones.
+    if (this.uncommitted && this.view) return this.view;
+    if (this.view && this.view.end.serial > this.log.head.acked.serial) this.dropView();
+    const view = this.view && this.holds(this.view) ? this.view : this.reopen();
+    view.catchUp();
+    return view;
+  }
+
+  /** Opens the page file again. The view is kept if the file turns out to be in the same state. */
+  private reopen(): View {
+    const { log, view } = this;
+    this.requireOpen();
+    const pager = openPager(log, this.stats);
+    if (
+      view?.generation === log.generation &&
+      encodeHeader(view.header).equals(encodeHeader(pager.header))
+    ) {
+      pager.close();
+      view.pagesTag = log.head.pagesTag;
+      return view;
+    }
+    this.dropView();
+    return this.view = new View(log, pager, log.head.pagesTag);
+  }
+
+  private dropView(): void {
+    this.view?.release();
+    this.view = undefined;
+  }
+}

@@ -1,0 +1,50 @@
+// Rows of the engine's own, such as cursors. They take no LSN, and never wait for a transaction.
+import { NO_BYTES } from "../pages/fields.ts";
+import { NEVER } from "../pages/header.ts";
+import { Changes, DELETE, PUT } from "./changes.ts";
+import { type Bytes, KeyPacker, SYSTEM_SPACE, toValue } from "./keys.ts";
+import type { Clock, Row } from "./row.ts";
+import { scanRequest } from "./table_snapshot.ts";
+import type { View } from "./view.ts";
+
+/** System rows do not expire. */
+const ANY_TIME: Clock = { now: () => 0 };
+
+export class SystemRows {
+  private readonly keys = new KeyPacker();
+
+  /** `view` gives the rows as they are now, and `write` takes each change. */
+  constructor(
+    private readonly view: () => View,
+    private readonly write: (change: Changes) => void,
+  ) {}
+
+  get(key: Bytes): Buffer | undefined {
+    const view = this.view();
+    const length = this.keys.pack(SYSTEM_SPACE, key);
+    return view.get(this.keys.bytes, length, view.overlay.version, ANY_TIME);
+  }
+
+  scan(prefix: Bytes = ""): Row[] {
+    const view = this.view();
+    const source = view.scan(scanRequest(SYSTEM_SPACE, { prefix }, 0), view.overlay.version);
+    const rows: Row[] = [];
+    for (let row; (row = source.next());) rows.push(row);
+    return rows;
+  }
+
+  put(key: Bytes, value: Bytes): void {
+    this.change(PUT, key, toValue(value));
+  }
+
+  delete(key: Bytes): void {
+    this.change(DELETE, key, NO_BYTES);
+  }
+
+  private change(kind: number, key: Bytes, value: Buffer): void {
+    const length = this.keys.pack(SYSTEM_SPACE, key);
+    const change = new Changes();
+    change.add(kind, this.keys.bytes, 0, length, value, 0, value.length, NEVER);
+    this.write(change);
+  }
+}
