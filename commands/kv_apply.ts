@@ -1,0 +1,103 @@
+// The input of `kv apply`.
+import { amended, isKind, WalError } from "../src/errors.ts";
+import type { JsonLine } from "../src/exchange/json_line.ts";
+import { readJsonLines } from "../src/exchange/json_lines.ts";
+import { MAX_KEY_BYTES } from "../src/limits.ts";
+import { tableSpace } from "../src/tables/keys.ts";
+import type { RawPutOptions } from "../src/tables/put_options.ts";
+import { STAMPED } from "../src/tables/row.ts";
+import type { TableTransaction } from "../src/tables/table_transaction.ts";
+import type { Input } from "../src/terminal/input.ts";
+import { Progress } from "../src/terminal/progress.ts";
+import { durationFrom } from "../src/units.ts";
+
+function fields(plain: string[], withTwins: string[]): Set<string> {
+  return new Set([...plain, ...withTwins.flatMap((name) => [name, `${name}_base64`])]);
+}
+
+const PUT_FIELDS = fields(["op", "ttl", "expires", "if_absent"], [
+  "table",
+  "key",
+  "value",
+  "if_value",
+]);
+const DELETE_FIELDS = fields(["op"], ["table", "key"]);
+const APPEND_FIELDS = fields(["op", "ttl"], ["topic", "data"]);
+
+function ttlOf(line: JsonLine): number | undefined {
+  if (!line.has("ttl")) return;
+  const { ttl } = line.fields;
+  const ttlMs = typeof ttl === "string" ? durationFrom(ttl) : undefined;
+  if (ttlMs) return ttlMs;
+  throw line.wrong("ttl", 'a duration such as "90s" or "3d"');
+}
+
+/** As `kv scan --json` prints it, so that rows can be copied with their expiry. */
+function expiresOf(line: JsonLine): number | undefined {
+  if (!line.has("expires")) return;
+  if (line.has("ttl")) throw line.error('give either "ttl" or "expires", not both');
+  const text = line.string("expires");
+  const timeMs = /^\d{4}-\d\d-\d\dT.*(Z|[+-]\d\d:\d\d)$/.test(text) ? Date.parse(text) : NaN;
+  if (timeMs >= 0 && timeMs < STAMPED) return timeMs;
+  throw line.wrong("expires", 'a time such as "2026-12-21T09:00:00Z"');
+}
+
+function putOptionsOf(line: JsonLine): RawPutOptions {
+  const ifAbsent = line.fields.if_absent ?? false;
+  if (typeof ifAbsent !== "boolean") throw line.wrong("if_absent", "true or false");
+  const ifValue = line.hasBytes("if_value") ? line.value("if_value") : undefined;
+  return { ttlMs: ttlOf(line), expires: expiresOf(line), ifAbsent, ifValue };
+}
+
+function applyLine(transaction: TableTransaction, line: JsonLine): void {
+  const { op } = line.fields;
+  if (op === "append") {
+    line.allowOnly(APPEND_FIELDS);
+    const topic = line.optionalName("topic") ?? "default";
+    const data = line.value("data");
+    const ttlMs = ttlOf(line);
+    return atLine(line, () => transaction.append(topic, data, { ttlMs }));
+  }
+  if (op !== "put" && op !== "delete") throw line.wrong("op", '"put", "delete" or "append"');
+  line.allowOnly(op === "put" ? PUT_FIELDS : DELETE_FIELDS);
+  const space = tableSpace(line.name("table"));
+  const key = line.bytes("key", MAX_KEY_BYTES);
+  if (op === "delete") return transaction.delete(space, key);
+  const value = line.value("value");
+  const options = putOptionsOf(line);
+  atLine(line, () => transaction.put(space, key, value, options));
+}
+
+/** Names the line in an error that the line caused. */
+function atLine(line: JsonLine, step: () => void): void {
+  try {
+    step();
+  } catch (error) {
+    const isOwn = isKind(error, "condition") || isKind(error, "invalid");
+    throw isOwn ? line.error((error as WalError).message, (error as WalError).kind) : error;
+  }
+}
+
+/** Adds each line of the input to the transaction, and returns their number. */
+export async function applyLines(transaction: TableTransaction, input: Input): Promise<number> {
+  const progress = new Progress("reading", input.size);
+  let operations = 0;
+  async function* chunks(): AsyncGenerator<Buffer> {
+    for (const chunk of input.chunks()) {
+      progress.update(input.bytesRead);
+      yield chunk;
+    }
+  }
+  try {
+    await readJsonLines(chunks(), { name: input.name }, (line) => {
+      applyLine(transaction, line);
+      operations++;
+    });
+  } catch (error) {
+    throw error instanceof WalError ? amended(error, "nothing was applied") : error;
+  } finally {
+    progress.done();
+    input.close();
+  }
+  return operations;
+}

@@ -1,0 +1,45 @@
+import type { Disk } from "../io/disk.ts";
+import type { OperationContext } from "../log/access.ts";
+import { BLOCK_SPACE, blockKey, type Bytes, newReference, toValue } from "../tables/keys.ts";
+import type { Tables } from "../tables/tables.ts";
+import { sourceOf } from "./snapshot.ts";
+
+/**
+ * Blobs of up to 64 MiB, each known by the reference that `put` gives.
+ *
+ * ```ts
+ * import { Store } from "walctl";
+ *
+ * await using store = await Store.open("media", { create: true });
+ * const reference = await store.blocks.put(new Uint8Array(100_000));
+ * console.log(store.blocks.get(reference)?.length); // 100000
+ * await store.blocks.delete(reference);
+ * ```
+ */
+export class Blocks {
+  readonly #tables: Tables;
+  readonly #disk: Disk;
+
+  /** @internal Use `Store.blocks`. */
+  constructor(tables: Tables, disk: Disk) {
+    this.#tables = tables;
+    this.#disk = disk;
+  }
+
+  /** Resolves to a new reference, of 32 hexadecimal digits, once the block is acknowledged. */
+  async put(data: Bytes, context?: OperationContext): Promise<string> {
+    const reference = newReference(this.#disk);
+    await this.#tables.put(BLOCK_SPACE, blockKey(reference), toValue(data, "a block"), {}, context);
+    return reference;
+  }
+
+  /** A block's bytes, or undefined if there is none. */
+  get(reference: string, context?: OperationContext): Buffer | undefined {
+    return sourceOf(this.#tables, context).get(BLOCK_SPACE, blockKey(reference));
+  }
+
+  /** Resolves to whether there was such a block. */
+  async delete(reference: string, context?: OperationContext): Promise<boolean> {
+    return await this.#tables.delete(BLOCK_SPACE, blockKey(reference), context);
+  }
+}
