@@ -15,7 +15,8 @@ function offerFor(name: string, choices?: readonly string[]): Offer {
 
 function flagsOf(command: Command) {
   return [...command.flags, HELP_FLAG].map((flag) => {
-    const { short, long, value } = shapeOf(flag);
+    const { short, long, value: valueName, isOptional } = shapeOf(flag);
+    const value = isOptional ? undefined : valueName;
     const names = [short, long].filter((name) => name !== undefined);
     return { names, help: flag.help, value, offer: offerFor(value ?? "", flag.choices) };
   });

@@ -6,6 +6,8 @@ export interface FlagShape {
   long?: string;
   /** The name of its value, if it takes one. */
   value?: string;
+  /** As in `--drop-consumed [on|off]`: the next word is its value only if it is one of the choices. */
+  isOptional?: boolean;
 }
 
 export interface Operand {
@@ -23,6 +25,7 @@ export function shapeOf(flag: Flag): FlagShape {
     if (name.startsWith("--")) shape.long = name;
     else if (name.startsWith("-")) shape.short = name;
     else shape.value = name.slice(1, -1);
+    if (name.startsWith("[")) shape.isOptional = true;
   }
   return shape;
 }

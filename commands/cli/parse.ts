@@ -41,7 +41,9 @@ function takeFlag(command: Command, words: string[], flags: Flags): boolean {
   if (!flag) return false;
   const attached = nameEnd < word.length ? word.slice(isLong ? nameEnd + 1 : nameEnd) : undefined;
   const key = keyOf(flag);
-  if (!flag.value) {
+  const standsAlone = flag.isOptional && attached === undefined &&
+    !flag.choices?.includes(words[0]);
+  if (!flag.value || standsAlone) {
     flags[key] = true;
     if (attached === undefined) return true;
     // In `-f0`, the rest is more flags.

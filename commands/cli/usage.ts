@@ -41,8 +41,15 @@ export function checkWords(command: Command, words: string[]): CommanderError | 
     const term = repeated ? `${name}...` : name;
     program.argument(required ? `<${term}>` : `[${term}]`);
   }
-  for (const { flags, choices } of command.flags) {
+  for (const flag of command.flags) {
+    const { flags, choices } = flag;
     program.addOption(choices ? new Option(flags).choices(choices) : new Option(flags));
+    const { long, isOptional } = shapeOf(flag);
+    if (!isOptional || !choices) continue;
+    // Commander would take any word after such a flag for its value.
+    words = words.map((word, at) =>
+      word === long && !choices.includes(words[at + 1]) ? `${long}=${choices[0]}` : word
+    );
   }
   return objection(program, words);
 }

@@ -16,7 +16,7 @@ function define(operands: string, ...flags: string[]): Command {
     flags: flags.map((flags) => ({
       flags,
       help: "",
-      choices: /--kind/.test(flags) ? ["a"] : undefined,
+      choices: /--kind|--maybe/.test(flags) ? ["a"] : undefined,
     })),
     examples: [],
     run: async () => {},
@@ -30,7 +30,13 @@ const many = define(
   "--key-file <F>",
   "--kind <K>",
 );
-const few = define("<STORE> [VALUE]", "-f, --follow", "-n, --limit <N>", "--kind <K>");
+const few = define(
+  "<STORE> [VALUE]",
+  "-f, --follow",
+  "-n, --limit <N>",
+  "--maybe [a]",
+  "--kind <K>",
+);
 
 test("flags may come anywhere, joined, or with an equals sign", () => {
   assert.deepEqual(parse(many, ["-f0", "s", "--key-file=a=b", "x", "--kind", "a", "-", ""]), {
@@ -39,6 +45,12 @@ test("flags may come anywhere, joined, or with an equals sign", () => {
   });
   assert.deepEqual(parse(few, ["s", "-fn5"])?.flags, { follow: true, limit: "5" });
   assert.deepEqual(parse(few, ["s", "--limit="])?.flags, { limit: "" });
+});
+
+test("an optional value is taken only if it is one of the choices", () => {
+  assert.deepEqual(parse(few, ["--maybe", "s"]), { operands: ["s"], flags: { maybe: true } });
+  assert.deepEqual(parse(few, ["--maybe", "a", "s"]), { operands: ["s"], flags: { maybe: "a" } });
+  assert.equal(parse(few, ["s", "--maybe=b"]), undefined);
 });
 
 test("a double dash ends the flags", () => {
@@ -66,7 +78,8 @@ test("only data may be other than UTF-8", () => {
 test("the parser accepts exactly the lines in which commander finds no mistake", () => {
   const word = fc.constantFrom(
     ...("s a b - -- -f -0 -f0 -fx -n -n1 -fn -5 -.5 -1e3 -h --help --follow --follow=1 --fol " +
-      "--kind --kind=a --kind=b --kind= --key-file --limit --limit=1 --= --- -=").split(" "),
+      "--kind --kind=a --kind=b --kind= --key-file --limit --limit=1 --maybe --maybe=b --= --- -=")
+      .split(" "),
     "",
   );
   const agree = (command: Command, words: string[]) => {
@@ -85,7 +98,9 @@ test("the parser accepts exactly the lines in which commander finds no mistake",
 test("every command has well-formed operands, distinct flags and an example of itself", async () => {
   for (const { name, operands, flags, examples, binary = [] } of await loadAllCommands()) {
     assert.match(operands, /^(<[^ <>]+>(\.\.\.)? ?)*(\[[^ [\]]+\] ?)*$/, name);
-    for (const flag of flags) assert.match(flag.flags, /^(-\w|(-\w, )?--[a-z-]+)( <\S+>)?$/, name);
+    for (const flag of flags) {
+      assert.match(flag.flags, /^(-\w|(-\w, )?--[a-z-]+)( <\S+>| \[\S+\])?$/, name);
+    }
     const keys = flags.map((flag) => keyOf(shapeOf(flag)));
     assert.deepEqual(keys, [...new Set(keys)], name);
     assert.ok(examples.some((line) => line.includes(`walctl ${name}`)), name);
