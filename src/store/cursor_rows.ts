@@ -45,6 +45,13 @@ export function cursorKey(name: string): string {
   return CURSOR_PREFIX + name;
 }
 
+export function checkPosition(log: Log, lsn: number, lastLsn: number): void {
+  if (Number.isSafeInteger(lsn) && lsn >= 0 && lsn <= lastLsn) return;
+  const message = `a cursor's position must be from 0 to the last LSN of ${log.path}, which is ` +
+    `${lastLsn}, not ${lsn}`;
+  throw new WalError("invalid", message);
+}
+
 /** A cursor just before the oldest entry. */
 export function newCursor(log: Log, name: string): Cursor {
   const id = randomU32(log.disk);
@@ -54,8 +61,8 @@ export function newCursor(log: Log, name: string): Cursor {
 export function decodeCursor(log: Log, name: string, value: Buffer): Cursor {
   const position = value.length < TOPIC ? NaN : getU64(viewOf(value), POSITION);
   if (!Number.isSafeInteger(position)) {
-    const message = `cursor ${JSON.stringify(name)} of ${log.path} cannot be read; ` +
-      "remove it with `walctl cursor delete`";
+    const message = `cursor ${JSON.stringify(name)} of ${log.path} is malformed; ` +
+      `run \`walctl verify ${log.path}\``;
     throw new WalError("damaged", message, { file: log.path });
   }
   // 0 means too many histories ago to tell, which `pullCursorsBack` keeps from happening.

@@ -1,0 +1,116 @@
+// Making, setting and deleting cursors. None of this waits for a consumer: one that is at work
+// finds the change when it next looks.
+import { WalError } from "../errors.ts";
+import { checkName } from "../limits.ts";
+import type { OperationContext } from "../log/access.ts";
+import { LOCKS } from "../log/layout.ts";
+import type { Log } from "../log/log.ts";
+import { Tables } from "../tables/tables.ts";
+import { type CursorInfo, describeCursors } from "./cursor_list.ts";
+import {
+  checkPosition,
+  type Cursor,
+  CURSOR_PREFIX,
+  cursorKey,
+  decodeCursor,
+  newCursor,
+  readCursor,
+  type WritableRows,
+  writeCursor,
+} from "./cursor_rows.ts";
+import type { Engine } from "./engine.ts";
+
+/** `cursor` is held while entries are being taken; `handler` by a command that has been given them. */
+const LOCK_KINDS = ["cursor", "handler"] as const;
+
+export function lockNameOf(kind: typeof LOCK_KINDS[number], { id }: Cursor): string {
+  return `${kind}-${id.toString(16).padStart(8, "0")}`;
+}
+
+export function checkCursorNames(name: string, topic: string | undefined): void {
+  checkName("cursor name", name);
+  if (topic !== undefined) checkName("topic", topic);
+}
+
+export function findCursor(engine: Engine, name: string): Cursor | undefined {
+  const value = engine.part(Tables).systemRow(cursorKey(name));
+  return value && decodeCursor(engine.log, name, value);
+}
+
+export function listCursors(engine: Engine): CursorInfo[] {
+  return describeCursors(engine.refreshed(), engine.part(Tables).systemRows(CURSOR_PREFIX));
+}
+
+/** The cursor with its filter chosen: it is the same object if nothing has to be written. */
+export function withTopic(cursor: Cursor, topic: string | undefined): Cursor {
+  if (!cursor.topicChosen) return { ...cursor, topicChosen: true, topic };
+  if (topic === undefined || topic === cursor.topic) return cursor;
+  const follows = cursor.topic === undefined
+    ? "all topics"
+    : `topic ${JSON.stringify(cursor.topic)}`;
+  const message = `cursor ${JSON.stringify(cursor.name)} reads ${follows}, not topic ` +
+    `${JSON.stringify(topic)}; use another cursor, or change it with \`walctl cursor set --topic\``;
+  throw new WalError("invalid", message);
+}
+
+/** For a holder of the write lock: the cursor, made if it is absent. */
+export function ensureCursor(
+  log: Log,
+  rows: WritableRows,
+  name: string,
+  topic: string | undefined,
+): Cursor {
+  const found = readCursor(log, rows, name) ?? newCursor(log, name);
+  const cursor = withTopic(found, topic);
+  return cursor === found ? found : writeCursor(log, rows, cursor);
+}
+
+export interface SetCursorOptions {
+  /** Gives the cursor this filter, in place of any that it had. */
+  topic?: string;
+  context?: OperationContext;
+}
+
+/**
+ * Puts a cursor, made if it is absent, after `lsn`. Resolves to its position, which is higher if the
+ * log no longer reaches back that far.
+ */
+export async function setCursor(
+  engine: Engine,
+  name: string,
+  lsn: number,
+  { topic, context }: SetCursorOptions = {},
+): Promise<number> {
+  checkCursorNames(name, topic);
+  const { log } = engine;
+  const tables = engine.part(Tables);
+  return await engine.write(engine.consent(context), (writer) => {
+    checkPosition(log, lsn, writer.nextLsn - 1);
+    const rows = tables.system(writer);
+    const cursor = readCursor(log, rows, name) ?? newCursor(log, name);
+    const position = Math.max(lsn, log.firstLsn - 1);
+    const filter = topic !== undefined && { topicChosen: true, topic };
+    return writeCursor(log, rows, { ...cursor, position, ...filter }).position;
+  });
+}
+
+/** Resolves to false if there was no such cursor. */
+export async function deleteCursor(
+  engine: Engine,
+  name: string,
+  context?: OperationContext,
+): Promise<boolean> {
+  checkCursorNames(name, undefined);
+  const { log } = engine;
+  const tables = engine.part(Tables);
+  const deleted = await engine.write(engine.consent(context), (writer) => {
+    const rows = tables.system(writer);
+    const cursor = readCursor(log, rows, name);
+    if (cursor) rows.delete(cursorKey(name));
+    return cursor;
+  });
+  for (const kind of deleted ? LOCK_KINDS : []) {
+    log.disk.remove(log.layout.pathOf(`${LOCKS}/${lockNameOf(kind, deleted!)}`));
+  }
+  return deleted !== undefined;
+}
