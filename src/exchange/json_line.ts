@@ -4,6 +4,8 @@ import { checkName, MAX_DATA_BYTES } from "../limits.ts";
 import { formatExactSize } from "../units.ts";
 import { fieldSource } from "./json_scan.ts";
 
+/** The code of an error that names its line. */
+export const BAD_LINE = "bad-line";
 const LONGEST_QUOTE = 40;
 
 export function lineError(
@@ -12,7 +14,9 @@ export function lineError(
   problem: string,
   kind?: ErrorKind,
 ): WalError {
-  return new WalError(kind ?? "invalid", `line ${line} of ${input}: ${problem}`);
+  return new WalError(kind ?? "invalid", `line ${line} of ${input}: ${problem}`, {
+    code: BAD_LINE,
+  });
 }
 
 /** A value from the input, short enough for a message. */

@@ -1,6 +1,7 @@
 // waly's format: {"id":0,"timestamp":1640995200,"data":[72,105]}. The time is in seconds.
 import { checkDataSize } from "../limits.ts";
 import { itemLength, type Run } from "../log/body.ts";
+import { DEFAULT_TOPIC } from "../log/label.ts";
 import { counted } from "../units.ts";
 import { warnOfOtherFields } from "./foreign_fields.ts";
 import type { Format, FormatReader, FormatWriter, ImportSink, Omissions } from "./format.ts";
@@ -54,7 +55,7 @@ class Writer implements FormatWriter {
   entries(run: Run): void {
     const { output, lost } = this;
     const { count, timeUs, payload } = run;
-    if (run.topic !== "default") lost.topic += count;
+    if (run.topic !== DEFAULT_TOPIC) lost.topic += count;
     if (run.expiresUs !== Infinity) lost.expiry += count;
     if (run.origin) lost["principal and request id"] += count;
     if (timeUs < 0) lost["time, which is before 1970,"] += count;

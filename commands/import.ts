@@ -1,0 +1,77 @@
+import { FORMAT_NAMES, type FormatName } from "../src/exchange/format.ts";
+import { importLines, type ImportReport } from "../src/exchange/import.ts";
+import { escapeControls } from "../src/terminal/escape.ts";
+import { Input } from "../src/terminal/input.ts";
+import { printJson, say } from "../src/terminal/output.ts";
+import { Progress } from "../src/terminal/progress.ts";
+import { counted } from "../src/units.ts";
+import type { Command, Flags } from "./command.ts";
+import { contextOf, jsonFlag, topicOf, withEngine, writeFlags } from "./open.ts";
+
+async function* withProgress(input: Input): AsyncGenerator<Buffer> {
+  const progress = new Progress("import", input.size);
+  for (const chunk of input.chunks()) {
+    progress.update(input.bytesRead);
+    yield chunk;
+  }
+}
+
+function listOf(...counts: [count: number, one: string, many?: string][]): string {
+  return counts.filter(([count]) => count > 0).map((count) => counted(...count)).join(", ");
+}
+
+function summaryOf(report: ImportReport): string {
+  const imported = listOf(
+    [report.entries, "entry", "entries"],
+    [report.puts, "row"],
+    [report.deletes, "deletion"],
+    [report.blocks, "block"],
+    [report.cursors, "cursor"],
+  );
+  const leftOut = listOf(
+    [report.rolledBack, "rolled-back transaction"],
+    [report.unfinished, "unfinished transaction"],
+  );
+  return `imported ${imported || "nothing"}${leftOut && `; left out ${leftOut}`}`;
+}
+
+function jsonOf(report: ImportReport): object {
+  const { format = null, rolledBack, cutOffLine = null, lastLsn, ...rest } = report;
+  return { format, ...rest, rolled_back: rolledBack, cut_off_line: cutOffLine, last_lsn: lastLsn };
+}
+
+async function run([path, file]: string[], flags: Flags): Promise<void> {
+  const topic = topicOf(flags);
+  const input = new Input(file);
+  const format = flags.format as FormatName | undefined;
+  const options = { name: input.name, format, topic, context: contextOf(flags) };
+  const report = await withEngine(
+    path,
+    flags,
+    { mode: "create" },
+    (engine) => importLines(engine, withProgress(input), options),
+  );
+  for (const warning of report.warnings) say(`walctl: warning: ${escapeControls(warning)}`);
+  if (flags.json) printJson(jsonOf(report));
+  else say(summaryOf(report));
+}
+
+export const commands: Command[] = [{
+  name: "import",
+  operands: "<STORE> [FILE]",
+  summary: "Load JSON Lines into a store, all or nothing",
+  description: "Reads what `walctl export` or `walctl replay --json` printed, or a waly or " +
+    "sentinel-wal log, from FILE or stdin. The input may be gzip or zstd. Entries keep their " +
+    "times and get new LSNs. A bad line is named, and then nothing is imported.",
+  flags: [
+    { flags: "--format <NAME>", help: "by default the first line decides", choices: FORMAT_NAMES },
+    { flags: "--topic <T>", help: "put all entries in this topic" },
+    jsonFlag,
+    ...writeFlags,
+  ],
+  examples: [
+    `echo '{"id":0,"timestamp":1640995200,"data":[72,105]}' | walctl import old --topic greetings`,
+    "walctl export old | walctl import new",
+  ],
+  run,
+}];

@@ -1,0 +1,187 @@
+// An import is one transaction: the input is spooled as it is read, and takes the lock at its end.
+import { isKind } from "../errors.ts";
+import { checkName, KIB } from "../limits.ts";
+import type { OperationContext } from "../log/access.ts";
+import type { Origin } from "../log/body.ts";
+import { DEFAULT_TOPIC } from "../log/label.ts";
+import { Spool } from "../log/spool.ts";
+import { newCursor, readCursor, writeCursor } from "../store/cursor_rows.ts";
+import type { Engine } from "../store/engine.ts";
+import { BLOCK_SPACE, blockKey, type Bytes, tableSpace } from "../tables/keys.ts";
+import { STAMPED } from "../tables/row.ts";
+import { Tables } from "../tables/tables.ts";
+import type { TableTransaction } from "../tables/table_transaction.ts";
+import type {
+  EntryFacts,
+  FormatName,
+  FormatReader,
+  ImportSink,
+  Omissions,
+  RowTimes,
+} from "./format.ts";
+import { detectFormat, FORMATS } from "./formats.ts";
+import { BAD_LINE, type JsonLine } from "./json_line.ts";
+import { readJsonLines } from "./json_lines.ts";
+
+const SCRATCH_BYTES = 64 * KIB;
+
+export interface ImportOptions {
+  /** The input, for messages. */
+  name: string;
+  /** By default the first line decides. */
+  format?: FormatName;
+  /** For all entries, in place of their own. */
+  topic?: string;
+  context?: OperationContext;
+}
+
+export interface ImportReport extends Omissions {
+  /** Undefined if it was not given and the input was empty. */
+  format: FormatName | undefined;
+  entries: number;
+  puts: number;
+  deletes: number;
+  blocks: number;
+  cursors: number;
+  /** The number of a last line that was cut off, and so skipped. */
+  cutOffLine?: number;
+  lastLsn: number;
+}
+
+class Importer implements ImportSink {
+  /** `consumed` counts entries of the input. */
+  private readonly cursors = new Map<string, { topic: string | undefined; consumed: number }>();
+  private readonly aside: Spool;
+  private readonly scratch = Buffer.allocUnsafe(SCRATCH_BYTES);
+  private readonly nowUs: number;
+  private readonly origin: Origin | undefined;
+  private table = "";
+  private space: Buffer | undefined;
+
+  constructor(
+    private readonly engine: Engine,
+    private readonly transaction: TableTransaction,
+    private readonly options: ImportOptions,
+    private readonly report: ImportReport,
+  ) {
+    this.aside = new Spool(engine.log);
+    this.nowUs = Math.round(engine.log.disk.now() * 1000);
+    this.origin = engine.consent(options.context).origin;
+  }
+
+  /** Valid until the next call. */
+  private bytesOf(data: Bytes): Uint8Array {
+    if (typeof data !== "string") return data;
+    if (3 * data.length > SCRATCH_BYTES) return Buffer.from(data);
+    return this.scratch.subarray(0, this.scratch.write(data));
+  }
+
+  private spaceOf(table: string): Buffer {
+    if (table !== this.table) this.space = tableSpace(this.table = table);
+    return this.space!;
+  }
+
+  entry(facts: EntryFacts, data: Bytes): void {
+    const topic = this.options.topic ?? facts.topic ?? DEFAULT_TOPIC;
+    const { timeUs = this.nowUs, expiresUs, origin = this.origin } = facts;
+    this.transaction.addEntry(
+      { topic, timeUs, expiresUs, origin, takesLsn: true },
+      this.bytesOf(data),
+    );
+    this.report.entries++;
+  }
+
+  put(table: string, key: Bytes, value: Bytes, { expires, time }: RowTimes): void {
+    if (expires !== undefined) expires = Math.max(expires, 0);
+    else if (time !== undefined) expires = STAMPED + Math.max(time, 0);
+    this.transaction.put(this.spaceOf(table), key, this.bytesOf(value), { expires });
+    this.report.puts++;
+  }
+
+  delete(table: string, key: Bytes): void {
+    this.transaction.delete(this.spaceOf(table), key);
+    this.report.deletes++;
+  }
+
+  block(ref: string, data: Bytes): void {
+    this.transaction.put(BLOCK_SPACE, blockKey(ref), data);
+    this.report.blocks++;
+  }
+
+  cursor(name: string, filter: string | undefined): void {
+    const topic = filter && (this.options.topic ?? filter);
+    this.cursors.set(name, { topic, consumed: this.report.entries });
+  }
+
+  setAside(bytes: Buffer): () => Buffer {
+    const handle = this.aside.append(bytes);
+    return () => this.aside.read(handle);
+  }
+
+  async commit(): Promise<void> {
+    const { report, transaction, engine: { log } } = this;
+    const existing = new Set<string>();
+    transaction.check((rows, firstEntryLsn) => {
+      for (const [name, { topic, consumed }] of this.cursors) {
+        // Moving a cursor that is in use would skip the entries that are waiting for it.
+        if (readCursor(log, rows, name)) existing.add(name);
+        else {
+          const position = firstEntryLsn + consumed - 1;
+          writeCursor(log, rows, { ...newCursor(log, name), position, topicChosen: true, topic });
+        }
+      }
+    });
+    report.lastLsn = (await transaction.commit()).lsn;
+    report.cursors = this.cursors.size - existing.size;
+    for (const name of existing) {
+      report.warnings.push(
+        `cursor ${JSON.stringify(name)} exists already, and was left where it is`,
+      );
+    }
+  }
+
+  close(): void {
+    this.aside.close();
+  }
+}
+
+function readNamingLine(reader: FormatReader, line: JsonLine): void {
+  try {
+    reader.read(line);
+  } catch (error) {
+    if (!isKind(error, "invalid") && !isKind(error, "limit")) throw error;
+    throw error.code === BAD_LINE ? error : line.error(error.message, error.kind);
+  }
+}
+
+/** Imports all of the input or none of it. */
+export async function importLines(
+  engine: Engine,
+  input: AsyncIterable<Buffer>,
+  options: ImportOptions,
+): Promise<ImportReport> {
+  if (options.topic !== undefined) checkName("topic", options.topic);
+  const counts = { entries: 0, puts: 0, deletes: 0, blocks: 0, cursors: 0 };
+  const omissions = { rolledBack: 0, unfinished: 0, warnings: [] };
+  const report: ImportReport = { format: options.format, ...counts, ...omissions, lastLsn: 0 };
+  const transaction = engine.part(Tables).begin(options.context);
+  let importer: Importer | undefined;
+  try {
+    const sink = importer = new Importer(engine, transaction, options, report);
+    const onCutOff = (line: number): void => {
+      report.cutOffLine = line;
+      report.warnings.push(`skipped line ${line} of ${options.name}, the last, which is cut off`);
+    };
+    let reader: FormatReader | undefined;
+    await readJsonLines(input, { name: options.name, onCutOff }, (line) => {
+      reader ??= FORMATS[report.format ??= detectFormat(line)].reader(sink, report);
+      readNamingLine(reader, line);
+    });
+    reader?.finish?.();
+    await importer.commit();
+    return report;
+  } finally {
+    importer?.close();
+    transaction.abort();
+  }
+}
