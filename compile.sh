@@ -1,7 +1,99 @@
 #!/bin/sh
-# Builds dist/walctl, a single file that needs nothing beside it.
+# Builds dist/walctl, a single file that needs nothing beside it. Needs only Node and npm.
 set -eu
 cd "$(dirname "$0")"
-[ -x node_modules/.bin/bun ] || npm ci --no-audit --no-fund
-node_modules/.bin/bun build --compile --bytecode --format=esm \
-  --no-compile-autoload-bunfig --no-compile-autoload-dotenv main.ts --outfile dist/walctl
+
+TARGETS="linux-x64 linux-aarch64 linux-x64-musl linux-aarch64-musl darwin-x64 darwin-aarch64"
+BUN=node_modules/.bin/bun
+ENTRY_POINTS="main.ts src/archive/remote/worker.ts"
+
+usage() {
+  cat <<END
+Usage: ./compile.sh                  dist/walctl, compiled ahead of time for this machine
+       ./compile.sh --jit            dist/walctl as bytecode: larger, and slower to start
+       ./compile.sh --target T...    dist/walctl-T as bytecode, and dist/SHA256SUMS
+       ./compile.sh --package        dist/package, the JavaScript and types that npm installs
+T is "all", or any of: $TARGETS
+END
+}
+
+refuse() {
+  echo "compile.sh: $1" >&2
+  usage >&2
+  exit 2
+}
+
+install_toolchain() {
+  version=$(sed -n 's/^ *"bun": "\([0-9.]*\)".*/\1/p' package.json)
+  [ "$($BUN --version 2>/dev/null)" != "$version" ] || return 0
+  # Under `npm install -g` these settings are inherited, and would send the tools elsewhere.
+  WALCTL_INSTALLING=1 npm ci --global=false --location=project --include=dev --include=optional \
+    --dry-run=false --no-audit --no-fund >&2
+}
+
+# Without the last two flags, the binary would run code named by ./bunfig.toml and read ./.env.
+compile() {
+  $BUN build --compile --format=esm $ENTRY_POINTS "$@" \
+    --no-compile-autoload-bunfig --no-compile-autoload-dotenv
+}
+
+compile_bytecode() {
+  compile --bytecode --splitting --minify-syntax --minify-whitespace "$@"
+}
+
+# Takes the target's Bun from npm, where Bun itself would download it from elsewhere.
+compile_for() {
+  runtime=dist/runtimes/$1-$version
+  if [ ! -d "$runtime" ]; then
+    mkdir -p "$runtime.part"
+    (cd "$runtime.part" && tar -xzf "$(npm pack --loglevel=error "@oven/bun-$1@$version")" && rm ./*.tgz)
+    mv "$runtime.part" "$runtime"
+  fi
+  compile_bytecode --target="bun-$1" --compile-executable-path="$runtime/package/bin/bun" \
+    --outfile "dist/walctl-$1"
+}
+
+write_sums() {
+  if command -v sha256sum >/dev/null; then sum=sha256sum; else sum="shasum -a 256"; fi
+  (cd dist && $sum walctl-* >SHA256SUMS && cat SHA256SUMS)
+}
+
+# Deno does not strip types under node_modules, so the package holds JavaScript.
+build_package() {
+  rm -rf dist/package
+  $BUN build $ENTRY_POINTS src/mod.ts --target=node --packages=external --splitting \
+    --entry-naming='[name].js' --chunk-naming='[name]-[hash].js' --outdir dist/package >/dev/null
+  $BUN build --library src/mod.ts --outdir dist/package/types >/dev/null
+  find dist/package/types -type f ! -name '*.d.ts' -delete
+}
+
+case "${1-}" in
+  "")
+    install_toolchain
+    compile --aot --trim-locales=en --outfile dist/walctl
+    ;;
+  --jit)
+    install_toolchain
+    compile_bytecode --outfile dist/walctl
+    ;;
+  --target)
+    shift
+    wanted=$*
+    [ "$wanted" != all ] || wanted=$TARGETS
+    [ -n "$wanted" ] || refuse "--target needs a target"
+    for target in $wanted; do
+      case " $TARGETS " in *" $target "*) ;; *) refuse "there is no target \"$target\"" ;; esac
+    done
+    install_toolchain
+    for target in $wanted; do compile_for "$target"; done
+    write_sums
+    ;;
+  --package)
+    # npm runs this after an install, the one in install_toolchain included.
+    [ -z "${WALCTL_INSTALLING-}" ] || exit 0
+    install_toolchain
+    build_package
+    ;;
+  -h | --help) usage ;;
+  *) refuse "unknown argument \"$1\"" ;;
+esac
