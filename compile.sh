@@ -37,6 +37,10 @@ compile() {
     --no-compile-autoload-bunfig --no-compile-autoload-dotenv
 }
 
+compile_ahead() {
+  compile --aot --trim-locales=en "$@"
+}
+
 compile_bytecode() {
   compile --bytecode --splitting --minify-syntax --minify-whitespace "$@"
 }
@@ -63,14 +67,16 @@ build_package() {
   rm -rf dist/package
   $BUN build $ENTRY_POINTS src/mod.ts --target=node --packages=external --splitting \
     --entry-naming='[name].js' --chunk-naming='[name]-[hash].js' --outdir dist/package >/dev/null
-  $BUN build --library src/mod.ts --outdir dist/package/types >/dev/null
+  $BUN build --library src/mod.ts --outdir dist/package/types >dist/package/log 2>&1 ||
+    { cat dist/package/log >&2 && exit 1; }
+  rm dist/package/log
   find dist/package/types -type f ! -name '*.d.ts' -delete
 }
 
 case "${1-}" in
   "")
     install_toolchain
-    compile --aot --trim-locales=en --outfile dist/walctl
+    compile_ahead --outfile dist/walctl
     ;;
   --jit)
     install_toolchain
@@ -93,6 +99,12 @@ case "${1-}" in
     [ -z "${WALCTL_INSTALLING-}" ] || exit 0
     install_toolchain
     build_package
+    ;;
+  --installed)
+    # npm's postinstall. If this fails, bin/walctl stays a script, which only starts more slowly.
+    case "${npm_config_global-} $PWD" in "true "*/node_modules/*) ;; *) exit 0 ;; esac
+    compile_ahead --outfile bin/compiled && bin/compiled --version && mv bin/compiled bin/walctl ||
+      rm -f bin/compiled
     ;;
   -h | --help) usage ;;
   *) refuse "unknown argument \"$1\"" ;;

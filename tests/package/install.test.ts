@@ -42,6 +42,10 @@ function checkInstalled(prefix: string) {
   checkIgnoresWorkingDirectory(join(prefix, "bin/walctl"));
 }
 
+function isScript(prefix: string): boolean {
+  return run("head -c 2 bin/walctl", prefix) === "#!";
+}
+
 test("the lock file names no registry", () => {
   assert.doesNotMatch(readFileSync(join(ROOT, "package-lock.json"), "utf8"), /"resolved"/);
 });
@@ -65,6 +69,7 @@ for (const flags of ["", "--ignore-scripts"]) {
     const prefix = tempDirectory();
     run(`npm install -g ${flags} --prefix ${prefix} ${tarball}`, prefix);
     checkInstalled(prefix);
+    assert.equal(isScript(prefix), flags !== "");
   });
 }
 
@@ -72,4 +77,5 @@ test("npm install -g of a git URL gives a working command", () => {
   const prefix = tempDirectory();
   run(`npm install -g --prefix ${prefix} git+file://${checkout}`, prefix);
   checkInstalled(prefix);
+  assert.equal(isScript(prefix), false);
 });

@@ -22,7 +22,7 @@ export function checkIgnoresWorkingDirectory(walctl: string) {
   assert.ok(!existsSync(join(cwd, "ran")));
 
   // Plain Bun shows that the files are live.
-  writeFileSync(join(cwd, "show.js"), "console.log(process.env.WALCTL_KEY_FILE);\n");
-  assert.equal(runProgram(BUN, ["./show.js"], { cwd }).stdout, "no-such.key\n");
+  const show = ["--print", "process.env.WALCTL_KEY_FILE"];
+  assert.equal(runProgram(BUN, show, { cwd }).stdout, "no-such.key\n");
   assert.ok(existsSync(join(cwd, "ran")));
 }
