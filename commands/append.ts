@@ -111,9 +111,11 @@ function appendWhole(appending: Appending, input: Input, delimiter: number | und
 /** Adds `first` and, from a file, more. Returns bad input's error, so that what came before is kept. */
 function addItems(writer: LogWriter, label: RunLabel, items: ItemReader, first: Buffer): unknown {
   const stop = items.input.size === undefined ? 0 : items.input.bytesRead + COMMIT_BYTES;
+  const { rotations } = writer.appender;
   for (let some = first; some.length > 0;) {
     writer.addDelimited(label, some, items.delimiter);
-    if (items.input.bytesRead >= stop) break;
+    // After a rotation, retention gets its turn.
+    if (items.input.bytesRead >= stop || writer.appender.rotations > rotations) break;
     try {
       some = items.next();
     } catch (error) {

@@ -1,8 +1,9 @@
 // Entries on stdout, as `replay` and `consume` print them.
-import { WalError } from "../src/errors.ts";
+import { lsnRange, WalError } from "../src/errors.ts";
 import { itemLength, type Run } from "../src/log/body.ts";
+import type { Gap } from "../src/log/reader.ts";
 import { escapeControls } from "../src/terminal/escape.ts";
-import { stdout } from "../src/terminal/output.ts";
+import { say, sayOnTerminal, stdout } from "../src/terminal/output.ts";
 import type { Flags } from "./command.ts";
 
 export type RunPrinter = (run: Run) => void;
@@ -47,4 +48,13 @@ export async function runPrinter(flags: Flags): Promise<RunPrinter> {
   }
   if (flags.raw) return eachEntry((data) => stdout.write(data));
   return flags.null ? nulEnded() : (run) => stdout.write(run.payload);
+}
+
+export function reportGap({ firstLsn, lastLsn, confirmed }: Gap): void {
+  const lost = lastLsn < firstLsn ? `a gap before LSN ${firstLsn}` : lsnRange(firstLsn, lastLsn);
+  if (confirmed) return sayOnTerminal(`walctl: passing ${lost}, which a repair recorded as lost`);
+  say(
+    `walctl: warning: passing ${lost}, recorded as lost without the key and so not ` +
+      "authenticated; run `walctl repair` with the key to confirm it",
+  );
 }

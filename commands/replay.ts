@@ -1,9 +1,8 @@
-import { lsnRange, WalError } from "../src/errors.ts";
+import { WalError } from "../src/errors.ts";
 import { MIB } from "../src/limits.ts";
 import { reverseRun, type Run, sliceRun } from "../src/log/body.ts";
 import type { Log } from "../src/log/log.ts";
 import {
-  type Gap,
   readRuns,
   readRunsBackwards,
   type RunFilter,
@@ -11,28 +10,19 @@ import {
 } from "../src/log/reader.ts";
 import { STDOUT } from "../src/terminal/descriptor.ts";
 import { escapeControls } from "../src/terminal/escape.ts";
-import { say, sayOnTerminal, stdout } from "../src/terminal/output.ts";
+import { say, stdout } from "../src/terminal/output.ts";
 import { isHungUp, widenPipe } from "../src/terminal/readiness.ts";
 import { parseCount, parseTime } from "../src/units.ts";
 import { remoteFlags } from "./archive_flags.ts";
 import type { Command, Flags } from "./command.ts";
 import { flagValue, storeFlags, topicOf } from "./open.ts";
-import { runPrinter } from "./print_runs.ts";
+import { reportGap, runPrinter } from "./print_runs.ts";
 import { openSource } from "./source.ts";
 
 const DAMAGED = 3;
 
 function parseTimeUs(what: string, text: string): number {
   return Math.round(parseTime(what, text) * 1000);
-}
-
-export function reportGap({ firstLsn, lastLsn, confirmed }: Gap): void {
-  const lost = lastLsn < firstLsn ? `a gap before LSN ${firstLsn}` : lsnRange(firstLsn, lastLsn);
-  if (confirmed) return sayOnTerminal(`walctl: passing ${lost}, which a repair recorded as lost`);
-  say(
-    `walctl: warning: passing ${lost}, recorded as lost without the key and so not ` +
-      "authenticated; run `walctl repair` with the key to confirm it",
-  );
 }
 
 function filterOf(flags: Flags): RunFilter {

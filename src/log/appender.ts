@@ -19,6 +19,7 @@ import { type Point, type Position, positionAt } from "./position.ts";
 import { isReady, recover, type RecoverOptions } from "./recover.ts";
 import { newSegmentHeader, NO_BODY, SegmentBuilder } from "./segment_builder.ts";
 import { SEGMENT_HEADER_BYTES, segmentName } from "./segment_header.ts";
+import { segmentLimit } from "./settings.ts";
 import { removeSegments } from "./stage.ts";
 
 /** A sync is quicker when the file need not grow, which pays for a writer of many small commits. */
@@ -108,7 +109,7 @@ export class Appender {
   /** Sees to it that `bytes` of frames fit, as far as a new segment helps. Between groups only. */
   makeRoom(bytes: number): void {
     const { offset } = this.point;
-    const overflows = offset + bytes + FRAME_HEADER_BYTES > this.log.settings.segmentSize;
+    const overflows = offset + bytes + FRAME_HEADER_BYTES > segmentLimit(this.log.settings);
     if (!this.frames || (overflows && offset > SEGMENT_HEADER_BYTES)) this.rotate();
   }
 
@@ -162,7 +163,7 @@ export class Appender {
   private reserve(): number {
     const { point: { offset }, log: { head, settings } } = this;
     if (offset - head.durable.offset > SMALL_COMMIT_BYTES) this.smallCommits = 0;
-    const size = Math.min(offset + RESERVE_BYTES, settings.segmentSize);
+    const size = Math.min(offset + RESERVE_BYTES, segmentLimit(settings));
     if (++this.smallCommits < COMMITS_BEFORE_RESERVING || size <= offset) return 0;
     try {
       this.frames!.file.write(Buffer.alloc(size - offset), offset);

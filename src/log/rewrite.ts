@@ -11,13 +11,14 @@ import { WalError } from "../errors.ts";
 import { parentOf } from "../io/files.ts";
 import { afterLock } from "../io/waiting.ts";
 import { type Control, filesTag, isRemovable } from "./control.ts";
+import { Damage } from "./damage.ts";
 import { HeadWriter } from "./head_writer.ts";
 import { rebuildIndex } from "./indexer.ts";
 import { LOCKS, segmentsIn, STAGE, WAL } from "./layout.ts";
 import type { Log } from "./log.ts";
 import { recover } from "./recover.ts";
 import { newSegmentHeader, SegmentBuilder } from "./segment_builder.ts";
-import { segmentName } from "./segment_header.ts";
+import { type Generations, type SegmentName, segmentName } from "./segment_header.ts";
 import { clearStage, stagedNames, syncStage } from "./stage.ts";
 import { WriteLock } from "./write_lock.ts";
 
@@ -62,14 +63,29 @@ export class Rewrite {
   segment(
     start: { sequence: number; lsn: number; serial: number },
     createdUs?: number,
+    generations: Generations = this.control.generations,
   ): SegmentBuilder {
     const { disk } = this.log;
-    const header = newSegmentHeader(disk, this.control, start);
+    const header = newSegmentHeader(disk, { ...this.control, generations }, start);
     header.createdUs = createdUs ?? header.createdUs;
     const path = this.pathOf(`${WAL}/${segmentName(start.sequence, start.lsn).name}`);
     this.builder?.close();
     this.lastSequence = Math.max(this.lastSequence, start.sequence);
     return this.builder = new SegmentBuilder(disk, path, header);
+  }
+
+  /** Starts a segment in place of `name`, with its start and its age. The caller must `finish` it. */
+  replacementOf(name: SegmentName): SegmentBuilder {
+    const segment = this.log.openSegment(name);
+    segment.close();
+    const { header, path: file } = segment;
+    if (!header) throw new Damage("bad-segment-header", { file, offset: 0 });
+    const start = { sequence: name.sequence, lsn: name.firstLsn, serial: header.firstSerial };
+    const { generations } = this.control;
+    // A segment keeps the history in which it was written, unless this rewrite starts a new one.
+    const isNewHistory = generations.history !== this.log.control.generations.history;
+    const { history, branch } = isNewHistory ? generations : header.generations;
+    return this.segment(start, header.createdUs, { ...generations, history, branch });
   }
 
   /** Removes `pages.…`, `wal/…` or `quarantine/…` with the commit, unless it is replaced. */

@@ -178,6 +178,11 @@ export const SETTINGS: readonly Setting[] = [
   setting("archive", "archive", SWITCH, "keep each segment until it has been archived"),
 ];
 
+/** The size at which to start a new segment. Retention takes whole ones, so `max-size` bounds it. */
+export function segmentLimit({ segmentSize, maxSize }: Settings): number {
+  return maxSize > 0 ? Math.min(segmentSize, Math.max(Math.floor(maxSize / 4), KIB)) : segmentSize;
+}
+
 /** `base` with `changes` applied. Throws if a name or a value is not allowed. */
 export function changeSettings(base: Settings, changes: Partial<Settings>): Settings {
   const changed = { ...base };

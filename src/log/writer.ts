@@ -28,6 +28,7 @@ import { Packer } from "./packer.ts";
 import type { Position } from "./position.ts";
 import type { RecoverOptions } from "./recover.ts";
 import { SEGMENT_HEADER_BYTES } from "./segment_header.ts";
+import { segmentLimit } from "./settings.ts";
 
 /** What a segment spends beside one body: its header, the frame's header and tag, and its seal. */
 const SEGMENT_OVERHEAD = SEGMENT_HEADER_BYTES + 2 * FRAME_HEADER_BYTES + SEAL_BYTES;
@@ -71,7 +72,7 @@ export class LogWriter {
   begin(options?: RecoverOptions): void {
     this.appender.begin(options);
     this.nextLsn = this.log.head.acked.lsn;
-    this.packer.limit = Math.min(MAX_BODY_BYTES, this.log.settings.segmentSize - SEGMENT_OVERHEAD);
+    this.packer.limit = Math.min(MAX_BODY_BYTES, segmentLimit(this.log.settings) - SEGMENT_OVERHEAD);
   }
 
   /** Throws unless `lsn` is the last one handed out, or is undefined. */

@@ -1,0 +1,77 @@
+import type { ArchiveDestination } from "../src/archive/shelf.ts";
+import type { OperationContext } from "../src/log/access.ts";
+import { checkpoint } from "../src/store/checkpoint.ts";
+import type { Engine } from "../src/store/engine.ts";
+import { printJson, say, sayOnTerminal } from "../src/terminal/output.ts";
+import { Progress } from "../src/terminal/progress.ts";
+import { counted, formatSize } from "../src/units.ts";
+import { archiveFlags, destinationOf } from "./archive_flags.ts";
+import type { Command, Flags } from "./command.ts";
+import { contextOf, jsonFlag, withEngine, writeFlags } from "./open.ts";
+
+/** Returns the number of segments that it archived. */
+async function archiveTo(
+  engine: Engine,
+  destination: ArchiveDestination,
+  context: OperationContext,
+): Promise<number> {
+  const { archiveSegments } = await import("../src/archive/archive.ts");
+  const bar = new Progress("Archiving");
+  const progress = (done: number, total: number): void => bar.update(done, total);
+  const report = await archiveSegments(engine, destination, { context, progress });
+  bar.done();
+  if (report.superseded.length > 0) {
+    const files = report.superseded.join(", ");
+    say(`walctl: delete these from the archive, as they hold what was erased or repaired: ${files}`);
+  }
+  return report.segments;
+}
+
+async function run([path]: string[], flags: Flags): Promise<void> {
+  const context = contextOf(flags);
+  const destination = destinationOf(flags);
+  let archived = 0;
+  const report = await withEngine(path, flags, { mode: "write" }, (engine) => {
+    const archive = destination && (async (): Promise<void> => {
+      archived = await archiveTo(engine, destination, context);
+    });
+    return checkpoint(engine, { context, archive });
+  });
+  const { lsn, redone, undone, pagesWritten, segmentsRemoved, bytesFreed } = report;
+  if (flags.json) {
+    return printJson({
+      checkpoint_lsn: lsn,
+      redone,
+      undone,
+      pages_written: pagesWritten,
+      segments_archived: archived,
+      segments_removed: segmentsRemoved,
+      bytes_freed: bytesFreed,
+    });
+  }
+  const done = [
+    redone > 0 && `applied ${counted(redone, "change")}`,
+    undone > 0 && `undid ${counted(undone, "change")} of an interrupted transaction`,
+    pagesWritten > 0 && `wrote ${counted(pagesWritten, "page")}`,
+    archived > 0 && `archived ${counted(archived, "segment")}`,
+    segmentsRemoved > 0 &&
+    `removed ${counted(segmentsRemoved, "segment")} (${formatSize(bytesFreed)})`,
+  ].filter(Boolean);
+  sayOnTerminal(`Checkpoint at LSN ${lsn}: ${done.join(", ") || "nothing to flush or remove"}.`);
+}
+
+export const commands: Command[] = [{
+  name: "checkpoint",
+  operands: "<STORE>",
+  summary: "Flush the tables, and remove the segments that nothing needs",
+  description: "It is safe beside running writers and prints nothing off a terminal, so cron " +
+    "can run it. It removes entries only where a retention setting, a time to live or a trim " +
+    "has released them.",
+  flags: [...archiveFlags, jsonFlag, ...writeFlags],
+  examples: [
+    "walctl kv put state users ada admin",
+    "walctl checkpoint state",
+    "walctl checkpoint state --archive-dir archive --json",
+  ],
+  run,
+}];

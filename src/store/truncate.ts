@@ -1,0 +1,195 @@
+// Drops the end of the log, so that its LSNs are used again. The segment of the cut is written anew:
+//
+//     the frames that stay | a gap that skips the dropped serials | the system rows that were dropped
+//
+// Serials and sequences never go back, so the page file's place in the log keeps its meaning.
+import { WalError } from "../errors.ts";
+import { randomU32 } from "../io/files.ts";
+import type { OperationContext } from "../log/access.ts";
+import { branchOff } from "../log/control.ts";
+import { cutFrame } from "../log/edit_frame.ts";
+import {
+  bareLabel,
+  ENTRIES,
+  type Frame,
+  GAP,
+  JOINED,
+  MORE,
+  RECORDS,
+  RESUMED,
+  SEAL,
+  TRANSACTION,
+} from "../log/frame.ts";
+import { WAL } from "../log/layout.ts";
+import type { Log } from "../log/log.ts";
+import { Packer } from "../log/packer.ts";
+import { type Position, positionAt } from "../log/position.ts";
+import { readRecords } from "../log/records.ts";
+import type { Rewrite } from "../log/rewrite.ts";
+import type { SegmentBuilder } from "../log/segment_builder.ts";
+import type { SegmentName } from "../log/segment_header.ts";
+import { stepThrough, walkSegment } from "../log/summary.ts";
+import { untilSettled, Walker } from "../log/walker.ts";
+import { readPageHeader } from "../pages/copy.ts";
+import { pagePathsOf } from "../tables/location.ts";
+import { SYSTEM, TableRecord } from "../tables/record.ts";
+import { Tables } from "../tables/tables.ts";
+import { pullCursorsBack } from "./cursor_rows.ts";
+import type { Engine } from "./engine.ts";
+
+/** What a truncation did. */
+export interface TruncateReport {
+  lastLsn: number;
+  /** How many LSNs it freed for use again. */
+  removed: number;
+}
+
+interface Cut {
+  name: SegmentName;
+  /** Of the first frame that does not stay whole. */
+  position: Position;
+}
+
+function refusal(log: Log, afterLsn: number, reason: string): WalError {
+  const message = `cannot truncate ${log.path} after LSN ${afterLsn}: ${reason}`;
+  return new WalError("invalid", message, { file: log.path, lsn: afterLsn });
+}
+
+function checkPages(log: Log, afterLsn: number): void {
+  const { lastChangeLsn, openTransaction } = readPageHeader(log.disk, pagePathsOf(log));
+  if (lastChangeLsn > afterLsn) {
+    const reason = `the table change at LSN ${lastChangeLsn} is already in the page file; to go ` +
+      "back further, use `walctl restore`";
+    throw refusal(log, afterLsn, reason);
+  }
+  if (!openTransaction) return;
+  const reason = `a transaction was interrupted; run \`walctl checkpoint ${log.path}\` first`;
+  throw refusal(log, afterLsn, reason);
+}
+
+function reachesPast(frame: Frame, lsn: number): boolean {
+  // A piece of a long entry, or what an erasure left of one, belongs to the next LSN.
+  const isPiece = frame.kind === ENTRIES && frame.count === 0 && frame.flags & MORE;
+  return isPiece ? frame.firstLsn > lsn : frame.count > 0 && frame.firstLsn + frame.count - 1 > lsn;
+}
+
+/** Reads the part of the log that is to go, and refuses a cut through a transaction. */
+function findCut(log: Log, afterLsn: number): Cut {
+  const walker = new Walker(log, { lsn: afterLsn + 1, skip: (zone) => zone.nextLsn <= afterLsn });
+  let cut: Cut | undefined;
+  let inCutGroup = false;
+  stepThrough(walker, () => {
+    const frame = walker.next();
+    if (!frame) return false;
+    const { flags, firstLsn: lsn, serial, offset } = frame;
+    if (cut) inCutGroup &&= (flags & JOINED) !== 0;
+    else if (reachesPast(frame, afterLsn)) {
+      cut = { name: walker.name!, position: positionAt(walker.position, { offset, lsn, serial }) };
+      inCutGroup = lsn <= afterLsn || (flags & JOINED) !== 0;
+    } else return true;
+    if (flags & RESUMED || (inCutGroup && (flags & TRANSACTION || frame.kind === RECORDS))) {
+      const reason = "that is in the middle of a transaction; " +
+        `\`walctl inspect ${log.path} --records\` shows where it begins and ends`;
+      throw refusal(log, afterLsn, reason);
+    }
+    return !(flags & TRANSACTION);
+  });
+  return cut!;
+}
+
+/** Undefined if there is nothing after that LSN. Throws if the log cannot be cut there. */
+export function planTruncate(log: Log, afterLsn: number): Cut | undefined {
+  if (!Number.isSafeInteger(afterLsn) || afterLsn < 0) {
+    throw new WalError("invalid", "the LSN to truncate after must be a whole number");
+  }
+  return untilSettled(log, () => {
+    if (afterLsn + 1 >= log.end.lsn) return undefined;
+    const { lsn } = log.control.start;
+    if (afterLsn + 1 < lsn) throw refusal(log, afterLsn, `the log starts at LSN ${lsn}`);
+    checkPages(log, afterLsn);
+    return findCut(log, afterLsn);
+  });
+}
+
+/** The last record of each system row past the cut, but for those of the dropped transactions. */
+function systemRecordsAfter(log: Log, from: Position): Buffer[] {
+  const record = new TableRecord();
+  const latest = new Map<string, Buffer>();
+  for (const { bytes, lsn, flags } of readRecords(log, from)) {
+    if (lsn !== 0 || flags & TRANSACTION || !record.decode(bytes)) continue;
+    if (record.type !== SYSTEM) continue;
+    latest.set(bytes.toString("latin1", record.keyStart, record.keyEnd), Buffer.from(bytes));
+  }
+  return [...latest.values()];
+}
+
+function copyKeptFrames(log: Log, cut: Cut, afterLsn: number, builder: SegmentBuilder): void {
+  const walker = walkSegment(log, cut.name);
+  stepThrough(walker, () => {
+    const frame = walker.next();
+    if (!frame || frame.kind === SEAL) return false;
+    if (frame.offset < cut.position.offset) builder.copy(frame);
+    else if (frame.kind !== GAP && (frame.firstLsn <= afterLsn || frame.flags & JOINED)) {
+      builder.add(cutFrame(frame, walker.runs(frame), afterLsn, log.codec));
+    }
+    return frame.offset < cut.position.offset;
+  });
+}
+
+function addRecords(log: Log, records: Buffer[], builder: SegmentBuilder): void {
+  const timeUs = log.disk.now() * 1000;
+  const packer = new Packer(({ bytes }) => {
+    builder.add(log.codec.encode(bareLabel(RECORDS, builder.point, timeUs), bytes, false));
+  });
+  const label = { topic: "", timeUs, expiresUs: Infinity, origin: undefined, takesLsn: false };
+  for (const record of records) packer.add(RECORDS, label, record);
+  packer.flush();
+}
+
+function cutLog(rewrite: Rewrite, cut: Cut, afterLsn: number): void {
+  const { log, control } = rewrite;
+  const { end } = log;
+  const records = systemRecordsAfter(log, cut.position);
+  const fork = { branch: randomU32(log.disk), sequence: cut.name.sequence, lsn: afterLsn + 1 };
+  rewrite.control = {
+    ...control,
+    ...branchOff(control, fork),
+    trimBefore: Math.min(control.trimBefore, afterLsn + 1),
+    releasedLsn: Math.min(control.releasedLsn, afterLsn),
+  };
+  let builder = rewrite.replacementOf(cut.name);
+  copyKeptFrames(log, cut, afterLsn, builder);
+  builder.addGap(afterLsn + 1, end.serial, log.codec);
+  if (cut.name.sequence < end.sequence) {
+    builder.seal();
+    builder.finish();
+    for (const { name, sequence } of log.segments()) {
+      if (sequence > cut.name.sequence) rewrite.remove(`${WAL}/${name}`);
+    }
+    builder = rewrite.segment({ ...builder.point, sequence: end.sequence + 1 });
+  }
+  addRecords(log, records, builder);
+  builder.finish();
+  rewrite.commit();
+}
+
+export async function truncate(
+  engine: Engine,
+  afterLsn: number,
+  context?: OperationContext,
+): Promise<TruncateReport> {
+  const { log } = engine;
+  const consent = engine.consent(context);
+  const report = await engine.rewrite(consent, (rewrite) => {
+    const lastLsn = log.end.lsn - 1;
+    const cut = planTruncate(log, afterLsn);
+    if (!cut) return { lastLsn, removed: 0 };
+    cutLog(rewrite, cut, afterLsn);
+    return { lastLsn: afterLsn, removed: lastLsn - afterLsn };
+  });
+  if (report.removed === 0) return report;
+  const tables = engine.part(Tables);
+  await engine.write(consent, (writer) => pullCursorsBack(tables.system(writer), log));
+  tables.tryCheckpoint();
+  return report;
+}
