@@ -13,11 +13,11 @@ import {
   retiredName,
 } from "./archive_index.ts";
 import { forkBetween } from "./lineage.ts";
+import { PinnedLog } from "./pinned_log.ts";
 import {
   type CopyProgress,
   indexBytesOf,
   passesThrough,
-  PinnedLog,
   surveySegment,
 } from "./segment_copy.ts";
 import { type ArchiveDestination, openShelf, type Shelf } from "./shelf.ts";

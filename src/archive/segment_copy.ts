@@ -1,15 +1,13 @@
 // Copying segments out of a log that is in use. Every frame goes through the walker on its way.
-import { hasCode, isKind } from "../errors.ts";
 import type { Disk, DiskFile } from "../io/disk.ts";
 import { closing } from "../io/files.ts";
 import { viewOf } from "../io/integers.ts";
 import { KIB } from "../limits.ts";
-import { filesTag } from "../log/control.ts";
 import { Damage } from "../log/damage.ts";
 import { encodeFrame, type Frame, MAX_FRAME_BYTES, pointAfter, pointBefore } from "../log/frame.ts";
 import { LEAST_INDEXED_BYTES } from "../log/indexer.ts";
 import { WAL } from "../log/layout.ts";
-import { Log } from "../log/log.ts";
+import type { Log } from "../log/log.ts";
 import { type Point, positionAt } from "../log/position.ts";
 import {
   encodeSegmentHeader,
@@ -33,34 +31,6 @@ export interface Extent {
 
 /** Told of bytes as they are dealt with, and of how many there are in all. */
 export type CopyProgress = (doneBytes: number, totalBytes: number) => void;
-
-/**
- * A log that keeps one view until it is pinned again. An ordinary walk starts over whenever the
- * control file changes, and a copy beside busy checkpoints would never get to its end.
- */
-export class PinnedLog extends Log {
-  private pinned = false;
-
-  /** Takes a new view. Damage at the tail is thrown. */
-  pin(): void {
-    this.pinned = false;
-    this.refresh();
-    this.segments();
-    this.pinned = true;
-    if (this.damage) throw this.damage;
-  }
-
-  override changedSince(revision: number): boolean {
-    return super.changedSince(revision) &&
-      (!this.pinned || filesTag(this.layout.readControl()) !== this.generation);
-  }
-
-  /** Whether `error` may only mean that the view is out of date. */
-  wasOvertaken(error: unknown): boolean {
-    const isMissing = hasCode(error, "ENOENT") || isKind(error, "damaged");
-    return error instanceof Overtaken || (isMissing && super.changedSince(this.control.revision));
-  }
-}
 
 /** The header of a segment, and how much of the file belongs to the log. */
 export function surveySegment(
@@ -86,23 +56,38 @@ export function passesThrough(log: Log, name: SegmentName, salt: number, point: 
   }
 }
 
-/** Checks a segment from `from` to its end, showing each frame to `visit`. Returns the end. */
-export function walkFrames(
-  log: Log,
-  { header, end: from }: Extent,
-  visit?: (frame: Frame) => void,
-): Point {
-  const walker = new Walker(log, { from: positionAt(header, from), oneSegment: true });
+/** Shown each frame. It returns true to make that frame the last. */
+export type FrameVisitor = (frame: Frame) => boolean | void;
+
+/** Checks the frames of a segment that come after `held`, and returns where they end. */
+export function walkFrames(log: Log, held: Extent, visit?: FrameVisitor): Point {
+  const walker = new Walker(log, { from: positionAt(held.header, held.end), oneSegment: true });
   let last: Frame | undefined;
   try {
-    for (let frame; (frame = walker.next()); last = frame) {
-      if (walker.segment!.salt !== header.salt) throw new Overtaken(log.path);
-      visit?.(frame);
+    for (let frame; (frame = walker.next());) {
+      if (walker.segment!.salt !== held.header.salt) throw new Overtaken(log.path);
+      last = frame;
+      if (visit?.(frame)) break;
     }
   } finally {
     walker.close();
   }
-  return last ? pointAfter(last) : from;
+  return last ? pointAfter(last) : held.end;
+}
+
+/** Throws unless these are the whole of the log, with nothing missing between them. */
+export function checkContinuity(log: Log, extents: Extent[]): void {
+  let reached: { lsn: number; serial: number } = log.control.start;
+  const expect = ({ lsn, serial }: typeof reached): void => {
+    if (lsn === reached.lsn && serial === reached.serial) return;
+    const file = log.layout.pathOf(WAL);
+    throw new Damage("missing-segment", { file, lsn: reached.lsn, lastLsn: lsn - 1 });
+  };
+  for (const { header, end } of extents) {
+    expect(firstPoint(header));
+    reached = end;
+  }
+  expect(log.end);
 }
 
 export function emptyExtent(header: SegmentHeader): Extent {
@@ -114,7 +99,7 @@ export function emptyExtent(header: SegmentHeader): Extent {
  * bytes durable would turn a torn copy into a damaged one, so in a copy that is `live` those bytes
  * are synced first, as they were in the original.
  */
-export function extendCopy(log: Log, held: Extent, file: DiskFile, live: boolean): Point {
+export function extendCopy(log: Log, held: Extent, file: DiskFile, { live, visit }: { live?: boolean; visit?: FrameVisitor }): Point {
   const bytes = Buffer.allocUnsafe(WRITE_BYTES + MAX_FRAME_BYTES);
   const view = viewOf(bytes);
   let [written, synced, used] = [held.end.offset, held.end.offset, 0];
@@ -132,6 +117,7 @@ export function extendCopy(log: Log, held: Extent, file: DiskFile, live: boolean
     const stored = { label: frame, plainLength: frame.plainLength, body: frame.body };
     encodeFrame(bytes, view, used, stored, pointBefore(frame), held.header.salt, frame.durable);
     if ((used += frame.length) >= WRITE_BYTES) flush();
+    return visit?.(frame);
   });
   flush();
   file.sync();
@@ -164,10 +150,10 @@ export function replaceContent(disk: Disk, path: string, bytes: Uint8Array): voi
 }
 
 /** Copies a segment to `path`. The caller syncs the directory. */
-export function copySegment(log: Log, header: SegmentHeader, disk: Disk, path: string): Point {
+export function copySegment(log: Log, header: SegmentHeader, disk: Disk, path: string, visit?: FrameVisitor): Point {
   return replaceFile(disk, path, (file) => {
     file.write(encodeSegmentHeader(header), 0);
-    return extendCopy(log, emptyExtent(header), file, false);
+    return extendCopy(log, emptyExtent(header), file, { visit });
   });
 }
 

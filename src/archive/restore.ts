@@ -1,0 +1,279 @@
+// A restore builds a new store in the stage of an empty directory, which becomes a store in one
+// step. An interrupted one leaves scrap that the next clears away, and its sources are only read.
+import { isKind, WalError } from "../errors.ts";
+import type { Disk } from "../io/disk.ts";
+import { listIfPresent } from "../io/files.ts";
+import { realDisk } from "../io/real_disk.ts";
+import { CONTROL_FILES } from "../log/control.ts";
+import { rebuildIndex } from "../log/indexer.ts";
+import { Layout, LOCKS, STAGE } from "../log/layout.ts";
+import { Log } from "../log/log.ts";
+import { newSegmentHeader } from "../log/segment_builder.ts";
+import { LOCK_NAMES } from "../log/write_lock.ts";
+import type { PageHeader } from "../pages/header.ts";
+import { makePlace, storeExists } from "../store/create.ts";
+import { Engine } from "../store/engine.ts";
+import { unlockLog, type UnlockOptions } from "../store/open.ts";
+import { Tables } from "../tables/tables.ts";
+import { closeArchiveLayout, openArchiveLayout } from "./open.ts";
+import { sourcePages } from "./page_changes.ts";
+import { PinnedLog } from "./pinned_log.ts";
+import type { RemoteOptions } from "./remote/options.ts";
+import { chainOf } from "./restore_chain.ts";
+import { type Cut, CutFinder, type Goal, tooEarly } from "./restore_point.ts";
+import { headOf, isPast, stageChain, stageLastSegment, stageTables } from "./restore_stage.ts";
+import { type CopyProgress, emptyExtent, PARTIAL } from "./segment_copy.ts";
+import { IGNORED_NAMES, localPath, StoreCopy } from "./store_copy.ts";
+import { isArchive } from "./target.ts";
+
+/** Options of `restore`. */
+export interface RestoreOptions extends Pick<UnlockOptions, "secret" | "askSecret"> {
+  /** An archive directory or URL, or the store itself, with the log that follows the backup. */
+  archive?: string;
+  /** The last LSN to restore. */
+  to?: number;
+  /** The last time of writing to restore, in milliseconds since 1970. */
+  until?: number;
+  /** Work out the tables from the start of the log, and leave the backup's page file aside. */
+  rebuildTables?: boolean;
+  remote?: RemoteOptions;
+  disk?: Disk;
+  /** How long to wait for a lock. The default is 30 seconds. */
+  waitMs?: number;
+  progress?: CopyProgress;
+}
+
+/** What a restore brought back. */
+export interface RestoreReport {
+  lastLsn: number;
+  /** When the last of it was written, in milliseconds since 1970; undefined if there is nothing. */
+  lastTime: number | undefined;
+  /** True if nothing was left out at the end, so a later `until` would give the same. */
+  reachedEnd: boolean;
+}
+
+function goalOf({ to, until }: RestoreOptions): Goal {
+  if (to !== undefined && until !== undefined) {
+    throw new WalError("invalid", "give either --to or --until, not both");
+  }
+  if (to !== undefined && !(Number.isSafeInteger(to) && to >= 0)) {
+    throw new WalError("invalid", `the LSN to restore to must be a whole number, not ${to}`);
+  }
+  if (until !== undefined && !Number.isFinite(until)) {
+    throw new WalError("invalid", `the time to restore to must be a number, not ${until}`);
+  }
+  return { lsn: to ?? Infinity, timeUs: Math.round((until ?? Infinity) * 1000) };
+}
+
+function checkVacant(disk: Disk, path: string): void {
+  const kind = disk.stat(path)?.kind;
+  const locks = disk.stat(`${path}/${LOCKS}`)?.kind === "directory" && disk.list(`${path}/${LOCKS}`);
+  // The locks come first, so with them there the rest is left from an earlier attempt.
+  const scrap = [...IGNORED_NAMES];
+  if (locks && locks.every((lock) => LOCK_NAMES.some((ours) => ours === lock))) {
+    scrap.push(LOCKS, ...locks.length > 0 ? [STAGE, CONTROL_FILES[0] + PARTIAL] : []);
+  }
+  if (kind !== "file" && listIfPresent(disk, path).every((name) => scrap.includes(name))) return;
+  const what = kind === "file" ? "a file" : storeExists(disk, path) ? "a store" : "not empty";
+  const message = `${path} is ${what}, and is left as it is; restore to a new or empty directory`;
+  throw new WalError("invalid", message, { file: path });
+}
+
+class Restoration {
+  private readonly goal: Goal;
+  /** The wrapped key that the secret opened. A `rekey` may lie between backup and archive. */
+  private keyHolder: Log;
+
+  constructor(
+    private readonly source: PinnedLog,
+    private readonly archive: PinnedLog | undefined,
+    private readonly copy: StoreCopy,
+    private readonly options: RestoreOptions,
+  ) {
+    this.goal = goalOf(options);
+    this.keyHolder = source;
+  }
+
+  /** With `keyless`, only if the secret was given. */
+  async unlock(keyless: boolean): Promise<void> {
+    const { source, archive, options } = this;
+    let { secret } = options;
+    if (!keyless) secret ??= await options.askSecret?.(source.control.key!);
+    try {
+      await unlockLog(source, { secret, keyless });
+    } catch (error) {
+      const sameDataKey = archive?.control.storeId === source.control.storeId &&
+        archive.control.generations.key === source.control.generations.key;
+      if (!isKind(error, "key") || !secret || !sameDataKey) throw error;
+      await unlockLog(archive, { secret }).catch(() => Promise.reject(error));
+      source.unlock(archive.sealer);
+      this.keyHolder = archive;
+    }
+  }
+
+  /** Stages the store and commits it. Undefined if it turns out that the key is needed. */
+  build(): RestoreReport | undefined {
+    const { source, archive, copy } = this;
+    archive?.pin();
+    const pages = this.pages();
+    const chain = chainOf(source, archive);
+    const finder = new CutFinder(this.goal, pages?.position ?? { ...source.end, lsn: 0 });
+    copy.begin();
+    const staged = stageChain(copy, chain, finder, this.options.progress);
+    const cut = this.choose(finder, pages);
+    const needsKey = cut.extraEntries > 0 || (pages && isPast(pages.position, cut));
+    if (needsKey && !source.sealer.usable) return undefined;
+
+    const old = { ...chain.control, key: this.keyHolder.control.key };
+    const { control, extent } = stageLastSegment(copy, source, old, cut);
+    const extents = staged.filter(({ header }) => header.sequence < extent.header.sequence);
+    extents.push(extent);
+    const head = headOf(extents, stageTables(copy, source, pages, extent), cut.recordSerial);
+    copy.commit(control, head, extents, extents.map(({ header }) => emptyExtent(header)));
+    const lastTime = cut.timeUs === undefined ? undefined : cut.timeUs / 1000;
+    const reachedEnd = extent.end.lsn === chain.last.end.lsn;
+    return { lastLsn: extent.end.lsn - 1, lastTime, reachedEnd };
+  }
+
+  /** The header of the page file to start from; undefined to start from empty tables. */
+  private pages(): PageHeader | undefined {
+    const { source } = this;
+    if (source.layout.canGrow && !this.options.rebuildTables) return sourcePages(source);
+    if (source.control.releasedSerial === 0) return undefined;
+    const message = `the log of ${source.path} starts at LSN ${source.control.start.lsn}, so the ` +
+      "tables cannot be worked out from it alone; restore from a backup, with --archive";
+    throw new WalError("invalid", message, { file: source.path });
+  }
+
+  private choose(finder: CutFinder, pages: PageHeader | undefined): Cut {
+    const { source, goal } = this;
+    const { start, createdUs } = source.control;
+    const lastChangeLsn = pages?.lastChangeLsn ?? 0;
+    const bare = emptyExtent(newSegmentHeader(source.disk, source.control, start));
+    const empty = { ...bare, sealed: false, timeUs: undefined, recordSerial: 0, extraEntries: 0 };
+    const { end = empty, boundary = empty, isDone } = finder;
+    if (!isDone && goal.lsn !== Infinity && goal.lsn >= end.end.lsn) {
+      const last = end.end.lsn - 1;
+      const message = `LSN ${goal.lsn} cannot be had: the last there is to restore is ${last}; ` +
+        "an archive has only sealed segments, so run `walctl rotate` before archiving";
+      throw new WalError("invalid", message, { lsn: last, code: "too-late" });
+    }
+    // A transaction that the log leaves unfinished is rolled back, where cutting it would lose more.
+    const keepsAll = !isDone && (finder.isInterleaved || lastChangeLsn >= boundary.end.lsn);
+    const cut = keepsAll ? end : boundary;
+    const nextLsn = cut.end.lsn + cut.extraEntries;
+    const isBeforeAll = isDone && cut.timeUs === undefined && goal.timeUs !== Infinity &&
+      (start.serial > 1 || goal.timeUs < createdUs);
+    const isBeforeFirst = Math.min(nextLsn, goal.lsn + 1) < source.firstLsn;
+    if (lastChangeLsn >= nextLsn || isBeforeFirst || isBeforeAll) throw tooEarly(source, lastChangeLsn);
+    return cut;
+  }
+}
+
+/** Takes the restored table changes into the page file, so that the first reader need not. */
+async function catchUp(disk: Disk, path: string, { sealer, waitMs }: Log): Promise<void> {
+  if (!sealer.usable) return;
+  const log = new Log(new Layout(disk, path), { waitMs });
+  const engine = new Engine(log);
+  try {
+    log.unlock(sealer);
+    log.refresh();
+    rebuildIndex(log, log.segments().at(-1)!);
+    if (log.hasPending) await engine.part(Tables).checkpoint();
+  } finally {
+    await engine.close();
+  }
+}
+
+async function openPinned(target: string, options: RestoreOptions): Promise<PinnedLog> {
+  const { disk = realDisk, waitMs, remote } = options;
+  const layout = isArchive(disk, target)
+    ? await openArchiveLayout(target, remote, disk)
+    : new Layout(disk, localPath(target));
+  try {
+    return new PinnedLog(layout, { readOnly: true, waitMs });
+  } catch (error) {
+    if (!isKind(error, "not-a-store")) throw error;
+    const state = disk.stat(target) ? "is neither a backup nor an archive" : "does not exist";
+    throw new WalError("not-a-store", `${layout.path} ${state}`, { file: layout.path });
+  }
+}
+
+/** Leaves a directory that did not become a store as it was found. */
+function tidy(disk: Disk, path: string, existed: boolean): void {
+  try {
+    for (const name of LOCK_NAMES) disk.remove(`${path}/${LOCKS}/${name}`);
+    disk.remove(`${path}/${LOCKS}`);
+    if (!existed) disk.remove(path);
+  } catch {
+    // What is left is scrap to the next restore.
+  }
+}
+
+async function restoreInto(
+  path: string,
+  source: PinnedLog,
+  archive: PinnedLog | undefined,
+  options: RestoreOptions,
+): Promise<RestoreReport> {
+  const { disk = realDisk } = options;
+  const copy = new StoreCopy(disk, path, source.waitMs);
+  const restoration = new Restoration(source, archive, copy, options);
+  await restoration.unlock(true);
+  const existed = disk.stat(path) !== undefined;
+  let isOurs = false;
+  try {
+    makePlace(disk, path);
+    await copy.lock();
+    checkVacant(disk, path);
+    isOurs = true;
+    for (;; await restoration.unlock(false)) {
+      const report = await source.sharingPages(() => source.untilWhole(() => restoration.build()));
+      if (report) return report;
+    }
+  } finally {
+    copy.close();
+    if (isOurs && !copy.committed) tidy(disk, path, existed);
+  }
+}
+
+/**
+ * Builds a new store from a backup and, if one is given, the archive that carries on from it: up
+ * to the end, or to the last transaction boundary within `to` or `until`.
+ *
+ * ```ts
+ * import { backup, restore, Store } from "walctl";
+ *
+ * const store = await Store.open("ledger", { create: true });
+ * await store.append("right");
+ * await store.append("wrong");
+ * await store.close();
+ * await backup("ledger", "ledger.backup");
+ * const { lastLsn } = await restore("ledger.backup", "ledger.restored", { to: 1 });
+ * console.log(lastLsn); // 1
+ * ```
+ */
+export async function restore(
+  source: string,
+  destination: string,
+  options: RestoreOptions = {},
+): Promise<RestoreReport> {
+  const { disk = realDisk } = options;
+  const path = localPath(destination);
+  goalOf(options);
+  checkVacant(disk, path);
+  const logs: PinnedLog[] = [];
+  try {
+    for (const target of [source, options.archive]) {
+      if (target !== undefined) logs.push(await openPinned(target, options));
+    }
+    const report = await restoreInto(path, logs[0], logs[1], options);
+    await catchUp(disk, path, logs[0]);
+    return report;
+  } finally {
+    for (const log of logs) {
+      log.close();
+      await closeArchiveLayout(log.layout);
+    }
+  }
+}

@@ -1,0 +1,237 @@
+// Writes the files of a restored store into the stage: segments up to the cut, the last of them
+// under a new history, and a page file that is no further on than the cut.
+import { hasCode, lsnRange, WalError } from "../errors.ts";
+import { closing, randomU32, writeNewFile } from "../io/files.ts";
+import { BodyEncoder, itemLength, parseRuns } from "../log/body.ts";
+import { branchOff, cipherOf, type Control } from "../log/control.ts";
+import { Damage } from "../log/damage.ts";
+import { ENTRIES, type Frame, type StoredBody, ZSTD } from "../log/frame.ts";
+import { type Head, headOfNewSegment } from "../log/head.ts";
+import type { Log } from "../log/log.ts";
+import { type Position, positionAt } from "../log/position.ts";
+import { Segment } from "../log/segment.ts";
+import { newSegmentHeader, SegmentBuilder } from "../log/segment_builder.ts";
+import { SEGMENT_HEADER_BYTES } from "../log/segment_header.ts";
+import { createPageFile, pagePaths } from "../pages/create.ts";
+import { encodeHeader, isAuthentic, type PageHeader, sealHeader } from "../pages/header.ts";
+import { pageDamage } from "../pages/page.ts";
+import { pagePathsOf } from "../tables/location.ts";
+import { stagePages } from "./page_changes.ts";
+import type { Chain, Link } from "./restore_chain.ts";
+import type { Cut, CutFinder } from "./restore_point.ts";
+import {
+  type CopyProgress,
+  copySegment,
+  type Extent,
+  indexBytesOf,
+  surveySegment,
+} from "./segment_copy.ts";
+import type { StoreCopy } from "./store_copy.ts";
+
+/** Says what is wrong in the terms of a restore, for which `repair` is seldom the answer. */
+function obstacle(error: unknown, finder: CutFinder): unknown {
+  if (!(error instanceof Damage)) return error;
+  const { file, offset, code, lsn, lastLsn } = error;
+  const reached = finder.boundary?.end.lsn;
+  const advice = reached ? `, or restore what comes before with --to ${reached - 1}` : "";
+  const where = offset === undefined ? file : `${file} at offset ${offset}`;
+  const message = `${where}: ${error.description}; put a good copy there${advice}`;
+  return new WalError("damaged", message, { file, offset, code, lsn, lastLsn });
+}
+
+function gap(file: string, lsn: number, nextLsn: number | undefined): Damage {
+  return new Damage("missing-segment", { file, lsn, lastLsn: nextLsn && nextLsn - 1 });
+}
+
+function stageLink(copy: StoreCopy, link: Link, finder: CutFinder, start: Control["start"]): Extent {
+  const { log, name } = link;
+  const { header } = surveySegment(log, name);
+  if (header.storeId !== log.control.storeId) {
+    throw new Damage("foreign-segment", { file: log.segmentPath(name) });
+  }
+  const { lsn, serial } = finder.end?.end ?? start;
+  if (header.firstLsn !== lsn || header.firstSerial !== serial || finder.end?.sealed === false) {
+    throw gap(log.path, lsn, header.firstLsn);
+  }
+  link.check?.();
+  finder.enter(header);
+  const visit = (frame: Frame): boolean => finder.see(frame);
+  const end = finder.isDone
+    ? finder.end!.end
+    : copySegment(log, header, copy.disk, copy.segmentPath(header), visit);
+  if (!finder.isDone) copy.stageIndex(header, indexBytesOf(log, name, { header, end }));
+  return { header, end };
+}
+
+/** Copies segments until the finder is done or the chain ends. */
+export function stageChain(
+  copy: StoreCopy,
+  chain: Chain,
+  finder: CutFinder,
+  progress?: CopyProgress,
+): Extent[] {
+  const { links, control, last } = chain;
+  const extents: Extent[] = [];
+  let bytes = 0;
+  for (const [index, link] of links.entries()) {
+    try {
+      extents.push(stageLink(copy, link, finder, control.start));
+    } catch (error) {
+      if (!hasCode(error, "ENOENT") || (error as WalError).file?.startsWith(copy.stage)) {
+        throw obstacle(error, finder);
+      }
+      // The backup's own part of a segment that the archive lacks may reach the goal.
+      if (link.own) extents.push(stageLink(copy, link.own, finder, control.start));
+      if (finder.isDone) return extents;
+      const lsn = finder.end?.end.lsn ?? control.start.lsn;
+      const nextLsn = links[index + 1]?.name.firstLsn ?? last.end.lsn;
+      throw obstacle(gap(link.log.segmentPath(link.name), lsn, nextLsn), finder);
+    }
+    if (finder.isDone) return extents;
+    bytes += extents.at(-1)!.end.offset;
+    progress?.(bytes, Math.round(bytes / (index + 1) * links.length));
+  }
+  const { lsn, serial } = finder.end?.end ?? control.start;
+  const isShort = lsn < last.end.lsn || serial < last.end.serial;
+  if (isShort) throw obstacle(gap(last.path, lsn, last.end.lsn), finder);
+  if (last.damage) throw obstacle(last.damage, finder);
+  return extents;
+}
+
+/** A frame of the first `count` entries of `frame`. */
+function shortened(log: Log, file: string, frame: Frame, count: number): StoredBody {
+  const plain = log.codec.decode(frame);
+  const runs = plain && parseRuns(plain, frame);
+  if (!runs) {
+    const range = lsnRange(frame.firstLsn, frame.firstLsn + frame.count - 1);
+    throw new WalError("damaged", `${range} of ${log.path} cannot be decoded`, { file });
+  }
+  const encoder = new BodyEncoder();
+  for (const run of runs) {
+    const kept = Math.min(run.count, frame.firstLsn + count - run.lsn);
+    for (let index = 0, at = 0; index < kept; index++, at++) {
+      if (run.erased) encoder.addErased(run);
+      else encoder.add(run, run.payload.subarray(at, at += itemLength(run, index)));
+    }
+  }
+  const { bytes, entries } = encoder.take(ENTRIES, 0);
+  return log.codec.encode({ ...frame, count, entries }, bytes, (frame.flags & ZSTD) !== 0);
+}
+
+/** Gives `builder` the frames of the staged segment up to the cut. */
+function refill(builder: SegmentBuilder, source: Log, staged: string, cut: Cut): void {
+  if (cut.sealed || (cut.end.offset === SEGMENT_HEADER_BYTES && cut.extraEntries === 0)) return;
+  const segment = new Segment(source.disk.open(staged, "read"));
+  const next = (): Frame => {
+    const { offset } = builder.point;
+    const frame = segment.frameAt(offset, segment.size);
+    if (!frame) throw new Damage("bad-frame", { file: staged, offset });
+    return frame;
+  };
+  try {
+    while (builder.point.offset < cut.end.offset) builder.copy(next());
+    if (cut.extraEntries > 0) builder.add(shortened(source, staged, next(), cut.extraEntries));
+  } finally {
+    segment.close();
+  }
+}
+
+/** Starts the new history: its first segment has a new salt, so it is never taken for the old. */
+export function stageLastSegment(
+  copy: StoreCopy,
+  source: Log,
+  old: Control,
+  cut: Cut,
+): { control: Control; extent: Extent } {
+  const { disk } = copy;
+  const start = cut.sealed
+    ? { sequence: cut.header.sequence + 1, lsn: cut.end.lsn, serial: cut.end.serial }
+    : { sequence: cut.header.sequence, lsn: cut.header.firstLsn, serial: cut.header.firstSerial };
+  const { sequence } = start;
+  const lsn = cut.end.lsn + cut.extraEntries;
+  const control: Control = {
+    ...old,
+    ...branchOff(old, { branch: randomU32(disk), sequence, lsn }),
+    start: { ...old.start, absent: undefined },
+    archivedSequence: Math.min(old.archivedSequence, sequence - 1),
+  };
+  const header = newSegmentHeader(disk, control, start);
+  const path = copy.segmentPath(header);
+  const builder = new SegmentBuilder(disk, `${path}.new`, header);
+  try {
+    refill(builder, source, copy.segmentPath(cut.header), cut);
+    builder.finish();
+  } finally {
+    builder.close();
+  }
+  disk.rename(`${path}.new`, path);
+  copy.stageIndex(header, Buffer.alloc(0));
+  return { control, extent: { header, end: builder.point } };
+}
+
+export function isPast(position: Position, cut: Extent): boolean {
+  return position.serial > cut.end.serial || position.lsn > cut.end.lsn ||
+    position.sequence > cut.header.sequence;
+}
+
+/** Stages the page file, or an empty one, and returns its header. */
+export function stageTables(
+  copy: StoreCopy,
+  source: Log,
+  pages: PageHeader | undefined,
+  last: Extent,
+): Pick<PageHeader, "position" | "openTransaction"> {
+  const { disk, stage } = copy;
+  if (!pages) {
+    const { sequence, lsn, serial } = source.control.start;
+    const position = { sequence, salt: 0, offset: 0, lsn, serial };
+    createPageFile(disk, stage, source.storeId, cipherOf(source.control), position);
+    return { position };
+  }
+  stagePages(disk, pagePathsOf(source), undefined, stage);
+  if (!isPast(pages.position, last)) return pages;
+  if (!isAuthentic(pages, source.sealer)) {
+    throw pageDamage(pagePathsOf(source).pages, 0, "fails authentication", "page-header");
+  }
+  // No table changed in between, and cursors are pulled back by the change of history.
+  const position = positionAt(last.header, last.end);
+  const lowered = { ...pages, position, openTransaction: undefined, staged: undefined };
+  const bytes = encodeHeader(sealHeader(lowered, source.sealer));
+  const paths = pagePaths(stage);
+  writeNewFile(disk, paths.shadow, bytes);
+  closing(disk.open(paths.pages, "update"), (file) => {
+    file.write(bytes, 0);
+    file.sync();
+  });
+  return lowered;
+}
+
+/** The head of a log of these segments, beside a page file in this state. */
+export function headOf(
+  extents: Extent[],
+  pages: Pick<PageHeader, "position" | "openTransaction">,
+  recordSerial: number,
+): Head {
+  const { header, end } = extents.at(-1)!;
+  const first = extents[0];
+  const { position } = pages;
+  const isPending = recordSerial >= position.serial || pages.openTransaction !== undefined;
+  const start = { offset: 0, lsn: first.header.firstLsn, serial: first.header.firstSerial };
+  const from = position.sequence < first.header.sequence ? positionAt(first.header, start) : position;
+  const after = extents.filter((extent) => extent.header.sequence >= from.sequence);
+  const backlogBytes = after.reduce((sum, extent) => sum + extent.end.offset, -from.offset);
+  return {
+    ...headOfNewSegment(header),
+    filesTag: 0,
+    revision: 0,
+    tick: 0,
+    bootId: 0,
+    changing: false,
+    doubt: false,
+    acked: end,
+    pagesTag: 0,
+    appliedSerial: position.serial,
+    pending: isPending ? from : undefined,
+    backlogBytes: isPending ? Math.max(0, backlogBytes) : 0,
+  };
+}
