@@ -21,7 +21,9 @@ async function run([store, destination]: string[], flags: Flags): Promise<void> 
     });
   }
   const copied = report.bytesCopied === 0 ? "nothing new" : formatSize(report.bytesCopied);
-  sayOnTerminal(`${destination} is a verified backup up to LSN ${report.lastLsn}; copied ${copied}.`);
+  sayOnTerminal(
+    `${destination} is a verified backup up to LSN ${report.lastLsn}; copied ${copied}.`,
+  );
 }
 
 export const commands: Command[] = [{

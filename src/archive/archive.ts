@@ -14,12 +14,7 @@ import {
 } from "./archive_index.ts";
 import { forkBetween } from "./lineage.ts";
 import { PinnedLog } from "./pinned_log.ts";
-import {
-  type CopyProgress,
-  indexBytesOf,
-  passesThrough,
-  surveySegment,
-} from "./segment_copy.ts";
+import { type CopyProgress, indexBytesOf, passesThrough, surveySegment } from "./segment_copy.ts";
 import { type ArchiveDestination, openShelf, type Shelf } from "./shelf.ts";
 
 /** An interruption loses at most this much work. */

@@ -158,7 +158,10 @@ class BackupRun {
     const from = held && (isStaged || inPlace) ? held : emptyExtent(header);
     const path = inPlace ? `${copy.path}/${WAL}/${fileNameOf(header)}` : copy.segmentPath(header);
     const end = from === held
-      ? closing(copy.disk.open(path, "update"), (file) => extendCopy(source, from, file, { live: inPlace }))
+      ? closing(
+        copy.disk.open(path, "update"),
+        (file) => extendCopy(source, from, file, { live: inPlace }),
+      )
       : copySegment(source, header, copy.disk, path);
     const extent = { header, end };
     const index = indexBytesOf(source, name, extent);

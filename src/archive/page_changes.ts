@@ -51,7 +51,12 @@ export function settlePages(disk: Disk, paths: PagePaths): boolean {
   }
 }
 
-function stageDifferences(from: PageFile, to: PageFile, into: Staging, progress?: PageProgress): void {
+function stageDifferences(
+  from: PageFile,
+  to: PageFile,
+  into: Staging,
+  progress?: PageProgress,
+): void {
   let old: Buffer | undefined;
   for (const [firstId, pages] of from.runs()) {
     checkRun(from, firstId, pages);

@@ -24,7 +24,7 @@ import { type Cut, CutFinder, type Goal, tooEarly } from "./restore_point.ts";
 import { headOf, isPast, stageChain, stageLastSegment, stageTables } from "./restore_stage.ts";
 import { type CopyProgress, emptyExtent, PARTIAL } from "./segment_copy.ts";
 import { IGNORED_NAMES, localPath, StoreCopy } from "./store_copy.ts";
-import { isArchive } from "./target.ts";
+import { INDEX_FILE, isArchive } from "./target.ts";
 
 /** Options of `restore`. */
 export interface RestoreOptions extends Pick<UnlockOptions, "secret" | "askSecret"> {
@@ -67,7 +67,8 @@ function goalOf({ to, until }: RestoreOptions): Goal {
 
 function checkVacant(disk: Disk, path: string): void {
   const kind = disk.stat(path)?.kind;
-  const locks = disk.stat(`${path}/${LOCKS}`)?.kind === "directory" && disk.list(`${path}/${LOCKS}`);
+  const locks = disk.stat(`${path}/${LOCKS}`)?.kind === "directory" &&
+    disk.list(`${path}/${LOCKS}`);
   // The locks come first, so with them there the rest is left from an earlier attempt.
   const scrap = [...IGNORED_NAMES];
   if (locks && locks.every((lock) => LOCK_NAMES.some((ours) => ours === lock))) {
@@ -165,7 +166,9 @@ class Restoration {
     const isBeforeAll = isDone && cut.timeUs === undefined && goal.timeUs !== Infinity &&
       (start.serial > 1 || goal.timeUs < createdUs);
     const isBeforeFirst = Math.min(nextLsn, goal.lsn + 1) < source.firstLsn;
-    if (lastChangeLsn >= nextLsn || isBeforeFirst || isBeforeAll) throw tooEarly(source, lastChangeLsn);
+    if (lastChangeLsn >= nextLsn || isBeforeFirst || isBeforeAll) {
+      throw tooEarly(source, lastChangeLsn);
+    }
     return cut;
   }
 }
@@ -218,6 +221,11 @@ async function restoreInto(
 ): Promise<RestoreReport> {
   const { disk = realDisk } = options;
   const copy = new StoreCopy(disk, path, source.waitMs);
+  if (source.control.key?.wrapped === "") {
+    const message = `${source.path} is encrypted, and without ${INDEX_FILE} it lacks the wrapped ` +
+      "key; restore from a backup, with --archive";
+    throw new WalError("key", message, { file: source.path });
+  }
   const restoration = new Restoration(source, archive, copy, options);
   await restoration.unlock(true);
   const existed = disk.stat(path) !== undefined;

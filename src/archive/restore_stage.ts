@@ -43,7 +43,12 @@ function gap(file: string, lsn: number, nextLsn: number | undefined): Damage {
   return new Damage("missing-segment", { file, lsn, lastLsn: nextLsn && nextLsn - 1 });
 }
 
-function stageLink(copy: StoreCopy, link: Link, finder: CutFinder, start: Control["start"]): Extent {
+function stageLink(
+  copy: StoreCopy,
+  link: Link,
+  finder: CutFinder,
+  start: Control["start"],
+): Extent {
   const { log, name } = link;
   const { header } = surveySegment(log, name);
   if (header.storeId !== log.control.storeId) {
@@ -217,7 +222,9 @@ export function headOf(
   const { position } = pages;
   const isPending = recordSerial >= position.serial || pages.openTransaction !== undefined;
   const start = { offset: 0, lsn: first.header.firstLsn, serial: first.header.firstSerial };
-  const from = position.sequence < first.header.sequence ? positionAt(first.header, start) : position;
+  const from = position.sequence < first.header.sequence
+    ? positionAt(first.header, start)
+    : position;
   const after = extents.filter((extent) => extent.header.sequence >= from.sequence);
   const backlogBytes = after.reduce((sum, extent) => sum + extent.end.offset, -from.offset);
   return {

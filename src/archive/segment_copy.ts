@@ -99,7 +99,12 @@ export function emptyExtent(header: SegmentHeader): Extent {
  * bytes durable would turn a torn copy into a damaged one, so in a copy that is `live` those bytes
  * are synced first, as they were in the original.
  */
-export function extendCopy(log: Log, held: Extent, file: DiskFile, { live, visit }: { live?: boolean; visit?: FrameVisitor }): Point {
+export function extendCopy(
+  log: Log,
+  held: Extent,
+  file: DiskFile,
+  { live, visit }: { live?: boolean; visit?: FrameVisitor },
+): Point {
   const bytes = Buffer.allocUnsafe(WRITE_BYTES + MAX_FRAME_BYTES);
   const view = viewOf(bytes);
   let [written, synced, used] = [held.end.offset, held.end.offset, 0];
@@ -150,7 +155,13 @@ export function replaceContent(disk: Disk, path: string, bytes: Uint8Array): voi
 }
 
 /** Copies a segment to `path`. The caller syncs the directory. */
-export function copySegment(log: Log, header: SegmentHeader, disk: Disk, path: string, visit?: FrameVisitor): Point {
+export function copySegment(
+  log: Log,
+  header: SegmentHeader,
+  disk: Disk,
+  path: string,
+  visit?: FrameVisitor,
+): Point {
   return replaceFile(disk, path, (file) => {
     file.write(encodeSegmentHeader(header), 0);
     return extendCopy(log, emptyExtent(header), file, { visit });

@@ -6,7 +6,14 @@ import type { Disk, DiskLock } from "../io/disk.ts";
 import { closing, randomU32, writeNewFile } from "../io/files.ts";
 import { viewOf } from "../io/integers.ts";
 import { afterLock } from "../io/waiting.ts";
-import { type Control, CONTROL_FILES, encodeControl, filesTag, readControl, writeControl } from "../log/control.ts";
+import {
+  type Control,
+  CONTROL_FILES,
+  encodeControl,
+  filesTag,
+  readControl,
+  writeControl,
+} from "../log/control.ts";
 import { Damage } from "../log/damage.ts";
 import { decodeHead, encodeHead, type Head, HEAD_BYTES } from "../log/head.ts";
 import { HeadWriter } from "../log/head_writer.ts";
@@ -69,7 +76,11 @@ export class StoreCopy {
       const lock = new Layout(disk, path).openLock(name, true)!;
       this.locks.push(lock);
       const [what, file] = [`another process that is using ${path}`, `${path}/${LOCKS}/${name}`];
-      await afterLock(disk, { what, file, waitMs, attempt: () => lock.tryLock("exclusive") }, () => {});
+      await afterLock(
+        disk,
+        { what, file, waitMs, attempt: () => lock.tryLock("exclusive") },
+        () => {},
+      );
     }
   }
 
@@ -192,4 +203,3 @@ export function finishStore(log: Log): boolean {
   }
   return settlePages(log.disk, pagePaths(log.path));
 }
-

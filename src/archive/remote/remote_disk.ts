@@ -27,7 +27,9 @@ const MOST_MISSED_BEATS = 60;
 function workerUrl(): URL {
   // In the compiled binary every module has the binary's URL, and entry points keep their paths.
   const isCompiled = import.meta.url.includes("/$bunfs/");
-  return new URL(isCompiled ? "./src/archive/remote/worker.ts" : "./worker.ts", import.meta.url);
+  // The npm package holds JavaScript, all in one directory.
+  const beside = import.meta.url.endsWith(".js") ? "./worker.js" : "./worker.ts";
+  return new URL(isCompiled ? "./src/archive/remote/worker.ts" : beside, import.meta.url);
 }
 
 function refuse(path: string): never {
