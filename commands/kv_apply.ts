@@ -3,6 +3,7 @@ import { amended, isKind, WalError } from "../src/errors.ts";
 import type { JsonLine } from "../src/exchange/json_line.ts";
 import { readJsonLines } from "../src/exchange/json_lines.ts";
 import { MAX_KEY_BYTES } from "../src/limits.ts";
+import { DEFAULT_TOPIC } from "../src/log/label.ts";
 import { tableSpace } from "../src/tables/keys.ts";
 import type { RawPutOptions } from "../src/tables/put_options.ts";
 import { STAMPED } from "../src/tables/row.ts";
@@ -53,7 +54,7 @@ function applyLine(transaction: TableTransaction, line: JsonLine): void {
   const { op } = line.fields;
   if (op === "append") {
     line.allowOnly(APPEND_FIELDS);
-    const topic = line.optionalName("topic") ?? "default";
+    const topic = line.optionalName("topic") ?? DEFAULT_TOPIC;
     const data = line.value("data");
     const ttlMs = ttlOf(line);
     return atLine(line, () => transaction.append(topic, data, { ttlMs }));

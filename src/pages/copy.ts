@@ -5,7 +5,13 @@ import { isKind } from "../errors.ts";
 import type { Disk } from "../io/disk.ts";
 import { closing } from "../io/files.ts";
 import { type PagePaths, pagePaths, writeCompanions } from "./create.ts";
-import { encodeHeader, isAuthentic, type PageHeader, sealHeader } from "./header.ts";
+import {
+  encodeHeader,
+  isAuthentic,
+  type PageHeader,
+  type PageState,
+  sealHeader,
+} from "./header.ts";
 import { PAGE_BYTES, PageCodec, pageDamage, storedPageFault } from "./page.ts";
 import { PageFile, withPageFile } from "./page_file.ts";
 
@@ -79,6 +85,23 @@ export function copyPageFile(
     disk.syncDirectory(directory);
     return { header, pagesWritten: header.pageCount };
   });
+}
+
+/**
+ * Writes a settled copy of an open page file into `directory`. With `moved`, which needs the key,
+ * the copy stands at another place in the log. The caller syncs the directory.
+ */
+export function copyOpenPageFile(
+  disk: Disk,
+  file: PageFile,
+  directory: string,
+  moved?: { state: Partial<PageState>; sealer: Sealer },
+): void {
+  const same = { ...file.header, ...moved?.state, staged: undefined };
+  const header = moved ? sealHeader(same, moved.sealer) : same;
+  const paths = pagePaths(directory);
+  writeWhole(disk, paths.pages, header, checkedRuns(file, undefined, storedPageFault));
+  writeCompanions(disk, paths, header);
 }
 
 type Runs = Iterable<[firstId: number, pages: Buffer]>;

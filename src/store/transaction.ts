@@ -2,6 +2,7 @@ import { hasCode } from "../errors.ts";
 import type { Disk } from "../io/disk.ts";
 import { randomU32 } from "../io/files.ts";
 import type { LogAccess, OperationContext } from "../log/access.ts";
+import { DEFAULT_TOPIC, type EntryOptions } from "../log/label.ts";
 import {
   BLOCK_SPACE,
   blockKey,
@@ -15,6 +16,7 @@ import type { Row } from "../tables/row.ts";
 import type { ScanOptions } from "../tables/table_snapshot.ts";
 import type { CommitResult, TableTransaction } from "../tables/table_transaction.ts";
 import type { Tables } from "../tables/tables.ts";
+import { moveCursorIn } from "./cursor_move.ts";
 
 /**
  * Changes to tables, blocks and topics that are committed all or none. It may be larger than memory.
@@ -33,64 +35,76 @@ import type { Tables } from "../tables/tables.ts";
  * ```
  */
 export class Transaction implements Disposable {
-  /** @internal */
-  readonly inner: TableTransaction;
+  readonly #inner: TableTransaction;
   readonly #disk: Disk;
 
   /** @internal Use `Store.begin` or `Store.transaction`. */
-  constructor(tables: Tables, disk: Disk, context?: OperationContext) {
-    this.inner = tables.begin(context);
+  constructor(
+    tables: Tables,
+    disk: Disk,
+    context?: OperationContext,
+    inner: TableTransaction = tables.begin(context),
+  ) {
+    this.#inner = inner;
     this.#disk = disk;
   }
 
   /** The value of a key, or undefined if there is none. */
   get(table: string, key: Bytes): Buffer | undefined {
-    return this.inner.get(tableSpace(table), key);
+    return this.#inner.get(tableSpace(table), key);
   }
 
   /** Rows in the order of their keys' bytes. Changes made after its first row are not among them. */
   scan(table: string, options?: ScanOptions): IteratorObject<Row, undefined> {
-    return this.inner.scan(tableSpace(table), options);
+    return this.#inner.scan(tableSpace(table), options);
   }
 
   /** A condition that does not hold throws at once, and leaves the transaction open. */
   put(table: string, key: Bytes, value: Bytes, options?: PutOptions): void {
-    this.inner.put(tableSpace(table), key, value, options);
+    this.#inner.put(tableSpace(table), key, value, options);
   }
 
   delete(table: string, key: Bytes): void {
-    this.inner.delete(tableSpace(table), key);
+    this.#inner.delete(tableSpace(table), key);
   }
 
   /** Adds an entry to a topic, by default `default`. It gets its LSN at the commit. */
-  append(data: Bytes, options: { topic?: string; ttlMs?: number } = {}): void {
-    this.inner.append(options.topic ?? "default", data, options);
+  append(data: Bytes, options: EntryOptions = {}): void {
+    this.#inner.append(options.topic ?? DEFAULT_TOPIC, data, options);
   }
 
   /** Returns the new block's reference, which the same transaction can put in a row. */
   putBlock(data: Bytes): string {
     const reference = newReference(this.#disk);
-    this.inner.put(BLOCK_SPACE, blockKey(reference), toValue(data, "a block"));
+    this.#inner.put(BLOCK_SPACE, blockKey(reference), toValue(data, "a block"));
     return reference;
   }
 
   /** A block's bytes, or undefined if there is none. */
   getBlock(reference: string): Buffer | undefined {
-    return this.inner.get(BLOCK_SPACE, blockKey(reference));
+    return this.#inner.get(BLOCK_SPACE, blockKey(reference));
   }
 
   deleteBlock(reference: string): void {
-    this.inner.delete(BLOCK_SPACE, blockKey(reference));
+    this.#inner.delete(BLOCK_SPACE, blockKey(reference));
+  }
+
+  /**
+   * Moves a cursor to `lsn` with this commit, which gives exactly-once effects. The commit fails
+   * with kind `condition` if the cursor has got there already, or is not at `from`.
+   */
+  moveCursor(name: string, lsn: number, options: { from?: number } = {}): void {
+    moveCursorIn(this.#inner, name, lsn, options.from);
   }
 
   /** Resolves once it is acknowledged. If it rejects, the transaction has been aborted. */
   commit(): Promise<CommitResult> {
-    return this.inner.commit();
+    return this.#inner.commit();
   }
 
   /** Drops all its changes. After `commit` it does nothing. */
   abort(): void {
-    this.inner.abort();
+    this.#inner.abort();
   }
 
   [Symbol.dispose](): void {
@@ -111,12 +125,13 @@ export async function runTransaction<T>(
 ): Promise<T> {
   const startMs = disk.now();
   for (let conflicts = 0;; conflicts++) {
-    const transaction = new Transaction(tables, disk, context);
+    const inner = tables.begin(context);
+    const transaction = new Transaction(tables, disk, context, inner);
     let committing = false;
     try {
       const result = await work(transaction);
       committing = true;
-      if (transaction.inner.isUnfinished) await transaction.commit();
+      if (inner.isUnfinished) await transaction.commit();
       return result;
     } catch (error) {
       const timedOut = conflicts >= EAGER_RETRIES && Math.abs(disk.now() - startMs) >= waitMs;

@@ -1,6 +1,5 @@
 // Where a store's page file is, and how it stands to the log.
 import { WalError } from "../errors.ts";
-import { STAGE } from "../log/layout.ts";
 import type { Log } from "../log/log.ts";
 import type { Position } from "../log/position.ts";
 import { type LogRecord, readPendingRecords, type RecordOptions } from "../log/records.ts";
@@ -13,11 +12,8 @@ import type { TableRecord } from "./record.ts";
 import type { PageTarget } from "./survey.ts";
 
 /** The page files that count, which lie in the stage while a rewrite is still to be finished. */
-export function pagePathsOf({ control, disk, layout }: Log): PagePaths {
-  return pagePaths((name) => {
-    const staged = layout.pathOf(`${STAGE}/${name}`);
-    return control.rewrite && disk.stat(staged) ? staged : layout.pathOf(name);
-  });
+export function pagePathsOf(log: Log): PagePaths {
+  return pagePaths((name) => log.resolve(name));
 }
 
 export function pageTargetOf(log: Log): PageTarget {

@@ -3,15 +3,14 @@
 // Table transactions never overlap in the log, so at most one is open at any place. Only a repair
 // of the log can leave one with a part missing. Such a transaction is spoiled, and goes whole:
 //
-// | The transaction                  | Redo                                   | Afterwards         |
-// | -------------------------------- | -------------------------------------- | ------------------ |
-// | ends in a commit or an abort     | repeats its changes and compensations  |                    |
-// | is open at the end of the log    | the same                               | undo, then abort   |
-// | is spoiled                       | skips it, and reverts what pages hold  | abort, if it is open |
-// | must go, but the pages hold changes whose records are lost | damage       | a salvage          |
+//     it ends in a commit or an abort   redo repeats its changes and compensations
+//     it is open at the log's end       the same; then it is undone, and its abort is logged
+//     it is spoiled                     redo skips it, and reverts the part that the pages hold
+//     that part's records are lost      damage: only a repair can take it out
 import { WalError } from "../errors.ts";
 import type { Log } from "../log/log.ts";
 import type { Position } from "../log/position.ts";
+import type { RecordOptions } from "../log/records.ts";
 import type { OpenTransaction, PageState } from "../pages/header.ts";
 import { Changes } from "./changes.ts";
 import { recordsFrom } from "./location.ts";
@@ -37,7 +36,7 @@ export interface Analysis {
   irreversible: boolean;
 }
 
-export function analyse(log: Log, state: Standing): Analysis {
+export function analyse(log: Log, state: Standing, options?: RecordOptions): Analysis {
   const { openTransaction: inPages, position } = state;
   const { end } = log;
   const spoiled = new Set<number>();
@@ -48,11 +47,16 @@ export function analyse(log: Log, state: Standing): Analysis {
   const noteHole = ({ id, lastLsn }: Unfinished) => {
     holeInPages ||= id === inPages?.id && lastLsn < state.lastChangeLsn;
   };
-  for (const { lsn, position: at } of recordsFrom(log, inPages?.from ?? position, record)) {
+  for (
+    const { lsn, position: at } of recordsFrom(log, inPages?.from ?? position, record, options)
+  ) {
     const { type, transaction: id, previousLsn } = record;
     if (type === SYSTEM) continue;
     if (id !== open?.id) {
-      if (open) noteHole(open), spoiled.add(open.id);
+      if (open) {
+        noteHole(open);
+        spoiled.add(open.id);
+      }
       open = { id, from: at, lastLsn: 0, undoNextLsn: id, groups: [] };
     }
     if (previousLsn !== open.lastLsn) {
@@ -89,17 +93,23 @@ export function redo(
   { end, spoiled }: Analysis,
   batchBytes: number,
   apply: (changes: Changes) => void,
+  options?: RecordOptions,
 ): { redone: number; undone: number; lastChangeLsn: number } {
   const { openTransaction: inPages, position } = state;
   const from = inPages && spoiled.has(inPages.id) ? inPages.from : position;
   const result = { redone: 0, undone: 0, lastChangeLsn: state.lastChangeLsn };
   const record = new TableRecord();
   const changes = new Changes();
-  for (const { lsn, serial } of recordsFrom(log, from, record, { beforeSerial: end.serial })) {
+  for (
+    const { lsn, serial } of recordsFrom(log, from, record, {
+      ...options,
+      beforeSerial: end.serial,
+    })
+  ) {
     const { type } = record;
     if (type === BEGIN || type === COMMIT || type === ABORT) continue;
     if (serial < position.serial) {
-      if (type !== CHANGE) continue;
+      if (type !== CHANGE || record.transaction !== inPages?.id) continue;
       record.addTo(changes, record.before);
       result.undone++;
     } else {

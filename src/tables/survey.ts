@@ -28,13 +28,15 @@ export interface Survey {
   /** Undefined if no copy of the header can be trusted; `headerFault` then says why. */
   header?: PageHeader;
   headerFault?: string;
+  /** The header is sound, and is not this store's. */
+  isForeign?: boolean;
   /** Undefined if the pages cannot be decrypted. */
   pager?: Pager;
   /** The pages that there are to read, page 0 included. */
   pageCount: number;
 }
 
-const NOWHERE = { sequence: 0, salt: 0, offset: 0, lsn: 0, serial: 0 };
+export const NOWHERE = { sequence: 0, salt: 0, offset: 0, lsn: 0, serial: 0 };
 const CACHE_BYTES = 1 << 20;
 
 /** Runs `work`, and returns the error in place of the result if it finds damage. */
@@ -73,11 +75,12 @@ function openSurvey(target: PageTarget): Survey {
     headerFault = fault;
     file.close();
   }
+  const isForeign = file instanceof PageFile;
   const empty = emptyHeader(target.storeId ?? new Uint8Array(16), sealer.cipher, NOWHERE);
   const assumed = { ...empty, pageCount: Math.max(1, pagesPresent) };
   file = PageFile.open(disk, paths, sealer.usable ? sealHeader(assumed, sealer) : assumed);
   const { pageCount } = assumed;
-  return { file, headerFault, pageCount, pager: pagerFor(file, sealer, pageCount) };
+  return { file, headerFault, isForeign, pageCount, pager: pagerFor(file, sealer, pageCount) };
 }
 
 function foreignHeaderFault(

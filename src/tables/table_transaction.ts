@@ -1,10 +1,10 @@
 // A transaction gathers its changes without any lock that a writer would wait for, and reads from
 // one snapshot. Its commit checks that nothing it read has changed, so transactions are serializable.
 import { WalError } from "../errors.ts";
-import { checkName } from "../limits.ts";
 import type { Consent, OperationContext } from "../log/access.ts";
 import type { RunLabel } from "../log/body.ts";
 import { EntrySpool } from "../log/entry_spool.ts";
+import { checkEntryOptions, entryLabel, type EntryOptions } from "../log/label.ts";
 import { Spool } from "../log/spool.ts";
 import type { LogWriter } from "../log/writer.ts";
 import { NO_BYTES } from "../pages/fields.ts";
@@ -17,7 +17,6 @@ import { type Bytes, KeyPacker, SYSTEM_SPACE, toValue } from "./keys.ts";
 import { changedRow, mergeRows } from "./merge_rows.ts";
 import { expiryOf, isConditional, type RawPutOptions, requireCondition } from "./put_options.ts";
 import { ReadSet } from "./read_set.ts";
-import { expiryAfter } from "./row.ts";
 import type { Session } from "./session.ts";
 import { SystemRows } from "./system_rows.ts";
 import { RowIterator, type ScanOptions, scanRequest, TableSnapshot } from "./table_snapshot.ts";
@@ -45,7 +44,7 @@ export class TableTransaction {
   private readonly checks: CommitCheck[] = [];
   private readonly keys = new KeyPacker();
   private readonly consent: Consent;
-  private label?: RunLabel;
+  private nowUs = -Infinity;
   private ended = false;
   /** Why it was aborted, if not at its caller's wish. */
   private failure?: unknown;
@@ -110,22 +109,14 @@ export class TableTransaction {
     this.change(DELETE, space, key, NO_BYTES, NEVER);
   }
 
-  append(topic: string, data: Bytes, { ttlMs }: { ttlMs?: number } = {}): void {
-    const now = this.session.log.disk.now();
-    const timeUs = Math.round(now * 1000);
-    const expiresUs = ttlMs === undefined
-      ? Infinity
-      : Math.min(expiryAfter(now, ttlMs) * 1000, Number.MAX_SAFE_INTEGER);
-    const { label } = this;
-    // Entries that share a label share a run, so one time serves for a millisecond.
-    if (
-      label?.topic !== topic || label.expiresUs !== expiresUs ||
-      Math.abs(timeUs - label.timeUs) >= 1000
-    ) {
-      checkName("topic", topic);
-      this.label = { topic, timeUs, expiresUs, origin: this.consent.origin, takesLsn: true };
-    }
-    this.addEntry(this.label!, toValue(data, "an entry"));
+  /** An entry's time is when it is appended, not when the transaction commits. */
+  append(topic: string, data: Bytes, { time, ttlMs }: EntryOptions = {}): void {
+    checkEntryOptions({ topic, time, ttlMs });
+    const nowUs = Math.round(this.session.log.disk.now() * 1000);
+    // Entries that share a time share a run, so one time serves for a millisecond.
+    if (Math.abs(nowUs - this.nowUs) >= 1000) this.nowUs = nowUs;
+    const label = entryLabel({ topic, time, ttlMs }, this.nowUs, this.consent.origin);
+    this.addEntry(label, toValue(data, "an entry"));
   }
 
   addEntry(label: RunLabel, data: Uint8Array): void {
