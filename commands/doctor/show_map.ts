@@ -1,0 +1,139 @@
+// `inspect --map`: a picture of the segments and the pages.
+import {
+  mapSubject,
+  PAGE_TYPES,
+  type PageMap,
+  type SegmentMap,
+  type SliceKind,
+  type StoreMap,
+} from "../../src/doctor/map.ts";
+import type { Subject } from "../../src/doctor/subject.ts";
+import { nameOf } from "../../src/io/files.ts";
+import { type Colour, paint } from "../../src/terminal/colour.ts";
+import { printJson, stdout } from "../../src/terminal/output.ts";
+import { Progress } from "../../src/terminal/progress.ts";
+import { type Cell, formatTable } from "../../src/terminal/table.ts";
+import { counted, formatSize } from "../../src/units.ts";
+import { NO_KEY, printFindings, problemJson } from "./findings.ts";
+import { grouped, type Verdict, type ViewOptions } from "./view.ts";
+
+type Glyph = [character: string, colour: Colour];
+type PageType = typeof PAGE_TYPES[number];
+
+const SLICE_GLYPHS: Record<SliceKind, [...Glyph, meaning?: string]> = {
+  none: [".", "dim"],
+  entries: ["=", "blue", "entries"],
+  records: ["t", "cyan", "table records"],
+  mixed: ["+", "cyan", "both"],
+  gap: ["_", "yellow", "gap"],
+  checkpoint: ["C", "magenta", "checkpoint"],
+  damage: ["X", "red", "damage"],
+};
+const PAGE_GLYPHS: Record<PageType, Glyph> = {
+  header: ["H", "magenta"],
+  branch: ["B", "cyan"],
+  leaf: ["L", "green"],
+  overflow: ["O", "blue"],
+  free: [".", "dim"],
+  damaged: ["X", "red"],
+};
+const PAGE_COLUMNS = 64;
+const MOST_PAGE_ROWS = 16;
+const HALF_FULL = 50;
+
+function draw([character, colour]: [...Glyph, string?]): string {
+  return paint(colour, character);
+}
+
+function printSegments(segments: SegmentMap[], checkpointLsn: number | undefined): void {
+  const checkpoint = checkpointLsn ? `, checkpoint at LSN ${checkpointLsn}` : "";
+  stdout.write(`${paint("bold", "Log")}: ${counted(segments.length, "segment")}${checkpoint}\n`);
+  const labels = formatTable(
+    segments.map(({ sequence, firstLsn, lastLsn, bytes }): Cell[] => [
+      sequence,
+      lastLsn < firstLsn ? "empty" : `LSN ${firstLsn}-${lastLsn}`,
+      { text: formatSize(bytes), right: true },
+    ]),
+    "  ",
+  ).split("\n");
+  segments.forEach(({ slices }, index) => {
+    stdout.write(
+      `${labels[index]}  [${slices.map((kind) => draw(SLICE_GLYPHS[kind])).join("")}]\n`,
+    );
+  });
+  const legend = Object.values(SLICE_GLYPHS).flatMap((glyph) =>
+    glyph[2] ? `${draw(glyph)} ${glyph[2]}` : []
+  );
+  stdout.write(`\n  ${legend.join("   ")}\n`);
+}
+
+function totalsOf({ types, fills }: PageMap, start = 0, end = types.length) {
+  const totals = PAGE_TYPES.map((type) => ({ type, pages: 0, fill: 0 }));
+  for (let id = start; id < Math.min(end, types.length); id++) {
+    totals[types[id]].pages++;
+    totals[types[id]].fill += fills[id];
+  }
+  return totals.filter(({ pages }) => pages > 0)
+    .map(({ type, pages, fill }) => ({ type, pages, fill: Math.round(fill / pages) }));
+}
+
+/** Damage wins a cell of several pages; otherwise the commonest type does. */
+function pageCell(map: PageMap, start: number, count: number): string {
+  const totals = totalsOf(map, start, start + count);
+  const { type, fill } = totals.find((total) => total.type === "damaged") ??
+    totals.reduce((best, total) => total.pages > best.pages ? total : best);
+  const [character, colour] = PAGE_GLYPHS[type];
+  const isSparse = fill < HALF_FULL && type !== "header" && type !== "damaged";
+  return paint(colour, isSparse ? character.toLowerCase() : character);
+}
+
+function printPages(map: PageMap): void {
+  const count = map.types.length;
+  const each = Math.max(1, Math.ceil(count / (PAGE_COLUMNS * MOST_PAGE_ROWS)));
+  const scale = each > 1 ? `, ${grouped(each)} to a character` : "";
+  stdout.write(`${paint("bold", "Pages")}: ${grouped(count)} in ${nameOf(map.file)}${scale}\n`);
+  for (let row = 0; row < count; row += PAGE_COLUMNS * each) {
+    let line = `  ${paint("dim", String(row).padStart(String(count).length))}  `;
+    const end = Math.min(count, row + PAGE_COLUMNS * each);
+    for (let id = row; id < end; id += each) line += pageCell(map, id, each);
+    stdout.write(`${line}\n`);
+  }
+  const rows = totalsOf(map).map(({ type, pages, fill }): Cell[] => [
+    { text: PAGE_GLYPHS[type][0], colour: PAGE_GLYPHS[type][1] },
+    type,
+    { text: grouped(pages), right: true },
+    ["branch", "leaf", "overflow"].includes(type) ? `${fill}% full` : "",
+  ]);
+  stdout.write(`\n${formatTable(rows, "  ")}  Lower case is less than half full.\n`);
+}
+
+function mapJson({ segments, pages, checkpointLsn, findings }: StoreMap): object {
+  return {
+    checkpoint_lsn: checkpointLsn ?? null,
+    segments: segments.map(({ file, firstLsn, lastLsn, bytes, holdsCheckpoint, damaged }) => (
+      { file, first_lsn: firstLsn, last_lsn: lastLsn, bytes, checkpoint: holdsCheckpoint, damaged }
+    )),
+    pages: (pages?.types ?? []).map((type, page) => (
+      { page, type: PAGE_TYPES[type], fill: pages!.fills[page] / 100 }
+    )),
+    problems: findings.problems.map(problemJson),
+    warnings: findings.warnings.map(problemJson),
+  };
+}
+
+export async function showMap(subject: Subject, { json }: ViewOptions): Promise<Verdict> {
+  const progress = new Progress("Reading");
+  const map = await mapSubject(subject, (done, total) => progress.update(done, total));
+  progress.done();
+  const { segments, pages, findings } = map;
+  if (json) printJson(mapJson(map));
+  else {
+    if (subject.kind !== "pages") printSegments(segments, map.checkpointLsn);
+    if (subject.kind === "store") stdout.write("\n");
+    if (pages) printPages(pages);
+    if (findings.problems.length + findings.warnings.length > 0) stdout.write("\n");
+    printFindings(findings);
+    if (subject.log?.sealer.usable === false) stdout.write(`\n${NO_KEY}\n`);
+  }
+  return findings.problems.length > 0 ? "damaged" : "sound";
+}

@@ -1,0 +1,204 @@
+// A summary of a store. It reads indexes where there are any, so it is cheap and checks little.
+import { isKind } from "../errors.ts";
+import { listIfPresent } from "../io/files.ts";
+import { FORMAT_VERSION } from "../limits.ts";
+import type { Control } from "../log/control.ts";
+import { Damage } from "../log/damage.ts";
+import { GAP } from "../log/frame.ts";
+import { QUARANTINE } from "../log/layout.ts";
+import type { Log } from "../log/log.ts";
+import type { Gap } from "../log/reader.ts";
+import { stepThrough, takeCensus } from "../log/summary.ts";
+import { untilSettled, Walker } from "../log/walker.ts";
+import { checkpointLsn, type PageHeader } from "../pages/header.ts";
+import { PAGE_BYTES } from "../pages/page.ts";
+import { type CursorInfo, describeCursors } from "../store/cursor_list.ts";
+import { CURSOR_PREFIX } from "../store/cursor_rows.ts";
+import { Engine } from "../store/engine.ts";
+import type { Hold } from "../store/holds.ts";
+import { currentPlan } from "../store/retention.ts";
+import { BLOCK_SPACE } from "../tables/keys.ts";
+import { withSurvey } from "../tables/survey.ts";
+import { Tables } from "../tables/tables.ts";
+import { checkFiles } from "./check_files.ts";
+import { checkTail, gapOf, segmentBytes } from "./check_log.ts";
+import { Findings, problemAt, problemOf } from "./problem.ts";
+import { hasPages, type Subject, withPages } from "./subject.ts";
+
+export interface SegmentSummary {
+  file: string;
+  sequence: number;
+  firstLsn: number;
+  /** Below `firstLsn` if it holds no LSN. */
+  lastLsn: number;
+  bytes: number;
+  sealed: boolean;
+}
+
+export interface LogSummary {
+  control: Control;
+  firstLsn: number;
+  lastLsn: number;
+  durableLsn: number;
+  entries: number;
+  segments: SegmentSummary[];
+  /** Empty without the key. */
+  topics: { name: string; entries: number; bytes: number }[];
+  gaps: Gap[];
+}
+
+export interface Summary {
+  formatVersion: number;
+  /** Of segments and pages. */
+  bytes: number;
+  /** False if content is encrypted and there is no key. */
+  contentRead: boolean;
+  log?: LogSummary;
+  pages?: PageHeader;
+  /** These three are empty without the key. */
+  tables: { name: string; rows: number }[];
+  blocks: number;
+  cursors: CursorInfo[];
+  checkpointLsn?: number;
+  /** Why the oldest segment cannot go yet. */
+  oldestHeldBy?: { reason: string; message: string };
+  quarantine: { files: number; bytes: number };
+  /** Only what was met on the way. `verify` reads everything. */
+  findings: Findings;
+}
+
+export function listSegments(log: Log): SegmentSummary[] {
+  const names = log.segments();
+  return names.map((name, index) => ({
+    file: log.segmentPath(name),
+    sequence: name.sequence,
+    firstLsn: name.firstLsn,
+    lastLsn: (names[index + 1]?.firstLsn ?? log.end.lsn) - 1,
+    bytes: segmentBytes(log, name),
+    sealed: name.sequence < log.head.sequence || log.head.sealed,
+  }));
+}
+
+function listGaps(log: Log): Gap[] {
+  const gaps: Gap[] = [];
+  const walker = new Walker(log, { skip: (zone) => zone.gaps === 0 });
+  stepThrough(walker, () => {
+    const frame = walker.next();
+    const gap = frame?.kind === GAP ? gapOf(log, frame) : undefined;
+    if (gap && (gap.lastLsn >= Math.max(gap.firstLsn, log.firstLsn) || !gap.confirmed)) {
+      gaps.push(gap);
+    }
+    return frame !== undefined;
+  }, () => {}); // The census has reported the same damage.
+  return gaps;
+}
+
+function summarizeLog(log: Log, findings: Findings): LogSummary {
+  const onDamage = (damage: Damage): void => findings.problem(problemOf(damage));
+  const { entries, topics } = takeCensus(log, { byTopic: true, onDamage });
+  checkTail(log, findings);
+  return {
+    control: log.control,
+    firstLsn: log.firstLsn,
+    lastLsn: log.end.lsn - 1,
+    durableLsn: (log.storedHead ? log.head.durable : log.end).lsn - 1,
+    entries,
+    segments: listSegments(log),
+    topics: [...topics].map(([name, totals]) => ({ name, ...totals }))
+      .sort((a, b) => a.name < b.name ? -1 : 1),
+    gaps: listGaps(log),
+  };
+}
+
+function describeHold(engine: Engine, cursors: CursorInfo[]): Summary["oldestHeldBy"] {
+  const { released, hold } = currentPlan(engine);
+  if (released.length > 0) return { reason: "nothing", message: "can go at the next checkpoint" };
+  const slowest = cursors.toSorted((a, b) => a.position - b.position)[0];
+  const messages: Record<Hold, string> = {
+    entries: "stays for its entries, until a trim or a retention setting releases them",
+    cursor: `stays for the cursor ${JSON.stringify(slowest?.name)}, which has not consumed it all`,
+    application: "stays for the application",
+    tables: "stays for table changes, until the next checkpoint",
+    archive: "stays until a checkpoint has archived it",
+    empty: "is the active one",
+  };
+  return hold && { reason: hold === "empty" ? "active" : hold, message: messages[hold] };
+}
+
+/** What keeps the tables from being read is a finding, and the rest of the summary stands. */
+function addTables({ log, kind }: Subject, summary: Summary): void {
+  const { findings } = summary;
+  const engine = new Engine(log!);
+  const tables = engine.part(Tables);
+  try {
+    if (summary.contentRead) {
+      summary.tables = tables.listTables();
+      summary.blocks = tables.count(BLOCK_SPACE);
+      summary.cursors = describeCursors(log!, tables.systemRows(CURSOR_PREFIX), () => {});
+    }
+    if (kind === "store") summary.oldestHeldBy = describeHold(engine, summary.cursors);
+  } catch (error) {
+    if (isKind(error, "key") && !summary.contentRead) return;
+    if (!isKind(error, "damaged") && !isKind(error, "read-only")) throw error;
+    const { code = error.kind, file = log!.path, offset, message } = error;
+    const found = error instanceof Damage
+      ? problemOf(error)
+      : { kind: code, file, offset, message };
+    if (error.kind === "read-only") findings.warn(found);
+    else if (!findings.problems.some((known) => known.file === file)) findings.problem(found);
+  } finally {
+    tables.close();
+  }
+}
+
+function measureQuarantine({ disk, layout }: Log): Summary["quarantine"] {
+  const directory = layout.pathOf(QUARANTINE);
+  const names = listIfPresent(disk, directory);
+  const bytes = names.reduce(
+    (sum, name) => sum + (disk.stat(`${directory}/${name}`)?.size ?? 0),
+    0,
+  );
+  return { files: names.length, bytes };
+}
+
+async function addPages(subject: Subject, summary: Summary): Promise<void> {
+  await withPages(subject, (target) => {
+    const { header, headerFault } = withSurvey(target, (survey) => ({ ...survey }));
+    const { findings } = summary;
+    if (!header) {
+      findings.problem(
+        problemAt("page-header", target.paths.pages, undefined, `it ${headerFault}`),
+      );
+      return;
+    }
+    summary.pages = header;
+    summary.checkpointLsn = checkpointLsn(header);
+    summary.bytes += header.pageCount * PAGE_BYTES;
+    if (subject.log) addTables(subject, summary);
+    else summary.contentRead = header.cipher === 0;
+  });
+}
+
+export async function summarize(subject: Subject): Promise<Summary> {
+  const { log, kind } = subject;
+  const summary: Summary = {
+    formatVersion: FORMAT_VERSION,
+    bytes: 0,
+    contentRead: log?.sealer.usable ?? true,
+    tables: [],
+    blocks: 0,
+    cursors: [],
+    quarantine: { files: 0, bytes: 0 },
+    findings: new Findings(),
+  };
+  if (log && kind !== "pages") {
+    summary.log = untilSettled(log, () => summarizeLog(log, summary.findings = new Findings()));
+    summary.bytes = summary.log.segments.reduce((sum, { bytes }) => sum + bytes, 0);
+  }
+  if (kind === "store") {
+    checkFiles(subject, summary.findings);
+    summary.quarantine = measureQuarantine(log!);
+  }
+  if (hasPages(subject)) await addPages(subject, summary);
+  return summary;
+}
