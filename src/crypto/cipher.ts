@@ -14,11 +14,16 @@ export interface Cipher {
 /** One call for randomness costs about as much as sealing a page, so it is made for many. */
 const NONCES_PER_DRAW = 128;
 
-/** Loads the named cipher and no other. What `open` returns is the caller's to keep. */
-export async function makeSealer(disk: Disk, name: CipherName, key: Uint8Array): Promise<Sealer> {
-  const cipher = name === "xaes-256-gcm"
+/** Loads the named cipher and no other. */
+export async function loadCipher(name: CipherName, key: Uint8Array): Promise<Cipher> {
+  return name === "xaes-256-gcm"
     ? (await import("./xaes.ts")).xaes256Gcm(key)
     : (await import("./xchacha.ts")).xchacha20Poly1305(key);
+}
+
+/** What `open` returns is the caller's to keep. */
+export async function makeSealer(disk: Disk, name: CipherName, key: Uint8Array): Promise<Sealer> {
+  const cipher = await loadCipher(name, key);
   const nonces = new Uint8Array(NONCES_PER_DRAW * NONCE_BYTES);
   let nextNonce = nonces.length;
   let output = Buffer.alloc(0);

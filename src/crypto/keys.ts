@@ -5,13 +5,15 @@
 //                  with "walctl key", the cipher's number and the store's id as associated data
 import { WalError } from "../errors.ts";
 import type { Disk } from "../io/disk.ts";
-import { KEY_BYTES, makeSealer } from "./cipher.ts";
+import { KEY_BYTES, loadCipher, makeSealer } from "./cipher.ts";
 import {
   type CipherName,
   CIPHERS,
+  NONCE_BYTES,
   SEAL_BYTES,
   type Sealer,
   type Secret,
+  TAG_BYTES,
   type WrappedKey,
 } from "./sealer.ts";
 
@@ -83,6 +85,22 @@ export async function unlockKey(
   if (dataKey) return await dataSealer(disk, key.cipher, dataKey);
   const what = key.scrypt ? "passphrase" : "key";
   throw new WalError("key", `wrong ${what}; give the one that the store was last locked with`);
+}
+
+/** Decrypts a nonce and any part of its ciphertext in place. Nothing vouches for the result. */
+export type Salvager = (sealedStart: Uint8Array) => void;
+
+/** For what was cut out of a store as torn or damaged, whose tag can no longer hold. */
+export async function makeSalvager(sealer: Sealer): Promise<Salvager> {
+  const cipher = await loadCipher(CIPHERS[sealer.cipher - 1], dataKeys.get(sealer)!);
+  return (sealedStart) => {
+    if (sealedStart.length <= NONCE_BYTES) return;
+    const text = sealedStart.subarray(NONCE_BYTES);
+    const output = new Uint8Array(text.length + TAG_BYTES);
+    // Both are stream ciphers, so encrypting again decrypts. The new tag must never be kept.
+    cipher.encrypt(sealedStart.subarray(0, NONCE_BYTES), text, new Uint8Array(0), output);
+    text.set(output.subarray(0, text.length));
+  };
 }
 
 async function dataSealer(disk: Disk, cipher: CipherName, dataKey: Uint8Array): Promise<Sealer> {
