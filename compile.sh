@@ -73,6 +73,17 @@ build_package() {
   find dist/package/types -type f ! -name '*.d.ts' -delete
 }
 
+# To install a git URL, npm runs `npm install` in a temporary clone. That inherits -g, and so leaves
+# a link to the clone where the package is about to be unpacked; the clone is then deleted. Having
+# bundleDependencies makes npm wait for us before it unpacks anything else there.
+undo_link_to_clone() {
+  link=${npm_config_global_prefix-}/lib/node_modules/walctl
+  case $PWD in */_cacache/tmp/git-clone*) ;; *) return 0 ;; esac
+  if [ -z "${_PACOTE_NO_PREPARE_-}" ] && [ -L "$link" ] && [ "$link" -ef . ]; then
+    rm "$link" && mkdir "$link"
+  fi
+}
+
 case "${1-}" in
   "")
     install_toolchain
@@ -99,6 +110,7 @@ case "${1-}" in
     [ -z "${WALCTL_INSTALLING-}" ] || exit 0
     install_toolchain
     build_package
+    undo_link_to_clone
     ;;
   --installed)
     # npm's postinstall. If this fails, bin/walctl stays a script, which only starts more slowly.
