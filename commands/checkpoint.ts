@@ -22,7 +22,9 @@ async function archiveTo(
   bar.done();
   if (report.superseded.length > 0) {
     const files = report.superseded.join(", ");
-    say(`walctl: delete these from the archive, as they hold what was erased or repaired: ${files}`);
+    say(
+      `walctl: delete these from the archive, as they hold what was erased or repaired: ${files}`,
+    );
   }
   return report.segments;
 }

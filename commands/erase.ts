@@ -10,7 +10,9 @@ async function run([path, ...operands]: string[], flags: Flags): Promise<void> {
   const report = await withEngine(path, flags, { mode: "write" }, async (engine) => {
     if (!flags.yes) {
       const { erased, quarantineRemoved: { length: copies } } = planErase(engine.log, lsns);
-      const also = copies > 0 ? `, and ${counted(copies, "quarantined file")} that may hold them` : "";
+      const also = copies > 0
+        ? `, and ${counted(copies, "quarantined file")} that may hold them`
+        : "";
       await requireConsent(`Erase ${counted(erased.length, "entry", "entries")}${also}?`, false);
     }
     return await erase(engine, lsns, contextOf(flags));

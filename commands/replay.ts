@@ -2,12 +2,7 @@ import { WalError } from "../src/errors.ts";
 import { MIB } from "../src/limits.ts";
 import { reverseRun, type Run, sliceRun } from "../src/log/body.ts";
 import type { Log } from "../src/log/log.ts";
-import {
-  readRuns,
-  readRunsBackwards,
-  type RunFilter,
-  startOfLast,
-} from "../src/log/reader.ts";
+import { readRuns, readRunsBackwards, type RunFilter, startOfLast } from "../src/log/reader.ts";
 import { STDOUT } from "../src/terminal/descriptor.ts";
 import { escapeControls } from "../src/terminal/escape.ts";
 import { say, stdout } from "../src/terminal/output.ts";

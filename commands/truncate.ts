@@ -29,7 +29,12 @@ export const commands: Command[] = [{
   summary: "Discard the newest entries, so that their LSNs are used again",
   description: "Cursors past the cut are pulled back to it. It refuses to cut through a " +
     "transaction, or to take away a table change that has been checkpointed.",
-  flags: [{ flags: "--after <LSN>", help: "the last LSN to keep" }, yesFlag, jsonFlag, ...writeFlags],
+  flags: [
+    { flags: "--after <LSN>", help: "the last LSN to keep" },
+    yesFlag,
+    jsonFlag,
+    ...writeFlags,
+  ],
   examples: ["walctl append raft a b c", "walctl truncate raft --after 1 --yes"],
   run,
 }];

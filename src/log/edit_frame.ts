@@ -32,7 +32,12 @@ function edit(
 }
 
 /** A frame of entries with only those up to `lastLsn`, perhaps none. It ends its group. */
-export function cutFrame(frame: Frame, runs: Run[], lastLsn: number, codec: FrameCodec): StoredBody {
+export function cutFrame(
+  frame: Frame,
+  runs: Run[],
+  lastLsn: number,
+  codec: FrameCodec,
+): StoredBody {
   return edit(frame, runs, (lsn) => lsn <= lastLsn ? "keep" : "drop", MORE | OPEN, codec);
 }
 

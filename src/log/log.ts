@@ -219,6 +219,7 @@ export class Log {
       segments,
       head,
       bootId: head && head.acked.offset > head.durable.offset ? this.disk.bootId() : 0,
+      lone: isLone,
       walPath: this.layout.pathOf(WAL),
       open: (name) => this.openSegment(name),
       mayPassHead: () => locked || (!stopAtHead && !this.writerAtWork() && (looked = true)),

@@ -43,6 +43,8 @@ export interface TailInput {
   /** Undefined if it is unreadable or of another generation. */
   head: Head | undefined;
   bootId: number;
+  /** A segment on its own has no later one, so its seal has to stand in as the witness. */
+  lone: boolean;
   walPath: string;
   open(segment: SegmentName): Segment;
   /** Asked before anything past the head is looked at. False while a writer is at work. */
@@ -116,9 +118,9 @@ function withoutSegments(input: TailInput, blank: SegmentName[]): Tail {
 }
 
 /** Whether a good frame after `offset` was written when `offset` was already durable. */
-function hasLaterWitness(segment: Segment, offset: number): boolean {
+function hasLaterWitness(segment: Segment, offset: number, lone: boolean): boolean {
   let frame = segment.findFrame(offset + 1, segment.size);
-  while (frame && frame.durable <= offset) {
+  while (frame && frame.durable <= offset && !(lone && frame.kind === SEAL)) {
     frame = segment.findFrame(frame.offset + frame.length, segment.size);
   }
   return frame !== undefined;
@@ -211,7 +213,7 @@ function scan(input: TailInput, name: SegmentName, segment: Segment, blank: Segm
       continue;
     }
     const byHead = state.durable.offset > point.offset;
-    if (!byHead && !hasLaterWitness(segment, point.offset)) break;
+    if (!byHead && !hasLaterWitness(segment, point.offset, input.lone && !head)) break;
     if (!reread) {
       // A writer may have been in the middle of this frame when it was read.
       segment.forget();

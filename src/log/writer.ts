@@ -72,7 +72,10 @@ export class LogWriter {
   begin(options?: RecoverOptions): void {
     this.appender.begin(options);
     this.nextLsn = this.log.head.acked.lsn;
-    this.packer.limit = Math.min(MAX_BODY_BYTES, segmentLimit(this.log.settings) - SEGMENT_OVERHEAD);
+    this.packer.limit = Math.min(
+      MAX_BODY_BYTES,
+      segmentLimit(this.log.settings) - SEGMENT_OVERHEAD,
+    );
   }
 
   /** Throws unless `lsn` is the last one handed out, or is undefined. */

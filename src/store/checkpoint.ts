@@ -62,7 +62,12 @@ export async function keepUp(engine: Engine, options: ReleaseOptions = {}): Prom
     if (hasPending && isWanted()) engine.part(Tables).tryCheckpoint();
   } finally {
     if (!engine.gate.isPoisoned) {
-      await release(engine, consent, await sealIfDone(engine, consent, options.keepAfterLsn), options);
+      await release(
+        engine,
+        consent,
+        await sealIfDone(engine, consent, options.keepAfterLsn),
+        options,
+      );
     }
   }
 }

@@ -165,12 +165,29 @@ export class Engine implements LogAccess {
   /** Starts an automatic checkpoint and retention, unless they are running. */
   startUpkeep(): Promise<void> {
     const { upkeep } = this.options;
-    if (!upkeep || this.upkeep) return this.upkeep ?? Promise.resolve();
+    if (!upkeep || this.upkeep) return this.settled();
     this.rotationsSeen = this.committer.writer.appender.rotations;
     this.backlogSeen = this.log.backlogBytes;
-    return this.upkeep = Promise.resolve().then(() => upkeep(this))
-      .then(() => {}, (error) => this.failedUnwatched(error))
-      .finally(() => this.upkeep = undefined);
+    return this.alone(async () => {
+      try {
+        await upkeep(this);
+      } catch (error) {
+        if (!this.gate.closed) this.failedUnwatched(error);
+      }
+    });
+  }
+
+  /** Runs upkeep after any that is running, so that no callback is asked the same thing twice. */
+  alone<T>(work: () => Promise<T>): Promise<T> {
+    const result = this.settled().then(work);
+    const ended = (): void => {
+      if (this.upkeep !== upkeep) return;
+      this.upkeep = undefined;
+      // The log may have rotated meanwhile, and no later commit may come to notice.
+      if (this.lazyCommitter && !this.gate.closed) this.afterCommit();
+    };
+    const upkeep: Promise<void> = this.upkeep = result.then(ended, ended);
+    return result;
   }
 
   /** Resolves when no upkeep is running. */

@@ -52,7 +52,9 @@ export function planErase(log: Log, lsns: Iterable<number>): ErasePlan {
   const present = found.filter((entry) => entry.present);
   const segments = [...new Map(present.map(({ name }) => [name.sequence, name])).values()];
   const quarantineRemoved = listIfPresent(log.disk, log.layout.pathOf(QUARANTINE))
-    .filter((file) => segments.some(({ name }) => file.includes(name.slice(0, name.indexOf("-") + 1))))
+    .filter((file) =>
+      segments.some(({ name }) => file.includes(name.slice(0, name.indexOf("-") + 1)))
+    )
     .map((file) => `${QUARANTINE}/${file}`).filter(isRemovable).sort();
   return { erased: present.map(({ lsn }) => lsn), segments, quarantineRemoved };
 }

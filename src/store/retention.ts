@@ -35,9 +35,8 @@ export function needsOf(engine: Engine, keepAfterLsn?: number, writer?: LogWrite
   const tables = engine.part(Tables);
   // The head forgets a record only once its pages are synced; a header may be read before that.
   const [first, second] = [tables.neededFrom(), log.head.pending];
-  const cursors = (): CursorRows => writer
-    ? tables.system(writer).scan(CURSOR_PREFIX)
-    : tables.systemRows(CURSOR_PREFIX);
+  const cursors = (): CursorRows =>
+    writer ? tables.system(writer).scan(CURSOR_PREFIX) : tables.systemRows(CURSOR_PREFIX);
   return {
     tables: !first || (second && second.serial < first.serial) ? second : first,
     consumedLsn: () => lowestPosition(cursors(), log),
@@ -78,7 +77,10 @@ function remove(writer: LogWriter, released: ReleasePlan["released"]): Released 
   let { releasedLsn, releasedSerial } = log.control;
   for (const { contents } of released) {
     releasedLsn = Math.max(releasedLsn, contents.liveLsn);
-    releasedSerial = Math.max(releasedSerial, Math.min(contents.lastRecordSerial, start.serial - 1));
+    releasedSerial = Math.max(
+      releasedSerial,
+      Math.min(contents.lastRecordSerial, start.serial - 1),
+    );
   }
   writer.updateControl({ start, releasedLsn, releasedSerial });
   return { segments: released.length, bytes };
@@ -86,7 +88,8 @@ function remove(writer: LogWriter, released: ReleasePlan["released"]): Released 
 
 /** False if the disk has no room for it. */
 async function tryRotate(engine: Engine, consent: Consent, sequence: number): Promise<boolean> {
-  const job = (writer: LogWriter): boolean => engine.log.head.sequence <= sequence && writer.rotate();
+  const job = (writer: LogWriter): boolean =>
+    engine.log.head.sequence <= sequence && writer.rotate();
   try {
     await engine.write(consent, job, { freeingSpace: true });
     return true;

@@ -2,6 +2,7 @@
 import { fcntl, IS_BUN, poll } from "../io/libc.ts";
 
 const POLLIN = 1;
+const POLLOUT = 4;
 const F_SETPIPE_SZ = 1031;
 
 function polls(descriptor: number, events: number, withinMs: number): boolean {
@@ -12,6 +13,11 @@ function polls(descriptor: number, events: number, withinMs: number): boolean {
 /** Whether a read would return at once, or will within `withinMs`. */
 export function hasInput(descriptor: number, withinMs: number): boolean {
   return polls(descriptor, POLLIN, withinMs);
+}
+
+/** Whether a write of up to 4096 bytes would return at once. */
+export function hasRoom(descriptor: number): boolean {
+  return polls(descriptor, POLLOUT, 0);
 }
 
 /** Whether the other end of a pipe has gone. */

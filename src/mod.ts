@@ -1,0 +1,45 @@
+/**
+ * A crash-safe log, queue and key-value store in a directory. Start at {@link Store}.
+ *
+ * ```ts
+ * import { Store } from "walctl";
+ *
+ * await using store = await Store.open("orders");
+ * const lsn = await store.append("order 1 paid");
+ * console.log(store.read(lsn)?.data.toString());
+ * ```
+ *
+ * @module
+ */
+export { Store, type StoreStats } from "./store/store.ts";
+export type { StoreOptions } from "./store/options.ts";
+export type { Settings, SyncSchedule } from "./log/settings.ts";
+export type { OperationContext } from "./log/access.ts";
+export type { CipherName, Secret } from "./crypto/sealer.ts";
+export { type ErrorKind, WalError } from "./errors.ts";
+
+export type { AppendOptions, Batch, EntryWriter, LsnRange } from "./store/appends.ts";
+export type { EntryOptions } from "./log/label.ts";
+export type { Entry, EntryFilter, FollowOptions, ReadOptions } from "./store/entries.ts";
+export type { Gap } from "./log/reader.ts";
+
+export type { Table } from "./store/table.ts";
+export type { Blocks } from "./store/blocks.ts";
+export type { Snapshot } from "./store/snapshot.ts";
+export type { Transaction } from "./store/transaction.ts";
+export type { Row } from "./tables/row.ts";
+export type { Bytes, KeyBounds } from "./tables/keys.ts";
+export type { PutOptions } from "./tables/put_options.ts";
+export type { ScanOptions, TableSummary } from "./tables/table_snapshot.ts";
+export type { CommitResult } from "./tables/table_transaction.ts";
+export type { FlushReport, PageReport, TableStats } from "./tables/tables.ts";
+
+export type { Application } from "./store/application.ts";
+export type { CheckpointReport } from "./store/checkpoint.ts";
+export type { SegmentInfo } from "./store/holds.ts";
+export type { TrimReport } from "./store/trim.ts";
+export type { TruncateReport } from "./store/truncate.ts";
+export type { EraseReport } from "./store/erase.ts";
+
+export type { Disk, DiskFile, DiskLock, DiskStat, OpenMode } from "./io/disk.ts";
+export { type DiskCall, type DiskFault, type DiskHook, MemoryDisk } from "./io/memory_disk.ts";

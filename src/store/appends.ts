@@ -1,0 +1,205 @@
+// The ways to append: an entry, a batch that is in memory, and a batch or an entry that is built up.
+import { WalError } from "../errors.ts";
+import { checkDataSize } from "../limits.ts";
+import type { OperationContext } from "../log/access.ts";
+import { ITEM_OVERHEAD, type RunLabel } from "../log/body.ts";
+import { EntrySpool } from "../log/entry_spool.ts";
+import { checkEntryOptions, entryLabel, type EntryOptions } from "../log/label.ts";
+import { type Bytes, toBuffer } from "../tables/keys.ts";
+import type { Engine } from "./engine.ts";
+
+export interface AppendOptions extends EntryOptions, OperationContext {
+  /** Append only if this is still the last LSN, or 0 while there is none; else `condition`. */
+  ifLast?: number;
+}
+
+/** The LSNs that a batch took. For an empty one, `lastLsn` is below `firstLsn`. */
+export interface LsnRange {
+  firstLsn: number;
+  lastLsn: number;
+}
+
+function bytesOf(data: Bytes): Uint8Array {
+  const bytes = data instanceof Uint8Array ? data : toBuffer("an entry", data);
+  checkDataSize("an entry", bytes.length);
+  return bytes;
+}
+
+export function append(engine: Engine, data: Bytes, options: AppendOptions): Promise<number> {
+  try {
+    const consent = engine.consent(options);
+    const bytes = bytesOf(data);
+    checkEntryOptions(options);
+    const { topic, time, ttlMs, ifLast } = options;
+    return engine.write(consent, (writer) => {
+      if (ifLast !== undefined) writer.requireLast(ifLast);
+      const label = entryLabel({ topic, time, ttlMs }, writer.nowUs, consent.origin);
+      return writer.addEntry(label, bytes);
+    });
+  } catch (error) {
+    // An async function would cost every append a second promise.
+    return Promise.reject(error);
+  }
+}
+
+export async function appendBatch(
+  engine: Engine,
+  entries: Iterable<Bytes>,
+  { ...options }: AppendOptions,
+): Promise<LsnRange> {
+  if (typeof entries === "string" || entries instanceof Uint8Array) {
+    throw new WalError("invalid", "a batch is a list of entries; for one entry, use append");
+  }
+  const consent = engine.consent(options);
+  checkEntryOptions(options);
+  const items = Array.from(entries, bytesOf);
+  const bytes = items.reduce((sum, item) => sum + item.length + ITEM_OVERHEAD, 0);
+  return await engine.write(consent, (writer) => {
+    writer.requireLast(options.ifLast);
+    const firstLsn = writer.nextLsn;
+    const label = entryLabel(options, writer.nowUs, consent.origin);
+    writer.beginGroup(false, bytes);
+    for (const item of items) writer.addEntry(label, item);
+    writer.endGroup();
+    return { firstLsn, lastLsn: writer.nextLsn - 1 };
+  });
+}
+
+/** Entries that wait in a spool, holding no lock, until they are committed or rolled back. */
+class Pending {
+  private spool: EntrySpool | undefined;
+  private readonly origin: RunLabel["origin"];
+  private readonly options: AppendOptions;
+
+  constructor(private readonly engine: Engine, options: AppendOptions) {
+    this.options = { ...options };
+    this.origin = engine.consent(options).origin;
+    checkEntryOptions(options);
+    this.spool = new EntrySpool(engine.log);
+  }
+
+  label(options?: EntryOptions): RunLabel {
+    if (options) checkEntryOptions(options);
+    const nowUs = this.engine.log.disk.now() * 1000;
+    return entryLabel(options ? { ...this.options, ...options } : this.options, nowUs, this.origin);
+  }
+
+  /** A step that fails may have left half of its work, so it ends the whole. */
+  step(work: (spool: EntrySpool) => void): EntrySpool {
+    const { spool } = this;
+    if (!spool) throw new WalError("closed", "it has already been committed or rolled back");
+    try {
+      work(spool);
+      return spool;
+    } catch (error) {
+      this.rollback();
+      throw error;
+    }
+  }
+
+  async commit(finish: (spool: EntrySpool) => void): Promise<LsnRange> {
+    const { engine, options } = this;
+    const spool = this.step((spool) => {
+      finish(spool);
+      spool.finish();
+    });
+    this.spool = undefined;
+    try {
+      return await engine.write(engine.consent(options), (writer) => {
+        writer.requireLast(options.ifLast);
+        const firstLsn = writer.nextLsn;
+        writer.addSpooled(spool);
+        return { firstLsn, lastLsn: writer.nextLsn - 1 };
+      });
+    } finally {
+      spool.close();
+    }
+  }
+
+  rollback(): void {
+    this.spool?.close();
+    this.spool = undefined;
+  }
+}
+
+/**
+ * Entries that become visible together, however many there are. It holds no lock until `commit`.
+ *
+ * ```ts
+ * import { Store } from "walctl";
+ *
+ * await using store = await Store.open("events");
+ * using batch = store.beginBatch({ topic: "clicks" });
+ * for (let n = 0; n < 100_000; n++) batch.append(`click ${n}`);
+ * console.log(await batch.commit()); // { firstLsn: 1, lastLsn: 100000 }
+ * ```
+ */
+export class Batch implements Disposable {
+  readonly #pending: Pending;
+
+  /** @internal Use `Store.beginBatch`. */
+  constructor(engine: Engine, options: AppendOptions) {
+    this.#pending = new Pending(engine, options);
+  }
+
+  /** The data is copied. If this throws, the batch has been rolled back. */
+  append(data: Bytes, options?: EntryOptions): void {
+    this.#pending.step((spool) => spool.add(this.#pending.label(options), bytesOf(data)));
+  }
+
+  commit(): Promise<LsnRange> {
+    return this.#pending.commit(() => {});
+  }
+
+  /** After `commit` it does nothing. */
+  rollback(): void {
+    this.#pending.rollback();
+  }
+
+  [Symbol.dispose](): void {
+    this.rollback();
+  }
+}
+
+/**
+ * One entry that is written in chunks. It holds no lock until `commit`.
+ *
+ * ```ts
+ * import { Store } from "walctl";
+ *
+ * await using store = await Store.open("uploads");
+ * using entry = store.beginEntry();
+ * entry.write("first half, ");
+ * entry.write("second half");
+ * console.log(await entry.commit()); // 1
+ * ```
+ */
+export class EntryWriter implements Disposable {
+  readonly #pending: Pending;
+  readonly #label: RunLabel;
+
+  /** @internal Use `Store.beginEntry`. */
+  constructor(engine: Engine, options: AppendOptions) {
+    this.#pending = new Pending(engine, options);
+    this.#label = this.#pending.label();
+  }
+
+  /** The chunk is copied. If this throws, the entry has been rolled back. */
+  write(chunk: Bytes): void {
+    this.#pending.step((spool) => spool.addChunk(this.#label, bytesOf(chunk)));
+  }
+
+  /** Resolves to the entry's LSN. */
+  async commit(): Promise<number> {
+    return (await this.#pending.commit((spool) => spool.endChunks(this.#label))).lastLsn;
+  }
+
+  /** After `commit` it does nothing. */
+  rollback(): void {
+    this.#pending.rollback();
+  }
+
+  [Symbol.dispose](): void {
+    this.rollback();
+  }
+}

@@ -1,0 +1,153 @@
+// Entries as the library hands them out.
+import { WalError } from "../errors.ts";
+import type { OperationContext } from "../log/access.ts";
+import { itemLength, keepRun, reverseRun, type Run } from "../log/body.ts";
+import { followRuns } from "../log/follow.ts";
+import {
+  type Gap,
+  readRuns,
+  readRunsBackwards,
+  type RunFilter,
+  startOfLast,
+} from "../log/reader.ts";
+import { Damage } from "../log/damage.ts";
+import type { Engine } from "./engine.ts";
+
+/** One entry of the log. Times are milliseconds since 1970. */
+export interface Entry {
+  lsn: number;
+  time: number;
+  topic: string;
+  data: Buffer;
+  expires?: number;
+  principal?: string;
+  requestId?: string;
+}
+
+/** Which entries to read. All that is given applies, and bounds are inclusive. */
+export interface EntryFilter extends OperationContext {
+  topic?: string;
+  from?: number;
+  to?: number;
+  since?: number;
+  until?: number;
+  /** Only the last so many of those that match. */
+  last?: number;
+  limit?: number;
+  includeExpired?: boolean;
+  /** With this, reading goes on past damage, and past entries that retention took meanwhile. */
+  onDamage?: (error: WalError) => void;
+  /** Told of LSNs that a repair recorded as lost. Without it an unconfirmed gap is damage. */
+  onGap?: (gap: Gap) => void;
+}
+
+export interface ReadOptions extends EntryFilter {
+  /** Newest first. */
+  reverse?: boolean;
+}
+
+export interface FollowOptions extends EntryFilter {
+  /** Ends the iteration. */
+  signal?: AbortSignal;
+}
+
+/** The run must be one that may be kept: each entry's data is a view of it. */
+export function entriesOfRun(run: Run): Entry[] {
+  const { topic, payload, expiresUs, origin } = run;
+  const time = run.timeUs / 1000;
+  const entries: Entry[] = [];
+  for (let index = 0, at = 0; index < run.count; index++, at++) {
+    const data = payload.subarray(at, at += itemLength(run, index));
+    const entry: Entry = { lsn: run.lsn + index, time, topic, data };
+    if (expiresUs !== Infinity) entry.expires = expiresUs / 1000;
+    entries.push(origin ? { ...entry, ...origin } : entry);
+  }
+  return entries;
+}
+
+function runFilterOf(engine: Engine, filter: EntryFilter): RunFilter {
+  for (const name of ["from", "to", "last", "limit", "since", "until"] as const) {
+    const value = filter[name] ?? 0;
+    const isTime = name === "since" || name === "until";
+    const isCount = value === Infinity || (Number.isInteger(value) && value >= 0);
+    if (isTime ? typeof value === "number" && !Number.isNaN(value) : isCount) continue;
+    const expected = isTime ? "milliseconds since 1970" : "a whole number, 0 or more";
+    throw new WalError("invalid", `${name} must be ${expected}`);
+  }
+  const { topic, from, to = Infinity, since = -Infinity, until = Infinity, last } = filter;
+  const { includeExpired, onDamage, onGap, snapshot } = filter;
+  const runs = {
+    topic,
+    from,
+    to: Math.min(to, snapshot?.lsn ?? Infinity),
+    sinceUs: Math.round(since * 1000),
+    untilUs: Math.round(until * 1000),
+    includeExpired,
+    onDamage,
+    onGap,
+  };
+  const log = engine.refreshed();
+  return last === undefined ? runs : { ...runs, from: startOfLast(log, runs, last) };
+}
+
+function* entriesOf(engine: Engine, runs: Iterable<Run>, reverse: boolean): Generator<Entry> {
+  try {
+    for (const run of runs) {
+      if (!reverse) yield* entriesOfRun(keepRun(run));
+      else for (const one of reverseRun(run)) yield entriesOfRun(one)[0];
+      engine.gate.checkOpen();
+    }
+  } catch (error) {
+    if (error instanceof Damage && error.code !== "unconfirmed-gap") engine.gate.noteDamage(error);
+    throw error;
+  }
+}
+
+export function readEntries(engine: Engine, options: ReadOptions): IteratorObject<Entry> {
+  const filter = runFilterOf(engine, options);
+  filter.to = Math.min(filter.to!, engine.log.end.lsn - 1);
+  const { reverse = false, limit = Infinity } = options;
+  const read = reverse ? readRunsBackwards : readRuns;
+  const entries = entriesOf(engine, read(engine.log, filter), reverse);
+  return limit === Infinity ? entries : entries.take(limit);
+}
+
+/** Each batch has at least one entry, and otherwise at most `maxBytes` of data. */
+export function* inBatches(entries: Iterable<Entry>, maxBytes: number): Generator<Entry[]> {
+  let batch: Entry[] = [];
+  let bytes = 0;
+  try {
+    for (const entry of entries) {
+      // Empty entries count for a byte, or a batch of them would have no bound.
+      const size = entry.data.length || 1;
+      if (batch.length > 0 && bytes + size > maxBytes) yield batch.splice(0);
+      bytes = batch.length === 0 ? size : bytes + size;
+      batch.push(entry);
+    }
+  } catch (error) {
+    // What came before the damage is good.
+    if (batch.length > 0) yield batch;
+    batch = [];
+    throw error;
+  }
+  if (batch.length > 0) yield batch;
+}
+
+export function followEntries(
+  engine: Engine,
+  options: FollowOptions,
+  closed: AbortSignal,
+): AsyncGenerator<Entry> {
+  const filter = runFilterOf(engine, options);
+  const signal = options.signal ? AbortSignal.any([options.signal, closed]) : closed;
+  return (async function* (): AsyncGenerator<Entry> {
+    let left = options.limit ?? Infinity;
+    if (left === 0 || signal.aborted) return;
+    for await (const runs of followRuns(engine.log, filter, signal)) {
+      for (const entry of entriesOf(engine, runs, false)) {
+        yield entry;
+        if (--left === 0 || signal.aborted) return;
+      }
+    }
+  })();
+}

@@ -1,0 +1,62 @@
+// How a `Store` is opened, and what that means to the engine.
+import type { CipherName, Secret } from "../crypto/sealer.ts";
+import { WalError } from "../errors.ts";
+import type { Disk } from "../io/disk.ts";
+import type { Settings, SyncSchedule } from "../log/settings.ts";
+import type { Application } from "./application.ts";
+import type { EngineOptions } from "./engine.ts";
+import type { SegmentInfo } from "./holds.ts";
+
+export interface StoreOptions {
+  /** Whether a missing store is created. It is, unless this is false or `readOnly` is set. */
+  create?: boolean;
+  readOnly?: boolean;
+  /** Check the whole log first, and refuse even a torn tail, which is otherwise cut. */
+  strict?: boolean;
+  /** Unlocks an encrypted store. A store that is created with one is encrypted. */
+  secret?: Secret;
+
+  /** For a store that is created. `Store.configure` changes them later. */
+  settings?: Partial<Settings>;
+  /** For a store that is created: the LSN of its first entry. */
+  firstLsn?: number;
+  /** For a store that is created with a secret. */
+  cipher?: CipherName;
+
+  /** For this handle, in place of the store's own setting. */
+  sync?: SyncSchedule;
+  /** For this handle, in place of the store's own setting: bytes of cached pages. */
+  cacheSize?: number;
+  /** Bytes of entries that `read` keeps. The default is 8 MiB. */
+  entryCacheSize?: number;
+  /** Bytes of frames gathered for one write. The default is 512 KiB, and the least is one frame. */
+  bufferSize?: number;
+  /** How long to wait for a lock. The default is 30 seconds. */
+  waitMs?: number;
+
+  /** Apply retention this often, as well as at checkpoints and rotations. */
+  retentionIntervalMs?: number;
+  /** Called before each segment is removed. If it fails, the segment stays. */
+  janitor?: (segment: SegmentInfo) => void | Promise<void>;
+  application?: Application;
+  /** Told when work that nobody awaits fails: an automatic checkpoint, or a sync on the timer. */
+  onError?: (error: unknown) => void;
+  /** Where the files are, such as on a `MemoryDisk`. The default is the machine's own disk. */
+  disk?: Disk;
+}
+
+export function engineOptionsOf(options: StoreOptions): EngineOptions {
+  for (const name of ["entryCacheSize", "bufferSize", "waitMs", "retentionIntervalMs"] as const) {
+    const value = options[name] ?? 0;
+    if (typeof value === "number" && value >= 0) continue;
+    throw new WalError("invalid", `${name} must be a number, 0 or more`);
+  }
+  const { readOnly, create = true, sync, cacheSize, bufferSize } = options;
+  const { disk, strict, secret, settings, firstLsn, cipher, waitMs, onError } = options;
+  return {
+    ...{ disk, strict, secret, settings, firstLsn, cipher, waitMs, onError },
+    mode: readOnly ? "read" : create ? "create" : "write",
+    overrides: { sync, cacheSize },
+    bufferBytes: bufferSize,
+  };
+}

@@ -1,0 +1,337 @@
+import { WalError } from "../errors.ts";
+import { MIB } from "../limits.ts";
+import type { OperationContext } from "../log/access.ts";
+import type { Settings } from "../log/settings.ts";
+import { takeCensus } from "../log/summary.ts";
+import { untilSettled } from "../log/walker.ts";
+import type { Bytes } from "../tables/keys.ts";
+import type { TableSummary } from "../tables/table_snapshot.ts";
+import { type FlushReport, type PageReport, Tables, type TableStats } from "../tables/tables.ts";
+import {
+  append,
+  appendBatch,
+  type AppendOptions,
+  Batch,
+  EntryWriter,
+  type LsnRange,
+} from "./appends.ts";
+import { checkpointApplication, recoverApplication, savedLsn } from "./application.ts";
+import { Blocks } from "./blocks.ts";
+import { checkpoint, type CheckpointReport, keepUp } from "./checkpoint.ts";
+import { Engine, type EngineOptions } from "./engine.ts";
+import {
+  type Entry,
+  followEntries,
+  type FollowOptions,
+  inBatches,
+  readEntries,
+  type ReadOptions,
+} from "./entries.ts";
+import { EntryCache } from "./entry_cache.ts";
+import { erase, type EraseReport } from "./erase.ts";
+import { type SegmentInfo, segmentInfos } from "./holds.ts";
+import { engineOptionsOf, type StoreOptions } from "./options.ts";
+import type { ReleaseOptions } from "./retention.ts";
+import { Snapshot } from "./snapshot.ts";
+import { Table } from "./table.ts";
+import { runTransaction, Transaction } from "./transaction.ts";
+import { trim, type TrimReport } from "./trim.ts";
+import { truncate, type TruncateReport } from "./truncate.ts";
+
+const NO_OPTIONS = {};
+
+/** What this handle has done since it was opened. */
+export interface StoreStats {
+  /** Writes, the group commits that they shared, and the syncs of the log. */
+  writes: number;
+  commits: number;
+  syncs: number;
+  entryCache: { hits: number; misses: number; bytes: number };
+  tables: TableStats;
+}
+
+async function releaseOptionsOf(engine: Engine, options: StoreOptions): Promise<ReleaseOptions> {
+  const { janitor, application } = options;
+  return { janitor, keepAfterLsn: application && await checkpointApplication(engine, application) };
+}
+
+/**
+ * A log, with tables beside it, in a directory that many processes may use at once. Reads are
+ * synchronous. A write resolves when it is acknowledged, and concurrent writes share one sync.
+ *
+ * ```ts
+ * import { Store } from "walctl";
+ *
+ * await using store = await Store.open("orders");
+ * await store.append("order 1 paid", { topic: "payments" });
+ * await store.appendBatch(["order 2 paid", "order 2 shipped"]);
+ * for (const { lsn, data } of store.entries({ from: 2 })) console.log(lsn, data.toString());
+ * ```
+ */
+export class Store implements AsyncDisposable, Disposable {
+  readonly #engine: Engine;
+  readonly #options: StoreOptions;
+  readonly #cache: EntryCache;
+  readonly #closed = new AbortController();
+  #retentionTimer: ReturnType<typeof setInterval> | undefined;
+
+  private constructor(engine: Engine, options: StoreOptions) {
+    this.#engine = engine;
+    this.#options = options;
+    this.#cache = new EntryCache(engine, options.entryCacheSize ?? 8 * MIB);
+  }
+
+  /** Opens a store, and by default creates it if it is missing. */
+  static async open(path: string, options: StoreOptions = {}): Promise<Store> {
+    return await Store.#start(path, options, engineOptionsOf(options));
+  }
+
+  /** Creates a store, and fails if there is one. */
+  static async create(path: string, options: StoreOptions = {}): Promise<Store> {
+    return await Store.#start(path, options, { ...engineOptionsOf(options), mode: "new" });
+  }
+
+  static async #start(path: string, options: StoreOptions, how: EngineOptions): Promise<Store> {
+    const upkeep = async (engine: Engine): Promise<void> =>
+      await keepUp(engine, await releaseOptionsOf(engine, options));
+    const engine = await Engine.open(path, { ...how, upkeep });
+    try {
+      if (options.application) await recoverApplication(engine, options.application);
+    } catch (error) {
+      engine.closeNow();
+      throw error;
+    }
+    const store = new Store(engine, options);
+    if (options.retentionIntervalMs && !options.readOnly) {
+      const intervalMs = Math.min(options.retentionIntervalMs, 2 ** 31 - 1);
+      store.#retentionTimer = setInterval(() => engine.startUpkeep(), intervalMs);
+      // A timer alone must not keep the process alive.
+      store.#retentionTimer.unref?.();
+    }
+    return store;
+  }
+
+  /** @internal */
+  static engineOf(store: Store): Engine {
+    return store.#engine;
+  }
+
+  get #tables(): Tables {
+    return this.#engine.part(Tables);
+  }
+
+  get path(): string {
+    return this.#engine.log.path;
+  }
+
+  /** The lowest LSN that can be read, or the next one if there is none. */
+  get firstLsn(): number {
+    return this.#engine.refreshed().firstLsn;
+  }
+
+  /** The highest LSN that has been handed out, by any process. */
+  get lastLsn(): number {
+    return this.#engine.refreshed().end.lsn - 1;
+  }
+
+  /** The highest LSN that is known to survive a power cut. */
+  get durableLsn(): number {
+    return this.#engine.refreshed().head.durable.lsn - 1;
+  }
+
+  /** The store's own settings. */
+  get settings(): Settings {
+    return structuredClone(this.#engine.refreshed().control.settings);
+  }
+
+  configure(changes: Partial<Settings>, context?: OperationContext): Promise<void> {
+    return this.#engine.configure(changes, context);
+  }
+
+  /** Resolves to the entry's LSN. Leave `data` as it is until then. */
+  append(data: Bytes, options: AppendOptions = NO_OPTIONS): Promise<number> {
+    return append(this.#engine, data, options);
+  }
+
+  /** Appends all of the entries or none. Leave them as they are until it resolves. */
+  appendBatch(entries: Iterable<Bytes>, options: AppendOptions = NO_OPTIONS): Promise<LsnRange> {
+    return appendBatch(this.#engine, entries, options);
+  }
+
+  /** Begins a batch that may be larger than memory, and whose entries may differ in topic. */
+  beginBatch(options: AppendOptions = NO_OPTIONS): Batch {
+    return new Batch(this.#engine, options);
+  }
+
+  /** Begins an entry that is written in chunks. */
+  beginEntry(options: AppendOptions = NO_OPTIONS): EntryWriter {
+    return new EntryWriter(this.#engine, options);
+  }
+
+  /** Resolves when every write made so far has been acknowledged, or has failed. */
+  async flush(): Promise<void> {
+    this.#engine.gate.checkOpen();
+    await this.#engine.flush();
+  }
+
+  /** Makes all that has been written durable, whatever the schedule. */
+  sync(): Promise<void> {
+    return this.#engine.sync();
+  }
+
+  /** The entry with this LSN; undefined if it is gone, has expired or is not an entry. */
+  read(lsn: number, context?: OperationContext): Entry | undefined {
+    return lsn > (context?.snapshot?.lsn ?? Infinity) ? undefined : this.#cache.read(lsn);
+  }
+
+  /** Streams entries up to the end of the log as it is now. Others may append meanwhile. */
+  entries(options: ReadOptions = NO_OPTIONS): IteratorObject<Entry> {
+    return readEntries(this.#engine, options);
+  }
+
+  /** As `entries`, in lists of at most `maxBytes` of data, or else of one entry. */
+  batches(maxBytes: number, options: ReadOptions = NO_OPTIONS): IteratorObject<Entry[]> {
+    if (!(maxBytes > 0)) throw new WalError("invalid", "maxBytes must be more than 0");
+    return inBatches(this.entries(options), maxBytes);
+  }
+
+  /**
+   * Streams entries, and then waits for more, until the signal is aborted or the store is closed.
+   *
+   * ```ts
+   * import { Store } from "walctl";
+   *
+   * await using store = await Store.open("events");
+   * setTimeout(() => store.append("hello"), 10);
+   * for await (const entry of store.follow({ limit: 1 })) console.log(entry.data.toString());
+   * ```
+   */
+  follow(options: FollowOptions = NO_OPTIONS): AsyncIterableIterator<Entry> {
+    return followEntries(this.#engine, options, this.#closed.signal);
+  }
+
+  /** The number of entries. Those that have expired count until their segment goes. */
+  count(): number {
+    const log = this.#engine.refreshed();
+    return untilSettled(log, () => takeCensus(log).entries);
+  }
+
+  /** The topics that have entries, with the number of those and the bytes of their data. */
+  topics(): { name: string; entries: number; bytes: number }[] {
+    const log = this.#engine.refreshed();
+    const { topics } = untilSettled(log, () => takeCensus(log, { byTopic: true }));
+    return [...topics].map(([name, totals]) => ({ name, ...totals }))
+      .sort((a, b) => a.name < b.name ? -1 : 1);
+  }
+
+  /** The bytes that the log takes on disk. */
+  size(): number {
+    return this.segments().reduce((sum, segment) => sum + segment.bytes, 0);
+  }
+
+  /** Oldest first. */
+  segments(): SegmentInfo[] {
+    return segmentInfos(this.#engine.refreshed());
+  }
+
+  table(name: string): Table {
+    return new Table(this.#tables, name);
+  }
+
+  /** The tables that have rows. */
+  tables(): TableSummary[] {
+    return this.#tables.listTables();
+  }
+
+  get blocks(): Blocks {
+    return new Blocks(this.#tables, this.#engine.log.disk);
+  }
+
+  /** Pass it as `{ snapshot }` to any read. Close it when done. */
+  snapshot(): Snapshot {
+    return new Snapshot(this.#tables);
+  }
+
+  begin(context?: OperationContext): Transaction {
+    return new Transaction(this.#tables, this.#engine.log.disk, context);
+  }
+
+  /** Commits if `work` returns, and aborts if it throws. After a conflict it runs `work` again. */
+  transaction<T>(
+    work: (transaction: Transaction) => T | Promise<T>,
+    context?: OperationContext,
+  ): Promise<T> {
+    return runTransaction(this.#engine, this.#tables, work, context);
+  }
+
+  /** Rolls back an interrupted transaction now, rather than at the next use of a table. */
+  recover(context?: OperationContext): Promise<PageReport> {
+    return this.#tables.recover(context);
+  }
+
+  /** Writes about `maxPages` changed pages ahead of the next checkpoint, unless readers are busy. */
+  flushPages(maxPages: number, context?: OperationContext): FlushReport | undefined {
+    return this.#tables.flush(maxPages, context);
+  }
+
+  /** Flushes the tables, and removes the oldest segments that nothing needs. */
+  async checkpoint(context?: OperationContext): Promise<CheckpointReport> {
+    const engine = this.#engine;
+    engine.consent(context);
+    await engine.flush();
+    return await engine.alone(async () =>
+      await checkpoint(engine, { context, ...await releaseOptionsOf(engine, this.#options) })
+    );
+  }
+
+  /** Seals the newest segment and starts another. Resolves to false if it was still empty. */
+  async rotate(context?: OperationContext): Promise<boolean> {
+    return await this.#engine.write(this.#engine.consent(context), (writer) => writer.rotate());
+  }
+
+  /** Hides the entries below an LSN, or all of them, and frees whole segments. LSNs go on. */
+  async trim(before: number | "all", context?: OperationContext): Promise<TrimReport> {
+    const engine = this.#engine;
+    const { janitor, application } = this.#options;
+    const keepAfterLsn = application && savedLsn(engine, application);
+    return await engine.alone(() => trim(engine, before, { context, janitor, keepAfterLsn }));
+  }
+
+  /** Drops all that follows an LSN, so that the LSNs after it are used again. */
+  async truncate(after: number, context?: OperationContext): Promise<TruncateReport> {
+    return await truncate(this.#engine, after, context);
+  }
+
+  /** Removes entries from every file of the store, all at once. The other LSNs stay. */
+  async erase(lsns: Iterable<number>, context?: OperationContext): Promise<EraseReport> {
+    return await erase(this.#engine, lsns, context);
+  }
+
+  stats(): StoreStats {
+    const { hits, misses, bytes } = this.#cache;
+    const tables = this.#tables.stats();
+    return { ...this.#engine.counters, entryCache: { hits, misses, bytes }, tables };
+  }
+
+  #stop(): void {
+    clearInterval(this.#retentionTimer);
+    this.#closed.abort();
+    this.#cache.clear();
+  }
+
+  /** Finishes the writes under way, syncs unless the schedule is `never`, and closes all files. */
+  close(): Promise<void> {
+    this.#stop();
+    return this.#engine.close();
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  /** As `close`, but it blocks, and leaves any automatic checkpoint to the next writer. */
+  [Symbol.dispose](): void {
+    this.#stop();
+    this.#engine.closeNow();
+  }
+}
