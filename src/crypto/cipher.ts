@@ -21,12 +21,11 @@ export async function loadCipher(name: CipherName, key: Uint8Array): Promise<Cip
     : (await import("./xchacha.ts")).xchacha20Poly1305(key);
 }
 
-/** What `open` returns is the caller's to keep. */
+/** What `seal` and `open` return is the caller's to keep. */
 export async function makeSealer(disk: Disk, name: CipherName, key: Uint8Array): Promise<Sealer> {
   const cipher = await loadCipher(name, key);
   const nonces = new Uint8Array(NONCES_PER_DRAW * NONCE_BYTES);
   let nextNonce = nonces.length;
-  let output = Buffer.alloc(0);
   return {
     cipher: CIPHERS.indexOf(name) + 1,
     usable: true,
@@ -36,11 +35,10 @@ export async function makeSealer(disk: Disk, name: CipherName, key: Uint8Array):
         nextNonce = 0;
       }
       const nonce = nonces.subarray(nextNonce, nextNonce += NONCE_BYTES);
-      const length = plain.length + SEAL_BYTES;
-      if (output.length < length) output = Buffer.alloc(length + (length >> 2));
+      const output = Buffer.allocUnsafeSlow(plain.length + SEAL_BYTES);
       output.set(nonce);
-      cipher.encrypt(nonce, plain, associated, output.subarray(NONCE_BYTES, length));
-      return output.subarray(0, length);
+      cipher.encrypt(nonce, plain, associated, output.subarray(NONCE_BYTES));
+      return output;
     },
     open(sealed, associated) {
       if (sealed.length < SEAL_BYTES) return undefined;
