@@ -73,6 +73,14 @@ build_package() {
   find dist/package/types -type f ! -name '*.d.ts' -delete
 }
 
+# Bun's own install script may not have moved it out of the platform's package yet, or be about to.
+compile_in_place() {
+  BUN=bin/bun
+  trap 'rm -f bin/bun bin/compiled' EXIT
+  ln node_modules/@oven/bun-*/bin/bun $BUN 2>/dev/null || ln node_modules/bun/bin/bun.exe $BUN
+  compile_ahead --outfile bin/compiled && bin/compiled --version && mv bin/compiled bin/walctl
+}
+
 # To install a git URL, npm runs `npm install` in a temporary clone. That inherits -g, and so leaves
 # a link to the clone where the package is about to be unpacked; the clone is then deleted. Having
 # bundleDependencies makes npm wait for us before it unpacks anything else there.
@@ -114,9 +122,7 @@ case "${1-}" in
     ;;
   --installed)
     # npm's postinstall. If this fails, bin/walctl stays a script, which only starts more slowly.
-    case "${npm_config_global-} $PWD" in "true "*/node_modules/*) ;; *) exit 0 ;; esac
-    compile_ahead --outfile bin/compiled && bin/compiled --version && mv bin/compiled bin/walctl ||
-      rm -f bin/compiled
+    case "${npm_config_global-} $PWD" in "true "*/node_modules/*) compile_in_place || true ;; esac
     ;;
   -h | --help) usage ;;
   *) refuse "unknown argument \"$1\"" ;;
