@@ -70,10 +70,7 @@ export class Draft implements PageState {
       lastChangeLsn: this.lastChangeLsn,
     } = pager.header);
     this.generation = log.generation;
-    pager.beforeWrite = () => {
-      if (log.head.durable.serial >= this.position.serial) return;
-      this.locked((writer) => writer.commit(true));
-    };
+    pager.beforeWrite = () => this.syncLog();
   }
 
   /** Whether it can go on after the pages lock was given up. Ask under the write lock. */
@@ -138,6 +135,8 @@ export class Draft implements PageState {
   logGroup<T>(write: (writer: LogWriter) => T): T {
     return this.locked((writer) => {
       this.takeSystemRows();
+      // A lookup may evict a dirty page, and the log cannot be synced in the middle of a group.
+      if (this.pager.dirtyPages > 0) this.syncLog();
       const result = write(writer);
       writer.commit();
       this.position = this.log.end;
@@ -169,6 +168,11 @@ export class Draft implements PageState {
     this.uncommittedBytes = 0;
     writer.markCheckpoint(this.position, this.openTransaction?.id);
     writer.commit();
+  }
+
+  private syncLog(): void {
+    if (this.log.head.durable.serial >= this.position.serial) return;
+    this.locked((writer) => writer.commit(true));
   }
 
   private takeSystemRows(): void {

@@ -1,5 +1,5 @@
 // A sorted run of changes in a temporary file, and the merge of several.
-import { compareRanges, NO_BYTES, setU48, u48 } from "../pages/fields.ts";
+import { compareRanges, NO_BYTES } from "../pages/fields.ts";
 import {
   type ChangeAt,
   changeEnd,
@@ -44,7 +44,7 @@ export class SortedRun {
     if (end - value <= MAX_INLINE_BYTES) block.copy(bytes, at);
     else {
       const handle = Buffer.allocUnsafe(HANDLE_BYTES);
-      setU48(handle, 0, this.file.append(bytes.subarray(value, end)));
+      handle.writeIntLE(this.file.append(bytes.subarray(value, end)), 0, HANDLE_BYTES);
       block.add(
         SPOOLED,
         bytes,
@@ -97,7 +97,7 @@ export class SortedRun {
 export function copyWhole(file: BlockFile, bytes: Buffer, at: number, into: Changes): void {
   if (changeKind(bytes, at) !== SPOOLED) return into.copy(bytes, at);
   const stop = keyEnd(bytes, at);
-  const value = file.read(u48(bytes, stop));
+  const value = file.read(bytes.readIntLE(stop, HANDLE_BYTES));
   into.add(PUT, bytes, at + KEY_AT, stop, value, 0, value.length, changeExpiry(bytes, at));
 }
 

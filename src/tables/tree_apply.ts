@@ -46,9 +46,8 @@ class TreeChange implements PageSink {
   private readonly packers: NodePacker[] = [];
   /** By level, a copy of the page being taken apart: the cache may reuse the original. */
   private readonly copies: Buffer[] = [];
-  /** Pages taken apart, whose ids the new pages take in turn. */
-  private readonly spare: number[] = [];
-  private spareTaken = 0;
+  /** By level, pages taken apart. New pages take their ids in turn, so leaves keep their order. */
+  private readonly spare: { ids: number[]; taken: number }[] = [];
   private readonly budget: PageBudget;
   private readonly key = Buffer.allocUnsafe(node.MAX_TREE_KEY_BYTES);
 
@@ -65,13 +64,15 @@ class TreeChange implements PageSink {
     if (root.id !== 0) this.rewrite(root, 0, count);
     else for (let change = 0; change < count; change++) this.insert(this.changes.offsets[change]);
     const newRoot = this.finish();
-    while (this.spare.length > this.spareTaken) this.pager.free(this.spare.pop()!);
+    this.spare.forEach(({ ids, taken }) => {
+      while (ids.length > taken) this.pager.free(ids.pop()!);
+    });
     return newRoot;
   }
 
   open(level: number): Buffer {
-    const reuse = this.spareTaken < this.spare.length;
-    const id = reuse ? this.spare[this.spareTaken++] : this.pager.allocate();
+    const spare = this.spare[level];
+    const id = spare?.taken < spare?.ids.length ? spare.ids[spare.taken++] : this.pager.allocate();
     return this.pager.blank(id, level === 0 ? LEAF : BRANCH);
   }
 
@@ -99,7 +100,7 @@ class TreeChange implements PageSink {
     this.budget.spend(tree.id);
     const page = this.copies[tree.level] ??= Buffer.allocUnsafe(PAGE_BYTES);
     page.set(this.pager.node(tree.id, tree.epoch, tree.level));
-    this.spare.push(tree.id);
+    (this.spare[tree.level] ??= { ids: [], taken: 0 }).ids.push(tree.id);
     if (tree.level === 0) this.rewriteLeaf(page, from, to);
     else this.rewriteBranch(page, tree.level, from, to);
   }
