@@ -15,11 +15,20 @@ function rowOf({ name, position, lag, topic, missed }: CursorInfo): Cell[] {
 }
 
 async function list([path]: string[], flags: Flags): Promise<void> {
-  const cursors = await withEngine(path, flags, { mode: "read" }, listCursors);
+  let damage: WalError | undefined;
+  const onDamage = (found: WalError): void => void (damage ??= found);
+  const cursors = await withEngine(
+    path,
+    flags,
+    { mode: "read" },
+    (engine) => listCursors(engine, onDamage),
+  );
   if (flags.json) cursors.map(cursorJson).forEach(printJson);
   else if (cursors.length === 0) {
     sayOnTerminal(`${path} has no cursors; \`walctl consume\` makes one`);
   } else stdout.write(formatTable([["CURSOR", "POSITION", "LAG", "TOPIC"], ...cursors.map(rowOf)]));
+  // Positions are most wanted when a consumer has stopped at damage, so they are printed first.
+  if (damage) throw damage;
 }
 
 async function set([path, name, text]: string[], flags: Flags): Promise<void> {

@@ -1,14 +1,14 @@
 // Entries as the lines that `replay --json` prints.
 import { itemLength, type Run } from "../log/body.ts";
-import { formatTime } from "../units.ts";
 import { JsonEncoder, jsonString } from "./json_encoder.ts";
 
 /** Above this many entries, what they share is worth turning into bytes once. */
 const SHORT_RUN = 4;
+const MINUTE_US = 60e6;
 
 export class EntryJson {
-  private second = NaN;
-  private secondText = "";
+  private minute = NaN;
+  private minuteText = "";
   private topic = "";
   private topicText = "";
 
@@ -16,13 +16,14 @@ export class EntryJson {
 
   /** As `formatTime`, which is too slow to call for each entry. */
   time(timeUs: number): string {
-    const micros = (timeUs % 1e6 + 1e6) % 1e6;
-    const second = (timeUs - micros) / 1e6;
-    if (second !== this.second) {
-      this.second = second;
-      this.secondText = formatTime(second * 1000).slice(0, -7);
+    const micros = (timeUs % MINUTE_US + MINUTE_US) % MINUTE_US;
+    const minute = (timeUs - micros) / MINUTE_US;
+    if (minute !== this.minute) {
+      this.minute = minute;
+      this.minuteText = new Date(minute * 60_000).toISOString().slice(0, -"00.000Z".length);
     }
-    return `"${this.secondText}${String(1e6 + micros).slice(1)}Z"`;
+    const digits = String(1e8 + micros | 0);
+    return `"${this.minuteText}${digits.slice(1, 3)}.${digits.slice(3)}Z"`;
   }
 
   private ending({ expiresUs, origin }: Run): string {

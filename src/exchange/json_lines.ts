@@ -8,6 +8,7 @@ import { isUnclosedObject } from "./json_scan.ts";
 
 /** The largest entry with every byte written as `\u0000`, and room for the other fields. */
 export const MAX_LINE_BYTES = 6 * MAX_DATA_BYTES + MIB;
+const LONGEST_COMPLAINT = 100;
 
 export interface JsonLinesOptions {
   /** The input, for messages: a file's name, or `stdin`. */
@@ -32,6 +33,14 @@ function parsedOrNothing(text: string): unknown {
   }
 }
 
+function parserComplaint(text: string): string | undefined {
+  try {
+    JSON.parse(text);
+  } catch (error) {
+    return (error as Error).message.replace("JSON Parse error: ", "").slice(0, LONGEST_COMPLAINT);
+  }
+}
+
 function whyNotAnObject(text: string, value: unknown): string {
   if (text.startsWith("[")) {
     return "expected one JSON object a line, not an array; `jq -c '.[]'` converts one";
@@ -42,7 +51,7 @@ function whyNotAnObject(text: string, value: unknown): string {
   if (/\}\s*\{/.test(text) && parsedOrNothing(`[${text.replace(/\}\s*\{/g, "},{")}]`)) {
     return "there are several JSON objects on the line; `jq -c .` gives each its own";
   }
-  return `${quoted(text)} is not valid JSON`;
+  return `${quoted(text)} is not valid JSON (${parserComplaint(text)})`;
 }
 
 class LineParser {

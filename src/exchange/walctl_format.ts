@@ -84,12 +84,14 @@ class Reader implements FormatReader {
   }
 
   private readEntry(line: JsonLine): void {
+    // A null is far more likely a field that `jq` did not find than the text "null".
+    const data = line.has("data") ? line.value("data") : line.bytes("data");
     this.sink.entry({
       topic: line.optionalName("topic"),
       timeUs: line.has("time") ? this.times.read(line, "time") : undefined,
       expiresUs: line.has("expires") ? this.expiries.read(line, "expires") : Infinity,
       origin: this.originOf(line),
-    }, line.value("data"));
+    }, data);
   }
 
   /** The same object for as long as it is the same origin, so that its entries share a run. */
@@ -111,12 +113,16 @@ class Reader implements FormatReader {
 
 function writer(output: JsonEncoder): FormatWriter {
   const json = new EntryJson(output);
+  const opening = (type: string, field: string, text: string): string =>
+    `{"type":"${type}","${field}":${jsonString(text)}`;
   const start = (type: string, field: string, text: string): JsonEncoder =>
-    output.raw(`{"type":"${type}","${field}":${jsonString(text)}`);
+    output.raw(opening(type, field, text));
+  let [lastTable, rowOpening] = ["", ""];
   return {
     entries: (run) => json.add(run, '{"type":"entry"'),
     row(table, { key, value, expires, time }): void {
-      start("row", "table", table).raw(",").field("key", key).raw(",").field("value", value);
+      if (table !== lastTable) rowOpening = opening("row", "table", lastTable = table);
+      output.raw(rowOpening).raw(",").field("key", key).raw(",").field("value", value);
       if (expires !== undefined) output.raw(`,"expires":${json.time(expires * 1000)}`);
       if (time !== undefined) output.raw(`,"time":${json.time(time * 1000)}`);
       output.raw("}\n");

@@ -5,6 +5,7 @@ import { checkName } from "../limits.ts";
 import type { OperationContext } from "../log/access.ts";
 import { LOCKS } from "../log/layout.ts";
 import type { Log } from "../log/log.ts";
+import type { DamageHandler } from "../log/summary.ts";
 import { Tables } from "../tables/tables.ts";
 import { type CursorInfo, describeCursors } from "./cursor_list.ts";
 import {
@@ -37,8 +38,10 @@ export function findCursor(engine: Engine, name: string): Cursor | undefined {
   return value && decodeCursor(engine.log, name, value);
 }
 
-export function listCursors(engine: Engine): CursorInfo[] {
-  return describeCursors(engine.refreshed(), engine.part(Tables).systemRows(CURSOR_PREFIX));
+/** With `onDamage`, a lag leaves out the entries that cannot be read. */
+export function listCursors(engine: Engine, onDamage?: DamageHandler): CursorInfo[] {
+  const rows = engine.part(Tables).systemRows(CURSOR_PREFIX);
+  return describeCursors(engine.log, rows, onDamage);
 }
 
 /** The cursor with its filter chosen: it is the same object if nothing has to be written. */
