@@ -35,6 +35,8 @@ export interface Peer extends Side {
   timesAsFast?: number;
   /** Target: we take at most this many times its time. */
   timesAsLong?: number;
+  /** Target: our peak memory is at most this many times its peak. */
+  timesMemory?: number;
 }
 
 export interface Comparison {
@@ -67,7 +69,7 @@ export interface Timing {
 export interface Result {
   title: string;
   ours: Timing;
-  peers: (Timing & Pick<Peer, "timesAsFast" | "timesAsLong">)[];
+  peers: (Timing & Pick<Peer, "timesAsFast" | "timesAsLong" | "timesMemory">)[];
   maxMegabytes?: number;
 }
 
@@ -140,8 +142,8 @@ export class Bench {
     const result = {
       title,
       ours: ourTiming,
-      peers: peers.map(({ timesAsFast, timesAsLong }, index) => {
-        return { ...timings[index], timesAsFast, timesAsLong };
+      peers: peers.map(({ timesAsFast, timesAsLong, timesMemory }, index) => {
+        return { ...timings[index], timesAsFast, timesAsLong, timesMemory };
       }),
       maxMegabytes,
     };

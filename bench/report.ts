@@ -50,20 +50,32 @@ function peerColumns(oursMs: number, peer: Result["peers"][number]) {
   };
 }
 
+function memoryColumn({ ours: { megabytes }, maxMegabytes, peers }: Result) {
+  if (megabytes === undefined) return { memory: "", missed: false };
+  const targets: [string, boolean][] = maxMegabytes
+    ? [[`< ${maxMegabytes}`, megabytes >= maxMegabytes]]
+    : [];
+  for (const { timesMemory, megabytes: theirs = NaN } of peers) {
+    if (!timesMemory) continue;
+    targets.push([`≤ ${timesMemory}× ${Math.round(theirs)}`, !(megabytes <= timesMemory * theirs)]);
+  }
+  const verdicts = targets.map(([target, missed]) => verdict(target, missed)).join("; ");
+  const memory = `${Math.round(megabytes)} MB${verdicts && ` (${verdicts})`}`;
+  return { memory, missed: targets.some(([, missed]) => missed) };
+}
+
 /** A row for each peer; the first carries our own figures. */
 export function rowsOf(result: Result | Figure): Row[] {
   if ("value" in result) return [figureRow(result)];
-  const { title, ours: { medianMs, megabytes }, maxMegabytes, peers } = result;
+  const { title, ours: { medianMs }, peers } = result;
   const blank = { work: "", ours: "", peer: "", ratio: "", target: "", memory: "", missed: false };
   const [first = blank, ...rest] = peers.map((peer) => ({
     ...blank,
     ...peerColumns(medianMs, peer),
   }));
-  const tooBig = maxMegabytes !== undefined && !(megabytes! < maxMegabytes);
-  const bound = maxMegabytes ? ` (${verdict(`< ${maxMegabytes}`, tooBig)})` : "";
-  const memory = megabytes === undefined ? "" : `${Math.round(megabytes)} MB${bound}`;
-  const missed = first.missed || tooBig;
-  return [{ ...first, work: title, ours: duration(medianMs), memory, missed }, ...rest];
+  const { memory, missed } = memoryColumn(result);
+  const ours = duration(medianMs);
+  return [{ ...first, work: title, ours, memory, missed: missed || first.missed }, ...rest];
 }
 
 export function formatText(result: Result | Figure): string {
