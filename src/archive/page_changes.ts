@@ -1,6 +1,6 @@
 // Brings a copy's page file up to date through the stage, so that it changes in the same commit as
 // the log. Only the pages that differ are written: into a staging file, beside a shadow header that
-// marks them as a checkpoint in progress. The old page file is not touched until that is committed.
+// marks them as a checkpoint in progress. No old page is touched until that is committed.
 import { isKind } from "../errors.ts";
 import type { Disk } from "../io/disk.ts";
 import { closing, writeNewFile } from "../io/files.ts";
@@ -74,6 +74,14 @@ function stageDifferences(
   }
 }
 
+/** Every page must have its place in the file, as it has in a checkpoint. */
+function grow(disk: Disk, path: string, pageCount: number): void {
+  closing(disk.open(path, "update"), (file) => {
+    file.truncate(pageCount * PAGE_BYTES);
+    file.sync();
+  });
+}
+
 /**
  * Stages what makes the settled page file at `earlier` the same as `source`, or all of `source` if
  * there is none. Returns the number of pages written.
@@ -97,6 +105,7 @@ export function stagePages(
       if (staging.count === 0 && encodeHeader(header).equals(encodeHeader(to.header))) return 0;
       writeNewFile(disk, staged.shadow, encodeHeader(staging.finish(header)));
       file.sync();
+      if (header.pageCount > to.header.pageCount) grow(disk, earlier.pages, header.pageCount);
       return staging.count + 1;
     });
   const written = withPageFile(

@@ -2,10 +2,11 @@
 // under a new history, and a page file that is no further on than the cut.
 import { hasCode, lsnRange, WalError } from "../errors.ts";
 import { closing, randomU32, writeNewFile } from "../io/files.ts";
-import { BodyEncoder, itemLength, parseRuns } from "../log/body.ts";
+import { parseRuns } from "../log/body.ts";
 import { branchOff, cipherOf, type Control } from "../log/control.ts";
 import { Damage } from "../log/damage.ts";
-import { ENTRIES, type Frame, type StoredBody, ZSTD } from "../log/frame.ts";
+import { cutFrame } from "../log/edit_frame.ts";
+import type { Frame, StoredBody } from "../log/frame.ts";
 import { type Head, headOfNewSegment } from "../log/head.ts";
 import type { Log } from "../log/log.ts";
 import { type Position, positionAt } from "../log/position.ts";
@@ -111,16 +112,7 @@ function shortened(log: Log, file: string, frame: Frame, count: number): StoredB
     const range = lsnRange(frame.firstLsn, frame.firstLsn + frame.count - 1);
     throw new WalError("damaged", `${range} of ${log.path} cannot be decoded`, { file });
   }
-  const encoder = new BodyEncoder();
-  for (const run of runs) {
-    const kept = Math.min(run.count, frame.firstLsn + count - run.lsn);
-    for (let index = 0, at = 0; index < kept; index++, at++) {
-      if (run.erased) encoder.addErased(run);
-      else encoder.add(run, run.payload.subarray(at, at += itemLength(run, index)));
-    }
-  }
-  const { bytes, entries } = encoder.take(ENTRIES, 0);
-  return log.codec.encode({ ...frame, count, entries }, bytes, (frame.flags & ZSTD) !== 0);
+  return cutFrame(frame, runs, frame.firstLsn + count - 1, log.codec);
 }
 
 /** Gives `builder` the frames of the staged segment up to the cut. */
