@@ -231,8 +231,9 @@ class Consumption {
   private async backOff(durationMs: number): Promise<void> {
     const { consumer } = this;
     const { reached } = consumer;
-    for (let left = durationMs; left > 0 && !this.stopping; left -= SIGNAL_POLL_MS) {
+    for (let left = durationMs; left > 0; left -= SIGNAL_POLL_MS) {
       await this.engine.log.disk.sleep(Math.min(left, SIGNAL_POLL_MS));
+      if (this.stopping) return;
       await this.look();
       if (consumer.reached !== reached) return;
     }

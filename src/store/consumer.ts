@@ -87,7 +87,6 @@ export class Consumer {
     const name = lockNameOf("cursor", this.cursor);
     const lock = this.lock ??= log.lock(name);
     for (let stillMs = 0, pollMs = 1; !lock.tryLock("exclusive"); stillMs += pollMs) {
-      if (signal?.aborted) return false;
       if (stillMs >= waitMs) {
         const message = `timed out waiting for another consumer of ${this.described}; ` +
           "try again, or wait longer with --wait";
@@ -95,6 +94,7 @@ export class Consumer {
       }
       const { position } = this.cursor;
       await log.disk.sleep(pollMs = Math.min(2 * pollMs, LONGEST_POLL_MS));
+      if (signal?.aborted) return false;
       this.follow();
       if (this.cursor.position !== position) stillMs = -pollMs;
     }

@@ -1,0 +1,49 @@
+import { exportStore } from "../src/exchange/export.ts";
+import { FORMAT_NAMES, type FormatName } from "../src/exchange/format.ts";
+import { escapeControls } from "../src/terminal/escape.ts";
+import { say, stdout } from "../src/terminal/output.ts";
+import { Progress } from "../src/terminal/progress.ts";
+import type { Command, Flags } from "./command.ts";
+import { storeFlags, withEngine } from "./open.ts";
+import { reportGap } from "./print_runs.ts";
+
+async function run([path]: string[], flags: Flags): Promise<void> {
+  const format = (flags.format ?? "walctl") as FormatName;
+  const progress = stdout.isTerminal ? undefined : new Progress("export");
+  let written = 0;
+  const write = (bytes: Buffer): void => {
+    stdout.write(bytes);
+    progress?.update(written += bytes.length);
+  };
+  const warnings = await withEngine(
+    path,
+    flags,
+    { mode: "recover" },
+    (engine) => exportStore(engine, { format, write, onGap: reportGap }),
+  );
+  progress?.done();
+  for (const warning of warnings) say(`walctl: warning: ${escapeControls(warning)}`);
+}
+
+export const commands: Command[] = [{
+  name: "export",
+  operands: "<STORE>",
+  summary: "Print a whole store as JSON Lines",
+  description: "Prints one snapshot of the entries, cursors, tables and blocks, in plaintext, " +
+    "for `walctl import`. The waly format holds only entries and the sentinel format only rows; " +
+    "what they leave out is named on stderr.",
+  flags: [
+    {
+      flags: "--format <NAME>",
+      help: "the format to write (default walctl)",
+      choices: FORMAT_NAMES,
+    },
+    ...storeFlags,
+  ],
+  examples: [
+    "walctl append orders 'order 1 paid'",
+    "walctl export orders | gzip > orders.jsonl.gz",
+    "walctl export orders --format waly",
+  ],
+  run,
+}];
