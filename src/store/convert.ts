@@ -119,7 +119,7 @@ async function unlockEither(log: Log, secret: Secret, newSecret: Secret): Promis
  * ```ts
  * import { encrypt, Store } from "walctl";
  *
- * await (await Store.open("diary", { create: true })).close();
+ * await (await Store.create("diary")).close();
  * const key = crypto.getRandomValues(new Uint8Array(32));
  * const { cipher } = await encrypt("diary", { key });
  * console.log(cipher); // xchacha20-poly1305
@@ -153,7 +153,7 @@ export function encrypt(
  * import { decrypt, Store } from "walctl";
  *
  * const secret = { key: crypto.getRandomValues(new Uint8Array(32)) };
- * await (await Store.open("minutes", { create: true, secret })).close();
+ * await (await Store.create("minutes", { secret })).close();
  * await decrypt("minutes", secret);
  * ```
  */
@@ -178,7 +178,7 @@ export function decrypt(
  * import { rekey, Store } from "walctl";
  *
  * const secret = { key: crypto.getRandomValues(new Uint8Array(32)) };
- * await (await Store.open("ledger", { create: true, secret })).close();
+ * await (await Store.create("ledger", { secret })).close();
  * await rekey("ledger", secret, { passphrase: "seven owls on a wire" }, { reencrypt: true });
  * ```
  */

@@ -24,10 +24,7 @@ class SegmentConverter {
     private readonly name: SegmentName,
     private readonly to: FrameCodec,
   ) {
-    const old = rewrite.log.openSegment(name);
-    old.close();
-    const { sequence, firstLsn: lsn, firstSerial: serial, createdUs } = old.header!;
-    this.builder = rewrite.segment({ sequence, lsn, serial }, createdUs);
+    this.builder = rewrite.replacementOf(name);
     this.expander = new FrameCodec(to.storeId, PASSTHROUGH);
   }
 
