@@ -41,5 +41,19 @@ export type { TrimReport } from "./store/trim.ts";
 export type { TruncateReport } from "./store/truncate.ts";
 export type { EraseReport } from "./store/erase.ts";
 
+export {
+  type ConvertOptions,
+  type ConvertReport,
+  decrypt,
+  encrypt,
+  type EncryptOptions,
+  rekey,
+  type RekeyOptions,
+} from "./store/convert.ts";
+
+export { backup, type BackupOptions, type BackupReport } from "./archive/backup.ts";
+export { restore, type RestoreOptions, type RestoreReport } from "./archive/restore.ts";
+export type { RemoteOptions } from "./archive/remote/options.ts";
+
 export type { Disk, DiskFile, DiskLock, DiskStat, OpenMode } from "./io/disk.ts";
 export { type DiskCall, type DiskFault, type DiskHook, MemoryDisk } from "./io/memory_disk.ts";

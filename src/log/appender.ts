@@ -20,7 +20,7 @@ import { isReady, recover, type RecoverOptions } from "./recover.ts";
 import { newSegmentHeader, NO_BODY, SegmentBuilder } from "./segment_builder.ts";
 import { SEGMENT_HEADER_BYTES, segmentName } from "./segment_header.ts";
 import { segmentLimit } from "./settings.ts";
-import { removeSegments } from "./stage.ts";
+import { clearStage, removeSegments } from "./stage.ts";
 
 /** A sync is quicker when the file need not grow, which pays for a writer of many small commits. */
 const RESERVE_BYTES = 256 * KIB;
@@ -45,6 +45,7 @@ export class Appender {
   private pending: Position | undefined;
   private backlogBytes = 0;
   private smallCommits = 0;
+  private hasBegun = false;
   private lookedAtMs: number;
 
   constructor(readonly log: Log, bufferBytes?: number) {
@@ -70,7 +71,11 @@ export class Appender {
       recover(this.heads, options);
       this.lookedAtMs = nowMs;
       if (!log.head.sealed && !log.damage) this.openSegment();
+    } else if (!this.hasBegun) {
+      // What a killed `decrypt` staged is plaintext, and must not outlast the next writer.
+      clearStage(log.disk, log.path);
     }
+    this.hasBegun = true;
     this.restart();
   }
 
@@ -106,11 +111,11 @@ export class Appender {
     this.frames = undefined;
   }
 
-  /** Sees to it that `bytes` of frames fit, as far as a new segment helps. Between groups only. */
-  makeRoom(bytes: number): void {
+  /** Whether a group of `bytes` should go in a new segment. */
+  needsRotation(bytes: number): boolean {
     const { offset } = this.point;
     const overflows = offset + bytes + FRAME_HEADER_BYTES > segmentLimit(this.log.settings);
-    if (!this.frames || (overflows && offset > SEGMENT_HEADER_BYTES)) this.rotate();
+    return !this.frames || (overflows && offset > SEGMENT_HEADER_BYTES);
   }
 
   add(stored: StoredBody, plain: Buffer): void {

@@ -162,6 +162,8 @@ function writeCopy(disk: Disk, store: string, name: string, bytes: Buffer): void
   const existing = openIfPresent(disk, `${store}/${name}`, "update");
   closing(existing ?? disk.open(`${store}/${name}`, "create"), (file) => {
     file.write(bytes, 0);
+    // What is left of a longer text could hold an old wrapped key.
+    if (file.size() > bytes.length) file.truncate(bytes.length);
     file.sync();
   });
   if (!existing) disk.syncDirectory(store);

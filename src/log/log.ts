@@ -97,6 +97,13 @@ export class Log {
     return Math.max(this.control.start.lsn, this.control.trimBefore);
   }
 
+  /** The last LSN that is known to survive a power cut. What outlived a reboot has done so. */
+  get durableLsn(): number {
+    const { acked, durable, bootId } = this.head;
+    const rebooted = acked.lsn > durable.lsn && bootId !== 0 && bootId !== this.disk.bootId();
+    return (rebooted ? acked : durable).lsn - 1;
+  }
+
   /** Damage at the tail, which stops writers. */
   get damage(): Damage | undefined {
     return this.tail.damage;

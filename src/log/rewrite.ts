@@ -18,7 +18,7 @@ import { LOCKS, segmentsIn, STAGE, WAL } from "./layout.ts";
 import type { Log } from "./log.ts";
 import { recover } from "./recover.ts";
 import { newSegmentHeader, SegmentBuilder } from "./segment_builder.ts";
-import { type Generations, type SegmentName, segmentName } from "./segment_header.ts";
+import { type Generations, indexNameOf, type SegmentName, segmentName } from "./segment_header.ts";
 import { clearStage, stagedNames, syncStage } from "./stage.ts";
 import { WriteLock } from "./write_lock.ts";
 
@@ -113,7 +113,8 @@ export class Rewrite {
     if (!log.sealer.usable || log.damage) return;
     for (const name of log.segments()) {
       try {
-        if (staged.has(`${WAL}/${name.name}`)) rebuildIndex(log, name);
+        const file = `${WAL}/${name.name}`;
+        if (staged.has(file) && !staged.has(indexNameOf(file))) rebuildIndex(log, name);
       } catch (error) {
         // An index is only a hint.
         if (!(error instanceof WalError)) throw error;

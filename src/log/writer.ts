@@ -162,7 +162,11 @@ export class LogWriter {
     const stored = log.codec.encode(label, bytes, log.settings.compress === "zstd");
     if (!(flags & JOINED)) {
       const expected = log.settings.compress === "zstd" ? 0 : group?.expectedBytes ?? 0;
-      appender.makeRoom(FRAME_HEADER_BYTES + Math.max(stored.body.length, expected));
+      if (appender.needsRotation(FRAME_HEADER_BYTES + Math.max(stored.body.length, expected))) {
+        // A rotation seals an index, with the buffer in which this body may lie.
+        stored.body = Buffer.from(stored.body);
+        appender.rotate();
+      }
     }
     appender.add(stored, bytes);
     if (group) group.started = true;
@@ -226,7 +230,7 @@ export class LogWriter {
       ? acked.offset - applied.offset
       : backlogBytes;
     this.additions++;
-    appender.makeRoom(FRAME_HEADER_BYTES + body.length);
+    if (appender.needsRotation(FRAME_HEADER_BYTES + body.length)) appender.rotate();
     const label = bareLabel(MARK, appender.point, this.nowUs);
     appender.add({ label, plainLength: body.length, body }, body);
     appender.commit(false, {

@@ -197,7 +197,7 @@ export class Engine implements LogAccess {
 
   /** Finishes what was queued, syncs unless the schedule is `never`, and lets go of all files. */
   close(): Promise<void> {
-    return this.closing ??= this.finish().finally(() => this.release());
+    return this.closing ??= this.finish().finally(() => this.closeNow());
   }
 
   private async finish(): Promise<void> {
@@ -211,7 +211,6 @@ export class Engine implements LogAccess {
       }
       if (this.owesSync) await this.committer.write((writer) => writer.commit(true));
     }
-    if (this.unreported) throw this.unreported;
   }
 
   private get owesSync(): boolean {

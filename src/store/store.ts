@@ -73,6 +73,7 @@ export class Store implements AsyncDisposable, Disposable {
   readonly #options: StoreOptions;
   readonly #cache: EntryCache;
   readonly #closed = new AbortController();
+  #isClosing = false;
   #retentionTimer: ReturnType<typeof setInterval> | undefined;
 
   private constructor(engine: Engine, options: StoreOptions) {
@@ -116,6 +117,13 @@ export class Store implements AsyncDisposable, Disposable {
     return store.#engine;
   }
 
+  /** The engine stays open for its last checkpoint, but takes no appends once `close` is called. */
+  #refusal(): Promise<never> | undefined {
+    if (!this.#isClosing) return undefined;
+    const file = this.path;
+    return Promise.reject(new WalError("closed", `${file} is closed; open it again`, { file }));
+  }
+
   get #tables(): Tables {
     return this.#engine.part(Tables);
   }
@@ -136,7 +144,7 @@ export class Store implements AsyncDisposable, Disposable {
 
   /** The highest LSN that is known to survive a power cut. */
   get durableLsn(): number {
-    return this.#engine.refreshed().head.durable.lsn - 1;
+    return this.#engine.refreshed().durableLsn;
   }
 
   /** The store's own settings. */
@@ -150,12 +158,12 @@ export class Store implements AsyncDisposable, Disposable {
 
   /** Resolves to the entry's LSN. Leave `data` as it is until then. */
   append(data: Bytes, options: AppendOptions = NO_OPTIONS): Promise<number> {
-    return append(this.#engine, data, options);
+    return this.#refusal() ?? append(this.#engine, data, options);
   }
 
   /** Appends all of the entries or none. Leave them as they are until it resolves. */
   appendBatch(entries: Iterable<Bytes>, options: AppendOptions = NO_OPTIONS): Promise<LsnRange> {
-    return appendBatch(this.#engine, entries, options);
+    return this.#refusal() ?? appendBatch(this.#engine, entries, options);
   }
 
   /** Begins a batch that may be larger than memory, and whose entries may differ in topic. */
@@ -314,6 +322,7 @@ export class Store implements AsyncDisposable, Disposable {
   }
 
   #stop(): void {
+    this.#isClosing = true;
     clearInterval(this.#retentionTimer);
     this.#closed.abort();
     this.#cache.clear();
