@@ -34,6 +34,10 @@ export type { ScanOptions, TableSummary } from "./tables/table_snapshot.ts";
 export type { CommitResult } from "./tables/table_transaction.ts";
 export type { FlushReport, PageReport, TableStats } from "./tables/tables.ts";
 
+export type { ConsumeOptions, Cursors } from "./store/cursor_api.ts";
+export type { Consumed, ConsumeFailure } from "./store/consume.ts";
+export type { CursorInfo } from "./store/cursor_list.ts";
+
 export type { Application } from "./store/application.ts";
 export type { CheckpointReport } from "./store/checkpoint.ts";
 export type { SegmentInfo } from "./store/holds.ts";

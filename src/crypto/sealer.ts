@@ -10,7 +10,7 @@ export const NONCE_BYTES = 24;
 export const TAG_BYTES = 16;
 export const SEAL_BYTES = NONCE_BYTES + TAG_BYTES;
 
-/** An encryption context. What `seal` returns may be a view that the next `seal` overwrites. */
+/** An encryption context. What a cipher's `seal` and `open` return is the caller's to keep. */
 export interface Sealer {
   /** The cipher's number on disk. */
   readonly cipher: number;

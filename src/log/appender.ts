@@ -111,11 +111,11 @@ export class Appender {
     this.frames = undefined;
   }
 
-  /** Whether a group of `bytes` should go in a new segment. */
-  needsRotation(bytes: number): boolean {
+  /** Sees to it that `bytes` of frames fit, as far as a new segment helps. Between groups only. */
+  makeRoom(bytes: number): void {
     const { offset } = this.point;
     const overflows = offset + bytes + FRAME_HEADER_BYTES > segmentLimit(this.log.settings);
-    return !this.frames || (overflows && offset > SEGMENT_HEADER_BYTES);
+    if (!this.frames || (overflows && offset > SEGMENT_HEADER_BYTES)) this.rotate();
   }
 
   add(stored: StoredBody, plain: Buffer): void {

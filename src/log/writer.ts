@@ -162,11 +162,7 @@ export class LogWriter {
     const stored = log.codec.encode(label, bytes, log.settings.compress === "zstd");
     if (!(flags & JOINED)) {
       const expected = log.settings.compress === "zstd" ? 0 : group?.expectedBytes ?? 0;
-      if (appender.needsRotation(FRAME_HEADER_BYTES + Math.max(stored.body.length, expected))) {
-        // A rotation seals an index, with the buffer in which this body may lie.
-        stored.body = Buffer.from(stored.body);
-        appender.rotate();
-      }
+      appender.makeRoom(FRAME_HEADER_BYTES + Math.max(stored.body.length, expected));
     }
     appender.add(stored, bytes);
     if (group) group.started = true;
@@ -230,7 +226,7 @@ export class LogWriter {
       ? acked.offset - applied.offset
       : backlogBytes;
     this.additions++;
-    if (appender.needsRotation(FRAME_HEADER_BYTES + body.length)) appender.rotate();
+    appender.makeRoom(FRAME_HEADER_BYTES + body.length);
     const label = bareLabel(MARK, appender.point, this.nowUs);
     appender.add({ label, plainLength: body.length, body }, body);
     appender.commit(false, {

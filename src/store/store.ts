@@ -18,6 +18,7 @@ import {
 import { checkpointApplication, recoverApplication, savedLsn } from "./application.ts";
 import { Blocks } from "./blocks.ts";
 import { checkpoint, type CheckpointReport, keepUp } from "./checkpoint.ts";
+import { Cursors } from "./cursor_api.ts";
 import { Engine, type EngineOptions } from "./engine.ts";
 import {
   type Entry,
@@ -240,6 +241,11 @@ export class Store implements AsyncDisposable, Disposable {
   /** Oldest first. */
   segments(): SegmentInfo[] {
     return segmentInfos(this.#engine.refreshed());
+  }
+
+  /** Named, durable places in the log, and the consuming of what lies after them. */
+  get cursors(): Cursors {
+    return new Cursors(this.#engine, this.#closed.signal);
   }
 
   table(name: string): Table {
