@@ -1,8 +1,9 @@
 // The page file by itself, and against the log that it goes with.
 import type { Log } from "../log/log.ts";
+import { untilSettled } from "../log/walker.ts";
 import type { PageHeader } from "../pages/header.ts";
 import { checkPageFile, type PageCheck } from "../tables/check.ts";
-import { mismatch } from "../tables/location.ts";
+import { checkPagesAgainstLog } from "../tables/repair.ts";
 import type { PageTarget } from "../tables/survey.ts";
 import type { OnProgress } from "./check_log.ts";
 import type { Findings } from "./problem.ts";
@@ -12,16 +13,11 @@ import type { Subject } from "./subject.ts";
 const LAGGING_HEAD_PAUSES = 20;
 const PAUSE_MS = 5;
 
-function settledMismatch(log: Log, header: PageHeader): string | undefined {
-  for (
-    let pauses = 0;
-    header.position.serial > log.end.serial && pauses < LAGGING_HEAD_PAUSES;
-    pauses++
-  ) {
+function awaitHead(log: Log, { position }: PageHeader): void {
+  for (let pauses = 0; position.serial > log.end.serial && pauses < LAGGING_HEAD_PAUSES; pauses++) {
     log.disk.pause(PAUSE_MS);
     log.load(false);
   }
-  return mismatch(log, header);
 }
 
 /** The caller holds the pages lock. */
@@ -32,10 +28,9 @@ export function checkPages(
   onProgress?: OnProgress,
 ): PageCheck {
   const check = checkPageFile(target, onProgress);
-  const reason = kind === "store" && check.header && settledMismatch(log!, check.header);
-  if (reason) {
-    const file = target.paths.pages;
-    check.problems.push({ kind: "page-position", file, offset: 0, message: `${file} ${reason}` });
+  if (kind === "store" && check.header) {
+    awaitHead(log!, check.header);
+    check.problems.push(...untilSettled(log!, () => checkPagesAgainstLog(log!)));
   }
   check.problems.forEach((problem) => findings.problem(problem));
   check.warnings.forEach((warning) => findings.warn(warning));

@@ -79,7 +79,7 @@ export function listSegments(log: Log): SegmentSummary[] {
   }));
 }
 
-function listGaps(log: Log): Gap[] {
+export function listGaps(log: Log): Gap[] {
   const gaps: Gap[] = [];
   const walker = new Walker(log, { skip: (zone) => zone.gaps === 0 });
   stepThrough(walker, () => {

@@ -1,11 +1,13 @@
 // What can be known of a store when both of its control files are damaged or missing.
 import { CIPHERS } from "../crypto/sealer.ts";
+import { WalError } from "../errors.ts";
 import type { Disk } from "../io/disk.ts";
 import { readSmallFile } from "../io/files.ts";
 import { KIB } from "../limits.ts";
 import { type Control, CONTROL_FILES, decodeControl, filesTag } from "../log/control.ts";
 import { decodeHead, type Head, HEAD_BYTES } from "../log/head.ts";
 import { HEAD, segmentsIn, WAL } from "../log/layout.ts";
+import type { Log } from "../log/log.ts";
 import { Segment } from "../log/segment.ts";
 import {
   decodeSegmentHeader,
@@ -13,6 +15,9 @@ import {
   type SegmentHeader,
 } from "../log/segment_header.ts";
 import { DEFAULT_SETTINGS } from "../log/settings.ts";
+import { readPageHeader } from "../pages/copy.ts";
+import { pagePaths } from "../pages/create.ts";
+import { orDamage } from "../tables/survey.ts";
 
 /** A longer control file is not worth the search, whose cost is the square of this. */
 const MENDED_BYTES = 8 * KIB;
@@ -23,6 +28,8 @@ export interface RecoveredControl {
   control: Control;
   /** False if it was pieced together from the segments, without the settings and the key. */
   exact: boolean;
+  /** The copy from which the settings and the key were taken. */
+  donor?: string;
 }
 
 /** The start of one copy joined to the end of the other, then each copy with one bit put right. */
@@ -69,7 +76,7 @@ function ownHeaders(disk: Disk, path: string): SegmentHeader[] {
 }
 
 /** The control of a store in which nothing but this segment is known. */
-export function controlAround(header: SegmentHeader): Control {
+function controlAround(header: SegmentHeader): Control {
   const { storeId, createdUs, generations, cipher, sequence, firstLsn, firstSerial } = header;
   return {
     revision: 1,
@@ -84,6 +91,8 @@ export function controlAround(header: SegmentHeader): Control {
     releasedLsn: 0,
     releasedSerial: firstSerial - 1,
     archivedSequence: 0,
+    // Any rewrite may have been an erasure.
+    erasedAt: generations.rewrite,
   };
 }
 
@@ -106,8 +115,42 @@ function matchHead(control: Control, head: Head): Control {
   return control;
 }
 
+/** Segments go only once the page file has their records, so it lacks none that have gone. */
+function releasedSerialOf(disk: Disk, path: string, firstSerial: number): number {
+  const header = orDamage(() => readPageHeader(disk, pagePaths(path)));
+  const needed = header instanceof WalError
+    ? undefined
+    : header.openTransaction?.from ?? header.position;
+  return Math.max(0, Math.min(firstSerial, needed?.serial ?? Infinity) - 1);
+}
+
+function withDonor(control: Control, donor: Log | undefined): RecoveredControl {
+  const theirs = donor?.control;
+  const { history, branch, key } = control.generations;
+  if (
+    theirs?.storeId !== control.storeId || theirs.generations.key !== key ||
+    theirs.key?.wrapped === ""
+  ) {
+    return { control, exact: false };
+  }
+  const isSameHistory = theirs.generations.history === history &&
+    theirs.generations.branch === branch;
+  const { settings, createdUs, branches, trimBefore } = theirs;
+  const taken = {
+    settings,
+    createdUs,
+    key: theirs.key,
+    ...isSameHistory && { branches, trimBefore },
+  };
+  return { control: { ...control, ...taken }, exact: false, donor: donor!.path };
+}
+
 /** Undefined if not even a segment header is left. */
-export function recoverControl(disk: Disk, path: string): RecoveredControl | undefined {
+export function recoverControl(
+  disk: Disk,
+  path: string,
+  donor?: Log,
+): RecoveredControl | undefined {
   const mended = mendControl(disk, path);
   if (mended) return { control: mended, exact: true };
   const headers = ownHeaders(disk, path);
@@ -116,14 +159,14 @@ export function recoverControl(disk: Disk, path: string): RecoveredControl | und
     const [a, b] = [header.generations, best.generations];
     return (a.key - b.key || a.history - b.history || a.rewrite - b.rewrite) > 0 ? header : best;
   });
-  const { start, releasedSerial, createdUs } = controlAround(headers[0]);
-  const control = { ...controlAround(newest), start, releasedSerial, createdUs };
+  const { start, createdUs } = controlAround(headers[0]);
+  const control = { ...controlAround(newest), start, createdUs };
   const [first] = segmentsIn(disk, `${path}/${WAL}`);
   if (first.sequence < start.sequence) {
     const serial = firstSerialIn(disk, `${path}/${WAL}/${first.name}`);
     control.start = { sequence: first.sequence, lsn: first.firstLsn, serial };
-    control.releasedSerial = serial - 1;
   }
+  control.releasedSerial = releasedSerialOf(disk, path, control.start.serial);
   const head = decodeHead(readSmallFile(disk, `${path}/${HEAD}`, HEAD_BYTES) ?? Buffer.alloc(0));
-  return { control: head ? matchHead(control, head) : control, exact: false };
+  return withDonor(head ? matchHead(control, head) : control, donor);
 }

@@ -23,6 +23,8 @@ export interface SubjectOptions {
   secret?: Secret;
   /** How long to wait for a lock. */
   waitMs?: number;
+  /** A copy of the store, whose control file helps if both of the store's own are lost. */
+  donor?: Log;
 }
 
 export interface Subject {
@@ -35,7 +37,7 @@ export interface Subject {
   recovered?: RecoveredControl;
 }
 
-/** A store as it would be with another control file, or without some segment files. */
+/** A store with a stand-in for control files that are lost, and without some segment files. */
 export class AmendedLayout extends Layout {
   readonly hidden = new Set<string>();
 
@@ -44,7 +46,8 @@ export class AmendedLayout extends Layout {
   }
 
   override readControl(): Control {
-    return this.control ?? super.readControl();
+    if (!this.control) return super.readControl();
+    return readControl(this.disk, this.path).control ?? this.control;
   }
 
   override segments(control: Control): SegmentName[] {
@@ -77,7 +80,7 @@ async function openStore(disk: Disk, path: string, options: SubjectOptions): Pro
   try {
     layout.readControl();
   } catch (error) {
-    recovered = error instanceof Damage ? recoverControl(disk, path) : undefined;
+    recovered = error instanceof Damage ? recoverControl(disk, path, options.donor) : undefined;
     if (!recovered) throw error;
     layout.control = recovered.control;
   }

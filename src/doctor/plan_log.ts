@@ -1,0 +1,188 @@
+// Plans the repair of a log from one reading of it, which is the reading that `verify` makes.
+import { lsnRange, WalError } from "../errors.ts";
+import { nameOf } from "../io/files.ts";
+import type { Log } from "../log/log.ts";
+import type { Position } from "../log/position.ts";
+import type { SegmentName } from "../log/segment_header.ts";
+import { counted } from "../units.ts";
+import { checkLog, type LogCheck, type OnProgress } from "./check_log.ts";
+import type { CopySource } from "./copy_source.ts";
+import { emptyPlan, type RepairPlan } from "./plan.ts";
+import { Findings } from "./problem.ts";
+import { type Cut, type LogRepair, Sifter, type Stretch } from "./sift.ts";
+import { type Anchor, isBefore, Splicer } from "./splice.ts";
+
+export interface LogPlanOptions {
+  truncate?: boolean;
+  copy?: CopySource;
+  /** Where the page file stands, if its rows will be kept. */
+  applied?: Position;
+  /** Where the page file says that the log had got to. */
+  reached?: Position;
+  onProgress?: OnProgress;
+}
+
+export interface LogPlan {
+  plan: RepairPlan;
+  repair: LogRepair;
+  end: Anchor;
+  /** The segment files that are replaced. */
+  replaced: SegmentName[];
+  badIndexes: LogCheck["badIndexes"];
+}
+
+const REASONS: Record<Cut["cause"], string> = {
+  "damage": "damaged or missing",
+  "batch": "a batch or a long entry with a damaged part, which goes whole",
+  "transaction": "a transaction with a damaged part, which goes whole",
+  "truncation": "everything from the first damage on",
+  "old-gap": "",
+};
+
+function rangeOf({ from, to }: Stretch): string {
+  return to.lsn > from.lsn ? lsnRange(from.lsn, to.lsn - 1) : `bookkeeping before LSN ${to.lsn}`;
+}
+
+/** The head, the page file and, where neither is left, the copy each say how far the log went. */
+function endOf(log: Log, { reached, copy }: LogPlanOptions): Anchor {
+  let end: Anchor = { ...log.end, link: log.head.acked.link };
+  const isUnwitnessed = log.damage !== undefined && !log.storedHead;
+  for (const other of [reached, isUnwitnessed ? copy?.sharedEnd : undefined]) {
+    if (!other || !isBefore(end, other)) continue;
+    const [sequence, lsn, serial] = (["sequence", "lsn", "serial"] as const)
+      .map((field) => Math.max(end[field], other[field]));
+    end = { sequence, lsn, serial, salt: 0, offset: 0, link: 0 };
+  }
+  return end;
+}
+
+/** Cuts that touch are one loss, under the reason that explains the most. */
+function joinCuts(cuts: Cut[]): Cut[] {
+  const joined: Cut[] = [];
+  for (const cut of cuts.filter(({ cause }) => cause !== "old-gap")) {
+    const last = joined.at(-1);
+    if (!last || isBefore(last.to, cut.from)) joined.push({ ...cut });
+    else {
+      last.to = cut.to;
+      last.mayHoldRecords ||= cut.mayHoldRecords;
+      if (cut.cause !== "damage") last.cause = cut.cause;
+    }
+  }
+  return joined;
+}
+
+function addLosses(
+  plan: RepairPlan,
+  log: Log,
+  repair: LogRepair,
+  applied: Position | undefined,
+): void {
+  for (const cut of joinCuts(repair.cuts)) {
+    const { from, to } = cut;
+    const isUnapplied = cut.mayHoldRecords && to.serial > (applied?.serial ?? 0);
+    // Entries that a trim has hidden were given up already.
+    const firstLsn = isUnapplied ? from.lsn : Math.max(from.lsn, log.firstLsn);
+    plan.actions.push({ kind: "record-gap", message: `record a gap for ${rangeOf(cut)}` });
+    if (firstLsn < to.lsn) {
+      plan.lost.push({ firstLsn, lastLsn: to.lsn - 1, reason: REASONS[cut.cause] });
+    } else if (isUnapplied) {
+      const description = `cursor moves or other bookkeeping before LSN ${to.lsn}, so a consumer ` +
+        "may be given some entries again";
+      plan.lostRows.push({ rows: to.serial - from.serial, description });
+    }
+  }
+  if (repair.misplaced > 0) {
+    const description = `${counted(repair.misplaced, "record")} whose LSNs earlier records have`;
+    plan.lostRows.push({ rows: repair.misplaced, description });
+  }
+}
+
+/** With no head and no frame to say where the log ended, the loss has no known end. */
+function addOpenLoss(plan: RepairPlan, { end }: LogRepair): void {
+  const last = plan.lost.at(-1);
+  if (last?.lastLsn === end.lsn - 1) last.lastLsn = undefined;
+  else plan.lost.push({ firstLsn: end.lsn, lastLsn: undefined, reason: REASONS.damage });
+  plan.notes.push(
+    `nothing is left to say where the log ended, so LSNs from ${end.lsn} on may be handed out again`,
+  );
+}
+
+function addCopied(plan: RepairPlan, { copied, cuts }: LogRepair, copy: CopySource): void {
+  const { refusals, log: { path } } = copy;
+  if (refusals.length > 0 && copied.length === 0) {
+    const message = `${refusals[0]}; nothing was changed, so try another copy, or leave --from out`;
+    throw new WalError("invalid", message, { file: path, code: "wrong-copy" });
+  }
+  for (const stretch of copied) {
+    plan.actions.push({
+      kind: "copy-frames",
+      file: path,
+      message: `take ${rangeOf(stretch)} from ${path}`,
+    });
+  }
+  plan.notes.push(...refusals);
+  const isShort = cuts.some(({ cause }) => cause === "damage");
+  if (isShort && refusals.length === 0) plan.notes.push(`${path} does not have the rest`);
+}
+
+function addRewrites(
+  plan: RepairPlan,
+  log: Log,
+  { spans, confirmed, cuts }: LogRepair,
+  replaced: SegmentName[],
+): void {
+  for (const { firstLsn, lastLsn } of confirmed) {
+    const what = lastLsn < firstLsn
+      ? `before LSN ${firstLsn}`
+      : `for ${lsnRange(firstLsn, lastLsn)}`;
+    const message = `confirm the gap ${what}, which was recorded without the key`;
+    plan.actions.push({ kind: "confirm-gap", message });
+  }
+  for (const { firstSequence: first, lastSequence: last } of spans) {
+    const name = replaced.find(({ sequence }) => sequence >= first && sequence <= last);
+    const file = name && log.segmentPath(name);
+    const what = first < last
+      ? `segments ${first} to ${last}`
+      : file
+      ? nameOf(file)
+      : `segment ${first}`;
+    plan.actions.push({ kind: "rewrite-segment", file, message: `write ${what} anew` });
+  }
+  if (cuts.length > 0 && !log.sealer.usable) {
+    plan.notes.push(
+      "readers are warned of a gap made without the key, until a repair with it confirms the gap",
+    );
+  }
+}
+
+/** It throws `Overtaken` if files are replaced under it. */
+export function planLog(log: Log, options: LogPlanOptions): LogPlan {
+  const { truncate, copy, applied, onProgress } = options;
+  const end = endOf(log, options);
+  const hasOpenEnd = log.damage !== undefined && !log.storedHead && !copy?.sharedEnd;
+  const sifter = new Sifter(log, { truncate, appliedSerial: applied?.serial ?? 0 });
+  const splicer = new Splicer(log.control.start, sifter, copy);
+  const findings = new Findings();
+  const { badIndexes } = checkLog(log, findings, {
+    onProgress,
+    visit: (step) => splicer.add(step),
+  });
+  splicer.finish(end);
+  const repair = sifter.finish(end);
+  const isReplaced = ({ sequence }: SegmentName): boolean =>
+    repair.spans.some((span) => sequence >= span.firstSequence && sequence <= span.lastSequence);
+  const replaced = log.segments().filter(isReplaced);
+
+  const plan = { ...emptyPlan(), problems: findings.problems, warnings: findings.warnings };
+  if (copy) addCopied(plan, repair, copy);
+  addLosses(plan, log, repair, applied);
+  if (hasOpenEnd && repair.endIsLost) addOpenLoss(plan, repair);
+  addRewrites(plan, log, repair, replaced);
+  return {
+    plan,
+    repair,
+    end,
+    replaced,
+    badIndexes: badIndexes.filter(({ name }) => !isReplaced(name)),
+  };
+}

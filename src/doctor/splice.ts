@@ -1,0 +1,157 @@
+// Turns a walk of a damaged log into the frames that survive, in order, with those of a copy spliced
+// into the holes. Planning a repair and carrying it out both read the log through this.
+import { viewOf } from "../io/integers.ts";
+import {
+  decodeFrameHeader,
+  follows,
+  type Frame,
+  FRAME_HEADER_BYTES,
+  type FrameLabel,
+  pointAfter,
+  SEAL,
+} from "../log/frame.ts";
+import type { Segment } from "../log/segment.ts";
+import { SEGMENT_HEADER_BYTES } from "../log/segment_header.ts";
+import type { BadStep, Step } from "./walk.ts";
+
+/** A place between frames, in the numbers that a rewrite keeps. */
+export interface Place {
+  lsn: number;
+  serial: number;
+}
+
+/** Where a log ends, or where its good frames resume. */
+export interface Anchor extends Place {
+  sequence: number;
+  salt: number;
+  offset: number;
+  /** The checksum of the frame that ends here. */
+  link: number;
+}
+
+/** What lies between two good frames that do not join. It may stand for no LSN at all. */
+export interface Hole {
+  from: Place;
+  to: Anchor;
+  /** The good frame at `to`; undefined at the end of the log. */
+  next: Frame | undefined;
+  /** The segments that must be written again to close it. */
+  firstSequence: number;
+  lastSequence: number;
+  /** What the lost frames were, if all their headers are still sound. */
+  labels: FrameLabel[] | undefined;
+}
+
+/** A frame that survives, valid until the next. */
+export interface Survivor {
+  frame: Frame;
+  sequence: number;
+  segment: Segment;
+  copied: boolean;
+}
+
+export interface SpliceSink {
+  /** Told before the frames that a copy has for the hole. */
+  hole?(hole: Hole): void;
+  survivor(survivor: Survivor): void;
+  /** A sound frame whose numbers an earlier frame has already used. */
+  misplaced?(frame: Frame): void;
+}
+
+export interface FrameSupply {
+  framesFor(hole: Hole): Iterable<Step>;
+}
+
+const MOST_LABELS = 1024;
+
+export function isBefore(a: Place, b: Place): boolean {
+  return a.lsn < b.lsn || a.serial < b.serial;
+}
+
+export function placeBefore(frame: FrameLabel): Place {
+  return { lsn: frame.firstLsn, serial: frame.serial };
+}
+
+/** Most damage is in a body, which leaves the header to say what was lost. */
+function labelsIn({ damage, segment }: BadStep): FrameLabel[] | undefined {
+  if (damage.code !== "bad-frame" || segment?.salt === undefined) return undefined;
+  const bytes = Buffer.alloc(FRAME_HEADER_BYTES);
+  const labels: FrameLabel[] = [];
+  let offset = damage.offset!;
+  while (offset < damage.endOffset! && labels.length < MOST_LABELS) {
+    segment.file.read(bytes.fill(0), offset);
+    const header = decodeFrameHeader(bytes, viewOf(bytes), 0, segment.salt, offset);
+    if (!header) return undefined;
+    labels.push(header);
+    offset += header.length;
+  }
+  return offset === damage.endOffset ? labels : undefined;
+}
+
+export class Splicer {
+  /** Just after the last good frame of the log itself. */
+  private place: Place;
+  /** The first segment that damage from here on would concern. */
+  private sequence: number;
+  private lastSequence: number;
+  private damaged = false;
+  private labels: FrameLabel[] | undefined;
+
+  constructor(
+    start: Place & { sequence: number },
+    private readonly sink: SpliceSink,
+    private readonly copy?: FrameSupply,
+  ) {
+    this.place = start;
+    this.sequence = this.lastSequence = start.sequence;
+  }
+
+  add(step: Step | BadStep): void {
+    if ("damage" in step) return this.noteDamage(labelsIn(step));
+    const { frame, segment, name: { sequence } } = step;
+    if (isBefore(placeBefore(frame), this.place)) {
+      this.sink.misplaced?.(frame);
+      return this.noteDamage(undefined);
+    }
+    if (this.damaged || !follows(frame, this.place)) {
+      const { offset, link, firstLsn: lsn } = frame;
+      const header = offset === SEGMENT_HEADER_BYTES ? segment.header : undefined;
+      const serial = Math.max(header?.firstSerial ?? frame.serial, this.place.serial);
+      const isWhole = header?.firstLsn === lsn && header.firstSerial === serial;
+      const to = { lsn, serial, sequence, salt: segment.salt!, offset, link };
+      this.closeHole(to, frame, isWhole ? sequence - 1 : sequence);
+    }
+    this.sink.survivor({ frame, sequence, segment, copied: false });
+    this.place = pointAfter(frame);
+    this.lastSequence = sequence;
+    this.sequence = frame.kind === SEAL ? sequence + 1 : sequence;
+  }
+
+  finish(end: Anchor): void {
+    if (!this.damaged && !isBefore(this.place, end)) return;
+    const lsn = Math.max(end.lsn, this.place.lsn);
+    const serial = Math.max(end.serial, this.place.serial);
+    this.closeHole({ ...end, lsn, serial }, undefined, Math.max(end.sequence, this.sequence));
+  }
+
+  private noteDamage(labels: FrameLabel[] | undefined): void {
+    this.labels = this.damaged ? undefined : labels;
+    this.damaged = true;
+  }
+
+  private closeHole(to: Anchor, next: Frame | undefined, lastSequence: number): void {
+    // Where no segment lies between the two frames, both of theirs are written again.
+    const sequences = this.sequence <= lastSequence
+      ? { firstSequence: this.sequence, lastSequence }
+      : { firstSequence: this.lastSequence, lastSequence: to.sequence };
+    const hole = { from: this.place, to, next, ...sequences, labels: this.labels };
+    this.damaged = false;
+    this.labels = undefined;
+    this.sink.hole?.(hole);
+    if (!this.copy || !isBefore(hole.from, to)) return;
+    for (const { frame, segment, name } of this.copy.framesFor(hole)) {
+      const sequence = Math.min(Math.max(name.sequence, hole.firstSequence), hole.lastSequence);
+      this.sink.survivor({ frame, sequence, segment, copied: true });
+    }
+  }
+}
