@@ -132,6 +132,9 @@ export class Bench {
     for (let round = 0; round < (this.options.rounds ?? rounds); round++) {
       for (const [index, side] of sides.entries()) timesMs[index].push(await this.time(side));
     }
+    if (!timesMs.flat().every((ms) => ms > 0 && ms < Infinity)) {
+      throw new Error(`a side gave no usable time: ${timesMs.join(" | ")}`);
+    }
     const [ourTiming, ...timings] = sides.map(({ label }, index) => ({
       label,
       medianMs: median(timesMs[index]),

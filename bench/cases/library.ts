@@ -43,7 +43,7 @@ function rocksDb(bench: Bench, benchmark: string, { durable, producers, each, by
       `--value_size=${bytes}`,
       "--compression_type=none",
     ],
-    timeOf: (output) => total / Number(/(\d+) ops\/sec/.exec(output)![1]) * 1000,
+    timeOf: (output) => total / Number(/micros\/op (\d+) ops\/sec/.exec(output)![1]) * 1000,
     check(output) {
       assert.ok(output.includes(` ${total} operations`), output);
       const keys = outputOf(["ldb", `--db=${database}`, "dump", "--count_only"]);
