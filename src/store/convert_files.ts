@@ -33,6 +33,13 @@ export function requireSameKey(log: Log, key: WrappedKey | undefined): void {
   throw new WalError("key", message, { file: log.path });
 }
 
+/** The newest segment may end in zeros that a writer reserved. */
+function bytesInUse(log: Log): number {
+  const older = log.segments().slice(0, -1).map((name) => log.segmentPath(name));
+  return [pagePaths(log.path).pages, ...older]
+    .reduce((sum, path) => sum + (log.disk.stat(path)?.size ?? 0), log.end.offset);
+}
+
 function explained(error: unknown, rewrite: Rewrite | undefined, totalBytes: number): unknown {
   if (!(error instanceof WalError) || !rewrite) return error;
   if (rewrite.committed) return amended(error, HALF_DONE);
@@ -60,16 +67,12 @@ export async function convertFiles(
     rewrite.control.key = key;
     rewrite.sealer = sealer;
 
-    const pages = pagePaths(log.path);
     const quarantine = listQuarantine(log);
-    for (const path of [pages.pages, ...log.segments().map((name) => log.segmentPath(name))]) {
-      totalBytes += disk.stat(path)?.size ?? 0;
-    }
-    for (const { bytes } of quarantine.files) totalBytes += bytes;
+    totalBytes = quarantine.files.reduce((sum, { bytes }) => sum + bytes, bytesInUse(log));
 
     convertQuarantine(rewrite, quarantine, sealer, salvage, advance);
     const before = doneBytes;
-    resealPageFile(disk, pages, log.sealer, rewrite.stage, sealer, (bytes) => {
+    resealPageFile(disk, pagePaths(log.path), log.sealer, rewrite.stage, sealer, (bytes) => {
       advance(before + bytes - doneBytes);
     });
     convertLog(rewrite, new FrameCodec(log.storeId, sealer), advance);

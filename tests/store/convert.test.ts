@@ -42,7 +42,11 @@ for (const [cipher, other] of [[XCHACHA, XAES], [XAES, XCHACHA]] as const) {
       };
 
       const report = await encrypt(STORE, KEY, { disk, cipher });
-      assert.deepEqual([report.changed, report.cipher, report.lastLsn], [true, cipher, content.lastLsn]);
+      assert.deepEqual([report.changed, report.cipher, report.lastLsn], [
+        true,
+        cipher,
+        content.lastLsn,
+      ]);
       await check(KEY);
       await rekey(STORE, KEY, NEW_KEY, { disk });
       await check(NEW_KEY);
@@ -56,7 +60,7 @@ for (const [cipher, other] of [[XCHACHA, XAES], [XAES, XCHACHA]] as const) {
     });
   }
 
-  test(`no byte written to a store made with a key shows its content: ${cipher}`, async () => {
+  test(`a store made with a key shows nothing, even in a spool: ${cipher}`, async () => {
     const disk = await markedStore({ secret: KEY, cipher });
     assert.deepEqual(markedFiles(disk), []);
     const spooled = new Set<string>();
@@ -69,7 +73,9 @@ for (const [cipher, other] of [[XCHACHA, XAES], [XAES, XCHACHA]] as const) {
       }
     };
     await using store = await Store.open(STORE, { disk, secret: KEY });
-    await store.appendBatch(Array(80).fill(MARKER.repeat(9000)), { topic: MARKER });
+    const batch = store.beginBatch({ topic: MARKER });
+    for (let count = 0; count < 80; count++) batch.append(MARKER.repeat(9000));
+    await batch.commit();
     await store.checkpoint();
     assert.deepEqual(markedFiles(disk), []);
     const bytes = Buffer.alloc(spools[0].size());
@@ -149,7 +155,8 @@ test("damage in an old segment or a page stops a conversion, which changes nothi
       (disk: MemoryDisk) => disk.flipBit(oldest, 5000),
       (disk: MemoryDisk) => disk.remove(oldest),
       (disk: MemoryDisk) => disk.remove(middle),
-      (disk: MemoryDisk) => disk.flipBit(`${STORE}/pages.db`, disk.stat(`${STORE}/pages.db`)!.size - 99),
+      (disk: MemoryDisk) =>
+        disk.flipBit(`${STORE}/pages.db`, disk.stat(`${STORE}/pages.db`)!.size - 99),
     ];
     for (const harm of harms) {
       const disk = sound.clone();
@@ -221,7 +228,10 @@ test("a conversion leaves the indexes that a rebuild would, and reports its prog
   }
   await store.close();
   const steps: number[][] = [];
-  const { bytesRewritten } = await decrypt(STORE, KEY, { disk, progress: (...at) => steps.push(at) });
+  const { bytesRewritten } = await decrypt(STORE, KEY, {
+    disk,
+    progress: (...at) => steps.push(at),
+  });
   assert.deepEqual(steps.at(-1), [bytesRewritten, bytesRewritten]);
   assert.ok(bytesRewritten > 4e6);
   steps.forEach(([done], at) => {
@@ -250,7 +260,7 @@ test("a handle that was open across a conversion writes nothing, in any way", as
     const store = await Store.open(STORE, { disk: disk.spawn(), secret });
     await store.table("t").put("k", "v");
     const [batch, transaction] = [store.beginBatch(), store.begin()];
-    batch.add(MARKER);
+    batch.append(MARKER);
     transaction.put("t", "k", MARKER);
     await convert(disk);
     const converted = filesOf(disk);

@@ -31,7 +31,10 @@ async function plainWith(files: Record<string, Buffer>) {
 test("quarantined files of any size are sealed, and come back byte for byte", async () => {
   const sizes = [0, 7, CHUNK - 1, CHUNK, CHUNK + 1, 2 * CHUNK, 1_100_000];
   const files = sizes.map((size) => [`cut.${size}`, Buffer.alloc(size, MARKER)]);
-  const disk = await plainWith({ ...Object.fromEntries(files), "cut.7.sealed": Buffer.from(MARKER) });
+  const disk = await plainWith({
+    ...Object.fromEntries(files),
+    "cut.7.sealed": Buffer.from(MARKER),
+  });
   const before = filesOf(disk, QUARANTINE);
   await encrypt(STORE, KEY, { disk, cipher: "xaes-256-gcm" });
   assert.deepEqual(markedFiles(disk), []);
@@ -45,7 +48,8 @@ test("a sealed file that was altered, cut or reordered stops the conversion", as
   const sound = await plainWith({ cut: Buffer.alloc(3 * CHUNK, MARKER) });
   await encrypt(STORE, KEY, { disk: sound });
   const bytes = filesOf(sound, QUARANTINE).get("cut.sealed")!;
-  const chunk = (index: number) => bytes.subarray(24 + index * (CHUNK + 40)).subarray(0, CHUNK + 40);
+  const chunk = (index: number) =>
+    bytes.subarray(24 + index * (CHUNK + 40)).subarray(0, CHUNK + 40);
   const harmed = [
     Buffer.from(bytes).fill(0, 10, 14),
     Buffer.from(bytes).fill(0, 70_000, 70_004),

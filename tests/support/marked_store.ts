@@ -3,7 +3,13 @@ import assert from "node:assert/strict";
 import type { Secret } from "../../src/crypto/sealer.ts";
 import { verify } from "../../src/doctor/verify.ts";
 import type { Disk } from "../../src/io/disk.ts";
-import { closing, makeDirectories, parentOf, readSmallFile, writeNewFile } from "../../src/io/files.ts";
+import {
+  closing,
+  makeDirectories,
+  parentOf,
+  readSmallFile,
+  writeNewFile,
+} from "../../src/io/files.ts";
 import { MemoryDisk } from "../../src/io/memory_disk.ts";
 import { Store, type StoreOptions } from "../../src/mod.ts";
 import { readPageHeader } from "../../src/pages/copy.ts";
@@ -119,7 +125,10 @@ export async function contentOf(disk: MemoryDisk, secret?: Secret) {
   await using store = await Store.open(STORE, { disk: disk.clone(), secret, create: false });
   const engine = Store.engineOf(store);
   const { lastLsn, firstLsn } = store;
-  const entries = [...store.entries()].map((entry) => ({ ...entry, data: entry.data.toString("latin1") }));
+  const entries = [...store.entries()].map((entry) => ({
+    ...entry,
+    data: entry.data.toString("latin1"),
+  }));
   await store.recover();
   return {
     firstLsn,
