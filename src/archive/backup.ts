@@ -195,7 +195,7 @@ class BackupRun {
  * ```ts
  * import { backup, Store } from "walctl";
  *
- * const store = await Store.open("journal", { create: true });
+ * const store = await Store.open("journal");
  * await store.append("first");
  * const { lastLsn } = await backup("journal", "journal.backup");
  * console.log(lastLsn); // 1

@@ -252,7 +252,7 @@ async function restoreInto(
  * ```ts
  * import { backup, restore, Store } from "walctl";
  *
- * const store = await Store.open("ledger", { create: true });
+ * const store = await Store.open("ledger");
  * await store.append("right");
  * await store.append("wrong");
  * await store.close();

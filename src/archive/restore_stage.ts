@@ -1,7 +1,7 @@
 // Writes the files of a restored store into the stage: segments up to the cut, the last of them
 // under a new history, and a page file that is no further on than the cut.
 import { hasCode, lsnRange, WalError } from "../errors.ts";
-import { closing, randomU32, writeNewFile } from "../io/files.ts";
+import { randomU32 } from "../io/files.ts";
 import { parseRuns } from "../log/body.ts";
 import { branchOff, cipherOf, type Control } from "../log/control.ts";
 import { Damage } from "../log/damage.ts";
@@ -13,11 +13,12 @@ import { type Position, positionAt } from "../log/position.ts";
 import { Segment } from "../log/segment.ts";
 import { newSegmentHeader, SegmentBuilder } from "../log/segment_builder.ts";
 import { SEGMENT_HEADER_BYTES } from "../log/segment_header.ts";
-import { createPageFile, pagePaths } from "../pages/create.ts";
-import { encodeHeader, isAuthentic, type PageHeader, sealHeader } from "../pages/header.ts";
+import { copyOpenPageFile } from "../pages/copy.ts";
+import { createPageFile } from "../pages/create.ts";
+import { isAuthentic, type PageHeader } from "../pages/header.ts";
 import { pageDamage } from "../pages/page.ts";
+import { withPageFile } from "../pages/page_file.ts";
 import { pagePathsOf } from "../tables/location.ts";
-import { stagePages } from "./page_changes.ts";
 import type { Chain, Link } from "./restore_chain.ts";
 import type { Cut, CutFinder } from "./restore_point.ts";
 import {
@@ -185,22 +186,18 @@ export function stageTables(
     createPageFile(disk, stage, source.storeId, cipherOf(source.control), position);
     return { position };
   }
-  stagePages(disk, pagePathsOf(source), undefined, stage);
-  if (!isPast(pages.position, last)) return pages;
-  if (!isAuthentic(pages, source.sealer)) {
-    throw pageDamage(pagePathsOf(source).pages, 0, "fails authentication", "page-header");
-  }
-  // No table changed in between, and cursors are pulled back by the change of history.
-  const position = positionAt(last.header, last.end);
-  const lowered = { ...pages, position, openTransaction: undefined, staged: undefined };
-  const bytes = encodeHeader(sealHeader(lowered, source.sealer));
-  const paths = pagePaths(stage);
-  writeNewFile(disk, paths.shadow, bytes);
-  closing(disk.open(paths.pages, "update"), (file) => {
-    file.write(bytes, 0);
-    file.sync();
+  return withPageFile(disk, pagePathsOf(source), (file) => {
+    const { sealer } = source;
+    // No table changed in between, and cursors are pulled back by the change of history.
+    const state = { position: positionAt(last.header, last.end), openTransaction: undefined };
+    const moves = isPast(pages.position, last);
+    if (moves && !isAuthentic(pages, sealer)) {
+      throw pageDamage(file.paths.pages, 0, "fails authentication", "page-header");
+    }
+    file.requireStaging();
+    copyOpenPageFile(disk, file, stage, moves ? { state, sealer } : undefined);
+    return moves ? state : pages;
   });
-  return lowered;
 }
 
 /** The head of a log of these segments, beside a page file in this state. */
