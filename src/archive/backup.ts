@@ -1,7 +1,6 @@
 // A backup goes over the log twice. The first pass holds no lock, and copies the bulk. The second
 // shares the pages lock, as any reader of tables does, so that the page file stands still: it copies
 // what has been added since, and the pages. Appends are never held up. See store_copy.ts for the rest.
-import { WalError } from "../errors.ts";
 import type { Disk } from "../io/disk.ts";
 import { closing, listIfPresent } from "../io/files.ts";
 import { realDisk } from "../io/real_disk.ts";
@@ -215,9 +214,6 @@ export async function backup(
   try {
     source.pin();
     if (source.damage) throw source.damage;
-    if (path === source.path) {
-      throw new WalError("invalid", `${path} cannot be backed up onto itself`, { file: path });
-    }
     claimPlace(source, path);
     await copy.lock();
     earlier = source.untilWhole(() => openEarlier(source, path));

@@ -4,11 +4,11 @@
 // two states while a run is between the old content and the new.
 import { isKind, lsnRange, WalError } from "../errors.ts";
 import type { Disk } from "../io/disk.ts";
-import { makeDirectories, readSmallFile } from "../io/files.ts";
+import { makeDirectories, randomU32, readSmallFile } from "../io/files.ts";
 import { KIB } from "../limits.ts";
 import { readControl } from "../log/control.ts";
 import { holdsData, pointAfter, RESUMED } from "../log/frame.ts";
-import { Layout, WAL } from "../log/layout.ts";
+import { Layout, LOCKS, WAL } from "../log/layout.ts";
 import { Log } from "../log/log.ts";
 import { makePlace, storeExists } from "../store/create.ts";
 import { forkBetween } from "./lineage.ts";
@@ -66,6 +66,15 @@ export function writeMarker(source: Log, path: string, states: BackupState[]): v
   source.disk.syncDirectory(path);
 }
 
+/** Whether two paths, however they are spelled or linked, lead to one store. */
+function isSamePlace(disk: Disk, path: string, other: string): boolean {
+  const probe = `${LOCKS}/probe-${randomU32(disk)}`;
+  disk.open(`${path}/${probe}`, "create").close();
+  const isSame = disk.stat(`${other}/${probe}`) !== undefined;
+  disk.remove(`${path}/${probe}`);
+  return isSame;
+}
+
 /** Makes `path` a place for backups of `source`, or refuses it without changing it. */
 export function claimPlace(source: Log, path: string): void {
   const { disk } = source;
@@ -83,6 +92,9 @@ export function claimPlace(source: Log, path: string): void {
     writeMarker(source, path, []);
   }
   makePlace(disk, path);
+  if (readMarker(disk, source.path) && isSamePlace(disk, path, source.path)) {
+    throw new WalError("invalid", `${path} cannot be backed up onto itself`, { file: path });
+  }
 }
 
 /**
