@@ -32,5 +32,9 @@ export const EXIT_CODES: [string, string][] = [
 export const ENVIRONMENT: [string, string][] = [
   ["WALCTL_KEY_FILE", "The key file of an encrypted store, when no flag names one."],
   ["WALCTL_PASSPHRASE", "The passphrase itself, when no flag names a file."],
+  ["WALCTL_NATS_USER", "With WALCTL_NATS_PASSWORD, the login for `--nats`."],
+  ["WALCTL_NATS_TOKEN", "The token for `--nats`."],
+  ["WALCTL_HISTORY", "The file for the history of `walctl client`. If it is empty, none is kept."],
+  ["WALCTL_DEBUG", "Adds a stack trace to the message for an unexpected failure."],
   ["NO_COLOR", "Turns colour off when it is set and not empty."],
 ];

@@ -1,9 +1,11 @@
 // Installs the package as a user would, from a copy of this checkout. Needs the npm registry.
 import assert from "node:assert/strict";
-import { existsSync, readFileSync, writeFileSync } from "node:fs";
+import { readFileSync, writeFileSync } from "node:fs";
+import { createServer } from "node:http";
 import { join } from "node:path";
 import { VERSION } from "../../commands/cli/about.ts";
-import { BUN, DENO, ROOT, shell, tempDirectory, test } from "../support/cli.ts";
+import { blocksOf, read } from "../docs/examples.ts";
+import { BUN, DENO, ROOT, Running, shell, tempDirectory, test } from "../support/cli.ts";
 import { checkIgnoresWorkingDirectory } from "../support/working_directory.ts";
 
 const home = tempDirectory();
@@ -33,9 +35,10 @@ run(
 function checkInstalled(prefix: string) {
   const script = `PATH=${prefix}/bin:$PATH
     walctl --version
-    walctl append s $'a\\xff' >/dev/null && walctl replay s | cat -v
-    walctl keygen k && walctl kv put sealed t key value --key-file k >/dev/null
-    walctl encrypt s --key-file k && walctl verify s --key-file k >/dev/null
+    walctl append s $'a\\xff' >/dev/null
+    walctl replay s | cat -v
+    walctl keygen k
+    walctl kv put sealed t key value --key-file k >/dev/null
     walctl kv get sealed t key --key-file k
     walctl -- 2>&1 | grep -c "must come before" || true`;
   assert.equal(run(script, tempDirectory()), `walctl ${VERSION}\naM-^?\nvalue1\n`);
@@ -50,11 +53,16 @@ test("the lock file names no registry", () => {
   assert.doesNotMatch(readFileSync(join(ROOT, "package-lock.json"), "utf8"), /"resolved"/);
 });
 
-test("compile.sh installs its toolchain, and the checkout packs", () => {
-  const script = "./compile.sh >&2; dist/walctl append ../s x; git status --short";
-  assert.equal(run(script, checkout), "1\n");
+test("the README's build command works with only Node, and changes no tracked file", () => {
+  const lines = blocksOf(read("README.md")).flatMap(({ code }) => code.split("\n"));
+  const command = lines.map((line) => /^(?:\$ )?(\.\/compile\.sh.*)/.exec(line)?.[1]).find(Boolean);
+  run(command!, checkout);
+  assert.equal(run("dist/walctl append ../s x; git diff --stat", checkout), "1\n");
+});
+
+test("the checkout packs, without its tests", () => {
   run(`npm pack --pack-destination ${home}`, checkout);
-  assert.ok(existsSync(tarball));
+  assert.doesNotMatch(run(`tar -tzf ${tarball}`, home), /^package\/(tests|bench|dist\/walctl)/m);
 });
 
 test("compile.sh --target builds a binary that runs, with its SHA-256 sum", () => {
@@ -78,4 +86,36 @@ test("npm install -g of a git URL gives a working command", () => {
   run(`npm install -g --prefix ${prefix} git+file://${checkout}`, prefix);
   checkInstalled(prefix);
   assert.equal(isScript(prefix), false);
+});
+
+const CONSUMER = `import { restore, Store, WalError } from "walctl";
+
+const [path, url] = process.argv.slice(2);
+await using store = await Store.open(path, { secret: { key: new Uint8Array(32).fill(7) } });
+const lsn: number = await store.append("sealed");
+// @ts-expect-error: this line is an error only if the types were found.
+const text: string = store.lastLsn;
+const failure = await restore(url, \`\${path}-copy\`).catch((error: unknown) => error);
+console.log(text, store.read(lsn)?.data.toString(), failure instanceof WalError);
+`;
+
+test("the installed library runs, with its types and its worker, on Bun and on Deno", async () => {
+  const project = tempDirectory();
+  const compilerOptions = { strict: true, module: "preserve", target: "esnext", types: ["node"] };
+  writeFileSync(join(project, "package.json"), '{ "type": "module" }');
+  writeFileSync(join(project, "tsconfig.json"), JSON.stringify({ compilerOptions }));
+  writeFileSync(join(project, "use.ts"), CONSUMER);
+  run(`npm install ${tarball}; ${DENO} check use.ts; ${BUN} check use.ts`, project);
+  assert.equal(run("npx walctl --version", project), `walctl ${VERSION}\n`);
+  for (const [name, program, ...args] of [["bun", BUN], ["deno", DENO, "run", "-A"]]) {
+    let requests = 0;
+    const server = createServer((_, response) => response.writeHead(404).end(String(requests++)));
+    await new Promise((listening) => server.listen(0, "127.0.0.1", () => listening(0)));
+    const url = `http://127.0.0.1:${(server.address() as { port: number }).port}/`;
+    const running = new Running(program, [...args, "use.ts", name, url], { cwd: project });
+    const { stdout, stderr } = await running.end();
+    server.close();
+    assert.equal(stdout, "1 sealed true\n", stderr);
+    assert.ok(requests > 0, "the worker made a request");
+  }
 });

@@ -73,7 +73,12 @@ export function tempStore(): string {
 
 function environment(extra: Record<string, string> = {}) {
   const inherited = Object.entries(process.env).filter(([name]) => !name.startsWith("WALCTL_"));
-  const PATH = [join(scratchDirectory(), "bin"), join(ROOT, "node_modules/.bin"), process.env.PATH];
+  const PATH = [
+    join(scratchDirectory(), "bin"),
+    join(ROOT, "node_modules/.bin"),
+    process.env.PATH,
+    "/usr/sbin",
+  ];
   return { ...Object.fromEntries(inherited), PATH: PATH.join(":"), ...extra };
 }
 
