@@ -10,7 +10,7 @@ import { sourceOf } from "./snapshot.ts";
  * ```ts
  * import { Store } from "walctl";
  *
- * await using store = await Store.open("media", { create: true });
+ * await using store = await Store.open("media");
  * const reference = await store.blocks.put(new Uint8Array(100_000));
  * console.log(store.blocks.get(reference)?.length); // 100000
  * await store.blocks.delete(reference);

@@ -22,7 +22,7 @@ export function sourceOf(tables: Tables, context?: OperationContext): Tables | T
  * ```ts
  * import { Store } from "walctl";
  *
- * await using store = await Store.open("shop", { create: true });
+ * await using store = await Store.open("shop");
  * await store.table("stock").put("apples", "12");
  * using snapshot = store.snapshot();
  * await store.table("stock").put("apples", "11");

@@ -13,7 +13,7 @@ import { sourceOf } from "./snapshot.ts";
  * ```ts
  * import { Store } from "walctl";
  *
- * await using store = await Store.open("site", { create: true });
+ * await using store = await Store.open("site");
  * const sessions = store.table("sessions");
  * await sessions.put("user:ada", "signed in", { ttlMs: 60_000, ifAbsent: true });
  * for (const { key, value } of sessions.scan({ prefix: "user:" })) console.log(`${key} ${value}`);

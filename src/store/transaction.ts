@@ -26,7 +26,7 @@ import { moveCursorIn } from "./cursor_move.ts";
  * ```ts
  * import { Store } from "walctl";
  *
- * await using store = await Store.open("bank", { create: true });
+ * await using store = await Store.open("bank");
  * await store.transaction((transaction) => {
  *   const balance = Number(transaction.get("accounts", "ada") ?? 0);
  *   transaction.put("accounts", "ada", String(balance + 5));
