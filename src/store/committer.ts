@@ -87,24 +87,27 @@ export class Committer {
   }
 
   private readonly drain = (): void => {
-    const fail = (error: unknown): void => {
-      this.scheduled = false;
-      for (const { reject } of this.queue.splice(0)) reject(error);
-    };
-    const commit = (): void => {
-      this.scheduled = false;
-      this.commitQueue();
-    };
-    if (this.queue.length === 0) this.scheduled = false;
-    else {
-      try {
-        if (this.lock.attempt(0)) commit();
-        else afterLock(this.log.disk, this.lock, commit).catch(fail);
-      } catch (error) {
-        fail(error);
-      }
+    try {
+      if (this.isIdle || this.lock.attempt(0)) return this.commitScheduled();
+    } catch (error) {
+      return this.failScheduled(error);
     }
+    const { lock, lock: { what, file, waitMs } } = this;
+    // A blocking write may take the queue with it meanwhile.
+    const attempt = (waitedMs: number): boolean => this.isIdle || lock.attempt(waitedMs);
+    afterLock(this.log.disk, { what, file, waitMs, attempt }, () => this.commitScheduled())
+      .catch((error) => this.failScheduled(error));
   };
+
+  private commitScheduled(): void {
+    this.scheduled = false;
+    if (!this.isIdle) this.commitQueue();
+  }
+
+  private failScheduled(error: unknown): void {
+    this.scheduled = false;
+    for (const { reject } of this.queue.splice(0)) reject(error);
+  }
 
   /** Called with the lock held, which it releases. */
   private commitQueue(): void {
@@ -114,7 +117,7 @@ export class Committer {
     let failure: unknown;
     this.holding = true;
     try {
-      if (queue.length > 0) this.run(queue);
+      this.run(queue);
     } catch (error) {
       const undone = writer.undo(error);
       if (undone.poison) this.gate.poison(undone.poison);
