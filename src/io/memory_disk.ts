@@ -70,7 +70,7 @@ export class MemoryDisk implements Disk {
 
   /**
    * Sees each call of every process before it happens, but not the calls that it makes itself.
-   * After it fails a `sync`, the unsynced bytes stay readable but never reach the disk.
+   * After it fails a `sync`, the unsynced bytes stay readable, but most never reach the disk.
    */
   get hook(): DiskHook | undefined {
     return this.#hooking.hook;
@@ -102,6 +102,11 @@ export class MemoryDisk implements Disk {
   /** False once this process has been killed. */
   get alive(): boolean {
     return this.#alive;
+  }
+
+  /** How many files, locks and watches this process has open. */
+  get openHandles(): number {
+    return this.#handles.size;
   }
 
   /** Sets the clock, forwards or backwards. Otherwise only `sleep` and `pause` move it. */
@@ -179,7 +184,7 @@ export class MemoryDisk implements Disk {
         const fault = this.#ask("sync", path);
         check("sync", false);
         if (!fault) return file.sync();
-        if (fault.fail !== "kill") file.failSync();
+        if (fault.fail !== "kill") file.failSync(machine.random);
         throw this.#failure(fault, "sync", path);
       },
       truncate: (size) => {
@@ -355,7 +360,7 @@ export class MemoryDisk implements Disk {
 
   /** Cleaning up after death is no error: it would hide the error that says what happened. */
   #leave(name: DiskCall["name"], path: string, release: () => void): void {
-    if (this.#alive) this.#enter(name, path);
+    if (this.#alive && this.#ask(name, path)) this.kill();
     release();
   }
 

@@ -102,9 +102,26 @@ export class MemoryFile {
     this.#unsynced = [];
   }
 
-  /** As Linux does: the pages are marked clean, so no later sync writes them. */
-  failSync(): void {
-    for (const change of this.#unsynced) change.bytes = undefined;
+  /**
+   * As Linux does: the pages are marked clean, so no later sync writes them. Some sectors may have
+   * been written before the failure.
+   */
+  failSync(random: SeededRandom): void {
+    const writtenPercent = [0, 0, 50, 100][random.below(4)];
+    const written = new Map<number, boolean>();
+    this.#unsynced = this.#unsynced.flatMap(({ size, position, bytes }) => {
+      const left: Change[] = [{ size, position }];
+      for (const [sector, start, stop] of sectorsOf(position, position + (bytes?.length ?? 0))) {
+        if (!written.has(sector)) written.set(sector, random.below(100) < writtenPercent);
+        if (!written.get(sector)) continue;
+        left.push({
+          size,
+          position: start,
+          bytes: bytes!.subarray(start - position, stop - position),
+        });
+      }
+      return left;
+    });
   }
 
   flipBit(offset: number, bit: number): void {
@@ -130,16 +147,13 @@ export class MemoryFile {
       if (index < sizesKept) content.resize(size);
       if (!bytes) return;
       const end = Math.min(position + bytes.length, content.size);
-      for (let start = position; start < end;) {
-        const sector = Math.floor(start / SECTOR_BYTES);
-        const stop = Math.min(end, (sector + 1) * SECTOR_BYTES);
+      for (const [sector, start, stop] of sectorsOf(position, end)) {
         const fate = fateOf(sector);
         if (fate === "zeroed") content.edit(start, stop).fill(0);
         else if (fate === "garbled") random.fill(content.edit(start, stop));
         else if (index < fate) {
           content.write(bytes.subarray(start - position, stop - position), start);
         }
-        start = stop;
       }
     });
     return this.#holding(content);
@@ -151,6 +165,13 @@ export class MemoryFile {
     file.#durable = content.copy();
     file.usedBytes = Math.min(this.usedBytes, content.size);
     return file;
+  }
+}
+
+function* sectorsOf(start: number, end: number): Generator<[number, start: number, stop: number]> {
+  while (start < end) {
+    const sector = Math.floor(start / SECTOR_BYTES);
+    yield [sector, start, start = Math.min(end, (sector + 1) * SECTOR_BYTES)];
   }
 }
 

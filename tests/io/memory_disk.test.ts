@@ -113,19 +113,23 @@ test("a hook sees calls, and can cut a write short or kill its process", () => {
   assert.deepEqual([child.alive, text(disk, "/a")], [false, "abwx"]);
 });
 
-test("after a failed sync, data is readable but is durable only if written again", () => {
-  const disk = new MemoryDisk();
-  const file = durableFile(disk, "/a", "old");
-  file.write(Buffer.from("new"), 0);
-  disk.hook = () => ({ fail: "EIO" });
-  assert.throws(() => file.sync(), { code: "EIO" });
-  disk.hook = undefined;
-  file.sync();
-  assert.equal(text(disk, "/a"), "new");
-  assert.deepEqual(outcomes(disk, (after) => text(after, "/a")), ["old"]);
-  file.write(Buffer.from("new"), 0);
-  file.sync();
-  assert.deepEqual(outcomes(disk, (after) => text(after, "/a")), ["new"]);
+test("after a failed sync, data is readable but surely durable only if written again", () => {
+  const kept = new Set<string | undefined>();
+  for (let seed = 0; seed < 20; seed++) {
+    const disk = new MemoryDisk({ seed });
+    const file = durableFile(disk, "/a", "old");
+    file.write(Buffer.from("new"), 0);
+    disk.hook = () => ({ fail: "EIO" });
+    assert.throws(() => file.sync(), { code: "EIO" });
+    disk.hook = undefined;
+    file.sync();
+    assert.equal(text(disk, "/a"), "new");
+    kept.add(text(disk.crash(0), "/a"));
+    file.write(Buffer.from("new"), 0);
+    file.sync();
+    assert.deepEqual(outcomes(disk, (after) => text(after, "/a")), ["new"]);
+  }
+  assert.deepEqual([...kept].sort(), ["new", "old"]);
 });
 
 test("a power cut treats each sector alone, and spares synced neighbours", () => {

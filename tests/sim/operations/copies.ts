@@ -1,0 +1,98 @@
+import { archiveSegments } from "../../../src/archive/archive.ts";
+import { backup } from "../../../src/archive/backup.ts";
+import { restore } from "../../../src/archive/restore.ts";
+import { hasCode, isKind } from "../../../src/errors.ts";
+import type { MemoryDisk } from "../../../src/io/memory_disk.ts";
+import { changesDisk, lookAfresh, STORE, verifyAfresh } from "../look.ts";
+import { match, NO_STORE, type State, stateAt } from "../state.ts";
+import type { Operation, Step } from "../step.ts";
+
+const ARCHIVE = "/archive";
+const RESTORED = "/restored";
+
+/** Where backups go, and the oldest state of the history that the one there may hold. */
+export interface BackupPlace {
+  path: string;
+  from: number;
+}
+
+export const NO_BACKUP: BackupPlace = { path: "/backup", from: 0 };
+
+/** A copy may have the settings and the trim of an earlier time than its entries. */
+async function checkCopy(disk: MemoryDisk, path: string, states: State[], withCursors = true) {
+  const { settings: _, cursors, ...seen } = await lookAfresh(disk, states, true, path);
+  const allowed = states.map((state) => ({ ...state, trimBefore: 0 }));
+  match(allowed, withCursors ? { ...seen, cursors } : seen, `a reader of ${path}`);
+  if (seen.exists) await verifyAfresh(disk, seen.key ?? undefined, path);
+}
+
+async function backUp(step: Step): Promise<void> {
+  const { world, world: { model, backupPlace: { path, from } } } = step;
+  const now = Math.min(...model.visible.map((state) => model.history.indexOf(state)));
+  step.checkCrash = (disk) => checkCopy(disk, path, model.history.slice(from));
+  try {
+    await backup(STORE, path, { disk: step.process.disk, waitMs: 2 });
+  } catch (error) {
+    // The source may have lost to a power cut what the backup has.
+    if (!isKind(error, "invalid") || !world.hasRebooted) throw error;
+    world.backupPlace = { path: `${path}+`, from: 0 };
+    return;
+  }
+  world.backupPlace = { path, from: now };
+  step.checkCrash = (disk) => checkCopy(disk, path, model.history.slice(now));
+  await step.checkCrash(world.disk);
+}
+
+async function archive(step: Step): Promise<void> {
+  const engine = await step.engine();
+  await engine.write(engine.consent(), (writer) => writer.rotate());
+  await archiveSegments(engine, { directory: ARCHIVE });
+}
+
+/** Restores on a copy of the disk, and again after a power cut at some step of that. */
+async function restoreAndCheck(step: Step, wanted: State, to: number | undefined): Promise<void> {
+  const { dice, world } = step;
+  const disk = world.disk.clone();
+  const crashes: MemoryDisk[] = [];
+  const run = async (disk: MemoryDisk) => {
+    const secret = wanted.key && { key: wanted.key };
+    await restore(world.backupPlace.path, RESTORED, { disk, archive: ARCHIVE, to, secret });
+    disk.hook = undefined;
+    await checkCopy(disk.crash(dice.next()), RESTORED, [wanted], to === undefined);
+  };
+  disk.hook = (call) =>
+    void (changesDisk(call) && dice.chance(0.03) && crashes.push(disk.crash(0)));
+  await run(disk);
+  for (const crashed of crashes) {
+    world.count("power cuts");
+    await checkCopy(crashed, RESTORED, [NO_STORE, wanted], to === undefined);
+    if (!crashed.stat(`${RESTORED}/control`)) await run(crashed);
+  }
+}
+
+/** A backup and a full archive give back the store as it is, or as it was. */
+async function restoreSome(step: Step): Promise<void> {
+  const { dice, world, state, profile } = step;
+  if (world.backupPlace.from === 0) return backUp(step);
+  await archive(step);
+  const earlier = dice.chance(0.5) ? stateAt(state, state.lastLsn - dice.below(10)) : undefined;
+  try {
+    await restoreAndCheck(step, earlier ?? state, earlier?.lastLsn);
+    world.count("restores");
+  } catch (error) {
+    if (earlier && hasCode(error, "too-early")) return;
+    // An archive has gaps unless the setting is on, and a backup may be of an abandoned history.
+    const mayRefuse = profile.surgery || profile.conversions || world.hasRebooted ||
+      (profile.retention && !state.settings!.archive);
+    const refused = isKind(error, "invalid") || isKind(error, "damaged") || isKind(error, "key");
+    if (!mayRefuse || !refused || error.file?.startsWith(RESTORED)) throw error;
+  }
+}
+
+const needs: Operation["needs"] = ["copies"];
+
+export const COPY_OPERATIONS: Record<string, Operation> = {
+  "back up": { weight: 5, needs, run: backUp },
+  "archive": { weight: 3, needs, run: archive },
+  "restore": { weight: 3, needs, alone: true, run: restoreSome },
+};

@@ -1,0 +1,37 @@
+import type { MemoryDisk } from "../../src/io/memory_disk.ts";
+import type { SyncSchedule } from "../../src/log/settings.ts";
+import type { Engine } from "../../src/store/engine.ts";
+import type { TableSnapshot } from "../../src/tables/table_snapshot.ts";
+import type { Follower } from "./follower.ts";
+import type { Rows, State } from "./state.ts";
+
+/** A simulated process, and what it keeps open between operations. */
+export class Process {
+  engine?: Engine;
+  /** Its own schedule, in place of the store's. */
+  schedule?: SyncSchedule;
+  /** The key generation with which it opened the store. */
+  keyGeneration = 0;
+  /** The state after its last acknowledged write. */
+  wrote?: State;
+  follower?: Follower;
+  snapshot?: { snapshot: TableSnapshot; rows: Rows };
+
+  constructor(readonly name: string, readonly disk: MemoryDisk, readonly readOnly: boolean) {}
+
+  dropReads(): void {
+    this.follower?.close();
+    this.snapshot?.snapshot.close();
+    this.follower = this.snapshot = undefined;
+  }
+
+  kill(): void {
+    this.disk.kill();
+    try {
+      // This only stops its timer: every call of a dead process fails.
+      this.engine?.closeNow();
+    } catch {
+      return;
+    }
+  }
+}
