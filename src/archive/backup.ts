@@ -123,7 +123,9 @@ class BackupRun {
 
   commit(extents: Extent[], pagesCopied: number): BackupReport {
     const { source, copy, written } = this;
-    copy.commit(source.control, source.head, extents, [...written.values()]);
+    if (written.size + pagesCopied > 0 || !this.hasSameControl) {
+      copy.commit(source.control, source.head, extents, [...written.values()]);
+    }
     writeMarker(source, copy.path, [this.state]);
     return {
       firstLsn: source.firstLsn,
@@ -133,6 +135,12 @@ class BackupRun {
       pagesCopied,
       bytesCopied: this.bytesCopied + pagesCopied * PAGE_BYTES,
     };
+  }
+
+  private get hasSameControl(): boolean {
+    const [ours, theirs] = [this.earlier?.log, this.source]
+      .map((log) => JSON.stringify({ ...log?.control, revision: 0, end: log?.end }));
+    return ours === theirs && !this.earlier?.log.damage;
   }
 
   private get state(): BackupState {

@@ -61,9 +61,13 @@ function readMarker(disk: Disk, path: string): Marker | undefined {
 }
 
 export function writeMarker(source: Log, path: string, states: BackupState[]): void {
-  const text = `${JSON.stringify({ storeId: source.control.storeId, states })}\n`;
-  replaceContent(source.disk, `${path}/${MARKER}`, Buffer.from(text));
-  source.disk.syncDirectory(path);
+  const { disk, control: { storeId } } = source;
+  const distinct = new Map(states.map((state) => [`${state.tag} ${state.serial}`, state]));
+  const text = JSON.stringify({ storeId, states: [...distinct.values()] });
+  if (text !== JSON.stringify(readMarker(disk, path))) {
+    replaceContent(disk, `${path}/${MARKER}`, Buffer.from(`${text}\n`));
+  }
+  disk.syncDirectory(path);
 }
 
 /** Whether two paths, however they are spelled or linked, lead to one store. */

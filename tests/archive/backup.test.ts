@@ -54,7 +54,9 @@ test("run again, it copies only the new frames and the changed pages", async () 
   rig.append(["keeps the log"]);
   await rig.changeMany(2000, "old");
   const first = await assertMirrors(rig);
+  const files = filesIn(rig.disk, "/backup");
   assert.equal((await rig.backup()).bytesCopied, 0);
+  assert.deepEqual(filesIn(rig.disk, "/backup"), files);
 
   await rig.change({ k7: "new" });
   await rig.checkpoint();

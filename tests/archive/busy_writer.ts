@@ -5,9 +5,8 @@ import { Store } from "../../src/mod.ts";
 const store = await Store.open(process.argv[2]);
 for (let round = 1;; round++) {
   await store.transaction((transaction) => {
-    const table = transaction.table("t");
     const rows = round % 10 === 0 ? Array.from({ length: 40 }, (_, n) => `row${n}`) : [];
-    for (const key of ["a", ...rows, "b"]) table.put(key, String(round).padEnd(200));
+    for (const key of ["a", ...rows, "b"]) transaction.put("t", key, String(round).padEnd(200));
     transaction.append(String(round));
   });
   if (round === 1) console.log("writing");

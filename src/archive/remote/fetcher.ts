@@ -8,8 +8,8 @@ import { HttpFile } from "./http_file.ts";
 import type { RemoteOptions } from "./options.ts";
 
 const SEEK_BLOCK_BYTES = 64 * KIB;
-/** More than a zone of the index, which is what a seek has to read. */
-const SCAN_AFTER_BYTES = 2 * MIB;
+/** More than the zone or two of the index that a seek has to read. */
+const SCAN_AFTER_BYTES = 3 * MIB;
 const BLOCKS_AHEAD = 3;
 /** A segment and its index. */
 const CONNECTIONS_KEPT = 2;
@@ -65,9 +65,13 @@ export class Fetcher {
     const isFirstBlock = file.next <= this.seeks.blockBytes && this.seeks.has(http, 0);
     const isLarge = !isFirstBlock && (isScan || http.ignoresRanges || this.scans.has(http, offset));
     const bytes = (isLarge ? this.scans : this.seeks).read(http, offset, length);
-    if (isScan) {
-      void this.scans.prewarm(http, Math.min(this.aheadBytes, size - file.next), file.next);
-    }
+    // Read-ahead grows with the scan, so a short one wastes little.
+    const ahead = Math.min(
+      this.aheadBytes,
+      2 * (file.runBytes - SCAN_AFTER_BYTES),
+      size - file.next,
+    );
+    if (isScan) void this.scans.prewarm(http, ahead, file.next);
     try {
       return await bytes;
     } catch (error) {

@@ -139,7 +139,8 @@ test("a seek takes small blocks, and a scan full ones that are fetched ahead", a
         (await fetcher.read(`${url}/f`, at, 500_000)).equals(large.subarray(at, at + 500_000)),
       );
     }
-    assert.ok(sizes.filter((size) => size === 1 << 20).length >= 9);
+    const whole = sizes.filter((size) => size % (1 << 20) === 0);
+    assert.equal(whole.reduce((sum, size) => sum + size), 9 << 20);
     assert.ok(sizes.reduce((sum, size) => sum + size) < 1.15 * large.length);
   });
 });

@@ -26,8 +26,8 @@ function archived() {
   return { options, segments: segments.sort() };
 }
 
-nginxTest("the last ten entries of a 64 MB archive take under 3% of it", async () => {
-  await checkLastTen(640_000, "4MiB");
+nginxTest("the last ten entries of a 130 MB archive take under 3% of it", async () => {
+  await checkLastTen(1_300_000, "16MiB");
 });
 
 nginxTest("replay, inspect, verify and restore read an uploaded archive at a URL", async () => {
