@@ -97,7 +97,7 @@ complete -o default -F _walctl walctl
 }
 
 function zshValue(name: string, offer: Offer): string {
-  const action = offer === "files" ? "_files" : offer.length > 0 ? `(${offer.join(" ")})` : " ";
+  const action = offer === "files" ? "_files" : `(${offer.join(" ") || " "})`;
   return `:${name.replaceAll(":", "\\:")}:${action}`;
 }
 

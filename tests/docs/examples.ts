@@ -1,6 +1,7 @@
 // Finds the examples in Markdown and JSDoc, and runs them as a reader would.
 import assert from "node:assert/strict";
 import { mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { homedir } from "node:os";
 import { join } from "node:path";
 import { pathToFileURL } from "node:url";
 import { BUN, DENO, ROOT, runProgram, tempDirectory } from "../support/cli.ts";
@@ -58,7 +59,11 @@ export function runBlocks(source: string, blocks: Block[]) {
     `trap 'kill $(jobs -p) 2>/dev/null || true' EXIT`,
     ...steps,
   ];
-  const env = { HOME: home, DENO_DIR: join(home, "deno") };
+  // An example gets its own home, but shares Deno's cache of transpiled files.
+  const env = {
+    HOME: home,
+    XDG_CACHE_HOME: process.env.XDG_CACHE_HOME ?? join(homedir(), ".cache"),
+  };
   const { code, stdout, stderr } = runProgram("bash", ["-eEc", script.join("\n")], { cwd, env });
   assert.equal(code, 0, `${source}:\n${stdout.slice(-1000)}\n${stderr.slice(-2000)}`);
 }
