@@ -229,7 +229,10 @@ export class Log {
       lone: isLone,
       walPath: this.layout.pathOf(WAL),
       open: (name) => this.openSegment(name),
-      mayPassHead: () => locked || (!stopAtHead && !this.writerAtWork() && (looked = true)),
+      // A writer renews the head before it adds anything, so past an old one nothing is in flight.
+      mayPassHead: () =>
+        locked || (head !== undefined && head.bootId !== this.disk.bootId()) ||
+        (!stopAtHead && !this.writerAtWork() && (looked = true)),
     });
     this.head = this.tail.head;
     const last = this.head.sequence;

@@ -238,7 +238,7 @@ function scan(input: TailInput, name: SegmentName, segment: Segment, blank: Segm
   const { offset } = state.acked;
   if (offset < segment.size) {
     const zeros = segment.isZero(offset, segment.size);
-    if (!zeros || segment.size !== state.reserved) {
+    if (!zeros || state.sealed || segment.size !== state.reserved) {
       tail.torn = { file, offset, endOffset: segment.size, zeros };
     }
   }
