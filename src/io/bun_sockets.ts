@@ -1,11 +1,4 @@
-import {
-  type Accept,
-  KEEP_ALIVE_MS,
-  type Listener,
-  type ListenOptions,
-  type Peer,
-  type PeerEvents,
-} from "./sockets.ts";
+import type { Accept, Listener, ListenOptions, Peer, PeerEvents } from "./sockets.ts";
 
 interface BunSocket {
   data: BunPeer | undefined;
@@ -33,7 +26,7 @@ export function listenWithBun(options: ListenOptions, accept: Accept): Listener 
         if (sockets >= options.maxSockets) return socket.close();
         sockets++;
         socket.setNoDelay(true);
-        socket.setKeepAlive(true, KEEP_ALIVE_MS);
+        socket.setKeepAlive(true, options.keepAliveMs);
         socket.data = new BunPeer(socket, accept);
       },
       data: (socket: BunSocket, chunk: Buffer) => socket.data?.events.received(chunk),

@@ -37,6 +37,8 @@ export interface ListenOptions {
   /** Sockets over this number, counting those in a handshake, are closed at once. */
   maxSockets: number;
   handshakeTimeoutMs: number;
+  /** How long a connection is silent before the kernel asks whether its peer is still there. */
+  keepAliveMs: number;
 }
 
 export interface Listener {
@@ -47,8 +49,7 @@ export interface Listener {
 
 export type Accept = (peer: Peer) => PeerEvents;
 
-export const BACKLOG = 1024;
-export const KEEP_ALIVE_MS = 60_000;
+const BACKLOG = 1024;
 
 /** Frees dead buffers now, where the runtime allows it. */
 export function collectGarbage(): void {
@@ -59,7 +60,8 @@ export async function listen(options: ListenOptions, accept: Accept): Promise<Li
   if ("Bun" in globalThis && !options.tls) {
     return (await import("./bun_sockets.ts")).listenWithBun(options, accept);
   }
-  const onSocket = (socket: Socket) => adopt(socket, accept);
+  const onSocket = (socket: Socket) =>
+    adopt(socket.setKeepAlive(true, options.keepAliveMs), accept);
   const server = options.tls
     ? (await import("node:tls")).createServer(
       { ...options.tls, allowHalfOpen: true, handshakeTimeout: options.handshakeTimeoutMs },
@@ -77,7 +79,6 @@ export async function listen(options: ListenOptions, accept: Accept): Promise<Li
 
 function adopt(socket: Socket, accept: Accept): void {
   socket.setNoDelay(true);
-  socket.setKeepAlive(true, KEEP_ALIVE_MS);
   let unsentBytes = 0;
   const events = accept({
     get unsentBytes() {

@@ -56,8 +56,9 @@ export class Client {
     return this.#request("METRICS");
   }
 
-  async topics(prefix = ""): Promise<string[]> {
-    return JSON.parse(await this.#request(`TOPICS ${prefix}`)).topics;
+  /** `more` is true if not all of them fit the reply. */
+  async topics(prefix = ""): Promise<{ topics: string[]; more: boolean }> {
+    return JSON.parse(await this.#request(`TOPICS ${prefix}`));
   }
 
   /** Connects unless it is connected. Every request does this itself. */

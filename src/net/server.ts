@@ -29,6 +29,7 @@ export const DEFAULT_MAX_CONNECTIONS = 1024;
 const MAX_REFUSALS = 64;
 /** While memory is short, a client that takes no reply for this long may be dropped. */
 const STUCK_MS = 250;
+const KEEP_ALIVE_MS = 60_000;
 
 /** Accepts connections and keeps what they hold, together, within bounds. */
 export class Server implements Host {
@@ -70,6 +71,7 @@ export class Server implements Host {
         tls: this.#options.tls,
         maxSockets: this.#maxConnections + MAX_REFUSALS,
         handshakeTimeoutMs: this.frameTimeoutMs,
+        keepAliveMs: KEEP_ALIVE_MS,
       }, (peer) => this.#accept(peer));
     } catch (cause) {
       const message = `cannot listen on ${formatAddress(address)}: ${networkReason(cause)}; ` +

@@ -20,6 +20,8 @@ export interface ClusterOptions extends NatsAccess {
   replicas?: number;
   /** How long to keep trying before a request fails. */
   patienceMs?: number;
+  /** Closes the connection, so that requests fail at once. */
+  signal?: AbortSignal;
 }
 
 /** An election takes nats-server up to 9 s. */
@@ -51,7 +53,9 @@ export class Cluster {
   static async open(options: ClusterOptions): Promise<Cluster> {
     const subjects = new Subjects(options.stream ?? DEFAULT_STREAM);
     const connection = await connectNats(options);
+    options.signal?.addEventListener("abort", () => connection.close());
     try {
+      options.signal?.throwIfAborted();
       const manager = await jetstreamManager(connection, { checkAPI: false, timeout: ATTEMPT_MS });
       const cluster = new Cluster(connection, manager, subjects, options.patienceMs);
       if (!connection.info?.jetstream && !connection.info?.cluster) {

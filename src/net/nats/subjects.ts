@@ -1,7 +1,7 @@
 // Where things are kept in JetStream. With the default name:
 //
 //   stream WALCTL          WALCTL.entry.<topic>.put          entries from PUT
-//                          WALCTL.entry.<topic>.<store id>   entries from `ship`
+//                          WALCTL.entry.<topic>.<source>     entries from `ship`
 //   stream WALCTL_CURSORS  WALCTL.cursor.<topic>             moves of the GET cursor
 //
 // A topic is one token: each UTF-8 byte but letters, digits, `_` and `-` is written as %XX.
@@ -13,9 +13,6 @@ export const DEFAULT_STREAM = "WALCTL";
 export const TIME_HEADER = "Walctl-Time";
 export const EXPIRES_HEADER = "Walctl-Expires";
 export const LSN_HEADER = "Walctl-Lsn";
-export const HISTORY_HEADER = "Walctl-History";
-/** The stream sequence of the message before this one on its subject, or 0. */
-export const PREVIOUS_HEADER = "Walctl-Previous";
 
 export class Subjects {
   readonly entryStream: string;
@@ -34,7 +31,7 @@ export class Subjects {
     this.allCursors = `${name}.cursor.>`;
   }
 
-  /** `source` is "put", a store id, or "*" for all of them. */
+  /** `source` is "put", a store and its history, or "*" for all of them. */
   entry(topic: string, source: string): string {
     return `${this.entryStream}.entry.${encodeTopic(topic)}.${source}`;
   }

@@ -1,0 +1,159 @@
+import {
+  type Address,
+  DEFAULT_ADDRESS,
+  formatAddress,
+  isLoopback,
+  parseAddress,
+} from "../src/net/address.ts";
+import { type Backend, reasonOf } from "../src/net/backend.ts";
+import type { ClusterOptions } from "../src/net/nats/cluster.ts";
+import { DEFAULT_MAX_CONNECTIONS, Server, type ServerOptions } from "../src/net/server.ts";
+import { StoreBackend } from "../src/net/store/store_backend.ts";
+import { keepUp } from "../src/store/checkpoint.ts";
+import type { Engine } from "../src/store/engine.ts";
+import { escapeControls } from "../src/terminal/escape.ts";
+import { printJson, say, stdout } from "../src/terminal/output.ts";
+import type { Command, Flags } from "./command.ts";
+import {
+  clusterOptionsOf,
+  identityOf,
+  natsFlags,
+  parsePositive,
+  parseTimeout,
+  refuse,
+  tokenOf,
+} from "./net_flags.ts";
+import { flagValue, storeFlags, withEngine } from "./open.ts";
+
+/** How often cursors are saved under `--commit-every`, and the checkpoint and retention run. */
+const UPKEEP_EVERY_MS = 1000;
+
+/** One run of `serve`, from listening to the end of its drain. */
+class Serving {
+  private readonly address: Address;
+  private readonly options: ServerOptions;
+  private readonly stopping = Promise.withResolvers<void>();
+  readonly stop = this.stopping.resolve;
+
+  /** Checks the flags, so that bad ones are refused before a store or a stream is created. */
+  constructor(private readonly flags: Flags) {
+    const address = this.address = parseAddress(String(flags.addr ?? DEFAULT_ADDRESS));
+    if (!isLoopback(address.host) && flags.tokenFile === undefined && !flags.insecure) {
+      refuse(
+        `${formatAddress(address)} is not a loopback address, so others could read and write; ` +
+          "give --token-file F (`walctl keygen F` makes one), or pass --insecure",
+      );
+    }
+    this.options = {
+      token: tokenOf(flags),
+      tls: identityOf(flags, "tls"),
+      maxConnections: flagValue(flags, "max-connections", parsePositive),
+      frameTimeoutMs: flagValue(flags, "frame-timeout", parseTimeout),
+    };
+  }
+
+  /** Resolves when a signal or `stop` has come and the server has drained. Closes the backend. */
+  async serve(backend: Backend): Promise<void> {
+    const server = new Server(backend, this.options);
+    let signals = 0;
+    for (const name of ["SIGTERM", "SIGINT"]) {
+      process.on(name, () => ++signals === 1 ? this.stop() : server.abort());
+    }
+    try {
+      const address = await server.listen(this.address);
+      if (this.flags.json) printJson({ address: formatAddress(address), ...address });
+      else stdout.write(`listening on ${formatAddress(address)}\n`);
+      stdout.flush();
+      await this.stopping.promise;
+      await server.drain();
+    } finally {
+      await backend.close();
+    }
+  }
+}
+
+async function serveStore(serving: Serving, path: string, flags: Flags): Promise<void> {
+  const commitEvery = flagValue(flags, "commit-every", parsePositive);
+  let backend: StoreBackend;
+  let lastReason = "";
+  // What fails once is likely to fail at every tick.
+  const onError = (error: unknown): void => {
+    if (lastReason === reasonOf(error)) return;
+    say(`walctl: in the background: ${escapeControls(lastReason = reasonOf(error))}`);
+  };
+  const upkeep = async (engine: Engine): Promise<void> => {
+    await backend.advanceCursors().catch(onError);
+    await keepUp(engine);
+  };
+  await withEngine(path, flags, { mode: "create", upkeep, onError }, async (engine) => {
+    // A damaged store is refused now, and not at each request.
+    engine.consent();
+    backend = new StoreBackend(engine, commitEvery);
+    const timer = setInterval(() => {
+      if (engine.gate.isPoisoned) return serving.stop();
+      backend.saveCursors().catch(onError);
+      engine.startUpkeep();
+    }, UPKEEP_EVERY_MS);
+    await serving.serve(backend).finally(() => clearInterval(timer));
+    // After a failed sync only a new process can write, so this one exits 6 for its supervisor.
+    engine.gate.checkPoison();
+  });
+}
+
+async function serveCluster(serving: Serving, options: ClusterOptions): Promise<void> {
+  const { Cluster } = await import("../src/net/nats/cluster.ts");
+  const { NatsBackend } = await import("../src/net/nats/nats_backend.ts");
+  await serving.serve(new NatsBackend(await Cluster.open(options)));
+}
+
+async function run([path]: (string | undefined)[], flags: Flags): Promise<void> {
+  if ((path === undefined) === (flags.nats === undefined)) {
+    refuse("give either a store or --nats; to send a store to a cluster, run `walctl ship`");
+  }
+  if (flags.nats !== undefined && flags.commitEvery !== undefined) {
+    refuse("--commit-every needs a store: gateways share each move of a cursor");
+  }
+  const serving = new Serving(flags);
+  const cluster = clusterOptionsOf(flags);
+  await (cluster ? serveCluster(serving, cluster) : serveStore(serving, path!, flags));
+}
+
+export const commands: Command[] = [{
+  name: "serve",
+  operands: "[STORE]",
+  summary: "Serve a store, or a NATS cluster, over TCP",
+  description: "Speaks the Walrus protocol: REGISTER, PUT, GET, STATE and METRICS. It creates a " +
+    "missing store, prints the address that it listens on, and runs checkpoints and retention. " +
+    "Other commands keep working on the store. SIGTERM answers the requests in hand, then exits.\n\n" +
+    "With --nats and no store it is a gateway to replicated JetStream streams. NATS logins come " +
+    "from WALCTL_NATS_USER and WALCTL_NATS_PASSWORD, WALCTL_NATS_TOKEN or --nats-creds.",
+  flags: [
+    {
+      flags: "--addr <HOST:PORT>",
+      help: `where to listen (default ${DEFAULT_ADDRESS}); port 0 picks one`,
+    },
+    { flags: "--token-file <F>", help: "clients must first send AUTH and this file's line" },
+    { flags: "--insecure", help: "listen beyond loopback without a token" },
+    { flags: "--tls-cert <F>", help: "use TLS with this certificate (PEM)" },
+    { flags: "--tls-key <F>", help: "its private key (PEM)" },
+    {
+      flags: "--commit-every <N>",
+      help: "save a GET cursor every N entries; a crash may repeat some",
+    },
+    { flags: "--max-connections <N>", help: `refuse more (default ${DEFAULT_MAX_CONNECTIONS})` },
+    {
+      flags: "--frame-timeout <DURATION>",
+      help: "how long a client may take over a frame (default 30s)",
+    },
+    { flags: "--json", help: "print the address as JSON" },
+    ...natsFlags,
+    ...storeFlags,
+  ],
+  examples: [
+    "walctl serve jobs --addr 127.0.0.1:0 > address &",
+    "until [ -s address ]; do sleep 0.1; done",
+    "walctl client --addr \"$(cut -d' ' -f3 address)\" register mail",
+    "kill $! && wait $!",
+  ],
+  run,
+}];

@@ -1,0 +1,75 @@
+import { checkName } from "../src/limits.ts";
+import { topicCursorName } from "../src/net/cursor_names.ts";
+import { findCursor } from "../src/store/cursors.ts";
+import { escapeControls } from "../src/terminal/escape.ts";
+import { printJson, say, sayOnTerminal } from "../src/terminal/output.ts";
+import { Progress } from "../src/terminal/progress.ts";
+import { counted } from "../src/units.ts";
+import type { Command, Flags } from "./command.ts";
+import { clusterOptionsOf, natsFlags, refuse } from "./net_flags.ts";
+import { jsonFlag, storeFlags, topicOf, withEngine } from "./open.ts";
+import { reportGap } from "./print_runs.ts";
+import { StopSignals } from "./stop_signals.ts";
+
+function reportOutage(error: Error | undefined): void {
+  if (error) say(`walctl: waiting for NATS: ${escapeControls(error.message)}`);
+  else say("walctl: NATS is back");
+}
+
+async function run([path]: string[], flags: Flags): Promise<void> {
+  const options = clusterOptionsOf(flags) ?? refuse("say where to ship with --nats URL,...");
+  const topic = topicOf(flags);
+  const cursor = String(
+    flags.cursor ?? (topic === undefined ? "ship" : topicCursorName("ship", topic)),
+  );
+  checkName("cursor name", cursor);
+  const follow = flags.follow === true;
+  const { ship } = await import("../src/net/nats/ship.ts");
+  await withEngine(path, flags, { mode: "write" }, async (engine) => {
+    const signals = new StopSignals();
+    signals.setCatching(follow);
+    const progress = new Progress("shipping");
+    const { sent, duplicates } = await ship(engine, options, {
+      cursor,
+      topic,
+      follow,
+      signal: signals.signal,
+      onGap: reportGap,
+      onOutage: reportOutage,
+      onProgress: (bytes) => follow || progress.update(bytes),
+    });
+    progress.done();
+    const position = findCursor(engine, cursor)?.position ?? null;
+    if (flags.json) return printJson({ sent, duplicates, cursor, position });
+    const known = duplicates > 0 ? `; the cluster had ${counted(duplicates, "other")} already` : "";
+    sayOnTerminal(`Shipped ${counted(sent, "entry", "entries")}${known}.`);
+  });
+}
+
+export const commands: Command[] = [{
+  name: "ship",
+  operands: "<STORE>",
+  summary: "Forward a store's entries to a NATS cluster",
+  description: "Sends the entries after a cursor to JetStream, each once and in order, however " +
+    "often it is stopped and however long the cluster is away. `walctl serve --nats` then serves " +
+    "them. Without --follow an outage is exit 6; with it, ship waits.",
+  flags: [
+    { flags: "--topic <T>", help: "only this topic" },
+    { flags: "-f, --follow", help: "wait for new entries, and wait out outages" },
+    {
+      flags: "--cursor <NAME>",
+      help: "the cursor (default ship, or ship:T); one for each cluster",
+    },
+    ...natsFlags,
+    jsonFlag,
+    ...storeFlags,
+  ],
+  examples: [
+    "walctl append orders 'order 1 paid'",
+    "nats-server -js -sd nats -a 127.0.0.1 -p -1 --ports_file_dir . &",
+    "until nats=$(grep -so 'nats://[0-9.:]*' *.ports); do kill -0 $!; sleep 0.1; done",
+    'walctl ship orders --nats "$nats" --replicas 1',
+    "kill $!",
+  ],
+  run,
+}];

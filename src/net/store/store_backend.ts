@@ -1,0 +1,160 @@
+// Topics in a local store, which other processes may use at the same time.
+import type { RunLabel } from "../../log/body.ts";
+import { entryLabel } from "../../log/label.ts";
+import type { LogWriter } from "../../log/writer.ts";
+import { findCursor } from "../../store/cursors.ts";
+import type { Engine } from "../../store/engine.ts";
+import { PagesLock } from "../../tables/pages_lock.ts";
+import { Tables } from "../../tables/tables.ts";
+import type { Backend, Failures } from "../backend.ts";
+import { topicCursorName } from "../cursor_names.ts";
+import type { Put } from "../protocol.ts";
+import { advanceIdleCursors } from "./idle_cursors.ts";
+import { TopicReader } from "./topic_reader.ts";
+import { ONLY_NODE, TopicStates } from "./topic_state.ts";
+import { Topics, type WhenReadable } from "./topics.ts";
+
+/** Each holds two descriptors and a read buffer. */
+const MOST_OPEN_READERS = 32;
+
+export class StoreBackend implements Backend {
+  private readonly pagesLock: PagesLock;
+  private readonly whenReadable: WhenReadable = async (read) =>
+    await this.pagesLock.whenShared(read);
+  private readonly known: Topics;
+  private readonly states: TopicStates;
+  /** The least recently used comes first. */
+  private readonly readers = new Map<string, TopicReader>();
+  private label: RunLabel | undefined;
+  private advancedSequence = 0;
+
+  /** GET cursors are saved once `commitEvery` entries have been taken, and by `saveCursors`. */
+  constructor(private readonly engine: Engine, private readonly commitEvery = 1) {
+    this.pagesLock = new PagesLock(engine.log);
+    this.known = new Topics(engine, this.whenReadable);
+    this.states = new TopicStates(engine.log);
+  }
+
+  register(topic: string): Promise<void> {
+    return this.known.register(topic);
+  }
+
+  put(puts: Put[]): Promise<Failures | void> {
+    // This is every request of a client that waits for each reply, so it takes the short way.
+    if (puts.length === 1 && this.known.isRemembered(puts[0].topic)) {
+      return this.engine.write(this.engine.consent(), (writer) => void this.add(writer, puts[0]));
+    }
+    return this.putMany(puts);
+  }
+
+  private add(writer: LogWriter, { topic, payload }: Put): number {
+    if (this.label?.topic !== topic || this.label.timeUs !== writer.nowUs) {
+      this.label = entryLabel({ topic }, writer.nowUs, undefined);
+    }
+    return writer.addEntry(this.label, payload);
+  }
+
+  private async putMany(puts: Put[]): Promise<Failures> {
+    const { engine } = this;
+    const refusals = new Map<string, unknown>();
+    for (const { topic } of puts) {
+      if (this.known.isRemembered(topic) || refusals.has(topic)) continue;
+      await this.known.require(topic).catch((error) => refusals.set(topic, error));
+    }
+    const failures: Failures = new Map();
+    const accepted: number[] = [];
+    puts.forEach(({ topic }, at) =>
+      refusals.has(topic) ? failures.set(at, refusals.get(topic)) : accepted.push(at)
+    );
+    if (accepted.length === 0) return failures;
+    let kept = 0;
+    try {
+      await engine.write(engine.consent(), (writer) => {
+        const firstLsn = writer.nextLsn;
+        // A commit that fails has still kept what a rotation acknowledged.
+        writer.onUndo(() => kept = Math.max(0, engine.log.end.lsn - firstLsn));
+        for (const at of accepted) this.add(writer, puts[at]);
+      });
+    } catch (error) {
+      for (const at of accepted.slice(kept)) failures.set(at, error);
+    }
+    return failures;
+  }
+
+  async take(topic: string, maxEntries: number, maxBytes: number): Promise<Uint8Array[]> {
+    const { readers } = this;
+    await this.known.require(topic);
+    while (!readers.has(topic) && readers.size >= MOST_OPEN_READERS) await this.closeOneReader();
+    const reader = readers.get(topic) ??
+      new TopicReader(this.engine, this.whenReadable, topic, this.commitEvery);
+    readers.delete(topic);
+    readers.set(topic, reader);
+    return await reader.take(maxEntries, maxBytes);
+  }
+
+  private async closeOneReader(): Promise<void> {
+    const idle = this.readers.entries().find(([, reader]) => !reader.isBusy);
+    if (!idle) return await Promise.race(this.readers.values().map((reader) => reader.settled()));
+    // Until it is closed it holds the cursor's lock, for which a successor waits.
+    this.readers.delete(idle[0]);
+    await idle[1].close();
+  }
+
+  async state(topic: string): Promise<object> {
+    const { engine } = this;
+    await this.known.require(topic);
+    return await this.whenReadable(() => {
+      const log = engine.refreshed();
+      const saved = findCursor(engine, topicCursorName("serve", topic))?.position;
+      const position = this.readers.get(topic)?.unsavedPosition ?? saved ?? log.firstLsn - 1;
+      return this.states.describe(topic, position);
+    });
+  }
+
+  metrics(): Promise<object> {
+    const { engine } = this;
+    return this.whenReadable(() => {
+      const { checkpointLsn, cache } = engine.part(Tables).stats();
+      const lastLsn = engine.log.end.lsn - 1;
+      const { hits, misses, evictions, cached } = cache;
+      return {
+        id: ONLY_NODE,
+        state: "Leader",
+        current_leader: ONLY_NODE,
+        last_log_index: lastLsn,
+        last_applied: lastLsn,
+        checkpoint_lsn: checkpointLsn,
+        ...engine.counters,
+        cache: { hits, misses, evictions, pages: cached },
+      };
+    });
+  }
+
+  topics(): Promise<string[]> {
+    return this.known.list();
+  }
+
+  /** Saves the cursors that `commitEvery` has let run ahead. */
+  async saveCursors(): Promise<void> {
+    const ahead = this.readers.values().filter((reader) => reader.unsavedPosition !== undefined);
+    await Promise.all(ahead.map((reader) => reader.save()));
+  }
+
+  /** Call it before retention runs. It does something once for each new segment. */
+  async advanceCursors(): Promise<void> {
+    const { sequence } = this.engine.refreshed().head;
+    if (sequence === this.advancedSequence) return;
+    this.advancedSequence = sequence;
+    await advanceIdleCursors(this.engine, this.whenReadable);
+  }
+
+  /** Leaves the engine open. */
+  async close(): Promise<void> {
+    try {
+      await Promise.all(this.readers.values().map((reader) => reader.close()));
+      await this.engine.settled();
+    } finally {
+      this.pagesLock.close();
+    }
+  }
+}
