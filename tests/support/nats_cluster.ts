@@ -1,34 +1,28 @@
 // Real nats-server processes on loopback.
 
-import { type ChildProcess, spawn, spawnSync } from "node:child_process";
-import { once } from "node:events";
-import { mkdtempSync, rmSync } from "node:fs";
-import { type AddressInfo, createServer } from "node:net";
-import { tmpdir } from "node:os";
+import { spawnSync } from "node:child_process";
 import { join } from "node:path";
+import { test as nodeTest } from "node:test";
+import { Running, tempDirectory, test } from "./cli.ts";
+import { freePorts } from "./free_ports.ts";
 
-const isInstalled = spawnSync("nats-server", ["-v"]).status === 0;
-if (!isInstalled) console.warn("nats-server is not installed: the NATS tests are skipped");
+export const HAS_NATS = spawnSync("nats-server", ["-v"]).status === 0;
+if (!HAS_NATS) console.warn("nats-server is not installed: the NATS tests are skipped");
 
-/** Options for a test that needs nats-server. */
-export const NEEDS_NATS = { skip: !isInstalled, timeout: 120_000 };
-
-/** Ports that nothing listened on a moment ago. */
-export async function freePorts(count: number): Promise<number[]> {
-  const servers = Array.from({ length: count }, () => createServer().listen(0, "127.0.0.1"));
-  await Promise.all(servers.map((server) => once(server, "listening")));
-  const ports = servers.map((server) => (server.address() as AddressInfo).port);
-  await Promise.all(servers.map((server) => once(server.close(), "close")));
-  return ports;
+/** A test that needs nats-server. */
+export function natsTest(name: string, body: () => unknown) {
+  if (HAS_NATS) test(name, body);
+  else nodeTest(name, { skip: true }, () => {});
 }
 
+/** It is killed after the test that started it. */
 export class NatsCluster {
   readonly names: string[];
   readonly ports: number[];
-  readonly #directory = mkdtempSync(join(tmpdir(), "walctl-nats-"));
+  readonly #directory = tempDirectory();
   readonly #routePorts: number[];
   readonly #flags: string[];
-  readonly #running = new Map<string, ChildProcess>();
+  readonly #running = new Map<string, Running>();
 
   /** One node runs on its own, outside any cluster. */
   static async start(nodes: number, flags: string[] = []): Promise<NatsCluster> {
@@ -49,36 +43,22 @@ export class NatsCluster {
   }
 
   /** Resolves when the node accepts clients. */
-  restart(name: string): Promise<void> {
+  async restart(name: string): Promise<void> {
     const index = this.names.indexOf(name);
     const routes = this.#routePorts.map((port) => `nats://127.0.0.1:${port}`);
-    const child = spawn("nats-server", [
+    const node = new Running("nats-server", [
       ...["-js", "-sd", join(this.#directory, name), "-n", name],
       ...["-a", "127.0.0.1", "-p", String(this.ports[index])],
       ...routes.length > 1
         ? ["--cluster_name", "test", "--cluster", routes[index], "--routes", routes.join()]
         : [],
       ...this.#flags,
-    ], { stdio: ["ignore", "ignore", "pipe"] });
-    this.#running.set(name, child);
-    return new Promise((resolve, reject) => {
-      let log = "";
-      child.stderr.on("data", (chunk) => {
-        log = (log + chunk).slice(-10_000);
-        if (log.includes("Server is ready")) resolve();
-      });
-      child.on("exit", () => reject(new Error(`nats-server ended:\n${log}`)));
-    });
+    ]);
+    this.#running.set(name, node);
+    await node.waitForOutput("Server is ready", "stderr");
   }
 
   async kill(name: string, signal: NodeJS.Signals = "SIGKILL"): Promise<void> {
-    const child = this.#running.get(name);
-    this.#running.delete(name);
-    if (child?.kill(signal)) await once(child, "close");
-  }
-
-  async stop(): Promise<void> {
-    await Promise.all(this.names.map((name) => this.kill(name)));
-    rmSync(this.#directory, { recursive: true, force: true });
+    await this.#running.get(name)!.kill(signal);
   }
 }
