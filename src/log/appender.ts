@@ -12,7 +12,7 @@ import { bareLabel, FRAME_HEADER_BYTES, RECORDS, SEAL, type StoredBody } from ".
 import { frameBuffer, FrameFile } from "./frame_file.ts";
 import { type Head, headOfNewSegment } from "./head.ts";
 import { HeadWriter } from "./head_writer.ts";
-import { Indexer } from "./indexer.ts";
+import { Indexer, type Plain } from "./indexer.ts";
 import { WAL } from "./layout.ts";
 import type { Log } from "./log.ts";
 import { type Point, type Position, positionAt } from "./position.ts";
@@ -118,7 +118,7 @@ export class Appender {
     if (!this.frames || (overflows && offset > SEGMENT_HEADER_BYTES)) this.rotate();
   }
 
-  add(stored: StoredBody, plain: Buffer): void {
+  add(stored: StoredBody, plain: Plain): void {
     const frames = this.frames!;
     const { head } = this.log;
     const before = frames.point;
@@ -205,7 +205,7 @@ export class Appender {
     const { frames } = this;
     if (frames) {
       const label = bareLabel(SEAL, frames.point, this.nowUs);
-      this.add({ label, plainLength: 0, body: NO_BODY }, NO_BODY);
+      this.add({ label, plainLength: 0, body: NO_BODY }, { bytes: NO_BODY });
       frames.flush();
       if (this.log.head.reserved > frames.point.offset) frames.file.truncate(frames.point.offset);
       this.commit(true, { sealed: true, reserved: 0 });

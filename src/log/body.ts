@@ -62,6 +62,11 @@ export interface Run extends RunLabel {
   lengths: Buffer | undefined;
 }
 
+/** What an index wants to know of a run. */
+export type RunOutline = Pick<Run, "topic" | "timeUs" | "expiresUs" | "count" | "erased"> & {
+  payload: { length: number };
+};
+
 export function itemLength(run: Run, index: number): number {
   const { lengths } = run;
   return lengths ? lengths[2 * index] | (lengths[2 * index + 1] << 8) : run.payload.length - 1;
@@ -212,6 +217,8 @@ export interface Body {
   count: number;
   entries: number;
   bytes: Buffer;
+  /** Where the encoder has them at hand, which spares parsing the body. */
+  outlines?: RunOutline[];
 }
 
 /** An upper bound, cheap to reach, on what a run spends before its payload. */
@@ -232,6 +239,7 @@ export class BodyEncoder {
   private used = 0;
   private count = 0;
   private entries = 0;
+  private outlines: RunOutline[] | undefined = [];
 
   /** The length of the body if it ended now. */
   get length(): number {
@@ -279,7 +287,10 @@ export class BodyEncoder {
     const { label, items, view, lengths } = this;
     if (!label) return;
     view.setUint16(this.runStart + COUNT, items, true);
-    view.setUint32(this.runStart + PAYLOAD_LENGTH, this.used - this.payloadStart, true);
+    const payload = { length: this.used - this.payloadStart };
+    view.setUint32(this.runStart + PAYLOAD_LENGTH, payload.length, true);
+    const { topic, timeUs, expiresUs } = label;
+    this.outlines?.push({ topic, timeUs, expiresUs, count: items, erased: false, payload });
     for (let index = 0, at = this.used; index < items; index++, at += 2) {
       view.setUint16(at, lengths[index], true);
     }
@@ -340,6 +351,7 @@ export class BodyEncoder {
     this.bytes[this.runStart + FLAGS] |= ERASED;
     this.lengths[this.items++] = ERASED_LENGTH;
     this.entries--;
+    this.outlines = undefined;
   }
 
   /** Ends the body and starts the next, which overwrites it. */
@@ -352,7 +364,9 @@ export class BodyEncoder {
       count: whole ? this.count : 0,
       entries: whole ? this.entries : 0,
       bytes: this.bytes.subarray(0, this.used),
+      outlines: this.outlines,
     };
+    this.outlines = [];
     this.used = this.count = this.entries = 0;
     return body;
   }

@@ -1,7 +1,7 @@
 import { WalError } from "../errors.ts";
 import { closing, openOrCreate } from "../io/files.ts";
 import { KIB } from "../limits.ts";
-import { parseRuns } from "./body.ts";
+import { type Body, parseRuns } from "./body.ts";
 import { ENTRIES, type FrameLabel } from "./frame.ts";
 import type { Head } from "./head.ts";
 import { WAL } from "./layout.ts";
@@ -17,6 +17,8 @@ import { addToZones, encodeZone, type Zone, zoneNumber } from "./zone.ts";
 
 /** A smaller segment is read faster than an index would be opened. */
 export const LEAST_INDEXED_BYTES = 64 * KIB;
+
+export type Plain = Pick<Body, "bytes" | "outlines">;
 
 function indexPath(log: Log, segment: SegmentName): string {
   return log.layout.pathOf(`${WAL}/${indexNameOf(segment.name)}`);
@@ -54,10 +56,12 @@ export class Indexer {
 
   constructor(private readonly log: Log) {}
 
-  note(label: FrameLabel, offset: number, length: number, plain: Buffer): void {
+  note(label: FrameLabel, offset: number, length: number, plain: Plain): void {
     // Beside another writer every stretch is a fragment, and fragments are of no use.
     if (this.zones.length > 0 && this.zones.at(-1)!.endOffset !== offset) this.zones = [];
-    const runs = label.kind === ENTRIES ? parseRuns(plain, label) : undefined;
+    const runs = label.kind === ENTRIES
+      ? plain.outlines ?? parseRuns(plain.bytes, label)
+      : undefined;
     addToZones(this.zones, label, offset, length, runs);
   }
 

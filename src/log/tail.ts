@@ -180,7 +180,10 @@ function scan(input: TailInput, name: SegmentName, segment: Segment, blank: Segm
     header.sequence !== name.sequence || (head && head.salt !== header.salt));
   if (foreign) {
     report("foreign-segment", 0, name.firstLsn, head?.durable);
-    return { ...tail, head: head ?? state };
+    // Its own numbers mean nothing here. One LSN is counted, so that a bounded read still meets it.
+    const known = input.head?.acked ?? input.control.start;
+    const point = { ...start, lsn: Math.max(name.firstLsn + 1, known.lsn), serial: known.serial };
+    return { ...tail, head: head ?? { ...state, acked: point, durable: point } };
   }
   if (head) {
     Object.assign(state, { durable: head.durable, reserved: head.reserved, doubt: head.doubt });

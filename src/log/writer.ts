@@ -164,7 +164,7 @@ export class LogWriter {
       const expected = log.settings.compress === "zstd" ? 0 : group?.expectedBytes ?? 0;
       appender.makeRoom(FRAME_HEADER_BYTES + Math.max(stored.body.length, expected));
     }
-    appender.add(stored, bytes);
+    appender.add(stored, body);
     if (group) group.started = true;
   }
 
@@ -228,7 +228,7 @@ export class LogWriter {
     this.additions++;
     appender.makeRoom(FRAME_HEADER_BYTES + body.length);
     const label = bareLabel(MARK, appender.point, this.nowUs);
-    appender.add({ label, plainLength: body.length, body }, body);
+    appender.add({ label, plainLength: body.length, body }, { bytes: body });
     appender.commit(false, {
       appliedSerial: applied.serial,
       pending: caughtUp ? undefined : applied,

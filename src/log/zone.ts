@@ -11,7 +11,7 @@
 import { crc32 } from "../io/checksum.ts";
 import { getI64, set64, viewOf } from "../io/integers.ts";
 import { MIB } from "../limits.ts";
-import type { Run } from "./body.ts";
+import type { RunOutline } from "./body.ts";
 import type { FrameCodec } from "./codec.ts";
 import { ENTRIES, type FrameLabel, GAP, RECORDS, serialAfter, SPLIT } from "./frame.ts";
 import { SEGMENT_HEADER_BYTES } from "./segment_header.ts";
@@ -79,7 +79,11 @@ export function emptyZone(offset: number, lsn: number, serial: number): Zone {
   };
 }
 
-export function addToTopics(topics: Map<string, TopicTotals>, run: Run, isPiece: boolean): void {
+export function addToTopics(
+  topics: Map<string, TopicTotals>,
+  run: RunOutline,
+  isPiece: boolean,
+): void {
   let totals = topics.get(run.topic);
   if (!totals) topics.set(run.topic, totals = { entries: 0, bytes: 0 });
   totals.bytes += run.payload.length - run.count;
@@ -87,7 +91,12 @@ export function addToTopics(topics: Map<string, TopicTotals>, run: Run, isPiece:
 }
 
 /** Extends a zone by the next frame. `runs` are its entries, or undefined without the key. */
-export function addToZone(zone: Zone, frame: FrameLabel, length: number, runs?: Run[]): void {
+export function addToZone(
+  zone: Zone,
+  frame: FrameLabel,
+  length: number,
+  runs?: RunOutline[],
+): void {
   zone.endOffset += length;
   zone.nextLsn = frame.firstLsn + frame.count;
   zone.nextSerial = serialAfter(frame);
@@ -121,7 +130,7 @@ export function addToZones(
   frame: FrameLabel,
   offset: number,
   length: number,
-  runs: Run[] | undefined,
+  runs: RunOutline[] | undefined,
 ): void {
   let zone = zones.at(-1);
   if (zone?.endOffset !== offset || zoneNumber(zone.offset) !== zoneNumber(offset)) {

@@ -2,7 +2,6 @@
 // processes and `drop-consumed` know of it too.
 import { WalError } from "../errors.ts";
 import { readRuns } from "../log/reader.ts";
-import { keepRun } from "../log/body.ts";
 import { Tables } from "../tables/tables.ts";
 import { writeCursor } from "./cursor_rows.ts";
 import { checkCursorNames, ensureCursor, findCursor } from "./cursors.ts";
@@ -71,7 +70,7 @@ export async function recoverApplication(engine: Engine, application: Applicatio
   }
   const filter = { from: savedLsn(engine, application) + 1, mustStartAtFrom: true };
   for (const run of readRuns(log, filter)) {
-    for (const entry of entriesOfRun(keepRun(run))) await application.recover(entry);
+    for (const entry of entriesOfRun(run)) await application.recover(entry);
   }
 }
 

@@ -1,7 +1,7 @@
 // Entries as the library hands them out.
 import { WalError } from "../errors.ts";
 import type { OperationContext } from "../log/access.ts";
-import { itemLength, keepRun, reverseRun, type Run } from "../log/body.ts";
+import { itemLength, reverseRun, type Run } from "../log/body.ts";
 import { followRuns } from "../log/follow.ts";
 import {
   type Gap,
@@ -51,9 +51,10 @@ export interface FollowOptions extends EntryFilter {
   signal?: AbortSignal;
 }
 
-/** The run must be one that may be kept: each entry's data is a view of it. */
+/** Their data are views of one copy of the run, so they outlive it. */
 export function entriesOfRun(run: Run): Entry[] {
-  const { topic, payload, expiresUs, origin } = run;
+  const { topic, expiresUs, origin } = run;
+  const payload = run.lengths ? Buffer.from(run.payload) : run.payload;
   const time = run.timeUs / 1000;
   const entries: Entry[] = [];
   for (let index = 0, at = 0; index < run.count; index++, at++) {
@@ -93,7 +94,7 @@ function runFilterOf(engine: Engine, filter: EntryFilter): RunFilter {
 function* entriesOf(engine: Engine, runs: Iterable<Run>, reverse: boolean): Generator<Entry> {
   try {
     for (const run of runs) {
-      if (!reverse) yield* entriesOfRun(keepRun(run));
+      if (!reverse) yield* entriesOfRun(run);
       else for (const one of reverseRun(run)) yield entriesOfRun(one)[0];
       engine.gate.checkOpen();
     }

@@ -1,6 +1,6 @@
 import { WalError } from "../errors.ts";
 import { KIB } from "../limits.ts";
-import { keepRun, sliceRun } from "../log/body.ts";
+import { sliceRun } from "../log/body.ts";
 import { Damage } from "../log/damage.ts";
 import { RunReader } from "../log/reader.ts";
 import type { Engine } from "./engine.ts";
@@ -47,7 +47,7 @@ export class EntryCache {
     try {
       for (let bytes = 0, run; bytes < READ_AHEAD_BYTES && (run = reader.next());) {
         const fitting = Math.ceil(run.count * Math.min(1, READ_AHEAD_BYTES / run.payload.length));
-        const entries = entriesOfRun(keepRun(sliceRun(run, 0, fitting)));
+        const entries = entriesOfRun(sliceRun(run, 0, fitting));
         if (run.lsn === lsn) found = entries[0];
         for (const entry of entries) this.keep(entry);
         bytes += run.payload.length;
