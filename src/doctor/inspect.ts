@@ -1,5 +1,5 @@
 // A summary of a store. It reads indexes where there are any, so it is cheap and checks little.
-import { isKind } from "../errors.ts";
+import { isKind, type WalError } from "../errors.ts";
 import { listIfPresent } from "../io/files.ts";
 import { FORMAT_VERSION } from "../limits.ts";
 import type { Control } from "../log/control.ts";
@@ -17,9 +17,10 @@ import { CURSOR_PREFIX } from "../store/cursor_rows.ts";
 import { Engine } from "../store/engine.ts";
 import type { Hold } from "../store/holds.ts";
 import { currentPlan } from "../store/retention.ts";
-import { BLOCK_SPACE } from "../tables/keys.ts";
-import { withSurvey } from "../tables/survey.ts";
+import { BLOCK_SPACE, pastPrefix, rangeOf, TABLE_KEYS } from "../tables/keys.ts";
+import { orDamage, type PageTarget, withSurvey } from "../tables/survey.ts";
 import { Tables } from "../tables/tables.ts";
+import { countRows, TreeScan } from "../tables/tree_read.ts";
 import { checkFiles } from "./check_files.ts";
 import { checkTail, gapOf, segmentBytes } from "./check_log.ts";
 import { Findings, problemAt, problemOf } from "./problem.ts";
@@ -125,6 +126,13 @@ function describeHold(engine: Engine, cursors: CursorInfo[]): Summary["oldestHel
   return hold && { reason: hold === "empty" ? "active" : hold, message: messages[hold] };
 }
 
+function addFailure(error: WalError, path: string, findings: Findings): void {
+  const { kind, code = kind, file = path, offset, message } = error;
+  const found = error instanceof Damage ? problemOf(error) : { kind: code, file, offset, message };
+  if (kind === "read-only") findings.warn(found);
+  else if (!findings.problems.some((known) => known.file === file)) findings.problem(found);
+}
+
 /** What keeps the tables from being read is a finding, and the rest of the summary stands. */
 function addTables({ log, kind }: Subject, summary: Summary): void {
   const { findings } = summary;
@@ -140,15 +148,32 @@ function addTables({ log, kind }: Subject, summary: Summary): void {
   } catch (error) {
     if (isKind(error, "key") && !summary.contentRead) return;
     if (!isKind(error, "damaged") && !isKind(error, "read-only")) throw error;
-    const { code = error.kind, file = log!.path, offset, message } = error;
-    const found = error instanceof Damage
-      ? problemOf(error)
-      : { kind: code, file, offset, message };
-    if (error.kind === "read-only") findings.warn(found);
-    else if (!findings.problems.some((known) => known.file === file)) findings.problem(found);
+    addFailure(error, log!.path, findings);
   } finally {
     tables.close();
   }
+}
+
+/** A page file by itself has no log to add to it, so its tables are those of its tree. */
+function addLoneTables(target: PageTarget, summary: Summary): void {
+  const failure = withSurvey(target, ({ pager, header }) =>
+    pager && orDamage(() => {
+      const { root } = header!;
+      const now = target.disk.now();
+      const request = { ...TABLE_KEYS, skip: 0, reverse: false, now, keysOnly: true };
+      for (let row; (row = new TreeScan(pager, root, request).next());) {
+        const space = row.key.subarray(0, 1 + row.key[0]);
+        summary.tables.push({
+          name: space.toString("utf8", 1),
+          rows: countRows(pager, root, rangeOf(space), now),
+        });
+        // Keys out of order must not turn the walk back.
+        if (Buffer.compare(row.key, request.low) < 0) break;
+        request.low = pastPrefix(space);
+      }
+      summary.blocks = countRows(pager, root, rangeOf(BLOCK_SPACE), now);
+    }));
+  if (failure) addFailure(failure, target.paths.pages, summary.findings);
 }
 
 function measureQuarantine({ disk, layout }: Log): Summary["quarantine"] {
@@ -174,8 +199,9 @@ async function addPages(subject: Subject, summary: Summary): Promise<void> {
     summary.pages = header;
     summary.checkpointLsn = checkpointLsn(header);
     summary.bytes += header.pageCount * PAGE_BYTES;
-    if (subject.log) addTables(subject, summary);
-    else summary.contentRead = header.cipher === 0;
+    if (subject.log) return addTables(subject, summary);
+    summary.contentRead = header.cipher === 0;
+    addLoneTables(target, summary);
   });
 }
 

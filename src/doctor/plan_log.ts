@@ -159,7 +159,8 @@ function addRewrites(
 export function planLog(log: Log, options: LogPlanOptions): LogPlan {
   const { truncate, copy, applied, onProgress } = options;
   const end = endOf(log, options);
-  const hasOpenEnd = log.damage !== undefined && !log.storedHead && !copy?.sharedEnd;
+  const isTailDamaged = log.damage !== undefined;
+  const hasOpenEnd = isTailDamaged && !log.storedHead && !copy?.sharedEnd;
   const sifter = new Sifter(log, { truncate, appliedSerial: applied?.serial ?? 0 });
   const splicer = new Splicer(log.control.start, sifter, copy);
   const findings = new Findings();
@@ -167,7 +168,7 @@ export function planLog(log: Log, options: LogPlanOptions): LogPlan {
     onProgress,
     visit: (step) => splicer.add(step),
   });
-  splicer.finish(end);
+  splicer.finish(end, isTailDamaged);
   const repair = sifter.finish(end);
   const isReplaced = ({ sequence }: SegmentName): boolean =>
     repair.spans.some((span) => sequence >= span.firstSequence && sequence <= span.lastSequence);

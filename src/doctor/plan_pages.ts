@@ -26,6 +26,8 @@ export interface PagePlan {
   write?(directory: string): void;
   /** Set if they are damaged and only the key's holder can mend them. */
   needsKey?: WalError;
+  /** Set if they are sound, and a checkpoint is all that they need. */
+  wantsCheckpoint?: boolean;
 }
 
 /** Mending a branch may show damage below it, once for each level of the tree. */
@@ -48,6 +50,13 @@ function byItself(target: PageTarget, log: Log): PagePlan {
     if (!isKind(error, "key")) throw error;
     return { plan: { ...emptyPlan(), notes: [error.message] }, needsKey: error };
   }
+}
+
+function unfinished({ warnings }: PageCheck, log: Log): PagePlan {
+  if (warnings.length === 0 || !log.sealer.usable) return { plan: emptyPlan() };
+  const message = "finish the interrupted checkpoint from the double-write file";
+  const actions = [{ kind: "finish-checkpoint", file: warnings[0].file, message }];
+  return { plan: { ...emptyPlan(), actions }, wantsCheckpoint: true };
 }
 
 function fromCopy(file: string, message: string, write: PagePlan["write"]): PagePlan {
@@ -147,7 +156,7 @@ export function planPages(subject: Subject, copy?: CopySource, isLogMended = fal
   const target = pageTargetOf(log);
   const findings = new Findings();
   const check = checkPages(subject, target, findings);
-  let chosen: PagePlan = check.problems.length > 0 ? byItself(target, log) : { plan: emptyPlan() };
+  let chosen: PagePlan = check.problems.length > 0 ? byItself(target, log) : unfinished(check, log);
   if (copy && (chosen.needsKey || isLossy(chosen.plan))) {
     const better = withCopy(log, check, copy, isLogMended);
     if (better) chosen = better;

@@ -18,8 +18,8 @@ export interface RepairOptions extends Omit<SubjectOptions, "donor"> {
   maxLoss?: number;
   /** Shown the plan before anything is changed. */
   onPlan?: (plan: RepairPlan) => void;
-  /** Called if the plan loses data from a store. It agrees by returning, and refuses by throwing. */
-  consent?: (plan: RepairPlan) => void | Promise<void>;
+  /** Called if the plan loses data from a store. It refuses by throwing or by returning false. */
+  consent?: (plan: RepairPlan) => boolean | void | Promise<boolean | void>;
   onProgress?: OnProgress;
 }
 
@@ -55,7 +55,7 @@ async function approve(
   checkMaxLoss(plan, path, options.maxLoss);
   // A lone file is repaired into a copy, which destroys nothing.
   if (kind !== "store" || !isLossy(plan)) return;
-  if (options.consent) return await options.consent(plan);
+  if (options.consent && await options.consent(plan) !== false) return;
   const message = `repairing ${path} would lose ${
     describeLoss(plan)
   }, and nobody has agreed to that`;

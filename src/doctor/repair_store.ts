@@ -140,7 +140,7 @@ class StoreRepair {
     const pages = spans.length > 0 ? await this.planPagesAgain(logDone, whole) : foreseen;
     if (pages.needsKey) throw amended(pages.needsKey, "the rest of the store has been repaired");
     const pagesDone = pages.write ? await this.repairPages(pages.plan) : pages.plan;
-    if (pages.write || logPlan.resetsPages) await this.catchPagesUp();
+    if (pages.write || pages.wantsCheckpoint || logPlan.resetsPages) await this.catchPagesUp();
     const { problems, warnings } = whole;
     return { ...joinPlans(logDone, pagesDone), problems, warnings, written };
   }

@@ -94,6 +94,7 @@ export class Splicer {
   /** The first segment that damage from here on would concern. */
   private sequence: number;
   private lastSequence: number;
+  private mendedSequence = -1;
   private damaged = false;
   private labels: FrameLabel[] | undefined;
 
@@ -127,8 +128,10 @@ export class Splicer {
     this.sequence = frame.kind === SEAL ? sequence + 1 : sequence;
   }
 
-  finish(end: Anchor): void {
-    if (!this.damaged && !isBefore(this.place, end)) return;
+  /** Damage at the tail, such as the lack of any segment, need not have shown in the walk. */
+  finish(end: Anchor, isTailDamaged = false): void {
+    const isUnmet = isTailDamaged && this.mendedSequence < end.sequence;
+    if (!this.damaged && !isUnmet && !isBefore(this.place, end)) return;
     const lsn = Math.max(end.lsn, this.place.lsn);
     const serial = Math.max(end.serial, this.place.serial);
     this.closeHole({ ...end, lsn, serial }, undefined, Math.max(end.sequence, this.sequence));
@@ -145,6 +148,7 @@ export class Splicer {
       ? { firstSequence: this.sequence, lastSequence }
       : { firstSequence: this.lastSequence, lastSequence: to.sequence };
     const hole = { from: this.place, to, next, ...sequences, labels: this.labels };
+    this.mendedSequence = hole.lastSequence;
     this.damaged = false;
     this.labels = undefined;
     this.sink.hole?.(hole);

@@ -1,0 +1,461 @@
+import assert from "node:assert/strict";
+import { repair } from "../../src/doctor/repair.ts";
+import { verify } from "../../src/doctor/verify.ts";
+import { SeededRandom } from "../../src/io/seeded_random.ts";
+import { RECORDS, RESUMED, SEAL } from "../../src/log/frame.ts";
+import { Store } from "../../src/store/store.ts";
+import { test } from "../support/cli.ts";
+import {
+  AGREE,
+  checkRepair,
+  cut,
+  entriesOf,
+  filesOf,
+  framesOf,
+  KINDS,
+  manyRows,
+  overwrite,
+  rangesOf,
+  releasedStore,
+  rotLsn,
+  rowsOf,
+  Sample,
+  SECRET,
+  segmentsOf,
+  smallStore,
+  STORE,
+  text,
+  withStore,
+} from "../support/damaged_stores.ts";
+
+const kindsOf = ({ actions }) => [...new Set(actions.map(({ kind }) => kind))];
+const quarantineOf = (disk) => filesOf(disk, `${STORE}/quarantine`);
+
+test("a sound store is left exactly as it is", async () => {
+  const { disk } = await smallStore("plain");
+  disk.readOnly = true;
+  const report = await repair(disk, STORE);
+  assert.deepEqual([report.actions, report.damaged, report.changed], [[], false, false]);
+});
+
+test("a dry run, a refusal and a loss past the limit change nothing", async () => {
+  const { disk } = await smallStore("plain");
+  await rotLsn(disk, 7);
+  overwrite(
+    disk,
+    segmentsOf(disk).at(-1),
+    disk.stat(segmentsOf(disk).at(-1)).size,
+    Buffer.from("torn"),
+  );
+  const before = filesOf(disk);
+  const planned = await repair(disk, STORE, { dryRun: true });
+  assert.deepEqual([rangesOf(planned), planned.damaged, planned.changed], [[[6, 8]], true, false]);
+  await assert.rejects(repair(disk, STORE), { kind: "invalid", code: "no-consent" });
+  await assert.rejects(repair(disk, STORE, { ...AGREE, maxLoss: 2 }), {
+    kind: "damaged",
+    code: "max-loss",
+  });
+  assert.deepEqual(filesOf(disk), before);
+  const done = await repair(disk, STORE, { ...AGREE, maxLoss: 3 });
+  assert.deepEqual([done.actions, done.lost], [planned.actions, planned.lost]);
+});
+
+test("the original goes to quarantine with a report, and the gap is shown to readers", async () => {
+  const { disk } = await smallStore("plain");
+  const { file } = await rotLsn(disk, 1);
+  const original = filesOf(disk).get(file);
+  const { written } = await repair(disk, STORE, AGREE);
+  const kept = quarantineOf(disk);
+  assert.equal(kept.size, 2);
+  assert.deepEqual([...kept].find(([path]) => path.endsWith(".wal"))[1], original);
+  assert.match(String(kept.get(written[0])), /Lost:\n {2}LSN 1: damaged/);
+  const gaps = [];
+  await withStore(disk, {}, (store) => [...store.entries({ onGap: (gap) => gaps.push(gap) })]);
+  assert.deepEqual(gaps, [{ firstLsn: 1, lastLsn: 1, confirmed: true }]);
+});
+
+const LOSSLESS = {
+  "a torn tail": ["cut-torn-tail", (disk) => {
+    const last = segmentsOf(disk).at(-1);
+    overwrite(disk, last, disk.stat(last).size, Buffer.from("half a frame"));
+  }],
+  "a lost head": ["rebuild-head", (disk) => disk.remove(`${STORE}/head`)],
+  "one lost control file": ["rebuild-control", (disk) => disk.remove(`${STORE}/control`)],
+  "both control files lost": ["rebuild-control", (disk) => {
+    for (const name of ["control", "control.copy"]) disk.remove(`${STORE}/${name}`);
+  }],
+  "both copies of every segment header lost": ["rewrite-segment", (disk) => {
+    for (const file of segmentsOf(disk)) overwrite(disk, file, 0, Buffer.alloc(192));
+  }],
+  "a lost seal": ["rewrite-segment", (disk) => {
+    const [first] = segmentsOf(disk);
+    cut(disk, first, disk.stat(first).size - 64);
+  }],
+  "a lost page file": ["repair-pages", (disk) => {
+    for (const name of ["db", "shadow", "staging"]) disk.remove(`${STORE}/pages.${name}`);
+  }],
+  "another store's segment after the last": ["set-aside", async (disk) => {
+    await withStore(disk, { firstLsn: 9000 }, (other) => other.append("other"), "/other");
+    disk.rename(segmentsOf(disk, "/other")[0], `${STORE}/wal/0000000099-0000000000009000.wal`);
+  }],
+};
+
+for (const [name, [action, harm]] of Object.entries(LOSSLESS)) {
+  test(`${name} is repaired without consent and without loss`, async () => {
+    const sample = await smallStore("plain");
+    await harm(sample.disk);
+    const report = await checkRepair(sample, sample.disk, { consent: undefined });
+    assert.deepEqual([kindsOf(report), report.lostRecords], [[action], 0]);
+  });
+}
+
+test("the same bit flipped in both control files does not cost an encrypted store its key", async () => {
+  for (const offsets of [[300, 300], [40, 400]]) {
+    const sample = await smallStore("encrypted");
+    sample.disk.flipBit(`${STORE}/control`, offsets[0]);
+    if (offsets[0] !== offsets[1]) overwrite(sample.disk, `${STORE}/control`, 50, Buffer.alloc(30));
+    overwrite(sample.disk, `${STORE}/control.copy`, 4000, Buffer.alloc(1));
+    sample.disk.flipBit(`${STORE}/control.copy`, offsets[1]);
+    assert.equal((await checkRepair(sample, sample.disk)).lostRecords, 0);
+  }
+});
+
+test("rebuilt control files keep the head as a witness of the newest segment", async () => {
+  const sample = await releasedStore("plain");
+  const { disk } = sample;
+  await rotLsn(disk, sample.lastLsn);
+  for (const name of ["control", "control.copy"]) disk.remove(`${STORE}/${name}`);
+  assert.deepEqual(rangesOf(await checkRepair(sample, disk)), [[
+    sample.lastLsn - 2,
+    sample.lastLsn,
+  ]]);
+});
+
+test("a damaged or missing index is rebuilt", async () => {
+  const { disk } = await new Sample().write({ segmentSize: 100_000 }, async (sample) => {
+    for (let n = 0; n < 8; n++) await sample.append(text("x", 30_000));
+  });
+  const before = filesOf(disk);
+  const indexes = [...before.keys()].filter((path) => path.endsWith(".idx"));
+  disk.flipBit(indexes[0], 20);
+  disk.remove(indexes[1]);
+  assert.deepEqual((await verify(disk, STORE)).warnings.map(({ file }) => file), [indexes[0]]);
+  assert.deepEqual(kindsOf(await repair(disk, STORE)), ["rebuild-index"]);
+  for (const path of indexes) assert.deepEqual(filesOf(disk).get(path), before.get(path));
+});
+
+test("any set of missing segments is reported by LSN, and those LSNs are not used again", async () => {
+  const sample = await smallStore("plain");
+  const segments = segmentsOf(sample.disk);
+  for (let set = 1; set < 2 ** segments.length; set++) {
+    const disk = sample.disk.clone();
+    segments.forEach((file, index) => set >> index & 1 && disk.remove(file));
+    assert.ok((await checkRepair(sample, disk)).lost.length > 0);
+  }
+});
+
+test("with the head lost too, the page file says which LSNs were handed out", async () => {
+  const sample = await new Sample().write({}, async (sample) => {
+    await sample.append("first");
+    await sample.store.rotate();
+    await sample.transaction({ a: "1" });
+    await sample.store.checkpoint();
+  });
+  for (const file of [segmentsOf(sample.disk)[1], `${STORE}/head`]) sample.disk.remove(file);
+  assert.deepEqual(rangesOf(await checkRepair(sample, sample.disk)), [[2, 4]]);
+});
+
+test("a loss whose end nothing can tell is never within a limit", async () => {
+  const { disk } = await new Sample().write({}, (sample) => sample.append("only"));
+  for (const file of [...segmentsOf(disk), `${STORE}/head`]) disk.remove(file);
+  await assert.rejects(repair(disk, STORE, { ...AGREE, maxLoss: 1e9 }), { code: "max-loss" });
+  assert.deepEqual(rangesOf(await repair(disk, STORE, AGREE)), [[1, undefined]]);
+  assert.ok((await verify(disk, STORE)).ok);
+});
+
+test("damage to a gap, or among entries that a trim has hidden, loses nothing more", async () => {
+  const { disk } = await smallStore("encrypted");
+  const secret = SECRET;
+  await rotLsn(disk, 1);
+  await repair(disk, STORE, { secret, ...AGREE });
+  await rotLsn(disk, 1);
+  assert.deepEqual((await repair(disk, STORE, { secret })).lost, []);
+
+  const hidden = await new Sample().write({}, async (sample) => {
+    for (const entry of ["a", "b", "c"]) await sample.append(entry);
+    await sample.store.trim(3);
+  });
+  await rotLsn(hidden.disk, 1);
+  assert.deepEqual((await checkRepair(hidden, hidden.disk, { consent: undefined })).lost, []);
+});
+
+test("a long entry with a damaged piece goes alone", async () => {
+  const sample = await new Sample().write({ segmentSize: 1 << 20 }, async (sample) => {
+    for (const entry of ["before", text("long", 200_000), "after"]) await sample.append(entry);
+  });
+  for (
+    const { file, offset } of (await framesOf(sample.disk)).filter(({ firstLsn }) => firstLsn === 2)
+  ) {
+    const disk = sample.disk.clone();
+    disk.flipBit(file, offset + 30);
+    assert.deepEqual(rangesOf(await checkRepair(sample, disk)), [[2, 2]]);
+  }
+});
+
+/** A transaction of several groups that only the log holds, between two small ones. */
+async function largeInLogOnly() {
+  let older;
+  const sample = await new Sample(KINDS.encrypted).write({ segmentSize: 4096 }, async (sample) => {
+    await sample.transaction({ before: "1" }, "an entry, which keeps the log");
+    older = [...filesOf(sample.disk)].filter(([path]) => path.includes("/pages."));
+    await sample.transaction(manyRows("k", 40, 200), "its entry");
+    await sample.transaction({ after: "1" });
+  });
+  for (const [path, bytes] of older) {
+    cut(sample.disk, path, 0);
+    overwrite(sample.disk, path, 0, bytes);
+  }
+  sample.checkpointLsn = 0;
+  return sample;
+}
+
+test("without the key, a transaction of several groups goes whole, and its neighbours stay", async () => {
+  const sample = await largeInLogOnly();
+  const { first, last } = sample.units[1];
+  const frames = (await framesOf(sample.disk))
+    .filter(({ firstLsn, count }) => count > 0 && firstLsn >= first && firstLsn <= last);
+  assert.ok(frames.filter(({ flags }) => flags & RESUMED).length > 3);
+  for (const { file, offset } of frames) {
+    for (const within of [30, 70]) {
+      const disk = sample.disk.clone();
+      disk.flipBit(file, offset + within);
+      const report = await checkRepair(sample, disk, { secret: undefined });
+      assert.deepEqual(rangesOf(report), [[first, last]]);
+    }
+  }
+});
+
+test("a transaction that the page file already holds keeps its rows", async () => {
+  const sample = await new Sample().write(
+    { segmentSize: 4096 },
+    async (sample) => {
+      await sample.append("an entry, which keeps the log");
+      await sample.transaction(manyRows("k", 40, 200));
+    },
+  );
+  await rotLsn(sample.disk, 20);
+  assert.ok((await checkRepair(sample, sample.disk)).lostRecords < 20);
+  assert.equal((await withStore(sample.disk, {}, rowsOf)).size, 40);
+});
+
+test("a transaction that a crash left open is rolled back even if its records are damaged", async () => {
+  const sample = new Sample();
+  const crashes = [];
+  await sample.write({ segmentSize: 1 << 20 }, async (sample) => {
+    await sample.transaction(manyRows("k", 60, 200));
+    sample.disk.hook = ({ name, path }) =>
+      void (name === "truncate" && path.endsWith("staging") && crashes.push(sample.disk.clone()));
+    await sample.transaction(manyRows("k", 60, 900));
+    sample.disk.hook = undefined;
+  });
+  const crashed = crashes.at(-2);
+  const old = new Map(sample.units[0].changes);
+  const frames = (await framesOf(crashed)).filter(({ kind, firstLsn }) =>
+    kind === RECORDS && firstLsn >= sample.units[1].first
+  );
+  assert.ok(frames.length > 5);
+  for (const { file, offset } of [frames[0], frames[2], frames.at(-1)]) {
+    const disk = crashed.clone();
+    disk.flipBit(file, offset + 70);
+    await repair(disk, STORE, AGREE);
+    assert.ok((await verify(disk, STORE)).ok);
+    assert.deepEqual(await withStore(disk, {}, rowsOf), old);
+  }
+});
+
+test("truncate keeps only the prefix, in the tables too, and hands out no LSN again", async () => {
+  const sample = await smallStore("plain");
+  const { disk, lastLsn } = sample;
+  await rotLsn(disk, 7);
+  sample.checkpointLsn = 0;
+  const report = await checkRepair(sample, disk, { truncate: true });
+  assert.deepEqual(rangesOf(report), [[6, lastLsn]]);
+  assert.deepEqual([...await withStore(disk, {}, rowsOf)].map(([key]) => key), ["a", "b"]);
+});
+
+test("truncate leaves the tables alone where the log cannot rebuild them, and says so", async () => {
+  const { disk } = await releasedStore("plain");
+  const lsn = await withStore(
+    disk,
+    {},
+    async (store) => (await store.checkpoint(), entriesOf(store).keys().next().value),
+  );
+  await rotLsn(disk, lsn);
+  const { notes } = await repair(disk, STORE, { ...AGREE, truncate: true });
+  assert.match(notes.join(), /tables keep their changes/);
+  assert.equal((await withStore(disk, {}, rowsOf)).get("late"), "1");
+});
+
+test("a gap made without the key is flagged until a repair with the key confirms it", async () => {
+  const { disk } = await smallStore("encrypted");
+  const secret = SECRET;
+  await rotLsn(disk, 1);
+  await repair(disk, STORE, AGREE);
+  const read = () => withStore(disk, { secret }, (store) => [...store.entries()].length);
+  await assert.rejects(read(), { code: "unconfirmed-gap" });
+  assert.equal((await verify(disk, STORE)).warnings[0].kind, "unconfirmed-gap");
+  assert.equal((await verify(disk, STORE, { secret })).problems[0].kind, "unconfirmed-gap");
+  assert.deepEqual((await repair(disk, STORE)).actions, []);
+  assert.deepEqual(kindsOf(await repair(disk, STORE, { secret })), [
+    "confirm-gap",
+    "rewrite-segment",
+  ]);
+  assert.equal(await read(), 8);
+});
+
+test("a wrong key, or none where pages need it, is no damage and changes nothing", async () => {
+  const { disk } = await releasedStore("encrypted");
+  disk.flipBit(`${STORE}/pages.db`, 4096 + 100);
+  const before = filesOf(disk);
+  await assert.rejects(repair(disk, STORE, AGREE), { kind: "key" });
+  await assert.rejects(repair(disk, STORE, { ...AGREE, secret: { key: new Uint8Array(32) } }), {
+    kind: "key",
+  });
+  assert.deepEqual(filesOf(disk), before);
+});
+
+test("the quarantine of an encrypted store holds no plaintext", async () => {
+  const { disk } = await releasedStore("encrypted");
+  await withStore(disk, {}, (other) => other.append("k110 marker"), "/other");
+  disk.rename(segmentsOf(disk, "/other")[0], `${STORE}/wal/0000000099-0000000000009000.wal`);
+  await assert.rejects(repair(disk, STORE, AGREE), { kind: "key" });
+  disk.flipBit(`${STORE}/pages.db`, 4096 + 100);
+  const { lostRows } = await repair(disk, STORE, { ...AGREE, secret: SECRET });
+  assert.match(lostRows[0].description, /"k1\d\d"/);
+  assert.ok(quarantineOf(disk).size > 4);
+  for (const [path, bytes] of filesOf(disk)) {
+    assert.doesNotMatch(bytes.toString("latin1"), /"k1\d\d|k110 |table "t"/, path);
+  }
+});
+
+test("entries that a live writer adds while the question is open are kept", async () => {
+  const sample = await smallStore("plain");
+  const { disk } = sample;
+  await rotLsn(disk, 1);
+  const writer = await Store.open(STORE, { disk: disk.spawn() });
+  await repair(disk, STORE, { consent: async () => void await writer.append("during") });
+  await writer.append("after");
+  await writer.close();
+  assert.deepEqual([...await withStore(disk, {}, entriesOf)].slice(-2).map(([, data]) => data), [
+    "during",
+    "after",
+  ]);
+  assert.ok((await verify(disk, STORE)).ok);
+});
+
+test("damage that appears after consent is not paid for under that consent", async () => {
+  const { disk } = await smallStore("plain");
+  await rotLsn(disk, 1);
+  const consent = async () => void await rotLsn(disk, 3);
+  await assert.rejects(repair(disk, STORE, { consent }), { kind: "damaged" });
+  assert.deepEqual(rangesOf(await repair(disk, STORE, { dryRun: true })), [[1, 5]]);
+});
+
+test("a repair that is interrupted at any step is finished by running it again", async () => {
+  const sample = await smallStore("plain");
+  const disk = sample.disk.clone();
+  await rotLsn(disk, 7);
+  await rotLsn(disk, sample.lastLsn);
+  disk.flipBit(`${STORE}/pages.db`, 100);
+  const crashes = [];
+  disk.hook = ({ name }) => {
+    if (!["write", "sync", "rename", "remove", "syncDirectory"].includes(name)) return;
+    crashes.push(crashes.length % 2 ? disk.clone() : disk.crash(crashes.length));
+  };
+  await repair(disk, STORE, AGREE);
+  disk.hook = undefined;
+  const stateOf = (store) => [entriesOf(store), rowsOf(store), store.lastLsn];
+  const expected = await withStore(disk, {}, stateOf);
+  assert.ok(crashes.length > 50);
+  for (const [step, crashed] of crashes.entries()) {
+    await repair(crashed, STORE, AGREE);
+    const { problems, warnings } = await verify(crashed, STORE);
+    assert.deepEqual([...problems, ...warnings], [], `step ${step}`);
+    assert.deepEqual(await withStore(crashed, {}, stateOf), expected, `step ${step}`);
+    assert.equal(
+      [...quarantineOf(crashed).keys()].filter((path) => path.endsWith(".wal")).length,
+      2,
+    );
+  }
+});
+
+test("a repair that runs out of room leaves the store as it was", async () => {
+  const { disk } = await smallStore("plain");
+  await rotLsn(disk, 7);
+  const before = filesOf(disk);
+  disk.capacityBytes = disk.usedBytes + 600;
+  await assert.rejects(repair(disk, STORE, AGREE), { code: "ENOSPC" });
+  assert.deepEqual(filesOf(disk), before);
+});
+
+test("several faults at once, in seeded mixes, cost exactly what is reported", async () => {
+  const samples = [await smallStore("compressed"), await largeInLogOnly()];
+  for (let seed = 0; seed < Number(process.env.SEEDS ?? 60); seed++) {
+    const random = new SeededRandom(seed);
+    const sample = samples[seed % 2];
+    const disk = sample.disk.clone();
+    for (let faults = 2 + random.below(4); faults > 0; faults--) {
+      const segments = segmentsOf(disk);
+      const file = segments[random.below(segments.length)];
+      if (!file) break;
+      const offset = random.below(disk.stat(file).size);
+      const bytes = Buffer.alloc(Math.min(1 + random.below(600), disk.stat(file).size - offset));
+      const harm = random.below(8);
+      if (harm < 3) random.fill(bytes);
+      if (harm < 6) overwrite(disk, file, offset, bytes);
+      else if (harm < 7) cut(disk, file, offset);
+      else disk.remove(file);
+    }
+    await checkRepair(sample, disk).catch((error) => {
+      error.message = `seed ${seed}: ${error.message}`;
+      throw error;
+    });
+  }
+});
+
+test("a lone segment is repaired into a copy beside it, whatever part of it is hit", async () => {
+  const { disk: sound } = await new Sample().write({ segmentSize: 4096 }, async (sample) => {
+    for (const entry of ["a", "b", "c"]) await sample.append(entry);
+    await sample.store.rotate();
+  });
+  const frames = await framesOf(sound);
+  assert.equal(frames[3].kind, SEAL);
+  const cases = [[0, 192, [], 3], [frames[1].offset, 10, [[2, 2]], 2], [
+    frames[3].offset,
+    10,
+    [],
+    3,
+  ]];
+  for (const [offset, length, lost, entries] of cases) {
+    const disk = sound.clone();
+    disk.rename(frames[0].file, "/lone.wal");
+    overwrite(disk, "/lone.wal", offset, Buffer.alloc(length, 1));
+    const before = filesOf(disk, "").get("/lone.wal");
+    const report = await repair(disk, "/lone.wal");
+    assert.deepEqual([rangesOf(report), report.written], [lost, ["/lone.wal.repaired"]]);
+    const checked = await verify(disk, "/lone.wal.repaired");
+    assert.deepEqual([checked.ok, checked.warnings, checked.entries], [true, [], entries]);
+    assert.deepEqual(filesOf(disk, "").get("/lone.wal"), before);
+    await assert.rejects(repair(disk, "/lone.wal"), { code: "EEXIST" });
+  }
+});
+
+test("a lone page file is repaired into a copy beside it, with the lost keys named", async () => {
+  const { disk } = await releasedStore("plain");
+  disk.rename(`${STORE}/pages.db`, "/lone");
+  disk.flipBit("/lone", 4096 + 100);
+  const { lostRows, written } = await repair(disk, "/lone");
+  assert.match(lostRows[0].description, /key "k1\d\d" of table "t"/);
+  assert.deepEqual(disk.list("/").sort(), ["lone", "lone.repaired", "store"]);
+  assert.ok((await verify(disk, written[0])).ok);
+});
