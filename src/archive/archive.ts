@@ -43,6 +43,8 @@ class Round {
   private readonly sealed: SegmentName[];
   private readonly entries = new Map<number, ArchivedSegment>();
   private superseded: string[] = [];
+  /** How many of those the user has been told of. */
+  private reported = 0;
   private published: Buffer | undefined;
 
   constructor(
@@ -103,6 +105,7 @@ class Round {
       }
     }
     this.superseded = old.superseded;
+    this.reported = old.superseded.length;
     this.published = encodeIndex(old);
   }
 
@@ -164,7 +167,8 @@ class Round {
     if (!this.published?.equals(index)) await this.shelf.publish(index);
     this.safeSequence = sequence;
     const left = this.shelf.discard(this.superseded);
-    this.report.superseded.push(...left.filter((file) => !this.published?.includes(file)));
+    this.report.superseded.push(...left.slice(this.reported));
+    this.reported = this.superseded.length;
     this.published = index;
   }
 }

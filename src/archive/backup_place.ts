@@ -110,11 +110,11 @@ function checkSegments(log: Log): { extents: Map<number, Extent>; last?: Extent 
   let last: Extent | undefined;
   for (const name of log.segments()) {
     try {
-      const { header } = surveySegment(log, name);
+      const { header, isIntact } = surveySegment(log, name);
       const end = walkFrames(log, emptyExtent(header), (frame) => {
         if (holdsData(frame) && !(frame.flags & RESUMED)) last = { header, end: pointAfter(frame) };
       });
-      extents.set(name.sequence, { header, end });
+      if (isIntact) extents.set(name.sequence, { header, end });
     } catch (error) {
       if (!isKind(error, "damaged")) throw error;
     }

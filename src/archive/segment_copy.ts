@@ -36,12 +36,13 @@ export type CopyProgress = (doneBytes: number, totalBytes: number) => void;
 export function surveySegment(
   log: Log,
   name: SegmentName,
-): { header: SegmentHeader; size: number } {
+): { header: SegmentHeader; isIntact: boolean; size: number } {
   const segment = log.openSegment(name);
   segment.close();
   const { header, path: file } = segment;
   if (!header) throw new Damage("bad-segment-header", { file, offset: 0 });
-  return { header, size: name.sequence === log.end.sequence ? log.end.offset : segment.size };
+  const size = name.sequence === log.end.sequence ? log.end.offset : segment.size;
+  return { header, isIntact: segment.headerIntact, size };
 }
 
 /** Whether the segment is the one with this salt, and has the frame that ends at `point`. */

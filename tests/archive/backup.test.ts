@@ -112,6 +112,7 @@ test("rot in the backup is put right by the next run", async () => {
   const spoil = [
     () => rig.disk.flipBit(segments[1], 500),
     () => rig.disk.flipBit(segments.at(-1)!, 200),
+    () => rig.disk.flipBit(segments[1], 20),
     () => rig.disk.remove(segments[2]),
     () => rig.disk.remove(segments.at(-1)!),
     () => rig.disk.flipBit("/backup/pages.db", 5000),
@@ -242,4 +243,16 @@ test("retention and rewrites that overtake a backup do not fail it", async () =>
   }
   await running;
   assert.deepEqual(await rig.content("/backup"), await rig.content());
+});
+
+test("a full disk fails a backup, gives its space back and leaves the earlier one", async () => {
+  const rig = await Rig.create();
+  rig.append(["keeps the log"]);
+  await rig.backup();
+  await rig.changeMany(300, "large");
+  const used = rig.disk.usedBytes;
+  rig.disk.capacityBytes = used + 30_000;
+  await assert.rejects(rig.backup(), { kind: "system", code: "ENOSPC" });
+  assert.ok(rig.disk.usedBytes < used + 2048);
+  assert.deepEqual((await rig.content("/backup")).rows, {});
 });

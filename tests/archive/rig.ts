@@ -242,13 +242,14 @@ export async function powerCuts(disk: MemoryDisk, work: () => Promise<unknown>) 
   return { during: cuts, after: disk.crash(0) };
 }
 
-/** Runs `work` on a copy of the disk for each change that it makes, with that change failing. */
+/** Runs `work` on a copy of the disk for one change in `stride`, with that change failing. */
 export async function* failures(
   disk: MemoryDisk,
   fail: string,
+  stride: number,
   work: (disk: MemoryDisk) => Promise<unknown>,
 ) {
-  for (let step = 0;; step++) {
+  for (let step = fail.length % stride;; step += stride) {
     const copy = disk.clone();
     let left = step;
     copy.hook = ({ name, length = 0 }) =>

@@ -1,0 +1,3 @@
+import { testInterruptions } from "../archive/interruptions.ts";
+
+testInterruptions(1);
