@@ -98,7 +98,7 @@ export class Rebuild {
     const { id, from } = openTransaction as OpenTransaction;
     const record = new TableRecord();
     // Its changes are logged in key order, so the keys on each side of a gap bound the lost ones.
-    let low = NO_BYTES, lastLsn = 0;
+    let low = NO_BYTES, lastLsn = id;
     const options = { ...PAST_DAMAGE, beforeSerial: position.serial };
     for (const { lsn } of recordsFrom(log, from, record, options)) {
       if (record.type === SYSTEM || record.transaction !== id) continue;

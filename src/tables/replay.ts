@@ -60,7 +60,7 @@ export function analyse(log: Log, state: Standing, options?: RecordOptions): Ana
       open = { id, from: at, lastLsn: 0, undoNextLsn: id, groups: [] };
     }
     if (previousLsn !== open.lastLsn) {
-      noteHole(open);
+      if (previousLsn !== id) noteHole(open);
       // What the pages hold already is not missed, as long as the transaction goes on to its end.
       if (id !== inPages?.id || previousLsn >= position.lsn) spoiled.add(id);
     }
