@@ -34,6 +34,14 @@ export interface RecordOptions {
   onGap?: (frame: Frame) => void;
 }
 
+/** Anyone can write a gap without the key, and it may stand in place of a committed change. */
+function requireConfirmed(log: Log, walker: Walker, gap: Frame): void {
+  if (!log.codec.isUnconfirmedGap(gap)) return void walker.runs(gap);
+  const { offset, firstLsn: lsn, count } = gap;
+  const place = { file: walker.segment!.path, offset, lsn, lastLsn: lsn + count - 1 };
+  throw new Damage("unconfirmed-gap", place);
+}
+
 /**
  * The records of the frames from `from.serial` on, to the end of the log. It throws `Overtaken` if
  * files are replaced under it.
@@ -61,6 +69,7 @@ export function* readRecords(
         frame = walker.next();
         if (!frame || frame.serial > stop || (frame.serial === stop && frame.kind !== GAP)) return;
         if (frame.serial < serial) continue;
+        if (frame.kind === GAP && frame.serial > serial) requireConfirmed(log, walker, frame);
         if (frame.kind === GAP) options.onGap?.(frame);
         if (frame.kind !== RECORDS) continue;
         runs = walker.runs(frame);
