@@ -42,7 +42,7 @@ compile_ahead() {
 }
 
 compile_bytecode() {
-  compile --bytecode --splitting --minify-syntax --minify-whitespace "$@"
+  compile --bytecode --trim-locales=en --splitting --minify-syntax --minify-whitespace "$@"
 }
 
 # Takes the target's Bun from npm, where Bun itself would download it from elsewhere.

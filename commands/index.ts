@@ -65,10 +65,7 @@ export async function loadCommands(word: string): Promise<Command[]> {
 export async function loadSections(): Promise<Section[]> {
   const sections: Section[] = [];
   for (const [title, loaders] of Object.entries(SECTIONS)) {
-    // TEMPORARY: tolerates command files that do not exist yet.
-    const files = await Promise.all(
-      Object.values(loaders).map((load) => load().catch(() => ({ commands: [] }))),
-    );
+    const files = await Promise.all(Object.values(loaders).map((load) => load()));
     sections.push({ title, commands: files.flatMap((file) => file.commands) });
   }
   return sections;

@@ -56,6 +56,8 @@ function scratchDirectory(): string {
   symlinkSync(WALCTL, join(directory, "bin/walctl"));
   cleanups.push(() => rmSync(directory, { recursive: true, force: true }));
   process.on("exit", () => cleanUpTo(0));
+  // Deno's test runner sends this in its place.
+  addEventListener("unload", () => cleanUpTo(0));
   return directory;
 }
 
