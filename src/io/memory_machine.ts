@@ -11,6 +11,22 @@ export interface Place {
   node: MemoryNode | undefined;
 }
 
+const PATHS_REMEMBERED = 1000;
+/** Splitting its path would be most of the cost of a call. */
+const recentPaths = new Map<string, string[]>();
+
+function namesOf(path: string): string[] {
+  let names = recentPaths.get(path);
+  if (names) return names;
+  if (recentPaths.size === PATHS_REMEMBERED) recentPaths.clear();
+  recentPaths.set(path, names = []);
+  for (const name of path.split("/")) {
+    if (name === "..") names.pop();
+    else if (name !== "" && name !== ".") names.push(name);
+  }
+  return names;
+}
+
 export class MemoryMachine {
   capacityBytes = Infinity;
   usedBytes: number;
@@ -33,13 +49,8 @@ export class MemoryMachine {
 
   /** The place of `path`, or the errno name of why it has none. Relative paths start at the root. */
   find(path: string): Place | "ENOENT" | "ENOTDIR" {
-    const names: string[] = [];
-    for (const name of path.split("/")) {
-      if (name === "..") names.pop();
-      else if (name !== "" && name !== ".") names.push(name);
-    }
     const place: Place = { parent: this.root, name: "", node: this.root };
-    for (const name of names) {
+    for (const name of namesOf(path)) {
       if (!(place.node instanceof MemoryDirectory)) return place.node ? "ENOTDIR" : "ENOENT";
       place.parent = place.node;
       place.name = name;

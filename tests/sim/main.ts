@@ -1,8 +1,9 @@
 // The simulator's command line.
 //
-//   bun tests/sim/main.ts --crashes 1000000 [--from SEED] [--keep-going]
+//   bun tests/sim/main.ts --crashes 1000000 [--from SEED] [--keep-going] [--without SAFEGUARD]
 //   bun tests/sim/main.ts --seed SEED [--trace]
 import { parseArgs } from "node:util";
+import { SABOTAGE } from "./sabotage.ts";
 import { crashesIn, simulate, type Tally } from "./simulate.ts";
 
 const REPORT_EVERY_MS = 60_000;
@@ -14,6 +15,7 @@ const { values } = parseArgs({
     "keep-going": { type: "boolean" },
     "seed": { type: "string" },
     "trace": { type: "boolean" },
+    "without": { type: "string" },
   },
 });
 const first = Number(values.seed ?? values.from);
@@ -21,6 +23,14 @@ const wanted = Number(values.crashes);
 if (!Number.isSafeInteger(first) || !(wanted > 0)) {
   console.error("--seed, --from and --crashes take whole numbers");
   process.exit(2);
+}
+
+if (values.without) {
+  if (!Object.hasOwn(SABOTAGE, values.without)) {
+    console.error(`--without takes one of: ${Object.keys(SABOTAGE).join(", ")}`);
+    process.exit(2);
+  }
+  SABOTAGE[values.without]();
 }
 
 const tally: Tally = {};

@@ -48,9 +48,9 @@ export class Model {
   private readonly known = new Set<State>();
 
   /** `current` is what a new reader must see, and `history` all that it may once have seen. */
-  constructor(public current: State, readonly history: State[]) {
+  constructor(public current: State, readonly history: State[], fallbacks: State[] = []) {
     this.fallbacks = [];
-    this.allow([current]);
+    this.allow([...fallbacks, current]);
   }
 
   get visible(): State[] {

@@ -80,6 +80,6 @@ export function chooseProfile(dice: Dice): Profile {
     firstLsn: dice.pick([1, 1, 1, 1000, 2 ** 40]),
     steps: dice.between(10, 50),
     faultShare: dice.pick([0, 0.15, 0.3, 0.6]),
-    crashRate: features.bulk ? 0.02 : features.long ? 0.1 : 0.3,
+    crashRate: features.bulk ? 0.02 : features.long ? 0.1 : 0.5,
   };
 }

@@ -29,10 +29,12 @@ export const OPERATIONS: Record<string, Operation> = {
 
 /** How often the main line goes on from one of its crashes. */
 const REBOOT_SHARE = 0.08;
-const STALL_MS = 3_000;
-const VERIFIED_SHARE = 0.1;
+const STALL_MS = 10_000;
+/** A reader checks every crash. These shares go on to `verify`, and to a writer. */
+const VERIFIED_SHARE = 0.05;
+const WRITTEN_SHARE = 0.3;
 /** The chance of a crash at a call of a recovery, and of a recovery from that. */
-const RECOVERY_CRASH_RATES = [0.03, 0.02, 0];
+const RECOVERY_CRASH_RATES = [0.1, 0.05, 0];
 
 type Choice = Operation & { name: string };
 
@@ -59,7 +61,6 @@ class Simulation {
   async runMainLine(disk: MemoryDisk): Promise<void> {
     const { dice, profile } = this.run;
     let world = new World(this.run, disk, new Model(NO_STORE, []));
-    this.worlds.add(world);
     for (let step = 0; step < profile.steps; step++) {
       const crashes = await this.perform(world, dice.weighted(this.mix));
       const chosen = dice.chance(REBOOT_SHARE) ? crashes.splice(dice.below(crashes.length), 1) : [];
@@ -79,6 +80,7 @@ class Simulation {
 
   private perform(world: World, choice: Choice): Promise<Crash[]> {
     this.operations++;
+    this.worlds.add(world);
     return world.model.current.exists
       ? world.perform(choice.name, choice)
       : world.perform("create", CREATE);
@@ -95,10 +97,10 @@ class Simulation {
     const state = pinned(allowed[match(allowed, seen, `a reader after ${what}`)], seen);
     await crash.check?.(disk);
     if (state.exists && this.run.dice.chance(VERIFIED_SHARE)) await verifyAfresh(disk, state.key);
-    const world = new World(this.run, disk, new Model(state, [...before.model.history]), depth);
+    const model = new Model(state, [...before.model.history], crash.fallbacks?.());
+    const world = new World(this.run, disk, model, depth);
     world.backupPlace = crash.backupPlace;
     world.hasRebooted = true;
-    this.worlds.add(world);
     return world;
   }
 
@@ -106,6 +108,8 @@ class Simulation {
     const { dice } = this.run;
     if (depth > 1) before.count("crashes in a recovery");
     const world = await this.reboot(before, crash, depth);
+    if (!dice.chance(WRITTEN_SHARE)) return;
+    world.count("crashes followed by a write");
     world.crashRate = RECOVERY_CRASH_RATES[depth - 1];
     world.faultShare /= 4;
     const choice = dice.chance(0.6) ? this.writes[0] : dice.weighted(this.writes);

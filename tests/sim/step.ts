@@ -30,6 +30,8 @@ export interface Crash {
   /** The call that it came before. */
   place: string;
   allowed(): State[];
+  /** After a kill, what a power cut may still go back to. */
+  fallbacks?(): State[];
   backupPlace: BackupPlace;
   /** Checks whatever the operation was writing outside the store. */
   check?: (disk: MemoryDisk) => Promise<void>;
@@ -138,13 +140,21 @@ export class Step {
     const { dice, effects, world: { disk, model, backupPlace } } = this;
     if (this.crashes.length >= MOST_CRASHES) this.crashes.splice(dice.below(MOST_CRASHES), 1);
     const [fallbacks, bases, check] = [model.fallbacks, [...this.bases], this.checkCrash];
+    const afterPowerCut = () => [...fallbacks, ...statesAfter(bases, effects)];
+    const shared = { place, backupPlace, check };
     if (dice.chance(0.1)) {
       const allowed = () => statesAfter(bases.slice(-1), effects);
-      this.crashes.push({ disk: disk.clone(), kind: "kills", place, backupPlace, allowed, check });
+      const killed = disk.clone();
+      this.crashes.push({
+        ...shared,
+        disk: killed,
+        kind: "kills",
+        allowed,
+        fallbacks: afterPowerCut,
+      });
     } else {
-      const allowed = () => [...fallbacks, ...statesAfter(bases, effects)];
       const crashed = disk.crash(dice.next());
-      this.crashes.push({ disk: crashed, kind: "power cuts", place, backupPlace, allowed, check });
+      this.crashes.push({ ...shared, disk: crashed, kind: "power cuts", allowed: afterPowerCut });
     }
   }
 

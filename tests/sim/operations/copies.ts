@@ -75,9 +75,12 @@ async function restoreSome(step: Step): Promise<void> {
   const { dice, world, state, profile } = step;
   if (world.backupPlace.from === 0) return backUp(step);
   await archive(step);
-  const earlier = dice.chance(0.5) ? stateAt(state, state.lastLsn - dice.below(10)) : undefined;
+  let mark = state.marks;
+  while (mark && dice.chance(0.7)) mark = mark.earlier;
+  const earlier = mark && dice.chance(0.5) ? stateAt(state, mark.lsn) : undefined;
   try {
-    await restoreAndCheck(step, earlier ?? state, earlier?.lastLsn);
+    // A transaction that is unfinished at that LSN is left out.
+    await restoreAndCheck(step, { ...earlier ?? state, lastLsn: 0 }, earlier?.lastLsn);
     world.count("restores");
   } catch (error) {
     if (earlier && hasCode(error, "too-early")) return;
