@@ -59,5 +59,19 @@ export { backup, type BackupOptions, type BackupReport } from "./archive/backup.
 export { restore, type RestoreOptions, type RestoreReport } from "./archive/restore.ts";
 export type { RemoteOptions } from "./archive/remote/options.ts";
 
+export {
+  type LostLsns,
+  type LostRows,
+  type Problem,
+  repair,
+  type RepairAction,
+  type RepairOptions,
+  type RepairPlan,
+  type RepairReport,
+  type Verification,
+  verify,
+  type VerifyOptions,
+} from "./doctor/mod.ts";
+
 export type { Disk, DiskFile, DiskLock, DiskStat, OpenMode } from "./io/disk.ts";
 export { type DiskCall, type DiskFault, type DiskHook, MemoryDisk } from "./io/memory_disk.ts";
