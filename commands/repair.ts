@@ -17,7 +17,7 @@ import { requireConsent } from "../src/terminal/prompt.ts";
 import { parseCount } from "../src/units.ts";
 import { remoteFlags } from "./archive_flags.ts";
 import type { Command, Flags } from "./command.ts";
-import { printFindings, printSome, problemJson } from "./doctor/findings.ts";
+import { printFindings, printLabelled, printSome, problemJson } from "./doctor/findings.ts";
 import { openTarget, subjectOptionsOf } from "./doctor/target.ts";
 import { flagValue, jsonFlag, storeFlags, yesFlag } from "./open.ts";
 
@@ -61,13 +61,10 @@ function printOutcome(path: string, report: RepairReport, dryRun: boolean): void
   else {verdict = `${paint("green", "repaired")}; ${
       loss ? paint("red", `${loss} lost`) : "nothing was lost"
     }`;}
-  stdout.write(`${escapeControls(path)}: ${verdict}\n`);
   for (const file of report.written) {
-    const what = file.endsWith(".repaired")
-      ? "The repaired copy is"
-      : "The originals are in quarantine, beside the report";
-    stdout.write(`${what} ${escapeControls(file)}\n`);
+    printLabelled(file.endsWith(".repaired") ? "copy" : "report", "dim", file);
   }
+  stdout.write(`${escapeControls(path)}: ${verdict}\n`);
 }
 
 function stillDamaged(path: string, report: RepairReport, flags: Flags): WalError {

@@ -3,11 +3,13 @@ import type { Problem } from "../../src/doctor/problem.ts";
 import type { Subject } from "../../src/doctor/subject.ts";
 import { WalError } from "../../src/errors.ts";
 import { type Colour, paint } from "../../src/terminal/colour.ts";
+import { STDOUT, terminalColumns } from "../../src/terminal/descriptor.ts";
 import { escapeControls } from "../../src/terminal/escape.ts";
 import { stdout } from "../../src/terminal/output.ts";
 import { counted } from "../../src/units.ts";
 
 const LABEL_COLUMNS = 9;
+const LEAST_WRAPPED_COLUMNS = 30;
 /** More than this would push the verdict's context off the screen. */
 const MOST_SHOWN = 20;
 
@@ -28,8 +30,16 @@ export function problemJson(
   };
 }
 
+/** In a pipe a finding stays on one line, for `grep`. A long path is never broken. */
+function wrapped(text: string): string {
+  const room = stdout.isTerminal ? terminalColumns(STDOUT) - LABEL_COLUMNS - 1 : 0;
+  if (room < LEAST_WRAPPED_COLUMNS) return text;
+  const lines = text.match(new RegExp(`\\S.{0,${room - 1}}(?= |$)|\\S+`, "g")) ?? [];
+  return lines.join(`\n${" ".repeat(LABEL_COLUMNS)}`);
+}
+
 export function printLabelled(label: string, colour: Colour, text: string): void {
-  stdout.write(`${paint(colour, label.padEnd(LABEL_COLUMNS))}${escapeControls(text)}\n`);
+  stdout.write(`${paint(colour, label.padEnd(LABEL_COLUMNS))}${wrapped(escapeControls(text))}\n`);
 }
 
 /** The first few of `texts` under one label, and how many more there are. */

@@ -3,8 +3,8 @@ import {
   mapSubject,
   PAGE_TYPES,
   type PageMap,
-  type SegmentMap,
   type SliceKind,
+  SLICES,
   type StoreMap,
 } from "../../src/doctor/map.ts";
 import type { Subject } from "../../src/doctor/subject.ts";
@@ -45,18 +45,28 @@ function draw([character, colour]: [...Glyph, string?]): string {
   return paint(colour, character);
 }
 
-function printSegments(segments: SegmentMap[], checkpointLsn: number | undefined): void {
-  const checkpoint = checkpointLsn ? `, checkpoint at LSN ${checkpointLsn}` : "";
-  stdout.write(`${paint("bold", "Log")}: ${counted(segments.length, "segment")}${checkpoint}\n`);
-  const labels = formatTable(
-    segments.map(({ sequence, firstLsn, lastLsn, bytes }): Cell[] => [
-      sequence,
-      lastLsn < firstLsn ? "empty" : `LSN ${firstLsn}-${lastLsn}`,
-      { text: formatSize(bytes), right: true },
-    ]),
-    "  ",
-  ).split("\n");
-  segments.forEach(({ slices }, index) => {
+/** A row for each segment, and one for each stretch of missing segments. */
+function segmentRows({ segments, findings }: StoreMap): { cells: Cell[]; slices: SliceKind[] }[] {
+  const present = segments.map(({ sequence, firstLsn, lastLsn, bytes, slices }) => {
+    const lsns = lastLsn < firstLsn ? "no LSN" : `LSN ${firstLsn}-${lastLsn}`;
+    return { firstLsn, slices, cells: [sequence, lsns, { text: formatSize(bytes), right: true }] };
+  });
+  const missing = findings.problems.flatMap(({ kind, firstLsn, lastLsn }) => {
+    if (kind !== "missing-segment" || firstLsn === undefined) return [];
+    const cells = ["", `LSN ${firstLsn}-${lastLsn ?? ""}`, { text: "missing", right: true }];
+    return { firstLsn, cells, slices: Array<SliceKind>(SLICES).fill("damage") };
+  });
+  return [...present, ...missing].sort((a, b) => a.firstLsn - b.firstLsn);
+}
+
+function printSegments(map: StoreMap): void {
+  const checkpoint = map.checkpointLsn ? `, checkpoint at LSN ${map.checkpointLsn}` : "";
+  stdout.write(
+    `${paint("bold", "Log")}: ${counted(map.segments.length, "segment")}${checkpoint}\n`,
+  );
+  const rows = segmentRows(map);
+  const labels = formatTable(rows.map(({ cells }) => cells), "  ").split("\n");
+  rows.forEach(({ slices }, index) => {
     stdout.write(
       `${labels[index]}  [${slices.map((kind) => draw(SLICE_GLYPHS[kind])).join("")}]\n`,
     );
@@ -125,10 +135,10 @@ export async function showMap(subject: Subject, { json }: ViewOptions): Promise<
   const progress = new Progress("Reading");
   const map = await mapSubject(subject, (done, total) => progress.update(done, total));
   progress.done();
-  const { segments, pages, findings } = map;
+  const { pages, findings } = map;
   if (json) printJson(mapJson(map));
   else {
-    if (subject.kind !== "pages") printSegments(segments, map.checkpointLsn);
+    if (subject.kind !== "pages") printSegments(map);
     if (subject.kind === "store") stdout.write("\n");
     if (pages) printPages(pages);
     if (findings.problems.length + findings.warnings.length > 0) stdout.write("\n");

@@ -11,7 +11,7 @@ import {
 } from "../../src/tables/describe.ts";
 import { paint } from "../../src/terminal/colour.ts";
 import { escapeControls } from "../../src/terminal/escape.ts";
-import { printJson, stdout } from "../../src/terminal/output.ts";
+import { printJson, say, stdout } from "../../src/terminal/output.ts";
 import { type Cell, formatTable } from "../../src/terminal/table.ts";
 import { formatSize } from "../../src/units.ts";
 import { NO_KEY, printLabelled } from "./findings.ts";
@@ -98,7 +98,7 @@ function printPage(page: PageDescription, file: string): void {
     ];
     const heading = headings.map((text): Cell => ({ text, colour: "bold" }));
     stdout.write(`\n${formatTable([heading, ...cells.map(cellRow)], "  ")}`);
-  } else if (type === "leaf" || type === "branch") stdout.write(`\n${NO_KEY}\n`);
+  }
   if (fault) printLabelled("damage", "red", `page ${id} ${fault}`);
 }
 
@@ -127,5 +127,7 @@ export async function showPage(subject: Subject, options: ViewOptions): Promise<
       printHex(stored, id * PAGE_BYTES);
     }
   }
+  const isSealed = subject.log ? !subject.log.sealer.usable : (page.header ?? page.fields)?.cipher;
+  if (isSealed) say(NO_KEY);
   return fault ? "damaged" : "sound";
 }

@@ -4,10 +4,12 @@ import { listIfPresent } from "../io/files.ts";
 import { FORMAT_VERSION } from "../limits.ts";
 import type { Control } from "../log/control.ts";
 import { Damage } from "../log/damage.ts";
-import { GAP } from "../log/frame.ts";
-import { QUARANTINE } from "../log/layout.ts";
+import { FRAME_HEADER_BYTES, GAP, SEAL } from "../log/frame.ts";
+import { QUARANTINE, WAL } from "../log/layout.ts";
 import type { Log } from "../log/log.ts";
 import type { Gap } from "../log/reader.ts";
+import { Segment } from "../log/segment.ts";
+import type { SegmentName } from "../log/segment_header.ts";
 import { stepThrough, takeCensus } from "../log/summary.ts";
 import { untilSettled, Walker } from "../log/walker.ts";
 import { checkpointLsn, type PageHeader } from "../pages/header.ts";
@@ -68,13 +70,26 @@ export interface Summary {
   findings: Findings;
 }
 
+/** The seal says where a segment ends, which the next one's name does not if one between is missing. */
+function lsnAfter(log: Log, name: SegmentName, next: SegmentName | undefined): number {
+  const bound = next?.firstLsn ?? log.end.lsn;
+  if ((next?.sequence ?? log.end.sequence + 1) === name.sequence + 1) return bound;
+  const file = log.openFile(`${WAL}/${name.name}`, "read");
+  const segment = file && new Segment(file);
+  try {
+    const last = segment?.frameAt(Math.max(0, segment.size - FRAME_HEADER_BYTES), segment.size);
+    return last?.kind === SEAL ? last.firstLsn : bound;
+  } finally {
+    segment?.close();
+  }
+}
+
 export function listSegments(log: Log): SegmentSummary[] {
-  const names = log.segments();
-  return names.map((name, index) => ({
+  return log.segments().map((name, index, names) => ({
     file: log.segmentPath(name),
     sequence: name.sequence,
     firstLsn: name.firstLsn,
-    lastLsn: (names[index + 1]?.firstLsn ?? log.end.lsn) - 1,
+    lastLsn: lsnAfter(log, name, names[index + 1]) - 1,
     bytes: segmentBytes(log, name),
     sealed: name.sequence < log.head.sequence || log.head.sealed,
   }));

@@ -4,7 +4,7 @@ import { amended, WalError } from "../errors.ts";
 import { randomU32 } from "../io/files.ts";
 import { branchOff, cipherOf, writeControl } from "../log/control.ts";
 import { rebuildIndex } from "../log/indexer.ts";
-import { WAL } from "../log/layout.ts";
+import { QUARANTINE, WAL } from "../log/layout.ts";
 import { Log } from "../log/log.ts";
 import { type Rewrite, rewriteStore } from "../log/rewrite.ts";
 import { indexNameOf } from "../log/segment_header.ts";
@@ -129,6 +129,9 @@ class StoreRepair {
     );
     if (foreseen.write) checkSealable(reader, PAGE_FILES);
     const whole = joinPlans(logPlan.plan, foreseen.plan);
+    if (logPlan.originals.length > 0 || foreseen.write) {
+      whole.notes.push(`the files that are replaced go to ${reader.layout.pathOf(QUARANTINE)}`);
+    }
     if (options.dryRun) return { ...whole, written };
     if (foreseen.needsKey && logPlan.plan.actions.length === 0) throw foreseen.needsKey;
     await options.approve(whole);
@@ -202,6 +205,7 @@ class StoreRepair {
   /** A page file from far back in the log would make every later read replay all that follows. */
   private async catchPagesUp(): Promise<void> {
     if (!this.writable.log.sealer.usable) return;
+    this.writable.log.refresh();
     const engine = new Engine(this.writable.log);
     try {
       await engine.part(Tables).checkpoint();
