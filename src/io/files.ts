@@ -86,6 +86,18 @@ export function makeDirectories(disk: Disk, path: string): void {
   disk.syncDirectory(parent);
 }
 
+/** Whoever made the directories above `path` may not have synced them, or may have died first. */
+export function syncAncestors(disk: Disk, path: string): void {
+  for (let parent = parentOf(path); parent !== path; parent = parentOf(path = parent)) {
+    try {
+      disk.syncDirectory(parent);
+    } catch (error) {
+      // One that we may not open, or whose file system has no sync, is not one that we made.
+      if (!hasCode(error, "EACCES", "EPERM", "EINVAL", "ENOTSUP", "EROFS")) throw error;
+    }
+  }
+}
+
 export function randomU32(disk: Disk): number {
   const word = new Uint32Array(1);
   disk.random(new Uint8Array(word.buffer));

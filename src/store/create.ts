@@ -1,9 +1,9 @@
 // A store exists once its control file has its name. All that is written before is scrap, which the
 // next attempt writes again.
 import { type CipherName, CIPHERS, type Sealer, type Secret } from "../crypto/sealer.ts";
-import { hasCode, WalError } from "../errors.ts";
+import { WalError } from "../errors.ts";
 import type { Disk } from "../io/disk.ts";
-import { closing, makeDirectories, randomU32, writeNewFile } from "../io/files.ts";
+import { closing, makeDirectories, randomU32, syncAncestors, writeNewFile } from "../io/files.ts";
 import { viewOf } from "../io/integers.ts";
 import { afterLock } from "../io/waiting.ts";
 import {
@@ -63,17 +63,12 @@ function checkPlace(disk: Disk, path: string): void {
 
 /** Makes the directory and its lock files, durably. */
 export function makePlace(disk: Disk, path: string): void {
-  const existed = disk.stat(path) !== undefined;
-  try {
-    makeDirectories(disk, path);
-  } catch (error) {
-    // A directory that was made for us may lie in one that we cannot open.
-    if (!existed || !hasCode(error, "EACCES")) throw error;
-  }
+  if (!disk.stat(path)) makeDirectories(disk, path);
   const layout = new Layout(disk, path);
   for (const name of LOCK_NAMES) layout.openLock(name, true)!.close();
   disk.syncDirectory(layout.pathOf(LOCKS));
   disk.syncDirectory(path);
+  syncAncestors(disk, path);
 }
 
 function newControl(disk: Disk, options: CreateOptions): Control {
