@@ -160,6 +160,7 @@ export function planLog(log: Log, options: LogPlanOptions): LogPlan {
   const { truncate, copy, applied, onProgress } = options;
   const end = endOf(log, options);
   const isTailDamaged = log.damage !== undefined;
+  const { blank } = log.tail;
   const hasOpenEnd = isTailDamaged && !log.storedHead && !copy?.sharedEnd;
   const sifter = new Sifter(log, { truncate, appliedSerial: applied?.serial ?? 0 });
   const splicer = new Splicer(log.control.start, sifter, copy);
@@ -168,11 +169,13 @@ export function planLog(log: Log, options: LogPlanOptions): LogPlan {
     onProgress,
     visit: (step) => splicer.add(step),
   });
-  splicer.finish(end, isTailDamaged);
+  // A log needs a segment at its start, or it would look damaged whenever its head is lost.
+  splicer.finish(end, isTailDamaged || (log.segments().length === 0 && !log.control.start.absent));
   const repair = sifter.finish(end);
   const isReplaced = ({ sequence }: SegmentName): boolean =>
     repair.spans.some((span) => sequence >= span.firstSequence && sequence <= span.lastSequence);
-  const replaced = log.segments().filter(isReplaced);
+  // A writer's recovery removes blank segments only from a tail that is not damaged.
+  const replaced = [...log.segments().filter(isReplaced), ...isTailDamaged ? blank : []];
 
   const plan = { ...emptyPlan(), problems: findings.problems, warnings: findings.warnings };
   if (copy) addCopied(plan, repair, copy);
