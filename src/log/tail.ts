@@ -110,7 +110,7 @@ function withoutSegments(input: TailInput, blank: SegmentName[]): Tail {
   if (head && (head.durable.lsn > start.lsn || head.durable.serial > start.serial)) {
     return { ...tail, head, damage: missingEnd(input, head, start.lsn) };
   }
-  if (head || start.absent || blank.length > 0) return tail;
+  if (head || start.absent) return tail;
   return {
     ...tail,
     damage: new Damage("missing-segment", { file: input.walPath, lsn: start.lsn }),
