@@ -1,6 +1,5 @@
 // Cursors as the library shows them.
 import type { OperationContext } from "../log/access.ts";
-import { keepRun } from "../log/body.ts";
 import type { Gap } from "../log/reader.ts";
 import { type Consumed, type ConsumeFailure, consumeRuns, type Deliver } from "./consume.ts";
 import type { CursorInfo } from "./cursor_list.ts";
@@ -74,7 +73,7 @@ export class Cursors {
     options: ConsumeOptions = {},
   ): Promise<Consumed> {
     const signal = options.signal ? AbortSignal.any([options.signal, this.#closed]) : this.#closed;
-    const deliver: Deliver = (runs) => handler(Array.from(runs, keepRun).flatMap(entriesOfRun));
+    const deliver: Deliver = (runs) => handler(Array.from(runs, entriesOfRun).flat());
     const plan = { ...options, batch: size, signal, context: options };
     return consumeRuns(this.#engine, cursor, plan, deliver);
   }

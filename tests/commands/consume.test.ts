@@ -10,6 +10,14 @@ import {
   queueStore,
 } from "../support/queue_stores.ts";
 
+/** Flips a bit of an entry in the oldest segment, in place. */
+function damage(store, entry) {
+  const segment = filesOf(store.path).sort().find((file) => file.endsWith(".wal"));
+  const bytes = readFileSync(segment);
+  bytes[bytes.indexOf(entry)] ^= 1;
+  writeFileSync(segment, bytes, { flag: "r+" });
+}
+
 for (const kind of KINDS) {
   test(`cursors of ${kind} stores are durable and independent, and keep their topic`, () => {
     const store = queueStore(kind);
@@ -151,16 +159,27 @@ test("at damage, what lies before it is delivered and kept, and the exit is 3", 
   for (const entry of ["first", "second", "third"]) store.run("append", entry);
   store.run("rotate");
   store.run("checkpoint");
-  const segment = filesOf(store.path).sort().find((file) => file.endsWith(".wal"));
-  const bytes = readFileSync(segment);
-  bytes[bytes.indexOf("second")] ^= 1;
-  writeFileSync(segment, bytes);
+  damage(store, "second");
   for (const expected of ["first\n", ""]) {
     const { code, stdout } = store.attempt("consume", "w");
     assert.deepEqual([code, stdout], [3, expected]);
   }
   const { code, stdout } = store.attempt("cursor list", "--json");
   assert.deepEqual([code, JSON.parse(stdout).position], [3, 1]);
+});
+
+test("a follower carries on across a repair, and a cursor behind the loss passes it", async () => {
+  const store = queueStore();
+  for (const entry of ["first", "second", "third"]) store.run("append", entry);
+  const follower = store.start("consume", "w", "-f");
+  await waitFor("the cursor to move", () => store.cursors()[0]?.position === 3);
+  store.run("rotate");
+  store.run("checkpoint");
+  damage(store, "second");
+  store.run("repair", "--yes");
+  store.run("append", "fourth");
+  assert.equal(await follower.waitForOutput("fourth\n"), "first\nsecond\nthird\nfourth\n");
+  assert.equal(store.run("consume", "late"), "first\nthird\nfourth\n");
 });
 
 test("cursor set and delete take effect on a running follower", async () => {

@@ -23,7 +23,7 @@ for (const [format, form] of Object.entries(FORMS)) {
       walctl export store --format ${format} | wc -l`;
     const { code, stdout, stderr } = shell(script, store);
     assert.deepEqual([code, Number(stdout)], [0, LINES], stderr);
-    console.log(`at most ${Math.round(store.read("peak") / 1024)} MiB of memory`);
+    console.log(`peak: ${Math.round(store.read("peak") / 1024)} MiB of memory`);
     assert.ok(Number(store.read("peak")) < MAX_KIBIBYTES);
   });
 }

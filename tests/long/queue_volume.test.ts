@@ -9,6 +9,7 @@ const LINE = `${"job ".repeat(245)}\n`;
 const LINES_A_WRITE = 4000;
 /** No limit can bound a store whose consumer falls behind for ever, so the producer waits. */
 const MAX_AHEAD_BYTES = 32 * 2 ** 20;
+const FASTER_CIPHER = ["--cipher", "xaes-256-gcm"];
 const BOUND_BYTES = 200 * 2 ** 20;
 
 for (
@@ -23,7 +24,7 @@ for (
     `2 GB pass through a bounded store: ${kind}, ${setting.join(" ")}`,
     { timeout: 600_000 },
     async () => {
-      const store = queueStore(kind, ...setting);
+      const store = queueStore(kind, ...setting, ...kind === "plain" ? [] : FASTER_CIPHER);
       store.run("consume", "w");
       const producer = store.start("append");
       const consumer = new Running(WALCTL, ["consume", store.path, "w", "-f"], store);
@@ -48,7 +49,7 @@ for (
       assert.equal((await producer.end()).code, 0);
       await waitFor("the last entry", () => !isAhead(0));
       await consumer.kill("SIGTERM");
-      console.log(`at most ${Math.round(mostBytes / 2 ** 20)} MiB on disk`);
+      console.log(`peak: ${Math.round(mostBytes / 2 ** 20)} MiB on disk`);
       assert.equal(received.digest("hex"), sent.digest("hex"));
       assert.ok(mostBytes < BOUND_BYTES, `the store reached ${mostBytes} bytes`);
       store.run("verify");
