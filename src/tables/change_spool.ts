@@ -1,6 +1,7 @@
 // A transaction's changes until it commits: in memory while they are few, then as sorted runs in a
 // temporary file. They come back merged in key order, so the tree is walked once however many
 // there are.
+import { noteBulkWork } from "../io/garbage.ts";
 import { compareRanges } from "../pages/fields.ts";
 import { type ChangeAt, changeKind, Changes, KEY_AT, keyEnd, keyText, SPOOLED } from "./changes.ts";
 import type { KeyRange } from "./keys.ts";
@@ -106,6 +107,7 @@ export class ChangeSpool {
       (this.filters ??= new Map()).set(run, filter);
       this.index.clear();
     }
+    noteBulkWork(memory.size);
     memory.clear();
     this.indexed = 0;
     while (runs.at(-MAX_RUNS)?.tier === runs.at(-1)!.tier) {

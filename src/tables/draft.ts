@@ -4,6 +4,8 @@
 // 2. Pages are staged without the write lock, but change in place only under it. So either lock
 //    is enough to read them.
 // 3. No page is written before the log is durable up to the draft's position.
+import { noteBulkWork } from "../io/garbage.ts";
+import { KIB, MIB } from "../limits.ts";
 import type { Consent, LogAccess } from "../log/access.ts";
 import type { Log } from "../log/log.ts";
 import type { Position } from "../log/position.ts";
@@ -14,8 +16,8 @@ import {
   type PageState,
   type Subtree,
 } from "../pages/header.ts";
+import { PAGE_BYTES } from "../pages/page.ts";
 import type { Pager, PagerStats } from "../pages/pager.ts";
-import { KIB, MIB } from "../limits.ts";
 import type { Changes } from "./changes.ts";
 import { openPager } from "./location.ts";
 import { analyse, type Analysis, redo, requireReversible } from "./replay.ts";
@@ -147,7 +149,10 @@ export class Draft implements PageState {
   /** Applies sorted changes, which the log must hold before `position`. */
   apply(changes: Changes, dropExpiredAt?: number): void {
     this.pager.lsn = checkpointLsn(this);
+    const { stats } = this.pager;
+    const { misses } = stats;
     this.root = applyChanges(this.pager, this.root, changes, dropExpiredAt);
+    noteBulkWork(changes.size + (stats.misses - misses) * PAGE_BYTES);
     this.uncommittedBytes += changes.size;
   }
 
