@@ -5,10 +5,10 @@ import type { Put } from "./protocol.ts";
 export interface Backend {
   register(topic: string): Promise<void>;
   /**
-   * Appends one connection's entries in order. Resolves, once they are acknowledged, to the
-   * failures by index, if there were any. Rejects if all failed.
+   * Appends one connection's entries in order. Once they are acknowledged it calls `done`, with the
+   * failures by index if there were any. It takes a callback because it is the hot path.
    */
-  put(puts: Put[]): Promise<Failures | void>;
+  put(puts: Put[], done: (failures?: Failures) => void): void;
   /**
    * Moves the topic's shared cursor past its next entries and resolves to their payloads: none if
    * it is at the end, else as many as suits, within both limits but at least one. Rejects if the

@@ -3,10 +3,12 @@ import { KIB } from "../limits.ts";
 import { FrameReader } from "./frame_reader.ts";
 import {
   errorReply,
+  isOneFrame,
   LENGTH_BYTES,
   MAX_FRAME_BYTES,
   OK,
   parseRequest,
+  parseWholeFrame,
   type Request,
 } from "./protocol.ts";
 import { type BackendRequest, joinsRun, type Service } from "./service.ts";
@@ -47,7 +49,7 @@ export class Connection implements PeerEvents {
   readonly #reader = new FrameReader();
   #run: BackendRequest[] = [];
   #runBytes = 0;
-  /** The request that ended the last run. */
+  /** The next request, if it has been parsed. */
   #lookahead: Request | undefined;
   #lastUnsentBytes = 0;
   #isBusy = false;
@@ -88,7 +90,11 @@ export class Connection implements PeerEvents {
 
   received(chunk: Buffer): void {
     if (this.#isFinishing) return;
-    this.#reader.push(chunk);
+    // One frame from a client that waits for each reply is parsed where it lies.
+    if (!this.#lookahead && this.#reader.isEmpty && isOneFrame(chunk)) {
+      this.#runBytes += chunk.length + REQUEST_OVERHEAD_BYTES;
+      this.#lookahead = parseWholeFrame(chunk);
+    } else this.#reader.push(chunk);
     this.#isHeavy ||= this.#reader.queuedBytes > MAX_FRAME_BYTES + LENGTH_BYTES;
     this.#advance();
   }
@@ -169,11 +175,13 @@ export class Connection implements PeerEvents {
       this.#gatherRun(first);
     }
     this.#isBusy = true;
-    this.#host.service.answer(this.#run).then((replies) => {
-      this.#run = this.#run.slice(replies.length);
-      this.#reply(replies);
-    });
+    this.#host.service.answer(this.#run, this.#answered);
   }
+
+  readonly #answered = (replies: Buffer[]): void => {
+    this.#run = this.#run.slice(replies.length);
+    this.#reply(replies);
+  };
 
   #gatherRun(first: BackendRequest): void {
     const run = this.#run = [first];

@@ -27,6 +27,11 @@ export class FrameReader {
     return this.queuedBytes + this.#offset;
   }
 
+  /** Whether the next byte to arrive starts a frame, and none waits before it. */
+  get isEmpty(): boolean {
+    return this.queuedBytes === 0 && !this.isMidFrame && !this.oversized;
+  }
+
   get isMidFrame(): boolean {
     return this.#lengthBytesRead > 0;
   }

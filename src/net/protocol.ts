@@ -13,10 +13,13 @@ const SPACE = 0x20;
 const ENTRY_PREFIX = Buffer.from("OK ");
 const MAX_PAYLOAD_BYTES = MAX_FRAME_BYTES - ENTRY_PREFIX.length;
 
+/** The payload is `frame` from `start` to `end`. A view of it would cost more than the parsing. */
 export interface Put {
   verb: "PUT";
   topic: string;
-  payload: Buffer;
+  frame: Buffer;
+  start: number;
+  end: number;
 }
 
 export type Request =
@@ -68,20 +71,48 @@ export function whyUnsendable(data: Uint8Array): string | undefined {
   return isUtf8(data) ? undefined : "is not UTF-8 text";
 }
 
-export function parseRequest(frame: Buffer): Request {
+/** A request mostly repeats the words of the one before, and a new string has to be hashed too. */
+class LastWord {
+  #text = "";
+
+  of(frame: Buffer, start: number, end: number): string {
+    const text = this.#text;
+    let same = text.length === end - start;
+    for (let at = start; same && at < end; at++) {
+      same = frame[at] < 0x80 && frame[at] === text.charCodeAt(at - start);
+    }
+    return same ? text : this.#text = frame.toString("utf8", start, end);
+  }
+}
+
+const lastVerb = new LastWord();
+const lastTopic = new LastWord();
+
+export function isOneFrame(chunk: Buffer): boolean {
+  const length = chunk.length - LENGTH_BYTES;
+  return length > 0 && length <= MAX_FRAME_BYTES && chunk.readUInt32LE(0) === length;
+}
+
+/** For a frame with its length in front. That is zeroed, so that it passes for UTF-8. */
+export function parseWholeFrame(chunk: Buffer): Request {
+  chunk.writeUInt32LE(0, 0);
+  return parseRequest(chunk, LENGTH_BYTES);
+}
+
+export function parseRequest(frame: Buffer, start = 0): Request {
   if (frame.length === 0) return malformed("invalid frame length");
   if (!isUtf8(frame)) return malformed("invalid utf-8");
   const end = trimmedLength(frame);
-  const verbEnd = wordEnd(frame, 0, end);
+  const verbEnd = wordEnd(frame, start, end);
   const topicStart = Math.min(verbEnd + 1, end);
   const topicEnd = wordEnd(frame, topicStart, end);
-  const verb = frame.toString("latin1", 0, verbEnd);
-  const topic = frame.toString("utf8", topicStart, topicEnd);
+  const verb = lastVerb.of(frame, start, verbEnd);
+  const topic = lastTopic.of(frame, topicStart, topicEnd);
   switch (verb) {
     case "PUT":
       if (topic === "") return malformed("PUT requires a topic");
       if (topicEnd === end) return malformed("PUT requires a payload");
-      return { verb, topic, payload: frame.subarray(topicEnd + 1, end) };
+      return { verb, topic, frame, start: topicEnd + 1, end };
     case "REGISTER":
     case "GET":
     case "STATE":
@@ -112,7 +143,7 @@ function wordEnd(frame: Buffer, start: number, end: number): number {
 const WHITE_SPACE = /^\p{White_Space}$/u;
 
 /** The length of valid UTF-8 without its trailing whitespace. */
-export function trimmedLength(text: Buffer): number {
+function trimmedLength(text: Buffer): number {
   let end = text.length;
   while (end > 0) {
     let start = end - 1;

@@ -40,17 +40,17 @@ export class Service {
     this.#serverMetrics = serverMetrics;
   }
 
-  /** Resolves to the replies to the first requests of a run, at least one. Never rejects. */
-  async answer(run: BackendRequest[]): Promise<Buffer[]> {
+  /** Calls `reply` with the replies to the first requests of a run, at least one. */
+  answer(run: BackendRequest[], reply: (replies: Buffer[]) => void): void {
     const request = run[0];
-    try {
-      if (request.verb === "GET") return await this.#gets.get(request.topic, run.length);
-      if (request.verb !== "PUT") return repeated(await this.#answerOne(request), run.length);
-      const failures = await this.#backend.put(run as Put[]);
-      return run.map((_, at) => failures?.has(at) ? errorReply(reasonOf(failures.get(at))) : OK);
-    } catch (error) {
-      return Array(run.length).fill(errorReply(reasonOf(error)));
+    if (request.verb === "PUT") {
+      return this.#backend.put(run as Put[], (failures) => {
+        reply(run.map((_, at) => failures?.has(at) ? errorReply(reasonOf(failures.get(at))) : OK));
+      });
     }
+    if (request.verb === "GET") return void this.#gets.get(request.topic, run.length).then(reply);
+    this.#answerOne(request).catch((error) => errorReply(reasonOf(error)))
+      .then((one) => reply(repeated(one, run.length)));
   }
 
   /** For the requests that may as well be carried out once as many times in a row. */

@@ -30,7 +30,9 @@ test("frames come out whole wherever the stream is cut", () => {
 test("trailing whitespace is what Unicode calls so", () => {
   const payload = (text: string) => {
     const request = parseRequest(Buffer.from(`PUT t ${text}`));
-    return request.verb === "PUT" ? request.payload.toString() : request;
+    return request.verb === "PUT"
+      ? request.frame.toString("utf8", request.start, request.end)
+      : request;
   };
   assert.equal(payload("a \t\r\n\v\f\u0085\u00a0\u2028\u3000"), "a");
   for (const kept of ["a\ufeff", "a\u200b", "a\0", "à", "a😀"]) assert.equal(payload(kept), kept);

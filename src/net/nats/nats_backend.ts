@@ -27,12 +27,17 @@ export class NatsBackend implements Backend {
     return this.#cursors.register(topic);
   }
 
+  put(puts: Put[], done: (failures: Failures) => void): void {
+    this.#publishAll(puts).then(done);
+  }
+
   /** One at a time: if several were in flight, a change of leader could lose only the first. */
-  async put(puts: Put[]): Promise<Failures> {
+  async #publishAll(puts: Put[]): Promise<Failures> {
     const { subjects } = this.#cluster;
     const failures: Failures = new Map();
     let outage: unknown;
-    for (const [index, { topic, payload }] of puts.entries()) {
+    for (const [index, { topic, frame, start, end }] of puts.entries()) {
+      const payload = frame.subarray(start, end);
       let isSent = false;
       try {
         if (outage) throw outage;

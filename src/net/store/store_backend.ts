@@ -1,7 +1,4 @@
 // Topics in a local store, which other processes may use at the same time.
-import type { RunLabel } from "../../log/body.ts";
-import { entryLabel } from "../../log/label.ts";
-import type { LogWriter } from "../../log/writer.ts";
 import { findCursor } from "../../store/cursors.ts";
 import type { Engine } from "../../store/engine.ts";
 import { PagesLock } from "../../tables/pages_lock.ts";
@@ -10,6 +7,7 @@ import type { Backend, Failures } from "../backend.ts";
 import { topicCursorName } from "../cursor_names.ts";
 import type { Put } from "../protocol.ts";
 import { advanceIdleCursors } from "./idle_cursors.ts";
+import { PutBatcher } from "./put_batch.ts";
 import { TopicReader } from "./topic_reader.ts";
 import { ONLY_NODE, TopicStates } from "./topic_state.ts";
 import { Topics, type WhenReadable } from "./topics.ts";
@@ -22,16 +20,17 @@ export class StoreBackend implements Backend {
   private readonly whenReadable: WhenReadable = async (read) =>
     await this.pagesLock.whenShared(read);
   private readonly known: Topics;
+  private readonly batcher: PutBatcher;
   private readonly states: TopicStates;
   /** The least recently used comes first. */
   private readonly readers = new Map<string, TopicReader>();
-  private label: RunLabel | undefined;
   private advancedSequence = 0;
 
   /** GET cursors are saved once `commitEvery` entries have been taken, and by `saveCursors`. */
   constructor(private readonly engine: Engine, private readonly commitEvery = 1) {
     this.pagesLock = new PagesLock(engine.log);
     this.known = new Topics(engine, this.whenReadable);
+    this.batcher = new PutBatcher(engine);
     this.states = new TopicStates(engine.log);
   }
 
@@ -39,26 +38,19 @@ export class StoreBackend implements Backend {
     return this.known.register(topic);
   }
 
-  put(puts: Put[]): Promise<Failures | void> {
-    // This is every request of a client that waits for each reply, so it takes the short way.
-    if (puts.length === 1 && this.known.isRemembered(puts[0].topic)) {
-      return this.engine.write(this.engine.consent(), (writer) => void this.add(writer, puts[0]));
+  put(puts: Put[], done: (failures?: Failures) => void): void {
+    if (!puts.every(({ topic }) => this.known.isRemembered(topic))) {
+      return void this.putChecking(puts).then(done);
     }
-    return this.putMany(puts);
+    this.batcher.add(puts, (kept, error) => {
+      if (kept === puts.length) done();
+      else done(new Map([...puts.keys()].slice(kept).map((at) => [at, error])));
+    });
   }
 
-  private add(writer: LogWriter, { topic, payload }: Put): number {
-    if (this.label?.topic !== topic || this.label.timeUs !== writer.nowUs) {
-      this.label = entryLabel({ topic }, writer.nowUs, undefined);
-    }
-    return writer.addEntry(this.label, payload);
-  }
-
-  private async putMany(puts: Put[]): Promise<Failures> {
-    const { engine } = this;
+  private async putChecking(puts: Put[]): Promise<Failures> {
     const refusals = new Map<string, unknown>();
-    for (const { topic } of puts) {
-      if (this.known.isRemembered(topic) || refusals.has(topic)) continue;
+    for (const topic of new Set(puts.map((put) => put.topic))) {
       await this.known.require(topic).catch((error) => refusals.set(topic, error));
     }
     const failures: Failures = new Map();
@@ -67,18 +59,12 @@ export class StoreBackend implements Backend {
       refusals.has(topic) ? failures.set(at, refusals.get(topic)) : accepted.push(at)
     );
     if (accepted.length === 0) return failures;
-    let kept = 0;
-    try {
-      await engine.write(engine.consent(), (writer) => {
-        const firstLsn = writer.nextLsn;
-        // A commit that fails has still kept what a rotation acknowledged.
-        writer.onUndo(() => kept = Math.max(0, engine.log.end.lsn - firstLsn));
-        for (const at of accepted) this.add(writer, puts[at]);
-      });
-    } catch (error) {
-      for (const at of accepted.slice(kept)) failures.set(at, error);
-    }
-    return failures;
+    return await new Promise((resolve) =>
+      this.batcher.add(accepted.map((at) => puts[at]), (kept, error) => {
+        for (const at of accepted.slice(kept)) failures.set(at, error);
+        resolve(failures);
+      })
+    );
   }
 
   async take(topic: string, maxEntries: number, maxBytes: number): Promise<Uint8Array[]> {
