@@ -49,8 +49,8 @@ export function paragraphsOf({ summary, description }: Command): string[] {
 
 /** A flag as it is typed, and what it does. */
 export function describeFlag({ flags, help, choices }: Flag): [string, string] {
-  const unnamed = choices?.some((choice) => !help.includes(choice));
-  return [flags.replace(/[<>]/g, ""), unnamed ? `${help} (${choices!.join(", ")})` : help];
+  const unnamed = !flags.includes("|") && choices?.some((choice) => !help.includes(choice));
+  return [flags.replace(/[<>]/g, ""), unnamed ? `${help}; one of ${choices!.join(", ")}` : help];
 }
 
 export function commandHelp(command: Command): string {
