@@ -48,7 +48,7 @@ const PUT_EXAMPLE = "ref=$(echo 'a report' | walctl block put state)";
 export const commands: Command[] = [{
   name: "block put",
   operands: "<STORE> [FILE]",
-  summary: "store a blob and print its reference",
+  summary: "Store a blob and print its reference",
   description: "The blob is FILE or standard input, of up to 64 MiB. A missing store is created.",
   flags: [jsonFlag, ...writeFlags],
   examples: [PUT_EXAMPLE, 'walctl kv put state reports latest "$ref"'],
@@ -56,7 +56,7 @@ export const commands: Command[] = [{
 }, {
   name: "block get",
   operands: "<STORE> <REF>",
-  summary: "print a blob",
+  summary: "Print a blob",
   description: "The exit code is 1 if there is no such block.",
   flags: storeFlags,
   examples: [PUT_EXAMPLE, 'walctl block get state "$ref" > report.txt'],
@@ -64,7 +64,7 @@ export const commands: Command[] = [{
 }, {
   name: "block delete",
   operands: "<STORE> <REF>",
-  summary: "remove a blob",
+  summary: "Remove a blob",
   description: "Its pages are used again. The exit code is 1 if there is no such block.",
   flags: writeFlags,
   examples: [PUT_EXAMPLE, 'walctl block delete state "$ref"'],

@@ -79,13 +79,13 @@ async function scan([store, table]: string[], flags: Flags): Promise<void> {
 
 async function apply([store]: string[], flags: Flags): Promise<void> {
   const { Input } = await import("../src/terminal/input.ts");
-  const { applyLines } = await import("./kv_apply.ts");
+  const { applyLines, commitWithProgress } = await import("./kv_apply.ts");
   const input = new Input(flags.input as string | undefined);
   await withEngine(store, flags, { mode: "create" }, async (engine) => {
     const transaction = engine.part(Tables).begin(contextOf(flags));
     try {
       const operations = await applyLines(transaction, input);
-      const { lsn } = await transaction.commit();
+      const { lsn } = await commitWithProgress(transaction);
       if (flags.json) printJson({ operations, lsn });
       else sayOnTerminal(`applied ${counted(operations, "operation")}`);
     } finally {
@@ -97,7 +97,7 @@ async function apply([store]: string[], flags: Flags): Promise<void> {
 export const commands: Command[] = [{
   name: "kv put",
   operands: "<STORE> <TABLE> <KEY> [VALUE]",
-  summary: "set a key's value",
+  summary: "Set a key's value",
   description: "The value is read from standard input if it is left out. A missing store is " +
     "created. If a condition does not hold, nothing is written and the exit code is 1.",
   flags: [
@@ -117,7 +117,7 @@ export const commands: Command[] = [{
 }, {
   name: "kv get",
   operands: "<STORE> <TABLE> <KEY>",
-  summary: "print a key's value",
+  summary: "Print a key's value",
   description: "A newline is added on a terminal only. The exit code is 1 if there is no such key.",
   flags: [jsonFlag, ...storeFlags],
   binary: ["KEY"],
@@ -126,7 +126,7 @@ export const commands: Command[] = [{
 }, {
   name: "kv delete",
   operands: "<STORE> <TABLE> <KEY>",
-  summary: "remove a key",
+  summary: "Remove a key",
   description: "Deleting a key that is absent is no error.",
   flags: [jsonFlag, ...writeFlags],
   binary: ["KEY"],
@@ -135,7 +135,7 @@ export const commands: Command[] = [{
 }, {
   name: "kv scan",
   operands: "<STORE> <TABLE>",
-  summary: "print rows in the order of their keys",
+  summary: "Print rows in the order of their keys",
   description: "Each line is a key, a tab and a value, with tabs, newlines and backslashes " +
     "escaped. All rows come from one committed state. Bounds are inclusive, and --from is the " +
     "lower one with --reverse too.",
@@ -157,7 +157,7 @@ export const commands: Command[] = [{
 }, {
   name: "kv apply",
   operands: "<STORE>",
-  summary: "apply JSON Lines as one transaction",
+  summary: "Apply JSON Lines as one transaction",
   description: 'Each line is {"op":"put","table":T,"key":K,"value":V}, ' +
     '{"op":"delete","table":T,"key":K} or {"op":"append","topic":T,"data":D}. Each text field ' +
     'has a _base64 twin. A put may have "ttl", "if_absent" or "if_value", and an append "ttl". ' +

@@ -7,7 +7,7 @@ import { DEFAULT_TOPIC } from "../src/log/label.ts";
 import { tableSpace } from "../src/tables/keys.ts";
 import type { RawPutOptions } from "../src/tables/put_options.ts";
 import { STAMPED } from "../src/tables/row.ts";
-import type { TableTransaction } from "../src/tables/table_transaction.ts";
+import type { CommitResult, TableTransaction } from "../src/tables/table_transaction.ts";
 import type { Input } from "../src/terminal/input.ts";
 import { Progress } from "../src/terminal/progress.ts";
 import { durationFrom } from "../src/units.ts";
@@ -101,4 +101,13 @@ export async function applyLines(transaction: TableTransaction, input: Input): P
     input.close();
   }
   return operations;
+}
+
+export async function commitWithProgress(transaction: TableTransaction): Promise<CommitResult> {
+  const progress = new Progress("committing");
+  try {
+    return await transaction.commit((done, total) => progress.update(done, total));
+  } finally {
+    progress.done();
+  }
 }

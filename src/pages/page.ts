@@ -49,9 +49,14 @@ export interface PageLink {
   epoch: number;
 }
 
+/** What to run for a damaged page file, which may lie in a store or alone. */
+export function repairAdvice(file: string): string {
+  return `run \`walctl repair ${file.replace(/(\/stage)?\/pages\.db$/, "")}\``;
+}
+
 /** The error for a page that cannot be used. `reason` completes "page N of FILE ...". */
 export function pageDamage(file: string, id: number, reason: string, code = "page"): WalError {
-  const message = `page ${id} of ${file} ${reason}; run walctl repair on the store`;
+  const message = `page ${id} of ${file} ${reason}; ${repairAdvice(file)}`;
   return new WalError("damaged", message, { file, offset: id * PAGE_BYTES, code });
 }
 

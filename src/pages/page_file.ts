@@ -21,7 +21,7 @@ import { closing, openIfPresent, openOrCreate, parentOf, readSmallFile } from ".
 import type { PagePaths } from "./create.ts";
 import { u32 } from "./fields.ts";
 import { decodeHeader, encodeHeader, type PageHeader } from "./header.ts";
-import { ID_AT, PAGE_BYTES, pageDamage, RUN_PAGES } from "./page.ts";
+import { ID_AT, PAGE_BYTES, pageDamage, repairAdvice, RUN_PAGES } from "./page.ts";
 import { Staging, writeRuns } from "./staging.ts";
 
 export type HeaderSource = "page" | "staging" | "shadow" | "none";
@@ -82,7 +82,7 @@ export class PageFile {
   static open(disk: Disk, paths: PagePaths, assumed?: PageHeader): PageFile {
     const file = openIfPresent(disk, paths.pages, "read");
     if (!file) {
-      const message = `${paths.pages} is missing; run walctl repair on the store`;
+      const message = `${paths.pages} is missing; ${repairAdvice(paths.pages)}`;
       throw new WalError("damaged", message, { file: paths.pages, code: "page-file-missing" });
     }
     let staged: DiskFile | undefined;
@@ -193,6 +193,8 @@ export class PageFile {
       if (!force) this.requireStaging();
       this.applyStaged(files, force);
     } else if (this.headerSource !== "page" || files.staging.size() > 0) {
+      // That it is not empty is what tells a header torn by the next step from a damaged one.
+      this.sync(files.staging);
       this.rewriteHeaders();
       // A whole staging file must not come back once the pages that it counts on are overwritten.
       files.staging.truncate(0);

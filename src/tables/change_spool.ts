@@ -14,6 +14,9 @@ const FILTER_BITS_A_KEY = 16;
 export class ChangeSpool {
   /** The newest changes; all of them, unless `spilled`. */
   readonly memory = new Changes();
+  /** Told how far `chunks` has got. Changes that later ones replace are part of the total. */
+  onProgress?: (doneBytes: number, totalBytes: number) => void;
+  private spilledBytes = 0;
   private readonly runs: SortedRun[] = [];
   private file?: BlockFile;
   /** Both exist only once the transaction has looked up a key, which a bulk load never does. */
@@ -77,7 +80,10 @@ export class ChangeSpool {
     const chunk = this.memory;
     const merger = new RunMerger(this.runs);
     try {
-      while (fill(this.file!, merger, chunk, chunkBytes)) yield chunk;
+      for (let done = 0; fill(this.file!, merger, chunk, chunkBytes); done += chunk.size) {
+        this.onProgress?.(done, this.spilledBytes);
+        yield chunk;
+      }
     } finally {
       chunk.clear();
     }
@@ -107,6 +113,7 @@ export class ChangeSpool {
       (this.filters ??= new Map()).set(run, filter);
       this.index.clear();
     }
+    this.spilledBytes += memory.size;
     noteBulkWork(memory.size);
     memory.clear();
     this.indexed = 0;

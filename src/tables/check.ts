@@ -252,7 +252,10 @@ class Checker {
 /** The middle of a `pageDamage` message. */
 export function reasonOf(error: WalError, file: string): string {
   const { message } = error;
-  return message.slice(message.indexOf(` of ${file} `) + file.length + 5, message.lastIndexOf(";"));
+  return message.slice(
+    message.indexOf(` of ${file} `) + file.length + 5,
+    message.lastIndexOf("; run `walctl repair "),
+  );
 }
 
 /** Whether a page's keys rise, from `low` or later to before `high`. */

@@ -134,9 +134,10 @@ export class TableTransaction {
     this.checks.push(check);
   }
 
-  /** Whether it succeeds or fails, the transaction has ended. */
-  async commit(): Promise<CommitResult> {
+  /** Whether it succeeds or fails, the transaction has ended. Only a large one reports progress. */
+  async commit(onProgress?: ChangeSpool["onProgress"]): Promise<CommitResult> {
     this.requireOpen();
+    this.changes.onProgress = onProgress;
     this.ended = true;
     try {
       const { session, changes, reads } = this;
