@@ -6,7 +6,7 @@ import { Tables } from "../src/tables/tables.ts";
 import { printJson, stdout } from "../src/terminal/output.ts";
 import type { Command, Flags } from "./command.ts";
 import { contextOf, jsonFlag, storeFlags, withEngine, writeFlags } from "./open.ts";
-import { printValue } from "./print_value.ts";
+import { printValue, readValue } from "./kv_value.ts";
 
 function blocksOf(engine: Engine): Blocks {
   return new Blocks(engine.part(Tables), engine.log.disk);
@@ -20,7 +20,7 @@ function noSuchBlock(store: string, reference: string): WalError {
 }
 
 async function put([store, file]: string[], flags: Flags): Promise<void> {
-  const data = (await import("../src/terminal/input.ts")).readAll("a block", file);
+  const data = await readValue("a block", file);
   await withEngine(store, flags, { mode: "create" }, async (engine) => {
     const ref = await blocksOf(engine).put(data, contextOf(flags));
     if (flags.json) printJson({ ref, bytes: data.length });

@@ -5,7 +5,7 @@ import { expiryAfter } from "../src/tables/row.ts";
 import { Tables } from "../src/tables/tables.ts";
 import { exactBytes } from "../src/terminal/escape.ts";
 import { printJson, sayOnTerminal } from "../src/terminal/output.ts";
-import { printValue } from "./print_value.ts";
+import { hintIfTyping, printValue, readValue } from "./kv_value.ts";
 import { counted, parseCount, parseDuration } from "../src/units.ts";
 import type { Command, Flags } from "./command.ts";
 import { contextOf, flagValue, jsonFlag, storeFlags, withEngine, writeFlags } from "./open.ts";
@@ -30,9 +30,7 @@ async function put([store, table, keyText, text]: string[], flags: Flags): Promi
   };
   isConditional(options);
   if (options.ttlMs !== undefined) expiryAfter(Date.now(), options.ttlMs);
-  const value = text === undefined
-    ? (await import("../src/terminal/input.ts")).readAll("a value")
-    : exactBytes(text);
+  const value = text === undefined ? await readValue("a value") : exactBytes(text);
   await withEngine(store, flags, { mode: "create" }, async (engine) => {
     const lsn = await engine.part(Tables).put(space, key, value, options, contextOf(flags));
     if (flags.json) printJson({ lsn });
@@ -82,6 +80,7 @@ async function apply([store]: string[], flags: Flags): Promise<void> {
   const { applyLines, commitWithProgress } = await import("./kv_apply.ts");
   const input = new Input(flags.input as string | undefined);
   await withEngine(store, flags, { mode: "create" }, async (engine) => {
+    hintIfTyping(flags.input as string | undefined);
     const transaction = engine.part(Tables).begin(contextOf(flags));
     try {
       const operations = await applyLines(transaction, input);

@@ -8,6 +8,7 @@ import { tableSpace } from "../src/tables/keys.ts";
 import type { RawPutOptions } from "../src/tables/put_options.ts";
 import { STAMPED } from "../src/tables/row.ts";
 import type { CommitResult, TableTransaction } from "../src/tables/table_transaction.ts";
+import { isTerminal } from "../src/terminal/descriptor.ts";
 import type { Input } from "../src/terminal/input.ts";
 import { Progress } from "../src/terminal/progress.ts";
 import { durationFrom } from "../src/units.ts";
@@ -81,11 +82,11 @@ function atLine(line: JsonLine, step: () => void): void {
 
 /** Adds each line of the input to the transaction, and returns their number. */
 export async function applyLines(transaction: TableTransaction, input: Input): Promise<number> {
-  const progress = new Progress("reading", input.size);
+  const progress = new Progress("Reading", input.size);
   let operations = 0;
   async function* chunks(): AsyncGenerator<Buffer> {
     for (const chunk of input.chunks()) {
-      progress.update(input.bytesRead);
+      if (!isTerminal(input.descriptor)) progress.update(input.bytesRead);
       yield chunk;
     }
   }
@@ -104,7 +105,7 @@ export async function applyLines(transaction: TableTransaction, input: Input): P
 }
 
 export async function commitWithProgress(transaction: TableTransaction): Promise<CommitResult> {
-  const progress = new Progress("committing");
+  const progress = new Progress("Committing");
   try {
     return await transaction.commit((done, total) => progress.update(done, total));
   } finally {
