@@ -13,6 +13,8 @@ export interface Cipher {
 
 /** One call for randomness costs about as much as sealing a page, so it is made for many. */
 const NONCES_PER_DRAW = 128;
+/** Puts the ciphertext on a cache line: on AMD, a copy to just past one was many times slower. */
+const LEAD_BYTES = 64 - NONCE_BYTES;
 
 /** Loads the named cipher and no other. */
 export async function loadCipher(name: CipherName, key: Uint8Array): Promise<Cipher> {
@@ -35,7 +37,8 @@ export async function makeSealer(disk: Disk, name: CipherName, key: Uint8Array):
         nextNonce = 0;
       }
       const nonce = nonces.subarray(nextNonce, nextNonce += NONCE_BYTES);
-      const output = Buffer.allocUnsafeSlow(plain.length + SEAL_BYTES);
+      const output = Buffer.allocUnsafeSlow(LEAD_BYTES + plain.length + SEAL_BYTES)
+        .subarray(LEAD_BYTES);
       output.set(nonce);
       cipher.encrypt(nonce, plain, associated, output.subarray(NONCE_BYTES));
       return output;

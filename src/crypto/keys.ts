@@ -122,7 +122,7 @@ function randomBytes(disk: Disk, count: number): Buffer {
 async function wrappingKey(secret: Secret, parameters: Scrypt | undefined): Promise<Uint8Array> {
   if (!("passphrase" in secret)) return secret.key;
   const { salt, logN, r, p } = parameters!;
-  const { scrypt } = await import("node:crypto");
+  const { scrypt } = process.getBuiltinModule("node:crypto");
   // Systems differ in whether they type "é" as one code point or as two.
   const passphrase = Buffer.from(secret.passphrase.normalize("NFC"));
   const options = { N: 2 ** logN, r, p, maxmem: 2 * MAX_SCRYPT_MEMORY_BYTES };

@@ -1,6 +1,5 @@
 // XAES-256-GCM (c2sp.org/XAES-256-GCM). The first half of the nonce derives a key for one message,
 // by two one-block CMACs; the second half is the nonce of plain AES-256-GCM under that key.
-import { createCipheriv, createDecipheriv } from "node:crypto";
 import type { Cipher } from "./cipher.ts";
 import { TAG_BYTES } from "./sealer.ts";
 
@@ -9,8 +8,10 @@ const HALF_NONCE_BYTES = 12;
 /** Each CMAC input is `[0, counter, "X", 0]` and then the first half of the nonce. */
 const PREFIX_BYTES = 4;
 const LABEL = 0x58;
+const LEAST_RELEASED_BYTES = 16 * 1024;
 
 export function xaes256Gcm(key: Uint8Array): Cipher {
+  const { createCipheriv, createDecipheriv } = process.getBuiltinModule("node:crypto");
   // ECB keeps no state between blocks, so one context serves as the bare block cipher for ever.
   const aes = createCipheriv("aes-256-ecb", key, null).setAutoPadding(false);
   const subkey = doubled(aes.update(new Uint8Array(BLOCK_BYTES)));
@@ -29,7 +30,9 @@ export function xaes256Gcm(key: Uint8Array): Cipher {
     encrypt(nonce, plain, associated, into) {
       const gcm = createCipheriv("aes-256-gcm", keyFor(nonce), nonce.subarray(HALF_NONCE_BYTES));
       gcm.setAAD(associated);
-      into.set(gcm.update(plain));
+      const ciphertext = gcm.update(plain);
+      into.set(ciphertext);
+      release(ciphertext);
       gcm.final();
       into.set(gcm.getAuthTag(), plain.length);
     },
@@ -46,6 +49,12 @@ export function xaes256Gcm(key: Uint8Array): Cipher {
       }
     },
   };
+}
+
+/** Frees a large result now, so that the next one gets the same memory while it is in the cache. */
+function release({ buffer, length }: Buffer): void {
+  const isOwn = length >= LEAST_RELEASED_BYTES && buffer.byteLength === length;
+  if (isOwn) (buffer as ArrayBuffer).transfer(0);
 }
 
 /** Multiplies by x in GF(2^128), with no branch on the secret. */
