@@ -8,7 +8,7 @@ export function completionsOf(listCommands: () => Promise<Command[]>): { command
   const completions: Command = {
     name: "completions",
     operands: "<bash|zsh|fish>",
-    summary: "print a shell's completion script",
+    summary: "Print a shell's completion script",
     description: `For bash, add \`source <(walctl completions bash)\` to ~/.bashrc. For zsh, add
       \`source <(walctl completions zsh)\` to ~/.zshrc after compinit, or save the script as _walctl
       in a directory of $fpath. For fish, save it as ~/.config/fish/completions/walctl.fish.`,

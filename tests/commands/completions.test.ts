@@ -43,8 +43,7 @@ for (const [name, [program, setUp]] of Object.entries(SHELLS)) {
     await terminal.waitFor("is ready");
     for (const [index, [typed, expected]] of COMPLETIONS.entries()) {
       terminal.type(`${typed}\t@${index}@`);
-      const line = new RegExp(`.*(walctl .*?) ?@${index}@`);
-      assert.equal(line.exec(await terminal.waitFor(line))![1], expected);
+      await terminal.waitFor(new RegExp(`${expected} ?@${index}@`));
       terminal.press("C-u");
     }
   });
