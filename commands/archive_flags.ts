@@ -35,7 +35,7 @@ export function remoteOptionsOf(flags: Flags): RemoteOptions {
 /** The command is left out of messages, since it may hold a password. */
 function runUploader(command: string, path: string): Promise<void> {
   const { spawn } = process.getBuiltinModule("node:child_process");
-  const file = process.getBuiltinModule("node:path").resolve(path);
+  const file = path.startsWith("/") ? path : `${process.cwd()}/${path}`;
   const env = childEnvironment({ WALCTL_SEGMENT: file });
   return new Promise((resolve, reject) => {
     // Its stdout goes to our stderr, so that what `--json` prints stays JSON.

@@ -119,8 +119,11 @@ export function chainOf(backup: Log, archive: Log | undefined): Chain {
   const links = alone.links.map((own) => {
     const other = archived.get(own.name.sequence);
     const isJoin = own.name.sequence === end.sequence;
-    if (!other || (isJoin && (head.sealed || !goesFurther))) return own;
-    if (isJoin) return { ...other, check: () => checkJoin(backup, archive, other.name), own };
+    if (!other) return own;
+    const check = (): void => checkJoin(backup, archive, other.name);
+    if (isJoin && goesFurther && !head.sealed) return { ...other, check, own };
+    // The backup may hold unsynced frames that a power cut then took from the store.
+    if (isJoin && archive.generation === backup.generation) return { ...own, check };
     return isRewritten(own, other) ? other : own;
   });
   for (const link of archived.values()) if (link.name.sequence > end.sequence) links.push(link);

@@ -1,7 +1,9 @@
 import assert from "node:assert/strict";
+import { archiveSegments } from "../../src/archive/archive.ts";
 import { backup } from "../../src/archive/backup.ts";
 import { restore } from "../../src/archive/restore.ts";
-import { readSmallFile } from "../../src/io/files.ts";
+import { nameOf, readSmallFile } from "../../src/io/files.ts";
+import { entryLabel } from "../../src/log/label.ts";
 import { findCursor, setCursor } from "../../src/store/cursors.ts";
 import { Engine } from "../../src/store/engine.ts";
 import { erase } from "../../src/store/erase.ts";
@@ -250,4 +252,24 @@ test("an archive that ends inside a large transaction restores without it", asyn
   for (const file of segmentsAt(rig.disk, "/archive").slice(-3)) rig.disk.remove(file);
   rig.disk.remove("/archive/archive.json");
   assert.deepEqual(await rig.restored(), before);
+});
+
+test("a backup of unsynced entries that the store then lost does not pass for the archive's", async () => {
+  const rig = await Rig.create({ archive: true });
+  rig.append(["synced"]);
+  const afterCut = rig.disk.clone();
+  rig.append(["lost 2", "lost 3"]);
+  await rig.backup();
+  const engine = await Engine.open("/store", { disk: afterCut });
+  await engine.write(engine.consent(), (writer) => {
+    writer.addEntry(entryLabel({}, writer.nowUs, undefined), Buffer.from("another 2"));
+    writer.rotate();
+  });
+  rig.disk.makeDirectory("/archive");
+  const upload = (path: string) =>
+    Promise.resolve(
+      putFile(rig.disk, `/archive/${nameOf(path)}`, readSmallFile(afterCut, path, Infinity)!),
+    );
+  await archiveSegments(engine, { upload });
+  await assert.rejects(rig.restored(), /different histories/);
 });

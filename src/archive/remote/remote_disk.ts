@@ -25,11 +25,11 @@ import { type RemoteOptions, settleOptions } from "./options.ts";
 const MOST_MISSED_BEATS = 60;
 
 function workerUrl(): URL {
-  // In the compiled binary every module has the binary's URL, and entry points keep their paths.
-  const isCompiled = import.meta.url.includes("/$bunfs/");
+  // Entry points keep their paths in the compiled binary, though this module may not.
+  const root = /^.*\/\$bunfs\/root\//.exec(import.meta.url)?.[0];
+  if (root) return new URL("src/archive/remote/worker.ts", root);
   // The npm package holds JavaScript, all in one directory.
-  const beside = import.meta.url.endsWith(".js") ? "./worker.js" : "./worker.ts";
-  return new URL(isCompiled ? "./src/archive/remote/worker.ts" : beside, import.meta.url);
+  return new URL(import.meta.url.endsWith(".js") ? "./worker.js" : "./worker.ts", import.meta.url);
 }
 
 function refuse(path: string): never {
