@@ -13,8 +13,16 @@ export interface Cipher {
 
 /** One call for randomness costs about as much as sealing a page, so it is made for many. */
 const NONCES_PER_DRAW = 128;
-/** Puts the ciphertext on a cache line: on AMD, a copy to just past one was many times slower. */
-const LEAD_BYTES = 64 - NONCE_BYTES;
+const MEMORY_PAGE_BYTES = 4096;
+
+/**
+ * Large buffers start on a page, and on AMD a copy to 1 to 31 bytes further into a page takes 20
+ * times as long as any other. From the middle of one, neither the copy in nor the copy out does.
+ */
+function allocateOutput(length: number): Buffer {
+  const lead = length > 2 * MEMORY_PAGE_BYTES ? MEMORY_PAGE_BYTES / 2 : 0;
+  return Buffer.allocUnsafeSlow(lead + length).subarray(lead);
+}
 
 /** Loads the named cipher and no other. */
 export async function loadCipher(name: CipherName, key: Uint8Array): Promise<Cipher> {
@@ -37,8 +45,7 @@ export async function makeSealer(disk: Disk, name: CipherName, key: Uint8Array):
         nextNonce = 0;
       }
       const nonce = nonces.subarray(nextNonce, nextNonce += NONCE_BYTES);
-      const output = Buffer.allocUnsafeSlow(LEAD_BYTES + plain.length + SEAL_BYTES)
-        .subarray(LEAD_BYTES);
+      const output = allocateOutput(plain.length + SEAL_BYTES);
       output.set(nonce);
       cipher.encrypt(nonce, plain, associated, output.subarray(NONCE_BYTES));
       return output;

@@ -1,5 +1,6 @@
 // XAES-256-GCM (c2sp.org/XAES-256-GCM). The first half of the nonce derives a key for one message,
 // by two one-block CMACs; the second half is the nonce of plain AES-256-GCM under that key.
+import { release } from "../io/release.ts";
 import type { Cipher } from "./cipher.ts";
 import { TAG_BYTES } from "./sealer.ts";
 
@@ -8,7 +9,6 @@ const HALF_NONCE_BYTES = 12;
 /** Each CMAC input is `[0, counter, "X", 0]` and then the first half of the nonce. */
 const PREFIX_BYTES = 4;
 const LABEL = 0x58;
-const LEAST_RELEASED_BYTES = 16 * 1024;
 
 export function xaes256Gcm(key: Uint8Array): Cipher {
   const { createCipheriv, createDecipheriv } = process.getBuiltinModule("node:crypto");
@@ -49,12 +49,6 @@ export function xaes256Gcm(key: Uint8Array): Cipher {
       }
     },
   };
-}
-
-/** Frees a large result now, so that the next one gets the same memory while it is in the cache. */
-function release({ buffer, length }: Buffer): void {
-  const isOwn = length >= LEAST_RELEASED_BYTES && buffer.byteLength === length;
-  if (isOwn) (buffer as ArrayBuffer).transfer(0);
 }
 
 /** Multiplies by x in GF(2^128), with no branch on the secret. */
