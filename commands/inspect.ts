@@ -34,7 +34,7 @@ async function run([target]: string[], flags: Flags): Promise<void> {
 export const commands: Command[] = [{
   name: "inspect",
   operands: "<STORE>",
-  summary: "show what a store holds, down to its records, pages and bytes",
+  summary: "Show what a store holds, down to its records, pages and bytes",
   description: "STORE may also be a segment file, a page file, an archive or a URL. With no flag " +
     "it prints a summary, which is quick on a store of any size because it reads little: use " +
     "`verify` to check everything. It goes on past damage, marks it, and then exits 3.\n\n" +

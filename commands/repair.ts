@@ -129,7 +129,7 @@ async function run([path]: string[], flags: Flags): Promise<void> {
 export const commands: Command[] = [{
   name: "repair",
   operands: "<STORE>",
-  summary: "mend a damaged store, keeping every intact record",
+  summary: "Mend a damaged store, keeping every intact record",
   description: "It prints a plan, then carries it out. What loses nothing is simply done. What " +
     "loses data needs a yes at the prompt, or --yes: every intact record is kept, a gap stands for " +
     "the lost LSNs, and a batch or transaction with a lost part goes whole. The files that it " +

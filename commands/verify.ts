@@ -69,7 +69,7 @@ async function run([target]: string[], flags: Flags): Promise<void> {
 export const commands: Command[] = [{
   name: "verify",
   operands: "<STORE>",
-  summary: "check every byte of a store, and say what is damaged",
+  summary: "Check every byte of a store, and say what is damaged",
   description:
     "STORE may also be a segment file, a page file, an archive or a URL. It exits 3 if " +
     "anything is damaged or missing. What a crash leaves behind, such as a torn tail, is only a " +

@@ -82,6 +82,10 @@ function detailParts(item: Listed): (string | false | undefined)[] {
     }
     case "record":
       return recordParts(item.record);
+    case "cursor":
+      return [
+        `"${escapeControls(item.name)}" ${item.cursor ? `at ${item.cursor.position}` : "deleted"}`,
+      ];
     case "checkpoint":
       return [item.openTransaction > 0 && `txn ${item.openTransaction} is open`];
     case "gap": {
@@ -125,6 +129,8 @@ function detailJson(item: Listed): object | undefined {
         request_id: record.requestId,
       };
     }
+    case "cursor":
+      return { name: item.name, position: item.cursor?.position ?? null };
     case "checkpoint":
       return { open_txn: item.openTransaction || undefined };
     case "gap":

@@ -35,14 +35,25 @@ export function gapOf(log: Log, frame: Frame): Gap {
 }
 
 /** Reports what lies past the end of the log, and damage there that no walk has reported. */
-export function checkTail(log: Log, findings: Findings, { torn, blank, damage } = log.tail): void {
+export function checkTail(
+  log: Log,
+  findings: Findings,
+  { head, torn, blank, damage } = log.tail,
+): void {
   if (damage && !findings.problems.some(({ file }) => file === damage.file)) {
     findings.problem(problemOf(damage));
   }
   if (torn) {
     const what = counted(torn.endOffset - torn.offset, torn.zeros ? "zero byte" : "byte");
     const description = `the log ends in a torn tail of ${what}, which the next write cuts`;
-    findings.warn(problemAt("torn-tail", torn.file, torn.offset, description));
+    // Under a schedule that defers syncs, the head may remember more than the disk kept.
+    const [firstLsn, lastLsn] = [head.acked.lsn, (log.storedHead?.acked.lsn ?? 0) - 1];
+    const range = lastLsn >= firstLsn ? { firstLsn, lastLsn } : undefined;
+    const unsynced = range ? `; it held ${lsnRange(firstLsn, lastLsn)}, never synced` : "";
+    findings.warn({
+      ...problemAt("torn-tail", torn.file, torn.offset, description + unsynced),
+      ...range,
+    });
   }
   for (const name of blank) {
     const description = "a crash left this segment blank, and the next write removes it";

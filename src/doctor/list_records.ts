@@ -1,4 +1,5 @@
 // The records of a log one by one, for `inspect --records`. Without the key, its frames.
+import { WalError } from "../errors.ts";
 import { getU64, viewOf } from "../io/integers.ts";
 import type { Run } from "../log/body.ts";
 import {
@@ -16,7 +17,9 @@ import type { Log } from "../log/log.ts";
 import { PieceJoiner } from "../log/pieces.ts";
 import type { Gap } from "../log/reader.ts";
 import { MAX_RECORD_BYTES } from "../log/records.ts";
+import { type Cursor, CURSOR_PREFIX, decodeCursor } from "../store/cursor_rows.ts";
 import { describeRecord, type RecordDescription } from "../tables/describe.ts";
+import { orDamage } from "../tables/survey.ts";
 import { gapOf } from "./check_log.ts";
 import { type BadStep, forEachItem, type Step, walkLog } from "./walk.ts";
 
@@ -27,6 +30,7 @@ export type Listed =
     | { type: "entry"; run: Run; bytes: Buffer; inTransaction: boolean }
     | { type: "erased" }
     | { type: "record"; record: RecordDescription; bytes: Buffer }
+    | { type: "cursor"; name: string; cursor: Cursor | undefined; bytes: Buffer }
     | { type: "checkpoint"; openTransaction: number }
     | { type: "gap"; gap: Gap }
     | { type: "sealed"; frame: Frame }
@@ -54,7 +58,20 @@ export function* walkBetween(log: Log, bounds: LsnBounds): Generator<Step | BadS
   }
 }
 
-function itemsOf({ frame, segment }: Step, runs: Run[]): Listed[] {
+/** A cursor's row is shown as the cursor, unless it is malformed. */
+function describeRow(log: Log, bytes: Buffer) {
+  const record = describeRecord(bytes)!;
+  const { space, key, after } = record;
+  const text = space === "system" ? key!.toString() : "";
+  if (text.startsWith(CURSOR_PREFIX) && after !== "unrecorded") {
+    const name = text.slice(CURSOR_PREFIX.length);
+    const cursor = after ? orDamage(() => decodeCursor(log, name, after.value)) : undefined;
+    if (!(cursor instanceof WalError)) return { type: "cursor", name, cursor, bytes } as const;
+  }
+  return { type: "record", record, bytes } as const;
+}
+
+function itemsOf(log: Log, { frame, segment }: Step, runs: Run[]): Listed[] {
   const items: Listed[] = [];
   const inTransaction = (frame.flags & TRANSACTION) !== 0;
   for (const run of runs) {
@@ -69,7 +86,7 @@ function itemsOf({ frame, segment }: Step, runs: Run[]): Listed[] {
       const lsn = run.takesLsn ? run.lsn + index : undefined;
       if (frame.kind === ENTRIES) {
         items.push({ ...place, lsn, type: "entry", run, bytes, inTransaction });
-      } else items.push({ ...place, lsn, type: "record", record: describeRecord(bytes)!, bytes });
+      } else items.push({ ...place, lsn, ...describeRow(log, bytes) });
     });
   }
   return items;
@@ -103,7 +120,7 @@ export function* listRecords(log: Log, bounds: LsnBounds): Generator<Listed | Ba
       runs = whole ? [whole] : [];
     }
     const least = frame.kind === ENTRIES ? Math.max(from, log.firstLsn) : from;
-    for (const item of itemsOf(step, runs)) {
+    for (const item of itemsOf(log, step, runs)) {
       if (item.lsn === undefined || (item.lsn >= least && item.lsn <= to)) yield item;
     }
   }

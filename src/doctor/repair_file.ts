@@ -86,7 +86,7 @@ function reachPastTear(log: Log): void {
 
 /** Approves the plan, has `write` make the copy in a scratch directory, and moves it into place. */
 async function writeBeside(
-  { disk, path }: Subject,
+  { disk, path, log }: Subject,
   plan: RepairPlan,
   options: StoreRepairOptions,
   write: (directory: string) => string | Promise<string>,
@@ -95,6 +95,9 @@ async function writeBeside(
   const file = `${path}.repaired`;
   plan.actions = plan.actions.filter(({ kind }) => kind !== "rewrite-segment");
   plan.actions.push({ kind: "write-copy", file, message: `write the repaired copy ${file}` });
+  if (log && readControl(disk, log.path).control) {
+    plan.notes.push(`the store is not changed; \`walctl repair ${log.path}\` mends it in place`);
+  }
   if (options.dryRun) return { ...plan, written: [] };
   if (disk.stat(file)) {
     throw new WalError("invalid", `${file} already exists; move it away first`, {

@@ -126,6 +126,7 @@ test("inspect lists records, follows a transaction, and dumps bytes", () => {
     "entry",
   ]);
   assert.equal(all[5].data_base64, "/w==");
+  assert.match(succeed(["inspect", store, "--records"]), /cursor +"reader" at 1\n/);
   const chain = lines(succeed(["inspect", store, "--txn", "3", "--json"]));
   assert.deepEqual(chain, all.slice(2, 5));
   assert.deepEqual([chain[1].key, chain[1].after, chain[2].principal], [
