@@ -77,10 +77,9 @@ function remove(writer: LogWriter, released: ReleasePlan["released"]): Released 
   let { releasedLsn, releasedSerial } = log.control;
   for (const { contents } of released) {
     releasedLsn = Math.max(releasedLsn, contents.liveLsn);
-    releasedSerial = Math.max(
-      releasedSerial,
-      Math.min(contents.lastRecordSerial, start.serial - 1),
-    );
+    // For a gap or damage it is only a bound, but no record has gone that the pages do not hold.
+    const bound = Math.min(start.serial, log.head.appliedSerial) - 1;
+    releasedSerial = Math.max(releasedSerial, Math.min(contents.lastRecordSerial, bound));
   }
   writer.updateControl({ start, releasedLsn, releasedSerial });
   return { segments: released.length, bytes };

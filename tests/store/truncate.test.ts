@@ -91,3 +91,15 @@ test("a power cut at any step leaves the log before the truncation or after it",
   assert.deepEqual([...outcomes], ["aabbcc!", "aab!"]);
   await store.close();
 });
+
+test("the tables still open once the gap of a truncation has left the log", async () => {
+  const { store } = await memoryStore();
+  await store.table("t").put("k", "v");
+  await store.append("dropped");
+  await store.truncate(3);
+  await store.append("trimmed");
+  await store.trim("all");
+  await store.checkpoint();
+  assert.equal(store.table("t").get("k").toString(), "v");
+  await store.close();
+});
