@@ -53,7 +53,9 @@ do {
   } catch (error) {
     failures++;
     if (values.seed) console.error((error as Error).cause);
-    else console.error((error as Error).message);
+    else {console.error(
+        (error as Error).message + (values.without ? ` --without ${values.without}` : ""),
+      );}
     if (!values["keep-going"]) break;
   }
   if (performance.now() - reportedMs > REPORT_EVERY_MS) report();

@@ -17,6 +17,8 @@ export interface Entry extends Omit<SeenEntry, "lsn"> {
   after?: Entry;
   /** Retention has had the right to take it. */
   releasable?: boolean;
+  /** An erasure was tried. Copies that were made before it may still have the entry. */
+  erased?: boolean;
 }
 
 /** Rows by "table/key". */

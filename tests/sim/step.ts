@@ -110,6 +110,7 @@ export class Step {
   overlap(process: Process, effect: Effect): void {
     this.world.acknowledge(process, applied(this.state, effect), false);
     this.bases.push(this.state);
+    markReleasable(this.state, this.world.disk.now());
   }
 
   fail(error: unknown, process = this.process): void {
@@ -198,6 +199,7 @@ export class Step {
   private acknowledgeUnordered(done: Effect[], isAll: boolean): void {
     const { world, world: { model } } = this;
     if (done.length === 0) return;
+    model.history.push(...statesAfter(this.bases, done));
     const bases = this.bases.filter((base) => model.fallbacks.includes(base));
     const whole = bases.map((base) => done.reduce(applied, base));
     if (isAll) whole.push(marked(whole.pop()!));

@@ -186,7 +186,7 @@ export class World {
     } finally {
       this.end(process);
     }
-    if (!wrote || engine!.gate.isPoisoned || engine!.log.settings.sync === "never") return;
+    if (!wrote || !engine || engine.gate.isPoisoned || engine.log.settings.sync === "never") return;
     this.model.makeDurable(wrote);
   }
 

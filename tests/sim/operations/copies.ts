@@ -18,18 +18,33 @@ export interface BackupPlace {
 
 export const NO_BACKUP: BackupPlace = { path: "/backup", from: 0 };
 
-/** A copy may have the settings and the trim of an earlier time than its entries. */
-async function checkCopy(disk: MemoryDisk, path: string, states: State[], withCursors = true) {
-  const { settings: _, cursors, ...seen } = await lookAfresh(disk, states, true, path);
-  const allowed = states.map((state) => ({ ...state, trimBefore: 0 }));
-  match(allowed, withCursors ? { ...seen, cursors } : seen, `a reader of ${path}`);
+/** A backup that was interrupted may have the trim of an earlier time than its entries. */
+async function checkBackup(disk: MemoryDisk, path: string, states: State[]): Promise<void> {
+  const { settings: _, ...seen } = await lookAfresh(disk, states, true, path);
+  match(states.map((state) => ({ ...state, trimBefore: 0 })), seen, "a reader of a backup");
   if (seen.exists) await verifyAfresh(disk, seen.key ?? undefined, path);
+}
+
+/** What came after the backup and takes no LSN, such as a new key or an erasure, may be left out. */
+async function checkRestored(disk: MemoryDisk, states: State[], history: State[]): Promise<void> {
+  const { exists, entries, firstLsn, rows, key } = await lookAfresh(disk, history, true, RESTORED);
+  const erased = new Set(
+    history.flatMap((state) => state.entries.filter((entry) => entry.erased)).map((e) => e.timeUs),
+  );
+  const stays = ({ timeUs }: { timeUs: number }) => !erased.has(timeUs);
+  const allowed = states.map((state) => ({
+    ...state,
+    entries: state.entries.filter(stays),
+    trimBefore: 0,
+  }));
+  match(allowed, { exists, entries: entries?.filter(stays), firstLsn, rows }, "a restore");
+  if (exists) await verifyAfresh(disk, key ?? undefined, RESTORED);
 }
 
 async function backUp(step: Step): Promise<void> {
   const { world, world: { model, backupPlace: { path, from } } } = step;
   const now = Math.min(...model.visible.map((state) => model.history.indexOf(state)));
-  step.checkCrash = (disk) => checkCopy(disk, path, model.history.slice(from));
+  step.checkCrash = (disk) => checkBackup(disk, path, model.history.slice(from));
   try {
     await backup(STORE, path, { disk: step.process.disk, waitMs: 2 });
   } catch (error) {
@@ -39,8 +54,8 @@ async function backUp(step: Step): Promise<void> {
     return;
   }
   world.backupPlace = { path, from: now };
-  step.checkCrash = (disk) => checkCopy(disk, path, model.history.slice(now));
-  await step.checkCrash(world.disk);
+  step.checkCrash = (disk) => checkBackup(disk, path, model.history.slice(now));
+  await step.checkCrash(world.disk.clone());
 }
 
 async function archive(step: Step): Promise<void> {
@@ -49,23 +64,32 @@ async function archive(step: Step): Promise<void> {
   await archiveSegments(engine, { directory: ARCHIVE });
 }
 
+function mayLackSegments({ profile, state }: Step): boolean {
+  return (profile.retention || profile.surgery) && !state.settings!.archive;
+}
+
 /** Restores on a copy of the disk, and again after a power cut at some step of that. */
 async function restoreAndCheck(step: Step, wanted: State, to: number | undefined): Promise<void> {
   const { dice, world } = step;
   const disk = world.disk.clone();
   const crashes: MemoryDisk[] = [];
+  const { history } = world.model;
+  // If all that followed the backup went unarchived, there is no gap to notice.
+  const allowed = mayLackSegments(step)
+    ? [...history.slice(world.backupPlace.from), wanted]
+    : [wanted];
   const run = async (disk: MemoryDisk) => {
     const secret = wanted.key && { key: wanted.key };
     await restore(world.backupPlace.path, RESTORED, { disk, archive: ARCHIVE, to, secret });
     disk.hook = undefined;
-    await checkCopy(disk.crash(dice.next()), RESTORED, [wanted], to === undefined);
+    await checkRestored(disk.crash(dice.next()), allowed, history);
   };
   disk.hook = (call) =>
     void (changesDisk(call) && dice.chance(0.03) && crashes.push(disk.crash(0)));
   await run(disk);
   for (const crashed of crashes) {
     world.count("power cuts");
-    await checkCopy(crashed, RESTORED, [NO_STORE, wanted], to === undefined);
+    await checkRestored(crashed, [NO_STORE, ...allowed], history);
     if (!crashed.stat(`${RESTORED}/control`)) await run(crashed);
   }
 }
@@ -79,14 +103,13 @@ async function restoreSome(step: Step): Promise<void> {
   while (mark && dice.chance(0.7)) mark = mark.earlier;
   const earlier = mark && dice.chance(0.5) ? stateAt(state, mark.lsn) : undefined;
   try {
-    // A transaction that is unfinished at that LSN is left out.
-    await restoreAndCheck(step, { ...earlier ?? state, lastLsn: 0 }, earlier?.lastLsn);
+    await restoreAndCheck(step, earlier ?? state, earlier?.lastLsn);
     world.count("restores");
   } catch (error) {
     if (earlier && hasCode(error, "too-early")) return;
     // An archive has gaps unless the setting is on, and a backup may be of an abandoned history.
     const mayRefuse = profile.surgery || profile.conversions || world.hasRebooted ||
-      (profile.retention && !state.settings!.archive);
+      mayLackSegments(step);
     const refused = isKind(error, "invalid") || isKind(error, "damaged") || isKind(error, "key");
     if (!mayRefuse || !refused || error.file?.startsWith(RESTORED)) throw error;
   }

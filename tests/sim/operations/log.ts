@@ -25,7 +25,7 @@ async function append(step: Step, count: number): Promise<void> {
   const exact = !step.profile.tables && !step.overlapped;
   insist(exact ? lsn === lastLsn + 1 : lsn > lastLsn, `LSN ${lsn} came after LSN ${lastLsn}`);
   const { settings: { sync }, head: { acked, durable } } = engine.log;
-  const window = typeof sync === "object" ? sync.bytes ?? Infinity : Infinity;
+  const window = typeof sync === "object" && !step.overlapped ? sync.bytes ?? Infinity : Infinity;
   insist(acked.offset - durable.offset < window, "more is unsynced than the schedule allows");
 }
 

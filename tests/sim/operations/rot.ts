@@ -5,6 +5,7 @@ import type { Dice } from "../dice.ts";
 import { lookAfresh, STORE } from "../look.ts";
 import { insist, match } from "../state.ts";
 import type { Operation, Step } from "../step.ts";
+import { repairRot } from "./repair.ts";
 
 function filesIn(disk: MemoryDisk, directory: string): { path: string; weight: number }[] {
   return disk.list(directory).flatMap((name) => {
@@ -46,6 +47,7 @@ async function rot(step: Step): Promise<void> {
       const { ok } = await verify(disk, STORE, { secret: state.key && { key: state.key } });
       insist(!ok, `verify passes what a reader does not: ${error.message}`);
     }
+    if (round === 0) await repairRot(step, disk, place);
   }
 }
 

@@ -45,6 +45,7 @@ async function eraseSome(step: Step): Promise<void> {
   const present = step.state.entries.filter(({ lsn }) => lsn! >= firstLsn);
   if (present.length === 0) return;
   const gone = [dice.pick(present), dice.pick(present)];
+  for (const entry of gone) entry.erased = true;
   const effect: Effect = {
     syncs: true,
     apply: (state) => ({

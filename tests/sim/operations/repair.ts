@@ -1,0 +1,75 @@
+// Repairing a rotten copy of the store. The result becomes a crash like any other, so that more
+// operations follow on it.
+import { repair, type RepairOptions, type RepairReport } from "../../../src/doctor/repair.ts";
+import { openSubject } from "../../../src/doctor/subject.ts";
+import { readSmallFile } from "../../../src/io/files.ts";
+import type { MemoryDisk } from "../../../src/io/memory_disk.ts";
+import { decodeHead, HEAD_BYTES } from "../../../src/log/head.ts";
+import { segmentsIn } from "../../../src/log/layout.ts";
+import { changesDisk, lookAfresh, STORE, verifyAfresh } from "../look.ts";
+import { insist, match, type Seen, type State } from "../state.ts";
+import type { Step } from "../step.ts";
+
+/** What the store must hold after a repair that owned up to this loss, and to no other. */
+function stateLeft(step: Step, { lost, lostRows }: RepairReport, seen: Seen): State {
+  const { state, world: { model: { history } } } = step;
+  if (lost.length + lostRows.length === 0) return state;
+  const isLost = (lsn: number) =>
+    lost.some(({ firstLsn, lastLsn = Infinity }) => lsn >= firstLsn && lsn <= lastLsn);
+  for (const [name, value] of seen.rows ?? []) {
+    const wasWritten = history.some(({ rows }) => rows.get(name) === value);
+    insist(wasWritten, `a repair made up a value for row ${name.slice(0, 40)}`);
+    insist(lost.length > 0 || state.rows.get(name) === value, "a repair brought back an old row");
+  }
+  const entries = state.entries.filter(({ lsn }) => !isLost(lsn!));
+  const { rows = state.rows, cursors = state.cursors } = seen;
+  return { ...state, entries, rows, cursors, marks: undefined };
+}
+
+async function mend(step: Step, disk: MemoryDisk, options: RepairOptions, planned?: RepairReport) {
+  const { state, world } = step;
+  const report = await repair(disk, STORE, options);
+  disk.hook = undefined;
+  await verifyAfresh(disk, state.key);
+  const seen = await lookAfresh(disk, [state], world.hasTables);
+  const left = stateLeft(step, planned ?? report, seen);
+  match([left], seen, "a reader after a repair");
+  return { report, left };
+}
+
+/** Rot in the last frames has only the head as its witness, and a power cut may tear that. */
+function lostItsWitness(disk: MemoryDisk, rotten: string): boolean {
+  const newest = segmentsIn(disk, `${STORE}/wal`).at(-1);
+  const head = readSmallFile(disk, `${STORE}/head`, HEAD_BYTES);
+  return newest !== undefined && rotten.includes(newest.name) && !(head && decodeHead(head));
+}
+
+export async function repairRot(step: Step, disk: MemoryDisk, rotten: string): Promise<void> {
+  const { dice, world, state } = step;
+  const from = dice.chance(0.3) ? await openSubject(world.disk.clone(), STORE, {}) : undefined;
+  const secret = state.key && { key: state.key };
+  const options = { secret, from, truncate: dice.chance(0.15), consent: () => true };
+  world.trace?.(`  repair${from ? " from a copy" : ""}${options.truncate ? ", truncating" : ""}`);
+  const crashes: [string, MemoryDisk][] = [];
+  disk.hook = (call) => {
+    if (changesDisk(call) && dice.chance(0.02)) {
+      crashes.push([`${call.name} ${call.path}`, disk.crash(dice.next())]);
+    }
+  };
+  const { report, left } = await mend(step, disk, options);
+  insist(!from || report.lost.length === 0, "a repair from a good copy lost records");
+  world.count("repairs");
+  for (const [place, crashed] of crashes) {
+    if (lostItsWitness(crashed, rotten)) continue;
+    world.trace?.(`  repair again after a power cut before ${place}`);
+    world.count("power cuts");
+    await mend(step, crashed, options, report);
+  }
+  step.crashes.push({
+    disk: disk.crash(dice.next()),
+    kind: "power cuts",
+    place: "the operation after a repair",
+    backupPlace: world.backupPlace,
+    allowed: () => [left],
+  });
+}

@@ -1,0 +1,41 @@
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import { IS_BUN } from "../../src/io/libc.ts";
+import { SABOTAGE } from "./sabotage.ts";
+import { crashesIn, OPERATIONS, simulate, type Tally } from "./simulate.ts";
+
+const LONG = { timeout: 300_000 };
+/** Deno takes other seeds than Bun, so that its share adds to the whole. */
+const [FIRST_SEED, CRASHES] = IS_BUN ? [1, 5000] : [1001, 1500];
+const MOST_SEEDS = 60;
+
+test(`${CRASHES} crashes lose nothing acknowledged and return nothing wrong`, LONG, async () => {
+  const tally: Tally = {};
+  for (let seed = FIRST_SEED; crashesIn(tally) < CRASHES; seed++) await simulate(seed, tally);
+  const events = ["power cuts", "kills", "crashes in a recovery", "failed calls", "overlaps"];
+  for (const name of IS_BUN ? [...events, ...Object.keys(OPERATIONS)] : events) {
+    assert.ok(tally[name] > 0, `no seed tried "${name}"`);
+  }
+});
+
+test("a seed makes the same calls and meets the same faults each time", LONG, async () => {
+  const traces: string[][] = [[], []];
+  for (const lines of traces) await simulate(3, {}, (line) => lines.push(line));
+  assert.ok(traces[0].length > 100);
+  assert.deepEqual(traces[0], traces[1]);
+});
+
+for (const [safeguard, takeOut] of Object.entries(SABOTAGE)) {
+  test(`the simulator notices an engine without ${safeguard}`, LONG, async () => {
+    const putBack = takeOut();
+    let seed = 0;
+    try {
+      await assert.rejects(async () => {
+        while (++seed <= MOST_SEEDS) await simulate(seed, {});
+      }, ({ message }) => message.includes(`bun tests/sim/main.ts --seed ${seed} `));
+    } finally {
+      putBack();
+    }
+    await simulate(seed, {});
+  });
+}
