@@ -1,6 +1,6 @@
 // Making entries, and adding them to the log and to the model.
 import { KIB } from "../../../src/limits.ts";
-import type { RunLabel } from "../../../src/log/body.ts";
+import { NEWLINE, type RunLabel } from "../../../src/log/body.ts";
 import type { LogWriter } from "../../../src/log/writer.ts";
 import { toBytes } from "../dice.ts";
 import type { Effect } from "../model.ts";
@@ -46,7 +46,11 @@ export function labelOf({ topic, timeUs, expiresUs }: Entry): RunLabel {
 /** Returns the last LSN. */
 export function addEntries(writer: LogWriter, entries: Entry[]): number {
   if (entries.length > 1) writer.beginGroup(false);
-  for (const entry of entries) writer.addEntry(labelOf(entry), toBytes(entry.data));
+  for (const entry of entries) {
+    const isLine = entry.data.length % 2 === 0 && !entry.data.includes("\n");
+    if (isLine) writer.addDelimited(labelOf(entry), toBytes(`${entry.data}\n`), NEWLINE);
+    else writer.addEntry(labelOf(entry), toBytes(entry.data));
+  }
   if (entries.length > 1) writer.endGroup();
   return writer.nextLsn - 1;
 }

@@ -1,4 +1,4 @@
-import { isKind } from "../../../src/errors.ts";
+import { hasCode } from "../../../src/errors.ts";
 import { reverseRun } from "../../../src/log/body.ts";
 import { readRunsBackwards } from "../../../src/log/reader.ts";
 import { takeCensus } from "../../../src/log/summary.ts";
@@ -78,7 +78,9 @@ async function read(step: Step): Promise<void> {
   try {
     for (const look of looks) step.glimpse(look(engine), step.process.name);
   } catch (error) {
-    if (!isKind(error, "locked") || !step.overlapped) throw error;
+    const overtaken = hasCode(error, "released") &&
+      (step.profile.retention || step.profile.surgery);
+    if (!overtaken || !step.overlapped) throw error;
   }
 }
 
