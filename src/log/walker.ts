@@ -1,5 +1,6 @@
 // The one validator of the log: every command that reads frames reads them through a Walker.
 import { hasCode, WalError } from "../errors.ts";
+import { release } from "../io/release.ts";
 import { parseRuns, type Run } from "./body.ts";
 import { cipherOf, type Control } from "./control.ts";
 import { Damage, type DamageKind } from "./damage.ts";
@@ -89,6 +90,8 @@ export class Walker {
   private last: { kind: number; flags: number } | undefined;
   private zones: Zone[] = [];
   private finished = false;
+  /** The last frame's body, if unsealing or expanding gave it memory of its own. */
+  private decoded: Buffer | undefined;
 
   constructor(private readonly log: Log, private readonly options: WalkOptions = {}) {
     const { from, lsn = 0 } = options;
@@ -119,6 +122,8 @@ export class Walker {
    * having moved past it, so the walk can go on.
    */
   next(): Frame | undefined {
+    if (this.decoded) release(this.decoded);
+    this.decoded = undefined;
     for (;;) {
       if (!this.segment && !this.enter()) return undefined;
       if (this.zones.length > 0) this.jump();
@@ -140,6 +145,7 @@ export class Walker {
   /** The runs of the frame that `next` has just returned. Needs the key, except for a bare frame. */
   runs(frame: Frame): Run[] {
     const body = this.log.codec.decode(frame);
+    if (body && body.buffer !== frame.body.buffer) this.decoded = body;
     const runs = body && (holdsData(frame) ? parseRuns(body, frame) : []);
     if (runs) return runs;
     const lastLsn = frame.firstLsn + frame.count - (frame.flags & SPLIT ? 0 : 1);
