@@ -63,7 +63,10 @@ export async function rewrapKey(
   return scrypt ? { cipher, scrypt, wrapped } : { cipher, wrapped };
 }
 
-/** Unwraps the data key. A wrong secret is kind `key`; a malformed `key` is kind `damaged`. */
+/**
+ * Unwraps the data key. A wrong secret is kind `key`, and so is the empty `wrapped` of a segment away
+ * from its store. A malformed `key` is kind `damaged`.
+ */
 export async function unlockKey(
   disk: Disk,
   storeId: Uint8Array,
@@ -71,6 +74,11 @@ export async function unlockKey(
   secret: Secret,
 ): Promise<Sealer> {
   checkSecret(secret);
+  if (key.wrapped === "") {
+    const message = "an encrypted segment can be read only within its store or archive, which " +
+      "holds its data key; give the path of that";
+    throw new WalError("key", message);
+  }
   checkWrappedKey(key);
   if (key.scrypt && !("passphrase" in secret)) {
     const advice = "pass --passphrase-file or set WALCTL_PASSPHRASE";
@@ -84,7 +92,11 @@ export async function unlockKey(
   const dataKey = wrapper.open(Buffer.from(key.wrapped, "base64"), binding(storeId, wrapper));
   if (dataKey) return await dataSealer(disk, key.cipher, dataKey);
   const what = key.scrypt ? "passphrase" : "key";
-  throw new WalError("key", `wrong ${what}; give the one that the store was last locked with`);
+  const isPadded = "passphrase" in secret && secret.passphrase !== secret.passphrase.trim();
+  const advice = isPadded
+    ? "it starts or ends with a space, and spaces count"
+    : "give the one that the store was last locked with";
+  throw new WalError("key", `wrong ${what}; ${advice}`);
 }
 
 /** Decrypts a nonce and any part of its ciphertext in place. Nothing vouches for the result. */

@@ -30,9 +30,9 @@ export function parseKey(bytes: Uint8Array, file: string): Uint8Array {
   throw new WalError("key", `${file} does not hold a key (${forms}); ${advice}`, { file });
 }
 
-/** The one line of a passphrase file. Spaces count; a byte-order mark and line ends do not. */
+/** The one line of a passphrase file. Spaces count; a byte-order mark and blank lines do not. */
 export function parsePassphrase(bytes: Uint8Array, file: string): string {
-  const text = decodeText(bytes)?.replace(/^[\r\n]+|[\r\n]+$/g, "");
+  const text = decodeText(bytes)?.replace(/^\s*[\r\n]|[\r\n]\s*$/g, "");
   let fault: string;
   if (bytes.length > MAX_SECRET_FILE_BYTES) fault = `is over ${MAX_SECRET_FILE_BYTES} bytes long`;
   else if (text === undefined) fault = "is not UTF-8 or UTF-16 text";

@@ -20,6 +20,7 @@ import { QUARANTINE } from "../log/layout.ts";
 import type { Log } from "../log/log.ts";
 import type { Rewrite } from "../log/rewrite.ts";
 import { SEGMENT_MAGIC } from "../log/segment_header.ts";
+import { PAGE_FILE, STAGING_FILE } from "../pages/create.ts";
 import { hasPageMagic } from "../pages/header.ts";
 import { BODY_AT, BODY_END, PAGE_BYTES } from "../pages/page.ts";
 
@@ -79,6 +80,13 @@ function openPages(window: Buffer, salvage: Salvager): number {
   return window.length;
 }
 
+/** Undefined for a file that is never sealed, such as a repair's report. */
+function openedCopy(name: string, file: DiskFile, salvage: Salvager): Iterable<Buffer> | undefined {
+  if (name.includes(".wal")) return windowsOf(file, (...at) => openFrames(...at, salvage));
+  const holdsPages = name.includes(PAGE_FILE) || name.includes(STAGING_FILE);
+  return holdsPages ? windowsOf(file, (window) => openPages(window, salvage)) : undefined;
+}
+
 class QuarantineWriter {
   private readonly taken = new Set<string>();
 
@@ -119,11 +127,9 @@ export function convertQuarantine(
         return writer.write(name.slice(0, -SEALED_SUFFIX.length), unsealFile(file, log));
       }
       writer.write(name, windowsOf(file));
-      if (!salvage) return;
+      const opened = salvage && bytes > 0 && openedCopy(name, file, salvage);
+      if (!opened) return;
       needsOldKey = true;
-      const opened = name.includes("pages.")
-        ? windowsOf(file, (window) => openPages(window, salvage))
-        : windowsOf(file, (...at) => openFrames(...at, salvage));
       writer.write(`${name}.opened`, opened);
     });
     onBytes(bytes);

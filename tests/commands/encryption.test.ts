@@ -89,8 +89,9 @@ test("a store reads the same through each conversion, and each warns of old copi
 });
 
 test("a missing or wrong key is exit 5, is never called damage, and changes nothing", async () => {
-  const { store, run } = await workplace(KEY);
+  const { cwd, store, run } = await workplace(KEY);
   const before = filesOf(realDisk, store);
+  writeFileSync(join(cwd, "lone.wal"), before.get("wal/0000000001-0000000000000001.wal")!);
   const needKey = [
     ...["append s x", "replay s", "kv get s t k", "kv put s t k v", "block put s key", "export s"],
     ...["consume s c", "cursor list s", "checkpoint s", "erase s 1 --yes", "encrypt s"],
@@ -101,6 +102,7 @@ test("a missing or wrong key is exit 5, is never called damage, and changes noth
     ...[...needKey, "verify s", "inspect s", "repair s --yes"].map((line) =>
       `${line} --key-file new`
     ),
+    "replay lone.wal --key-file key",
     "replay s --key-file absent",
     "replay s --key-file s/head",
     "replay s --passphrase-file key",

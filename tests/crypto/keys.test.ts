@@ -28,7 +28,8 @@ test("rewrapping keeps the data key, and a passphrase opens it in either Unicode
   const { sealer } = await createKey(disk, storeId, CIPHERS[0], secret);
   const key = await rewrapKey(disk, storeId, sealer, { passphrase: "caf\u00e9" });
   assert.ok(shareAKey(sealer, await unlockKey(disk, storeId, key, { passphrase: "cafe\u0301" })));
-  await assert.rejects(unlockKey(disk, storeId, key, { passphrase: "cafe" }), { kind: "key" });
+  const padded = unlockKey(disk, storeId, key, { passphrase: "caf\u00e9 " });
+  await assert.rejects(padded, { kind: "key", message: /spaces count/ });
   await assert.rejects(unlockKey(disk, storeId, key, secret), /--passphrase-file/);
 });
 

@@ -53,6 +53,7 @@ test("what is not a key is refused without being quoted", () => {
 test("a passphrase keeps its spaces and accents, however the file was saved", () => {
   const line = " corrèct horse 🐴 ";
   for (const bytes of savedForms(line)) assert.equal(parsePassphrase(bytes, "f"), line);
+  assert.equal(parsePassphrase(Buffer.from(` \t\r\n${line}\r\n  \r\n`), "f"), line);
 });
 
 test("an empty, two-line, oversized or undecodable passphrase file is refused", () => {

@@ -73,7 +73,13 @@ for (const cipher of CIPHERS) {
     const damaged = Buffer.from(segment.subarray(192)).fill(0, 0, 64);
     damaged[3000] ^= 1;
     const pages = files.get("pages.db")!;
-    putFiles(disk, QUARANTINE, new Map(Object.entries({ segment, damaged, "pages.db": pages })));
+    const cut = {
+      "a.wal": segment,
+      "b.wal": damaged,
+      "pages.db": pages,
+      "report.txt": Buffer.from("x"),
+    };
+    putFiles(disk, QUARANTINE, new Map(Object.entries(cut)));
     const before = filesOf(disk, QUARANTINE);
     const { key, storeId } = readControl(disk, STORE).control!;
 
@@ -91,9 +97,10 @@ for (const cipher of CIPHERS) {
     const count = (name: string, what: string) =>
       after.get(`${name}.opened`)!.toString("latin1").split(`${MARKER}-${what}`).length - 1;
     assert.equal(count([...before.keys()][0], "torn"), 1);
-    assert.ok(count("segment", "long") >= 5399);
-    assert.ok(count("damaged", "long") >= 5398);
+    assert.ok(count("a.wal", "long") >= 5399);
+    assert.ok(count("b.wal", "long") >= 5398);
     assert.ok(count("pages.db", "block") >= 398);
+    assert.ok(!after.has("report.txt.opened"));
     const kept = JSON.parse(after.get("key-0.json")!.toString());
     assert.ok(await unlockKey(disk, Buffer.from(storeId, "hex"), kept, KEY));
   });
