@@ -1,6 +1,6 @@
 // An export is one snapshot of a store: entries with the cursors among them, then rows, then blocks.
 import { lsnRange } from "../errors.ts";
-import { KIB } from "../limits.ts";
+import { KIB, MIB } from "../limits.ts";
 import { sliceRun } from "../log/body.ts";
 import type { Log } from "../log/log.ts";
 import { type Gap, readRuns } from "../log/reader.ts";
@@ -16,6 +16,8 @@ import { FORMATS } from "./formats.ts";
 import { JsonEncoder } from "./json_encoder.ts";
 
 const WRITE_BYTES = 64 * KIB;
+/** A block of zeros is valid UTF-8, but as JSON text it is six times as long. */
+const MAX_GROWTH_BYTES = MIB;
 
 export interface ExportOptions {
   format: FormatName;
@@ -27,7 +29,7 @@ export interface ExportOptions {
 class Exporter {
   private readonly leftOut: string[] = [];
   private readonly warnings: string[] = [];
-  private readonly output = new JsonEncoder();
+  private readonly output = new JsonEncoder(MAX_GROWTH_BYTES);
   private readonly writer: FormatWriter;
 
   constructor(

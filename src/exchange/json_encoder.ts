@@ -13,8 +13,8 @@ const DELETE = 0x7f;
 const C1_LEAD = 0xc2;
 const LONGEST_ESCAPE = 6;
 const HEX = "0123456789abcdef";
-/** The letter that follows the backslash for the codes 8 to 13. */
-const LETTERS = "btnufr";
+/** The letter that follows the backslash for the codes 8 to 13. JSON has none for 11. */
+const LETTERS = "btn-fr";
 const FIRST_BYTES = 128 * KIB;
 const MAX_KEPT_BYTES = 4 * MIB;
 
@@ -27,7 +27,7 @@ export function jsonString(text: string): string {
 function putEscape(code: number, into: Buffer, at: number): number {
   into[at++] = BACKSLASH;
   if (code === QUOTE || code === BACKSLASH) into[at++] = code;
-  else if ((LETTERS[code - 8] ?? "u") !== "u") into[at++] = LETTERS.charCodeAt(code - 8);
+  else if (code >= 8 && code <= 13 && code !== 11) into[at++] = LETTERS.charCodeAt(code - 8);
   else {
     into[at++] = LETTER_U;
     into[at++] = into[at++] = ZERO;
@@ -53,6 +53,9 @@ export class JsonEncoder {
   private source: Uint8Array | undefined;
   private sourceView: DataView = this.view;
   length = 0;
+
+  /** Text that escaping would make more than `maxGrowthBytes` longer is written as base64. */
+  constructor(private readonly maxGrowthBytes: number = Infinity) {}
 
   private reserve(count: number): void {
     if (this.length + count <= this.bytes.length) return;
@@ -119,7 +122,7 @@ export class JsonEncoder {
     return this;
   }
 
-  /** Adds bytes as a JSON string, or adds nothing and returns false if they are not UTF-8. */
+  /** Adds bytes as a JSON string, or adds nothing and returns false if they are not text. */
   text(data: Uint8Array, start = 0, end: number = data.length): boolean {
     this.reserve(LONGEST_ESCAPE * (end - start) + 2);
     if (data !== this.source) {
@@ -147,8 +150,8 @@ export class JsonEncoder {
         } else bytes[at++] = code;
       }
     }
-    const isText = seen < 0x80 ||
-      process.getBuiltinModule("node:buffer").isUtf8(data.subarray(start, end));
+    const isText = at - this.length - (end - start) <= this.maxGrowthBytes &&
+      (seen < 0x80 || process.getBuiltinModule("node:buffer").isUtf8(data.subarray(start, end)));
     bytes[at++] = QUOTE;
     if (isText) this.length = at;
     return isText;

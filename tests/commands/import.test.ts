@@ -16,7 +16,7 @@ function filledStore(kind) {
   store.feed(BINARY, "append", "--raw", "--topic", "bin", "--ttl", "1h");
   store.run("consume", "late", "--topic", "bin");
   store.run("consume", "unused", "--limit", "0");
-  store.feed(Buffer.alloc(200_000, "x"), "append", "--raw");
+  store.feed(Buffer.alloc(300_000), "append", "--raw");
   const key_base64 = BINARY.toString("base64");
   store.feed(
     linesFrom({ op: "put", table: "t", key_base64, value_base64: key_base64 }),
@@ -30,6 +30,7 @@ for (const kind of KINDS) {
     const { store, ref } = filledStore(kind);
     const exported = store.attempt("export");
     assert.deepEqual([exported.code, exported.stderr], [0, ""]);
+    assert.ok(exported.bytes.length < 500_000, "zeros go as base64");
     const copy = queueStore(kind);
     const { entries, puts, blocks, cursors } = JSON.parse(
       copy.feed(exported.bytes, "import", "--json"),
