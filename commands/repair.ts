@@ -1,4 +1,4 @@
-import { isArchive } from "../src/archive/target.ts";
+import { isArchive, isUrl } from "../src/archive/target.ts";
 import {
   describeLoss,
   describeLsns,
@@ -7,7 +7,8 @@ import {
   type RepairPlan,
 } from "../src/doctor/plan.ts";
 import { repair, type RepairReport } from "../src/doctor/repair.ts";
-import { WalError } from "../src/errors.ts";
+import type { Subject } from "../src/doctor/subject.ts";
+import { hasCode, isKind, WalError } from "../src/errors.ts";
 import { realDisk } from "../src/io/real_disk.ts";
 import { paint } from "../src/terminal/colour.ts";
 import { escapeControls } from "../src/terminal/escape.ts";
@@ -17,7 +18,13 @@ import { requireConsent } from "../src/terminal/prompt.ts";
 import { parseCount } from "../src/units.ts";
 import { remoteFlags } from "./archive_flags.ts";
 import type { Command, Flags } from "./command.ts";
-import { printFindings, printLabelled, printSome, problemJson } from "./doctor/findings.ts";
+import {
+  MOST_SHOWN,
+  printFindings,
+  printLabelled,
+  printSome,
+  problemJson,
+} from "./doctor/findings.ts";
 import { openTarget, subjectOptionsOf } from "./doctor/target.ts";
 import { flagValue, jsonFlag, storeFlags, yesFlag } from "./open.ts";
 
@@ -52,75 +59,99 @@ function printPlan(plan: RepairPlan): void {
   stdout.flush();
 }
 
-function printOutcome(path: string, report: RepairReport, dryRun: boolean): void {
+function verdictOf(report: RepairReport, dryRun: boolean): string {
   const loss = isLossy(report) ? describeLoss(report) : undefined;
-  let verdict;
-  if (report.actions.length === 0) {
-    verdict = report.damaged ? "nothing can be done here" : "nothing to repair";
-  } else if (dryRun) verdict = `a repair would lose ${loss ?? "nothing"}; nothing was changed`;
-  else {verdict = `${paint("green", "repaired")}; ${
-      loss ? paint("red", `${loss} lost`) : "nothing was lost"
-    }`;}
+  if (report.actions.length === 0 && !report.damaged) return "nothing to repair";
+  if (report.actions.length === 0) return "this needs the key; nothing was changed";
+  if (dryRun) return `a repair would lose ${loss ?? "nothing"}; nothing was changed`;
+  const copy = report.actions.find(({ kind }) => kind === "write-copy")?.file;
+  const done = paint("green", "repaired") + (copy ? ` into ${escapeControls(copy)}` : "");
+  return `${done}; ${loss ? paint("red", `${loss} lost`) : "nothing was lost"}`;
+}
+
+function printOutcome(path: string, report: RepairReport, dryRun: boolean): void {
   for (const file of report.written) {
-    printLabelled(file.endsWith(".repaired") ? "copy" : "report", "dim", file);
+    if (file.endsWith(".txt")) printLabelled("report", "dim", file);
   }
-  stdout.write(`${escapeControls(path)}: ${verdict}\n`);
+  stdout.write(`${escapeControls(path)}: ${verdictOf(report, dryRun)}\n`);
 }
 
 function stillDamaged(path: string, report: RepairReport, flags: Flags): WalError {
   const hasChoice = isLossy(report) && flags.from === undefined;
   const advice = hasChoice
     ? "try --from with a backup, or run it without --dry-run to accept the loss"
+    : report.actions.length === 0
+    ? "give its key, or a backup with --from"
     : "run it without --dry-run to carry out the plan";
   return new WalError("damaged", `${path} is damaged; ${advice}`, { file: path });
 }
 
+function refuseArchive(path: string): void {
+  if (!isArchive(realDisk, path) || realDisk.stat(path)?.kind === "file") return;
+  const message = "only a store or a file can be repaired, not an archive or a directory of " +
+    "segments; name the store, or one segment";
+  throw new WalError("invalid", message);
+}
+
+async function openCopy(flags: Flags, waitMs: number | undefined): Promise<Subject | undefined> {
+  if (flags.from === undefined) return undefined;
+  const file = String(flags.from);
+  if (isUrl(file) || realDisk.stat(file)) return await openTarget(file, flags, { waitMs });
+  throw new WalError("not-a-store", `there is no backup, archive or copy at ${file}`, { file });
+}
+
+/** Shows the plan and the progress, and asks. */
+class Dialogue {
+  progress = new Progress("Checking");
+  shown: RepairPlan | undefined;
+
+  constructor(private readonly path: string, private readonly flags: Flags) {}
+
+  show(plan: RepairPlan): void {
+    this.progress.done();
+    this.progress = new Progress("Repairing");
+    this.shown = plan;
+    if (!this.flags.json) printPlan(plan);
+  }
+
+  ask(plan: RepairPlan): Promise<void> {
+    const { json, yes } = this.flags;
+    for (const line of json && !yes ? lossLines(plan).slice(0, MOST_SHOWN) : []) {
+      say(`loses ${line}`);
+    }
+    return requireConsent(`Repair ${this.path}, losing ${describeLoss(plan)}?`, yes === true);
+  }
+
+  /** A script that is refused still learns what the repair would have cost. */
+  fail(error: unknown): never {
+    const isRefusal = hasCode(error, "max-loss") || isKind(error, "invalid");
+    if (this.flags.json && this.shown && isRefusal) {
+      printJson(planJson(this.shown, { changed: false, written: [] }));
+    }
+    throw error;
+  }
+}
+
 async function run([path]: string[], flags: Flags): Promise<void> {
   const maxLoss = flagValue(flags, "max-loss", parseCount);
-  const { json, yes } = flags;
   const dryRun = flags.dryRun === true;
   const options = await subjectOptionsOf(flags);
-  if (isArchive(realDisk, path) && realDisk.stat(path)?.kind !== "file") {
-    throw new WalError(
-      "invalid",
-      "only a store or a file can be repaired; to mend an archive, archive its segments again, or repair them one by one",
-    );
-  }
-  const from = flags.from === undefined
-    ? undefined
-    : await openTarget(String(flags.from), flags, { waitMs: options.waitMs });
-  let progress = new Progress("Checking");
-  let shown: RepairPlan | undefined;
+  refuseArchive(path);
+  const dialogue = new Dialogue(path, flags);
   const report = await repair(realDisk, path, {
     ...options,
     dryRun,
-    truncate: flags.truncate === true,
-    from,
     maxLoss,
-    onProgress: (done, total) => progress.update(done, total),
-    onPlan(plan) {
-      progress.done();
-      progress = new Progress("Repairing");
-      shown = plan;
-      if (!json) printPlan(plan);
-    },
-    consent(plan) {
-      if (json && !yes) {
-        lossLines(plan).slice(0, 20).forEach((line) => say(`loses ${escapeControls(line)}`));
-      }
-      return requireConsent(`Repair ${path}, losing ${describeLoss(plan)}?`, yes === true);
-    },
-  }).catch((error) => {
-    // A script that is refused still learns what the repair would have cost.
-    const isRefusal = error instanceof WalError &&
-      (error.code === "max-loss" || error.kind === "invalid");
-    if (json && shown && isRefusal) printJson(planJson(shown, { changed: false, written: [] }));
-    throw error;
-  });
-  progress.done();
-  if (json) printJson(planJson(report, report));
+    truncate: flags.truncate === true,
+    from: await openCopy(flags, options.waitMs),
+    onProgress: (done, total) => dialogue.progress.update(done, total),
+    onPlan: (plan) => dialogue.show(plan),
+    consent: (plan) => dialogue.ask(plan),
+  }).catch((error) => dialogue.fail(error));
+  dialogue.progress.done();
+  if (flags.json) printJson(planJson(report, report));
   else {
-    if (!shown) printPlan(report);
+    if (!dialogue.shown) printPlan(report);
     printOutcome(path, report, dryRun);
   }
   if (dryRun && report.damaged) throw stillDamaged(path, report, flags);

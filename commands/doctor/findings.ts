@@ -11,7 +11,7 @@ import { counted } from "../../src/units.ts";
 const LABEL_COLUMNS = 9;
 const LEAST_WRAPPED_COLUMNS = 30;
 /** More than this would push the verdict's context off the screen. */
-const MOST_SHOWN = 20;
+export const MOST_SHOWN = 20;
 
 export const NO_KEY = "Content was not authenticated: without the key, only checksums and " +
   "structure can be checked.";

@@ -24,11 +24,18 @@ export interface StorePlan extends LogPlan {
   /** The files that go to quarantine, by their names within the store. */
   originals: string[];
   rewritesControl: boolean;
+  /** The plan holds only while `standingOf` gives this. */
+  standing: string;
   /** Whether the page file is emptied, to be rebuilt from what `truncate` leaves of the log. */
   resetsPages: boolean;
 }
 
 export type StorePlanOptions = Pick<LogPlanOptions, "truncate" | "copy" | "onProgress">;
+
+/** All that a plan depends on, apart from the bytes that it read. */
+export function standingOf({ generation, control, end }: Log): string {
+  return `${generation} ${control.start.sequence} ${control.trimBefore} ${end.sequence} ${end.offset}`;
+}
 
 function isForeign(log: Log, name: SegmentName): boolean {
   const { control } = log;
@@ -143,6 +150,7 @@ export function planStore(subject: Subject, options: StorePlanOptions, locked = 
   const header = withSurvey(pageTargetOf(log), (survey) => survey.header);
   if (!locked) log.refresh();
   const foreign = hideForeignSegments(log, locked);
+  const standing = standingOf(log);
   const chores = planChores(subject, foreign);
   const canRebuild = options.truncate === true && log.control.releasedSerial === 0 &&
     listGaps(log).length === 0;
@@ -161,5 +169,14 @@ export function planStore(subject: Subject, options: StorePlanOptions, locked = 
   const originals = [...segments.map((name) => `${WAL}/${name}`), ...resetsPages ? PAGE_FILES : []];
   checkSealable(log, originals);
   const rewritesControl = plan.actions.some(({ kind }) => kind === "rebuild-control");
-  return { ...planned, plan, badIndexes, foreign, originals, rewritesControl, resetsPages };
+  return {
+    ...planned,
+    plan,
+    badIndexes,
+    foreign,
+    originals,
+    rewritesControl,
+    resetsPages,
+    standing,
+  };
 }

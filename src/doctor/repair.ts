@@ -1,11 +1,12 @@
 import { hasCode, WalError } from "../errors.ts";
 import type { Disk } from "../io/disk.ts";
+import type { Log } from "../log/log.ts";
 import type { OnProgress } from "./check_log.ts";
 import { CopySource } from "./copy_source.ts";
 import { checkMaxLoss, describeLoss, isLossy, lostRecords, type RepairPlan } from "./plan.ts";
 import { repairLonePages, repairSegment, withHeaderRestored } from "./repair_file.ts";
 import { type Outcome, repairStore } from "./repair_store.ts";
-import { logOf, openSubject, type Subject, type SubjectOptions } from "./subject.ts";
+import { openSubject, type Subject, type SubjectOptions } from "./subject.ts";
 
 export interface RepairOptions extends Omit<SubjectOptions, "donor"> {
   /** Only plan. */
@@ -46,6 +47,12 @@ async function openDamaged(disk: Disk, path: string, options: SubjectOptions): P
   }
 }
 
+function logOfCopy({ kind, log, path }: Subject): Log {
+  if (kind !== "pages") return log!;
+  const message = `${path} is a page file; give --from the whole backup or copy that it lies in`;
+  throw new WalError("invalid", message, { file: path });
+}
+
 async function approve(
   { kind, path }: Subject,
   plan: RepairPlan,
@@ -74,7 +81,13 @@ function repairOpen(
       `a key was given, but ${path} is not encrypted, so nothing was changed; leave the key out`;
     throw new WalError("key", message, { file: path });
   }
-  const copy = from && new CopySource(logOf(subject), from);
+  if (kind === "pages" && (from || truncate)) {
+    throw new WalError(
+      "invalid",
+      "--from and --truncate apply to a store or a segment, not to a page file",
+    );
+  }
+  const copy = from && new CopySource(log!, from);
   const job = {
     dryRun,
     truncate,
@@ -101,7 +114,7 @@ export async function repair(
   const copy = typeof from === "string" ? await openSubject(disk, from, { waitMs }) : from;
   let subject;
   try {
-    subject = await openDamaged(disk, path, { ...options, donor: copy && logOf(copy) });
+    subject = await openDamaged(disk, path, { ...options, donor: copy && logOfCopy(copy) });
     const outcome = await repairOpen(subject, copy, options);
     return {
       ...outcome,

@@ -151,12 +151,6 @@ export async function repairLonePages(
   subject: Subject,
   options: StoreRepairOptions,
 ): Promise<Outcome> {
-  if (options.copy || options.truncate) {
-    throw new WalError(
-      "invalid",
-      "--from and --truncate apply to a store or a segment, not to a page file",
-    );
-  }
   const findings = new Findings();
   const plan = await withPages(subject, (target) => {
     checkPages(subject, target, findings);

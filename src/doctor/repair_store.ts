@@ -16,7 +16,7 @@ import { segmentBytes } from "./check_log.ts";
 import { checkSealable, keepOriginals } from "./keep_originals.ts";
 import { emptyPlan, isLossy, joinPlans, lostRecords, type RepairPlan } from "./plan.ts";
 import { type PagePlan, planPages } from "./plan_pages.ts";
-import { planStore, type StorePlan, type StorePlanOptions } from "./plan_store.ts";
+import { planStore, standingOf, type StorePlan, type StorePlanOptions } from "./plan_store.ts";
 import { rebuildLog } from "./rebuild_log.ts";
 import { type AmendedLayout, type Subject, withPages } from "./subject.ts";
 
@@ -29,11 +29,6 @@ export interface StoreRepairOptions extends StorePlanOptions {
 export interface Outcome extends RepairPlan {
   /** The reports and repaired copies that were written. */
   written: string[];
-}
-
-/** All that a plan depends on, apart from the bytes that it read. */
-function standingOf({ generation, control, end }: Log): string {
-  return `${generation} ${control.start.sequence} ${control.trimBefore} ${end.sequence} ${end.offset}`;
 }
 
 function losesMore(actual: RepairPlan, approved: RepairPlan): boolean {
@@ -116,12 +111,7 @@ class StoreRepair {
   async run(): Promise<Outcome> {
     const { subject, options, written } = this;
     const reader = subject.log!;
-    let standing = "";
-    const logPlan = untilSettled(reader, () => {
-      const planned = planStore(subject, options);
-      standing = standingOf(reader);
-      return planned;
-    });
+    const logPlan = untilSettled(reader, () => planStore(subject, options));
     const { spans, cuts } = logPlan.repair;
     const foreseen: PagePlan = logPlan.resetsPages ? { plan: emptyPlan() } : await withPages(
       subject,
@@ -136,9 +126,7 @@ class StoreRepair {
     if (foreseen.needsKey && logPlan.plan.actions.length === 0) throw foreseen.needsKey;
     await options.approve(whole);
 
-    const logDone = logPlan.plan.actions.length > 0
-      ? await this.repairLog(logPlan, standing)
-      : logPlan.plan;
+    const logDone = logPlan.plan.actions.length > 0 ? await this.repairLog(logPlan) : logPlan.plan;
     // Mending the log may change what the page file needs, and what that costs.
     const pages = spans.length > 0 ? await this.planPagesAgain(logDone, whole) : foreseen;
     if (pages.needsKey) throw amended(pages.needsKey, "the rest of the store has been repaired");
@@ -152,14 +140,15 @@ class StoreRepair {
     this.writable.log.close();
   }
 
-  private repairLog(approved: StorePlan, standing: string): Promise<RepairPlan> {
+  private repairLog(approved: StorePlan): Promise<RepairPlan> {
     const { writable, writable: { log }, options } = this;
     return rewriteStore(log, (rewrite) => {
-      const isCurrent = standingOf(log) === standing;
+      const isCurrent = standingOf(log) === approved.standing;
       const planned = isCurrent ? approved : planStore(writable, options, true);
       requireApproved(planned.plan, approved.plan, log.path);
       this.written.push(...applyToLog(rewrite, planned, options));
-      return isCurrent || planned.repair.spans.length > 0 ? planned.plan : approved.plan;
+      // A second plan lacks what the recovery under the lock has already done.
+      return planned.repair.spans.length > 0 ? planned.plan : approved.plan;
     }, { allowDamage: true });
   }
 

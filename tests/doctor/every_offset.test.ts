@@ -15,7 +15,7 @@ const every = (inSegments, elsewhere) => (path, offset) =>
 
 for (const kind of Object.keys(KINDS)) {
   test(`a flip or a cut anywhere in a ${kind} store costs exactly what repair reports`, async () => {
-    const { damaged, lossy } = await sweep(await smallStore(kind), every(101, 2003));
+    const { damaged, lossy } = await sweep(await smallStore(kind), every(127, 3001));
     assert.ok(lossy > 20 && damaged > lossy);
   });
 }

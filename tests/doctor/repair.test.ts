@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { repair } from "../../src/doctor/repair.ts";
 import { verify } from "../../src/doctor/verify.ts";
+import { Engine } from "../../src/store/engine.ts";
 import { Store } from "../../src/store/store.ts";
 import { test } from "../support/cli.ts";
 import {
@@ -284,4 +285,27 @@ test("a repair that runs out of room leaves the store as it was", async () => {
   disk.capacityBytes = disk.usedBytes + 600;
   await assert.rejects(repair(disk, STORE, AGREE), { code: "ENOSPC" });
   assert.deepEqual(filesOf(disk), before);
+});
+
+test("a write at any moment of the planning is part of the history that the repair keeps", async () => {
+  const sample = await smallStore("plain");
+  await rotLsn(sample.disk, 1);
+  for (let at = 1, opens = Infinity; at < opens; at += 3) {
+    const disk = sample.disk.clone();
+    const engine = await Engine.open(STORE, { disk: disk.spawn() });
+    const label = { topic: "t", timeUs: 0, expiresUs: Infinity, takesLsn: true };
+    let lsn = sample.lastLsn;
+    opens = 0;
+    disk.hook = ({ process, name }) => {
+      if (process !== disk || name !== "open" || ++opens !== at) return;
+      engine.writeNow(engine.consent(), (writer) => {
+        lsn = writer.addEntry(label, Buffer.from("during"));
+        writer.updateControl({});
+      });
+    };
+    await repair(disk, STORE, { consent: () => disk.hook = undefined });
+    const { control, end } = engine.refreshed();
+    assert.deepEqual([end.lsn, control.branches[0].lsn], [lsn + 1, lsn + 1], `at ${at}`);
+    await engine.close();
+  }
 });

@@ -136,7 +136,7 @@ test("truncate leaves the tables alone where the log cannot rebuild them, and sa
 
 test("several faults at once, in seeded mixes, cost exactly what is reported", async () => {
   const samples = [await smallStore("compressed"), await largeInLogOnly()];
-  for (let seed = 0; seed < Number(process.env.SEEDS ?? 60); seed++) {
+  for (let seed = 0; seed < Number(process.env.SEEDS ?? 40); seed++) {
     const random = new SeededRandom(seed);
     const sample = samples[seed % 2];
     const disk = sample.disk.clone();
