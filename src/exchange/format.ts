@@ -15,8 +15,8 @@ export interface RowTimes {
 }
 
 export interface ExchangedRow extends RowTimes {
-  key: Uint8Array;
-  value: Uint8Array;
+  key: Buffer;
+  value: Buffer;
 }
 
 /** What an entry's line says beside its data. The import fills in what is undefined. */

@@ -20,6 +20,7 @@ const MAX_KEPT_BYTES = 4 * MIB;
 
 /** A JSON string that holds no control character, and so is safe on a terminal. */
 export function jsonString(text: string): string {
+  if (!/[^ !#-[\]-~]/.test(text)) return `"${text}"`;
   const escape = (char: string): string => `\\u00${char.charCodeAt(0).toString(16)}`;
   return JSON.stringify(text).replace(/[\x7f-\x9f]/g, escape);
 }

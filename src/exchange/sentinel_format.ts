@@ -118,9 +118,9 @@ class Reader implements FormatReader {
   }
 }
 
-function textOf(bytes: Uint8Array): string | undefined {
-  if (!process.getBuiltinModule("node:buffer").isUtf8(bytes)) return undefined;
-  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length).toString();
+function textOf(bytes: Buffer): string | undefined {
+  const text = bytes.toString();
+  return text.includes("\ufffd") && !bytes.equals(Buffer.from(text)) ? undefined : text;
 }
 
 function isJson(text: string): boolean {

@@ -19,10 +19,10 @@ for (const [format, form] of Object.entries(FORMS)) {
     const mark = (type) =>
       format === "sentinel" ? `echo '{"entry_type":"${type}","transaction_id":"t"}';` : "";
     const input = `{ ${mark("Begin")} seq ${LINES} | sed 's/.*/${form}/'; ${mark("Commit")} }`;
-    const script = `${input} | env time -f %M -o peak walctl import store
-      walctl export store --format ${format} | wc -l`;
-    const { code, stdout, stderr } = shell(script, store);
-    assert.deepEqual([code, Number(stdout)], [0, LINES], stderr);
+    const { code, stderr } = shell(`${input} | env time -f %M -o peak walctl import store`, store);
+    assert.equal(code, 0, stderr);
+    const exported = shell(`walctl export store --format ${format} | wc -l`, store);
+    assert.equal(Number(exported.stdout), LINES);
     console.log(`peak: ${Math.round(store.read("peak") / 1024)} MiB of memory`);
     assert.ok(Number(store.read("peak")) < MAX_KIBIBYTES);
   });
