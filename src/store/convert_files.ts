@@ -3,6 +3,7 @@
 import { makeSalvager } from "../crypto/keys.ts";
 import { PASSTHROUGH, type Sealer, type WrappedKey } from "../crypto/sealer.ts";
 import { amended, isDiskFull, WalError } from "../errors.ts";
+import { listIfPresent } from "../io/files.ts";
 import { FrameCodec } from "../log/codec.ts";
 import type { Log } from "../log/log.ts";
 import type { Rewrite } from "../log/rewrite.ts";
@@ -12,6 +13,8 @@ import { formatSize } from "../units.ts";
 import { convertLog } from "./convert_log.ts";
 import { convertQuarantine, listQuarantine } from "./convert_quarantine.ts";
 import type { Engine } from "./engine.ts";
+
+const OUTGOING = "outbox/outgoing";
 
 /** The form that a store is to have. */
 export interface Form {
@@ -38,6 +41,14 @@ function bytesInUse(log: Log): number {
   const older = log.segments().slice(0, -1).map((name) => log.segmentPath(name));
   return [pagePaths(log.path).pages, ...older]
     .reduce((sum, path) => sum + (log.disk.stat(path)?.size ?? 0), log.end.offset);
+}
+
+/** An archiver that was killed leaves copies here, and makes them anew when it needs them. */
+function clearOutgoing({ disk, layout }: Log): void {
+  const directory = layout.pathOf(OUTGOING);
+  const names = listIfPresent(disk, directory);
+  for (const name of names) disk.remove(`${directory}/${name}`);
+  if (names.length > 0) disk.syncDirectory(directory);
 }
 
 function explained(error: unknown, rewrite: Rewrite | undefined, totalBytes: number): unknown {
@@ -77,6 +88,7 @@ export async function convertFiles(
     });
     convertLog(rewrite, new FrameCodec(log.storeId, sealer), advance);
     progress?.(totalBytes, totalBytes);
+    clearOutgoing(log);
     const { appliedSerial, pending, backlogBytes } = log.head;
     rewrite.commit();
     // A head made from scratch would send readers of tables through the whole log.

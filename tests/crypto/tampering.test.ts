@@ -153,3 +153,19 @@ for (const cipher of CIPHERS) {
     await assertSound(sound, KEY);
   });
 }
+
+test("a gap in place of a table change never brings the old value back", async () => {
+  const disk = new MemoryDisk();
+  const writer = await Store.create(STORE, { disk, secret: KEY });
+  for (const role of ["admin", "guest"]) await writer.table("roles").put("eve", role);
+  await writer.close();
+  disk.remove(`${STORE}/head`);
+  for (const body of [Buffer.alloc(0), Buffer.alloc(40)]) {
+    const forged = disk.clone();
+    editFrames(forged, ([, demotion]) => {
+      Object.assign(demotion, { kind: GAP, flags: 0, serial: 3, plainLength: 0, body });
+    });
+    await using store = await Store.open(STORE, { disk: forged, secret: KEY });
+    assert.throws(() => store.table("roles").get("eve"), { kind: "damaged" });
+  }
+});

@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { archiveSegments } from "../../src/archive/archive.ts";
 import { unlockKey } from "../../src/crypto/keys.ts";
 import { CIPHERS, type Secret } from "../../src/crypto/sealer.ts";
 import { verify } from "../../src/doctor/verify.ts";
@@ -87,6 +88,19 @@ for (const [cipher, other] of [[XCHACHA, XAES], [XAES, XCHACHA]] as const) {
 test("the search finds the marker in every kind of file of a plain store", async () => {
   const kinds = markedFiles(await markedStore()).map((name) => name.replace(/.*\./, ""));
   assert.deepEqual([...new Set(kinds)].sort(), ["db", "idx", "staging", "torn", "wal"]);
+});
+
+test("encrypt takes away the copies that a killed archiver left on their way out", async () => {
+  const live = await markedStore();
+  let disk = live;
+  const engine = await Engine.open(STORE, { disk });
+  await archiveSegments(engine, {
+    upload: (path) => Promise.resolve(void (path.endsWith(".idx") && (disk = live.clone()))),
+  });
+  await engine.close();
+  assert.ok(markedFiles(disk).some((name) => name.startsWith("outbox/")));
+  await encrypt(STORE, KEY, { disk });
+  assert.deepEqual(markedFiles(disk), []);
 });
 
 test("plain rekey changes only the control files, and leaves the old key in neither", async () => {
