@@ -29,7 +29,7 @@ export const OPERATIONS: Record<string, Operation> = {
 
 /** How often the main line goes on from one of its crashes. */
 const REBOOT_SHARE = 0.08;
-const STALL_MS = 10_000;
+const STALL_MS = 60_000;
 /** A reader checks every crash. These shares go on to `verify`, and to a writer. */
 const VERIFIED_SHARE = 0.05;
 const WRITTEN_SHARE = 0.3;

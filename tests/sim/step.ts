@@ -1,6 +1,6 @@
 // One operation, with all that is done to it: failed calls, a kill, other processes at work between
 // its calls, and copies of the disk as a crash at each call would leave it.
-import { hasCode, isKind, WalError } from "../../src/errors.ts";
+import { hasCode, WalError } from "../../src/errors.ts";
 import type { DiskCall, DiskFault, MemoryDisk } from "../../src/io/memory_disk.ts";
 import type { Engine } from "../../src/store/engine.ts";
 import type { Dice } from "./dice.ts";
@@ -168,7 +168,7 @@ export class Step {
       return injected || (this.diskIsFull && hasCode(error, "ENOSPC")) ||
         (error.kind === "poisoned" && process.engine!.gate.isPoisoned);
     }
-    if (isKind(error, "key")) return world.hasOldKey(process);
+    if (error.kind === "key") return world.hasOldKey(process);
     return error.kind === "locked" && world.holdsSnapshot;
   }
 

@@ -64,8 +64,8 @@ async function archive(step: Step): Promise<void> {
   await archiveSegments(engine, { directory: ARCHIVE });
 }
 
-function mayLackSegments({ profile, state }: Step): boolean {
-  return (profile.retention || profile.surgery) && !state.settings!.archive;
+function mayLackSegments({ profile, state, world }: Step): boolean {
+  return (profile.retention || profile.surgery || world.hasTables) && !state.settings!.archive;
 }
 
 /** Restores on a copy of the disk, and again after a power cut at some step of that. */

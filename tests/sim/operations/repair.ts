@@ -1,14 +1,24 @@
 // Repairing a rotten copy of the store. The result becomes a crash like any other, so that more
 // operations follow on it.
 import { repair, type RepairOptions, type RepairReport } from "../../../src/doctor/repair.ts";
-import { openSubject } from "../../../src/doctor/subject.ts";
-import { readSmallFile } from "../../../src/io/files.ts";
+import { readSmallFile, writeNewFile } from "../../../src/io/files.ts";
 import type { MemoryDisk } from "../../../src/io/memory_disk.ts";
 import { decodeHead, HEAD_BYTES } from "../../../src/log/head.ts";
 import { segmentsIn } from "../../../src/log/layout.ts";
 import { changesDisk, lookAfresh, STORE, verifyAfresh } from "../look.ts";
 import { insist, match, type Seen, type State } from "../state.ts";
 import type { Step } from "../step.ts";
+
+function copyTree(source: MemoryDisk, from: string, target: MemoryDisk, to: string): void {
+  target.makeDirectory(to);
+  for (const name of source.list(from)) {
+    const [path, copy] = [`${from}/${name}`, `${to}/${name}`];
+    if (source.stat(path)!.kind === "directory") copyTree(source, path, target, copy);
+    else writeNewFile(target, copy, readSmallFile(source, path, Infinity)!);
+  }
+  target.syncDirectory(to);
+  target.syncDirectory("/");
+}
 
 /** What the store must hold after a repair that owned up to this loss, and to no other. */
 function stateLeft(step: Step, { lost, lostRows }: RepairReport, seen: Seen): State {
@@ -46,7 +56,8 @@ function lostItsWitness(disk: MemoryDisk, rotten: string): boolean {
 
 export async function repairRot(step: Step, disk: MemoryDisk, rotten: string): Promise<void> {
   const { dice, world, state } = step;
-  const from = dice.chance(0.3) ? await openSubject(world.disk.clone(), STORE, {}) : undefined;
+  const from = dice.chance(0.3) ? `/copy-${dice.next()}` : undefined;
+  if (from) copyTree(world.disk.clone(), STORE, disk, from);
   const secret = state.key && { key: state.key };
   const options = { secret, from, truncate: dice.chance(0.15), consent: () => true };
   world.trace?.(`  repair${from ? " from a copy" : ""}${options.truncate ? ", truncating" : ""}`);

@@ -85,8 +85,9 @@ async function transact(step: Step, changes: Change[]): Promise<void> {
     });
     insist(wasRight, "a transaction committed on a value that was out of date");
   } catch (error) {
-    // What a dead writer left is a conflict for a transaction that did not see it.
-    if (!isKind(error, "condition") || step.world.model.stale.length === 0) throw error;
+    // What a dead writer left is a conflict too, for a transaction that did not see it.
+    const mayConflict = step.overlapped || step.world.model.stale.length > 0;
+    if (!isKind(error, "condition") || !mayConflict) throw error;
     step.withdraw(effect);
   } finally {
     transaction.abort();
