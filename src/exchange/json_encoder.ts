@@ -11,6 +11,8 @@ const LETTER_U = 117;
 const DELETE = 0x7f;
 /** In UTF-8 the controls U+0080 to U+009F are this byte and then their code. */
 const C1_LEAD = 0xc2;
+/** And the line separators and the marks that reorder text start with this one. */
+const PUNCTUATION_LEAD = 0xe2;
 const LONGEST_ESCAPE = 6;
 const HEX = "0123456789abcdef";
 /** The letter that follows the backslash for the codes 8 to 13. JSON has none for 11. */
@@ -21,8 +23,8 @@ const MAX_KEPT_BYTES = 4 * MIB;
 /** A JSON string that holds no control character, and so is safe on a terminal. */
 export function jsonString(text: string): string {
   if (!/[^ !#-[\]-~]/.test(text)) return `"${text}"`;
-  const escape = (char: string): string => `\\u00${char.charCodeAt(0).toString(16)}`;
-  return JSON.stringify(text).replace(/[\x7f-\x9f]/g, escape);
+  const escape = (char: string): string => `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`;
+  return JSON.stringify(text).replace(/[\x7f-\x9f\u2028-\u202e\u2066-\u2069]/g, escape);
 }
 
 function putEscape(code: number, into: Buffer, at: number): number {
@@ -31,11 +33,17 @@ function putEscape(code: number, into: Buffer, at: number): number {
   else if (code >= 8 && code <= 13 && code !== 11) into[at++] = LETTERS.charCodeAt(code - 8);
   else {
     into[at++] = LETTER_U;
-    into[at++] = into[at++] = ZERO;
-    into[at++] = HEX.charCodeAt(code >> 4);
-    into[at++] = HEX.charCodeAt(code & 15);
+    for (let shift = 12; shift >= 0; shift -= 4) into[at++] = HEX.charCodeAt(code >> shift & 15);
   }
   return at;
+}
+
+/** The code of such a separator or mark, given the two bytes after its first; or else 0. */
+function unsafePunctuation(second: number, third: number): number {
+  const unsafe = second === 0x80
+    ? third >= 0xa8 && third <= 0xae
+    : second === 0x81 && third >= 0xa6 && third <= 0xa9;
+  return unsafe ? 0x2000 | (second & 63) << 6 | third & 63 : 0;
 }
 
 /** Whether any of four bytes is a control, a quote, a backslash or not ASCII. */
@@ -148,6 +156,11 @@ export class JsonEncoder {
           at = putEscape(code, bytes, at);
         } else if (code === C1_LEAD && from < end && data[from] < 0xa0) {
           at = putEscape(data[from++], bytes, at);
+        } else if (
+          code === PUNCTUATION_LEAD && from + 1 < end &&
+          unsafePunctuation(data[from], data[from + 1])
+        ) {
+          at = putEscape(unsafePunctuation(data[from++], data[from++]), bytes, at);
         } else bytes[at++] = code;
       }
     }

@@ -34,11 +34,16 @@ test("an entry's line has the documented fields in order", () => {
 test("any bytes come back from their line, which holds no control character", () => {
   const json = new EntryJson();
   const latin = fc.uint8Array().map((bytes) => Buffer.from(bytes).toString("latin1"));
-  const item = fc.oneof(fc.uint8Array(), fc.string(), fc.string({ unit: "binary" }), latin);
+  const marks = fc.array(fc.integer({ min: 0x2020, max: 0x2070 })).map((codes) =>
+    String.fromCharCode(...codes)
+  );
+  const item = fc.oneof(marks, fc.uint8Array(), fc.string(), fc.string({ unit: "binary" }), latin);
   const property = fc.property(fc.array(item, { minLength: 1 }), (items) => {
-    const lines = json.lines(runOf(items, { lsn: 97, topic: "\x9b\x1b" })).toString().split("\n");
+    const lines = json.lines(runOf(items, { lsn: 97, topic: "\x9b\x1b\u202e" })).toString().split(
+      "\n",
+    );
     items.forEach((item, index) => {
-      assert.doesNotMatch(lines[index], /\p{Cc}/u);
+      assert.doesNotMatch(lines[index], /[\p{Cc}\u2028-\u202e\u2066-\u2069]/u);
       const { lsn, data, data_base64 } = JSON.parse(lines[index]);
       assert.equal(lsn, 97 + index);
       assert.equal(data !== undefined, isUtf8(Buffer.from(item)));
