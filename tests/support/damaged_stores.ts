@@ -1,5 +1,6 @@
 // Small stores on the in-memory disk, ways to damage them, and the truth to compare them with.
 import assert from "node:assert/strict";
+import { createHash } from "node:crypto";
 import { listRecords } from "../../src/doctor/list_records.ts";
 import { repair } from "../../src/doctor/repair.ts";
 import { openSubject } from "../../src/doctor/subject.ts";
@@ -100,6 +101,7 @@ export class Sample {
   units = [];
   checkpointLsn = 0;
   lastLsn = 0;
+  outcomesChecked = new Set();
 
   constructor(readonly options = {}) {}
 
@@ -232,6 +234,14 @@ async function checkLoss(sample, disk, report) {
   });
 }
 
+function digestOf(disk, { lost, lostRows }) {
+  const hash = createHash("sha1").update(JSON.stringify([lost, lostRows]));
+  for (const [path, bytes] of filesOf(disk)) {
+    if (!path.includes("/quarantine/")) hash.update(`${path} ${bytes.length}`).update(bytes);
+  }
+  return hash.digest("hex");
+}
+
 /** Holds a damaged copy of a sample to the promises of `verify` and `repair`. Gives the report. */
 export async function checkRepair(sample, disk, options = {}) {
   const { secret } = sample;
@@ -241,6 +251,10 @@ export async function checkRepair(sample, disk, options = {}) {
   assert.equal(report.damaged, !verified.ok);
   if (verified.ok) assert.equal(report.lostRecords, 0);
   if (secret && "secret" in options) await repair(disk, STORE, { secret });
+  // Damage at neighbouring offsets is repaired into the very same bytes, which need one check.
+  const outcome = digestOf(disk, report);
+  if (sample.outcomesChecked.has(outcome)) return report;
+  sample.outcomesChecked.add(outcome);
   const { problems, warnings } = await verify(disk, STORE, { secret });
   assert.deepEqual([...problems, ...warnings], []);
   await checkLoss(sample, disk, report);
