@@ -246,7 +246,8 @@ function scan(input: TailInput, name: SegmentName, segment: Segment, blank: Segm
     }
   }
   const { pending } = state;
-  if (pending?.sequence === name.sequence && pending.offset > offset) state.pending = undefined;
+  // Under another salt the offset is of a segment that has since been rewritten, and says nothing.
+  if (pending?.salt === state.salt && pending.offset > offset) state.pending = undefined;
   return tail;
 }
 
