@@ -31,6 +31,7 @@ import type { SegmentName } from "../log/segment_header.ts";
 import { stepThrough, walkSegment } from "../log/summary.ts";
 import { untilSettled, Walker } from "../log/walker.ts";
 import { readPageHeader } from "../pages/copy.ts";
+import { withPageFile } from "../pages/page_file.ts";
 import { pagePathsOf } from "../tables/location.ts";
 import { SYSTEM, TableRecord } from "../tables/record.ts";
 import { Tables } from "../tables/tables.ts";
@@ -184,6 +185,10 @@ export async function truncate(
     const lastLsn = log.end.lsn - 1;
     const cut = planTruncate(log, afterLsn);
     if (!cut) return { lastLsn, removed: 0 };
+    // A flush that was staged and never committed may hold what is cut, and would stand in for a
+    // torn page 0.
+    rewrite.heads.publish({ pagesTag: randomU32(log.disk) });
+    withPageFile(log.disk, pagePathsOf(log), (file) => file.settle());
     cutLog(rewrite, cut, afterLsn);
     return { lastLsn: afterLsn, removed: lastLsn - afterLsn };
   });
