@@ -9,7 +9,7 @@ import { WriteGate } from "./gate.ts";
 import { openLog, type OpenOptions } from "./open.ts";
 
 /** A process that is leaving checkpoints sooner, since every later command pays for the backlog. */
-const CLOSING_SHARE = 1 / 16;
+const CLOSING_SHARE = 1 / 64;
 /** After a checkpoint was put off, this share of the setting passes before the next try. */
 const RETRY_SHARE = 1 / 8;
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
