@@ -57,6 +57,8 @@ export {
 
 export { backup, type BackupOptions, type BackupReport } from "./archive/backup.ts";
 export { restore, type RestoreOptions, type RestoreReport } from "./archive/restore.ts";
+export type { ArchiveReport } from "./archive/archive.ts";
+export type { ArchiveDestination } from "./archive/shelf.ts";
 export type { RemoteOptions } from "./archive/remote/options.ts";
 
 export {

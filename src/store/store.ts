@@ -1,3 +1,5 @@
+import { type ArchiveReport, archiveSegments } from "../archive/archive.ts";
+import type { ArchiveDestination } from "../archive/shelf.ts";
 import { WalError } from "../errors.ts";
 import { MIB } from "../limits.ts";
 import type { OperationContext } from "../log/access.ts";
@@ -296,6 +298,11 @@ export class Store implements AsyncDisposable, Disposable {
     return await engine.alone(async () =>
       await checkpoint(engine, { context, ...await releaseOptionsOf(engine, this.#options) })
     );
+  }
+
+  /** Brings an archive up to the last sealed segment, after which a checkpoint may release them. */
+  archive(destination: ArchiveDestination, context?: OperationContext): Promise<ArchiveReport> {
+    return archiveSegments(this.#engine, destination, { context });
   }
 
   /** Seals the newest segment and starts another. Resolves to false if it was still empty. */

@@ -122,6 +122,8 @@ test("with archive on, nothing goes that has not been archived", async () => {
   await fillSegments(store, 3);
   assert.equal((await store.checkpoint()).segmentsRemoved, 0);
   assert.equal((await store.trim("all")).segmentsRemoved, 0);
+  assert.equal((await store.archive({ directory: "/archive" })).segments, 3);
+  assert.equal((await store.checkpoint()).segmentsRemoved, 3);
   await store.close();
 });
 
