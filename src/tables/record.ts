@@ -12,7 +12,7 @@
 //     image       u8 0: no row | 1: length, value | 2: expiry, length, value | 3: not recorded
 //
 // A transaction is named by the LSN of its begin record. Bit 7 of the type is set on the first
-// record of each group of a large transaction: undo can start reading there.
+// record of each later group of a large transaction: undo can start reading there.
 import { MAX_DATA_BYTES } from "../limits.ts";
 import { copyBytes, NO_BYTES, withRoom } from "../pages/fields.ts";
 import { NEVER } from "../pages/header.ts";

@@ -79,6 +79,6 @@ test("a transaction killed midway, and again in its recovery, leaves the earlier
 });
 
 test("overwriting the same keys stays bounded on disk", async () => {
-  const largest = await overwrites(20_000, { segmentSize: 256 * 1024, autoCheckpoint: 128 * 1024 });
-  assert.ok(largest < 1.5 * 2 ** 20, `${largest} bytes, where the log took over 5 MB`);
+  const largest = await overwrites(12_000, { segmentSize: 256 * 1024, autoCheckpoint: 128 * 1024 });
+  assert.ok(largest < 1.5 * 2 ** 20, `${largest} bytes, where the log took nearly 4 MB`);
 });

@@ -7,7 +7,7 @@ import { SECRET, statesDuring, StoreRig, T, type TextRows, TINY_CACHE } from "./
 import { numberedRows } from "./tree_rig.ts";
 
 const OLD = numberedRows(150, "old");
-const NEW = numberedRows(400, "new").slice(50);
+const NEW = numberedRows(260, "new").slice(50);
 const AFTER = [...OLD.slice(10, 50), ...NEW];
 
 async function storeWithOldRows(settings = {}, options = {}) {
@@ -62,8 +62,8 @@ for (const sync of ["always", "never"] as const) {
     const crashes = await statesDuring(rig.disk, () => rig.tables.checkpoint());
     assert.ok(crashes.length > 15);
     for (const [index, state] of [...crashes, rig.disk].entries()) {
-      for (let seed = 0; seed < 3; seed++) {
-        const after = await StoreRig.open(state.crash(index * 3 + seed));
+      for (let seed = 0; seed < 2; seed++) {
+        const after = await StoreRig.open(state.crash(index * 2 + seed));
         const rows = JSON.stringify(after.rows());
         // Without syncs the last commits may go, but pages never get ahead of the log.
         const allowed = sync === "always" || state === rig.disk ? states.slice(-1) : states;

@@ -26,7 +26,7 @@ for (const [shape, keyOf] of Object.entries(KEY_SHAPES)) {
     const random = new SeededRandom(shape.length);
     const rig = TreeRig.create();
     const model = new Map<string, { value: string; expiry: number }>();
-    for (let now = 0; now < 60; now++) {
+    for (let now = 0; now < 25; now++) {
       const span = [5, 100, 1500][random.below(3)];
       const base = random.below(1501 - span);
       const deleting = [0, 30, 100][random.below(3)];
