@@ -35,8 +35,10 @@ export interface Profile extends Record<Feature, boolean> {
   steps: number;
   /** The share of operations in which calls fail. */
   faultShare: number;
-  /** The chance of a crash at each call that changes the disk. */
+  /** How many crashes are tried at each call that changes the disk, on average. */
   crashRate: number;
+  /** The share of them that go on to a writer. */
+  writtenShare: number;
 }
 
 export function chooseSchedule(dice: Dice): SyncSchedule {
@@ -72,6 +74,9 @@ export function chooseProfile(dice: Dice): Profile {
     Object.entries(FEATURES).map(([name, share]) => [name, dice.chance(share)]),
   ) as Record<Feature, boolean>;
   const encrypted = dice.chance(0.15);
+  // Some small stores try many fates for the same unsynced sectors, and mostly just read them.
+  const isSmall = !features.long && !features.bulk && !features.copies && !encrypted;
+  const dense = isSmall && dice.chance(features.tables ? 0.2 : 0.7);
   return {
     ...features,
     settings: { ...chooseSettings(dice, features), archive: features.copies && dice.chance(0.6) },
@@ -80,6 +85,7 @@ export function chooseProfile(dice: Dice): Profile {
     firstLsn: dice.pick([1, 1, 1, 1000, 2 ** 40]),
     steps: dice.between(10, 50),
     faultShare: dice.pick([0, 0.15, 0.3, 0.6]),
-    crashRate: features.bulk ? 0.02 : features.long ? 0.1 : 0.5,
+    crashRate: features.bulk ? 0.02 : features.long ? 0.1 : dense ? 6 : 0.4,
+    writtenShare: dense ? 0.02 : 0.3,
   };
 }

@@ -32,7 +32,7 @@ for (const [safeguard, takeOut] of Object.entries(SABOTAGE)) {
     try {
       await assert.rejects(async () => {
         while (++seed <= MOST_SEEDS) await simulate(seed, {});
-      }, ({ message }) => message.includes(`bun tests/sim/main.ts --seed ${seed} `));
+      }, ({ message }) => message.includes(`tests/sim/main.ts --seed ${seed} `));
     } finally {
       putBack();
     }

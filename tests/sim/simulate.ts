@@ -1,6 +1,7 @@
 // Runs one seed. The main line is a random series of operations. Each crash that could have
 // interrupted one is started as a machine of its own, checked, written to and checked again; and that
 // recovery has crashes too.
+import { IS_BUN } from "../../src/io/libc.ts";
 import { MemoryDisk } from "../../src/io/memory_disk.ts";
 import { Dice } from "./dice.ts";
 import { lookAfresh, verifyAfresh } from "./look.ts";
@@ -30,9 +31,8 @@ export const OPERATIONS: Record<string, Operation> = {
 /** How often the main line goes on from one of its crashes. */
 const REBOOT_SHARE = 0.08;
 const STALL_MS = 60_000;
-/** A reader checks every crash. These shares go on to `verify`, and to a writer. */
-const VERIFIED_SHARE = 0.05;
-const WRITTEN_SHARE = 0.3;
+/** A reader checks every crash, and `verify` this many for each that goes on to a writer. */
+const VERIFIED_SHARE = 0.2;
 /** The chance of a crash at a call of a recovery, and of a recovery from that. */
 const RECOVERY_CRASH_RATES = [0.1, 0.05, 0];
 
@@ -96,8 +96,10 @@ class Simulation {
     const seen = await lookAfresh(disk, allowed, before.hasTables);
     const state = pinned(allowed[match(allowed, seen, `a reader after ${what}`)], seen);
     await crash.check?.(disk);
-    if (state.exists && this.run.dice.chance(VERIFIED_SHARE)) await verifyAfresh(disk, state.key);
+    const verifies = this.run.dice.chance(VERIFIED_SHARE * this.run.profile.writtenShare);
+    if (state.exists && verifies) await verifyAfresh(disk, state.key);
     const model = new Model(state, [...before.model.history], crash.fallbacks?.());
+    model.stale = model.fallbacks.slice(0, -1);
     const world = new World(this.run, disk, model, depth);
     world.backupPlace = crash.backupPlace;
     world.hasRebooted = true;
@@ -108,7 +110,7 @@ class Simulation {
     const { dice } = this.run;
     if (depth > 1) before.count("crashes in a recovery");
     const world = await this.reboot(before, crash, depth);
-    if (!dice.chance(WRITTEN_SHARE)) return;
+    if (!dice.chance(depth > 1 ? 0.2 : this.run.profile.writtenShare)) return;
     world.count("crashes followed by a write");
     world.crashRate = RECOVERY_CRASH_RATES[depth - 1];
     world.faultShare /= 4;
@@ -143,7 +145,7 @@ export async function simulate(seed: number, tally: Tally, trace?: Run["trace"])
   try {
     await Promise.race([simulation.runMainLine(new MemoryDisk({ seed })), stalled]);
   } catch (cause) {
-    const replay = `bun tests/sim/main.ts --seed ${seed} --trace`;
+    const replay = `${IS_BUN ? "bun" : "deno run -A"} tests/sim/main.ts --seed ${seed} --trace`;
     throw new Error(`${(cause as Error).message}\nReplay it with: ${replay}`, { cause });
   } finally {
     clearInterval(timer);

@@ -9,7 +9,7 @@ import { applied, type Effect, markReleasable, outcomes, statesAfter } from "./m
 import type { BackupPlace } from "./operations/copies.ts";
 import type { Process } from "./process.ts";
 import type { Feature, Profile } from "./profile.ts";
-import { insist, marked, match, pinned, type Seen, type State } from "./state.ts";
+import { marked, match, pinned, type Seen, type State } from "./state.ts";
 import type { World } from "./world.ts";
 
 export interface Operation {
@@ -40,7 +40,7 @@ export interface Crash {
 const CANNOT_FAIL = new Set(["close", "unlock", "watch", "sleep", "pause"]);
 /** Calls that change nothing are many, and less is likely to go wrong at them. */
 const READING_SHARE = 0.08;
-const MOST_CRASHES = 24;
+const MOST_CRASHES = 48;
 
 export class Step {
   readonly dice: Dice;
@@ -125,8 +125,8 @@ export class Step {
     if (changes && call.process === this.process.disk && this.process.readOnly) {
       this.fail(new Error(`a reader called ${call.name} on ${call.path}`));
     }
-    const crashRate = world.crashRate * (this.operation.crashShare ?? 1);
-    if (changes && dice.chance(crashRate)) this.crash(`${call.name} ${call.path}`);
+    let crashes = changes ? world.crashRate * (this.operation.crashShare ?? 1) : 0;
+    for (; crashes > 0 && dice.chance(crashes); crashes--) this.crash(`${call.name} ${call.path}`);
     if (dice.chance(this.overlapRate)) world.overlap(this, call.process);
     if (!dice.chance(changes ? this.faultRate : this.faultRate * READING_SHARE)) return undefined;
     const kills = dice.chance(0.4) || CANNOT_FAIL.has(call.name);
@@ -134,7 +134,11 @@ export class Step {
     this.faultRate = dice.pick([0, 0, 0.3]);
     world.count(kills ? "kills" : "failed calls");
     const fail = kills ? "kill" : changes ? dice.pick(["EIO", "ENOSPC"]) : "EIO";
-    return { fail, afterBytes: dice.chance(0.5) ? dice.below(call.length ?? 0) : 0 };
+    world.hasFailedSync ||= call.name === "sync" && !kills;
+    // A kernel never leaves half of so small a write. That is tried all the same, except where the
+    // head is the only record that a sync has failed.
+    const mayTear = !(world.hasFailedSync && call.path.endsWith("/head"));
+    return { fail, afterBytes: dice.chance(0.5) && mayTear ? dice.below(call.length ?? 0) : 0 };
   }
 
   crash(place: string): void {
@@ -143,7 +147,7 @@ export class Step {
     const [fallbacks, bases, check] = [model.fallbacks, [...this.bases], this.checkCrash];
     const afterPowerCut = () => [...fallbacks, ...statesAfter(bases, effects)];
     const shared = { place, backupPlace, check };
-    if (dice.chance(0.1)) {
+    if (dice.chance(Math.min(0.1, 0.1 / this.world.crashRate))) {
       const allowed = () => statesAfter(bases.slice(-1), effects);
       const killed = disk.clone();
       this.crashes.push({
@@ -215,18 +219,17 @@ export class Step {
     const possible = outcomes(model.current, failed);
     const states = possible.map(({ state }) => state);
     const seen = await lookAfresh(world.disk, states, world.hasTables);
-    const { state, effects } = possible[match(states, seen, "a reader after a failure")];
     const mustUndo = this.process.disk.alive && faults.length <= 1 &&
       failed.every((effect) => effect.undoable);
-    if (mustUndo) match(states.slice(0, 1), seen, "a reader after a write that was undone");
-    if (!mustUndo || faults.includes("sync")) {
-      model.allow([
-        ...this.bases.length > 1 ? statesAfter(this.bases, this.effects) : [],
-        ...states,
-      ]);
-    }
-    insist(seen.exists || !this.bases[0].exists, "the store has gone");
-    model.adopt(pinned(mustUndo ? states[0] : state, seen));
-    return mustUndo ? [] : effects;
+    const index = mustUndo
+      ? match(states.slice(0, 1), seen, "a reader after a write that was undone")
+      : match(states, seen, "a reader after a failure");
+    const { state, effects } = possible[index];
+    if (this.bases.length > 1) model.allow(statesAfter(this.bases, this.effects));
+    model.allow(states.slice(0, index + 1));
+    model.adopt(pinned(state, seen));
+    // A cut that was not synced may be lost, until something that was written after it is durable.
+    if (!mustUndo || faults.includes("sync")) model.allow(states.slice(index + 1));
+    return effects;
   }
 }

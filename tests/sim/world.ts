@@ -38,6 +38,7 @@ export class World {
   keyGeneration = 0;
   backupPlace = NO_BACKUP;
   hasRebooted = false;
+  hasFailedSync = false;
   private step?: Step;
 
   constructor(readonly run: Run, readonly disk: MemoryDisk, model: Model, depth = 0) {

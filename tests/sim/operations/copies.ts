@@ -74,10 +74,12 @@ async function restoreAndCheck(step: Step, wanted: State, to: number | undefined
   const disk = world.disk.clone();
   const crashes: MemoryDisk[] = [];
   const { history } = world.model;
-  // If all that followed the backup went unarchived, there is no gap to notice.
-  const allowed = mayLackSegments(step)
-    ? [...history.slice(world.backupPlace.from), wanted]
-    : [wanted];
+  // If all that followed the backup went unarchived, there is no gap to notice. And a backup may
+  // have kept what a power cut took from the store, as long as nothing has taken its place.
+  const isAhead = ({ lastLsn, entries }: State) =>
+    lastLsn > step.state.lastLsn && step.state.entries.every((entry) => entries.includes(entry));
+  const backups = history.slice(world.backupPlace.from);
+  const allowed = [...backups.filter((state) => mayLackSegments(step) || isAhead(state)), wanted];
   const run = async (disk: MemoryDisk) => {
     const secret = wanted.key && { key: wanted.key };
     await restore(world.backupPlace.path, RESTORED, { disk, archive: ARCHIVE, to, secret });
