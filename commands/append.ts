@@ -77,12 +77,12 @@ class Appending {
   }
 }
 
-function appendArguments(appending: Appending, data: string[]): void {
+function appendArguments(appending: Appending, data: string[], atomic: boolean): void {
   appending.commit((writer) => {
     const label = appending.label(writer.nowUs);
-    writer.beginGroup(false);
+    if (atomic) writer.beginGroup(false);
     for (const text of data) writer.addEntry(label, exactBytes(text));
-    writer.endGroup();
+    if (atomic) writer.endGroup();
   });
 }
 
@@ -181,7 +181,7 @@ async function run([path, ...data]: string[], flags: Flags): Promise<void> {
     const appending = new Appending(engine, flags, entry, ifLast);
     try {
       if (input) await appendInput(appending, input, flags);
-      else appendArguments(appending, data);
+      else appendArguments(appending, data, flags.atomic === true);
     } catch (error) {
       throw appending.explain(error);
     }

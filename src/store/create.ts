@@ -1,5 +1,6 @@
 // A store exists once its control file has its name. All that is written before is scrap, which the
 // next attempt writes again.
+import { isArchive } from "../archive/target.ts";
 import { type CipherName, CIPHERS, type Sealer, type Secret } from "../crypto/sealer.ts";
 import { WalError } from "../errors.ts";
 import type { Disk } from "../io/disk.ts";
@@ -46,6 +47,12 @@ export function storeExists(disk: Disk, path: string): boolean {
 function checkPlace(disk: Disk, path: string): void {
   if (disk.stat(path)?.kind === "file") {
     throw new WalError("not-a-store", `${path} is a file, not a walctl store`, { file: path });
+  }
+  if (isArchive(disk, path)) {
+    const message =
+      `${path} is an archive or a URL, which can only be read; make a store from it ` +
+      "with `walctl restore`";
+    throw new WalError("not-a-store", message, { file: path });
   }
   const isInTheWay = (name: string): boolean => {
     const kind = disk.stat(`${path}/${name}`)?.kind;
