@@ -15,7 +15,7 @@ import { type BackendRequest, joinsRun, type Service } from "./service.ts";
 
 const MAX_RUN_BYTES = 128 * KIB;
 /** About what a parsed request takes in memory beyond its text. */
-const REQUEST_OVERHEAD_BYTES = 128;
+const REQUEST_OVERHEAD_BYTES = 256;
 /** Reading stops while this much waits to be parsed. */
 const MAX_QUEUED_BYTES = 16 * KIB;
 /** How long a closing peer has to hang up. Closing on unread input could lose its last replies. */

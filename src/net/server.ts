@@ -59,7 +59,7 @@ export class Server implements Host {
     this.needsToken = options.token !== undefined;
     this.#options = options;
     this.#maxConnections = options.maxConnections ?? DEFAULT_MAX_CONNECTIONS;
-    this.#maxHeldBytes = options.maxHeldBytes ?? 32 * MIB;
+    this.#maxHeldBytes = options.maxHeldBytes ?? 16 * MIB;
     this.#tokenDigest = options.token === undefined ? undefined : digest(options.token);
   }
 

@@ -13,6 +13,9 @@ import {
 /** Any request but AUTH, which concerns only its connection. */
 export type BackendRequest = Exclude<Request, { verb: "AUTH" }>;
 
+/** A request that may as well be carried out once as many times in a row. */
+type Repeatable = Exclude<BackendRequest, { verb: "PUT" | "GET" }>;
+
 /**
  * Whether `next` can be carried out together with `first`. Anything else waits for its turn, so
  * that the requests of a connection take effect in the order in which they were sent.
@@ -33,6 +36,7 @@ export class Service {
   readonly #backend: Backend;
   readonly #gets: GetQueue;
   readonly #serverMetrics: () => object;
+  readonly #upcoming = new Map<string, Promise<Buffer>>();
 
   constructor(backend: Backend, serverMetrics: () => object) {
     this.#backend = backend;
@@ -49,12 +53,24 @@ export class Service {
       });
     }
     if (request.verb === "GET") return void this.#gets.get(request.topic, run.length).then(reply);
-    this.#answerOne(request).catch((error) => errorReply(reasonOf(error)))
-      .then((one) => reply(repeated(one, run.length)));
+    this.#answerTogether(request).then((one) => reply(repeated(one, run.length)));
   }
 
-  /** For the requests that may as well be carried out once as many times in a row. */
-  async #answerOne(request: Exclude<BackendRequest, { verb: "PUT" | "GET" }>): Promise<Buffer> {
+  /** The same request from many clients in one turn is carried out once, after all have come. */
+  #answerTogether(request: Repeatable): Promise<Buffer> {
+    const key = `${request.verb} ${argumentOf(request)}`;
+    let answer = this.#upcoming.get(key);
+    if (!answer) {
+      answer = new Promise((resolve) => setImmediate(resolve)).then(() => {
+        this.#upcoming.delete(key);
+        return this.#answerOne(request);
+      }).catch((error) => errorReply(reasonOf(error)));
+      this.#upcoming.set(key, answer);
+    }
+    return answer;
+  }
+
+  async #answerOne(request: Repeatable): Promise<Buffer> {
     switch (request.verb) {
       case "REGISTER":
         await this.#backend.register(request.topic);
