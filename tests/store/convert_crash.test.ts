@@ -1,116 +1,12 @@
-// A power cut, a kill and a failing call at every step of each conversion.
-import assert from "node:assert/strict";
-import type { Secret } from "../../src/crypto/sealer.ts";
-import { isKind } from "../../src/errors.ts";
-import type { DiskCall, MemoryDisk } from "../../src/io/memory_disk.ts";
-import { Store } from "../../src/mod.ts";
-import { decrypt, encrypt, rekey } from "../../src/store/convert.ts";
+// tests/long/convert_crash.test.ts has every fault at every step.
 import { test } from "../support/cli.ts";
-import {
-  assertSound,
-  contentOf,
-  filesOf,
-  KEY,
-  markedFiles,
-  markedStore,
-  MARKER,
-  NEW_KEY,
-  STORE,
-} from "../support/marked_store.ts";
-
-/** The quicker one: the steps are the same for both. */
-const cipher = "xaes-256-gcm";
-const CHANGES = /^(write|sync|truncate|rename|remove|makeDirectory|syncDirectory)$/;
-
-interface Conversion {
-  from?: Secret;
-  to?: Secret;
-  run(disk: MemoryDisk): Promise<unknown>;
-}
-
-const CONVERSIONS: Record<string, Conversion> = {
-  encrypt: { to: KEY, run: (disk) => encrypt(STORE, KEY, { disk, cipher }) },
-  decrypt: { from: KEY, run: (disk) => decrypt(STORE, KEY, { disk }) },
-  rekey: { from: KEY, to: NEW_KEY, run: (disk) => rekey(STORE, KEY, NEW_KEY, { disk }) },
-  "rekey --reencrypt": {
-    from: KEY,
-    to: NEW_KEY,
-    run: (disk) => rekey(STORE, KEY, NEW_KEY, { disk, reencrypt: true }),
-  },
-};
-
-function atEachChange(disk: MemoryDisk, act: (step: number, call: DiskCall) => string | void) {
-  let step = 0;
-  disk.hook = (call) => {
-    const fail = CHANGES.test(call.name) && act(step++, call);
-    return fail ? { fail, afterBytes: (call.length ?? 0) >> 1 } : undefined;
-  };
-}
-
-async function quarantineOf(disk: MemoryDisk, secret?: Secret) {
-  const copy = disk.clone();
-  await decrypt(STORE, secret, { disk: copy });
-  return [...filesOf(copy, `${STORE}/quarantine`).values()].some((bytes) =>
-    bytes.includes(`${MARKER}-torn`)
-  );
-}
-
-/** Makes a store to convert, and the check of what a fault at some step has left of it. */
-async function prepare({ from, to, run }: Conversion) {
-  const start = await markedStore({ secret: from, cipher: from && cipher });
-  const content = await contentOf(start, from);
-  const forms = new Set<Secret | undefined>();
-  const check = async (disk: MemoryDisk, step: number) => {
-    let secret = from;
-    const found = await contentOf(disk, from).catch((error) => {
-      if (!isKind(error, "key")) throw error;
-      return contentOf(disk, secret = to);
-    });
-    assert.deepEqual(found, content, `step ${step}`);
-    forms.add(secret);
-    // Whoever comes next puts it right: any writer, or the same command again.
-    const byWriter = step % 3 === 0;
-    if (byWriter) {
-      await using store = await Store.open(STORE, { disk, secret });
-      await store.sync();
-    } else await run(disk);
-    const final = byWriter ? secret : to;
-    assert.equal(disk.stat(`${STORE}/stage`), undefined, `step ${step}`);
-    if (final) assert.deepEqual(markedFiles(disk), [], `step ${step}`);
-    await assertSound(disk, final);
-    if (secret === to) assert.ok(await quarantineOf(disk, final), `step ${step}`);
-  };
-  return { start, check, forms };
-}
+import { CONVERSIONS, cutPowerThroughout, failThroughout } from "../support/conversion_faults.ts";
 
 for (const [name, conversion] of Object.entries(CONVERSIONS)) {
-  test(`a power cut at any step of ${name} loses nothing`, async () => {
-    const { start: disk, check, forms } = await prepare(conversion);
-    const crashed: MemoryDisk[] = [];
-    atEachChange(disk, (step) => void crashed.push(disk.crash(step)));
-    await conversion.run(disk);
-    for (const [step, image] of crashed.entries()) await check(image, step);
-    assert.equal(forms.size, 2);
-    // Once it has returned, no power cut brings the old form back.
-    for (let seed = 0; seed < 5; seed++) {
-      const image = disk.crash(seed);
-      await assertSound(image, conversion.to);
-      if (conversion.to) assert.deepEqual(markedFiles(image), []);
-    }
-  });
+  test(`a power cut at any step of ${name} loses nothing`, () => cutPowerThroughout(conversion, 0));
 
-  for (const fault of ["kill", "EIO"]) {
-    test(`${fault} at any step of ${name} loses nothing`, async () => {
-      const { start, check, forms } = await prepare(conversion);
-      for (let fatal = 0, struck = true; struck; fatal++) {
-        const disk = start.clone();
-        struck = false;
-        atEachChange(disk, (step) => step === fatal && (struck = true) ? fault : undefined);
-        await conversion.run(disk.spawn()).catch((error) => assert.ok(struck, error));
-        disk.hook = undefined;
-        await check(disk, fatal + (fault === "kill" ? 1 : 2));
-      }
-      assert.equal(forms.size, 2);
-    });
-  }
+  test(`a kill or a failing call during ${name} loses nothing`, async () => {
+    await failThroughout(conversion, "kill", name === "rekey" ? 1 : 7);
+    await failThroughout(conversion, "EIO", name === "rekey" ? 1 : 11);
+  });
 }
