@@ -63,4 +63,6 @@ function fail(error: unknown): never {
 
 process.on("uncaughtException", fail);
 process.on("unhandledRejection", fail);
+// With nothing left to wait for, the runtime would exit 0 from a command that had not finished.
+process.on("beforeExit", () => fail(new Error("the command stopped before it had finished")));
 run().then(finish, fail);

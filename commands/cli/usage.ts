@@ -86,7 +86,7 @@ function explainCommand(command: Command, words: string[]): void {
 function explainChoice(group: string, names: string[], word: string, help: string): number | void {
   if (word === "--help" || word === "-h" || word === "help") return stdout.write(help);
   if (word === undefined) {
-    say(help.trimEnd());
+    say(process.getBuiltinModule("node:util").stripVTControlCharacters(help).trimEnd());
     return BAD_USAGE;
   }
   if (word.startsWith("-")) throw mistake(`a command must come before '${word}'`, group);
