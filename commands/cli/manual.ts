@@ -51,6 +51,7 @@ function roffCommand(command: Command): string[] {
 function manPage(sections: Section[]): string {
   return [
     '.\\" Written by `npm run docs` from the definitions in commands/.',
+    ".nr HY 0",
     `.TH WALCTL 1 "" "walctl ${VERSION}" "User Commands"\n.nh\n.ad l`,
     `.SH NAME\nwalctl \\- ${TAGLINE}`,
     ".SH SYNOPSIS\n\\fBwalctl\\fR \\fICOMMAND\\fR [\\fIOPERAND\\fR...] [\\fIFLAG\\fR...]",
