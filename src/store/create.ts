@@ -49,8 +49,7 @@ function checkPlace(disk: Disk, path: string): void {
     throw new WalError("not-a-store", `${path} is a file, not a walctl store`, { file: path });
   }
   if (isArchive(disk, path)) {
-    const message =
-      `${path} is an archive or a URL, which can only be read; make a store from it ` +
+    const message = `${path} is an archive, which can only be read; make a store from it ` +
       "with `walctl restore`";
     throw new WalError("not-a-store", message, { file: path });
   }

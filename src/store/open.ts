@@ -1,4 +1,5 @@
 // From a path and a secret to a log that is ready to be read.
+import { isUrl } from "../archive/target.ts";
 import type { CipherName, Secret, WrappedKey } from "../crypto/sealer.ts";
 import { isKind, WalError } from "../errors.ts";
 import type { Disk } from "../io/disk.ts";
@@ -86,8 +87,13 @@ async function openOrCreate(layout: Layout, open: OpenOptions, options: LogOptio
 
 /** The path as messages show it, with no slash at its end. */
 export function storePath(path: string): string {
-  if (typeof path === "string" && path !== "") return path.replace(/(?<=[^/])\/+$/, "");
-  throw new WalError("invalid", "the path of a store must not be empty");
+  if (typeof path !== "string" || path === "") {
+    throw new WalError("invalid", "the path of a store must not be empty");
+  }
+  if (!isUrl(path)) return path.replace(/(?<=[^/])\/+$/, "");
+  // It is not quoted, since it may hold credentials.
+  const message = "a URL cannot be opened as a store; replay, inspect, verify and restore read one";
+  throw new WalError("not-a-store", message);
 }
 
 export async function openLog(path: string, options: OpenOptions = {}): Promise<Log> {

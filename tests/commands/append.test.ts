@@ -188,3 +188,11 @@ test("a file, or a directory with another's file under one of our names, is left
     "other/stage",
   ]);
 });
+
+test("a URL is no store, and its credentials are not repeated", () => {
+  const cwd = tempDirectory();
+  const { code, stderr } = walctl(["append", "https://ada:hunter2@example.invalid/s", "a"], {
+    cwd,
+  });
+  assert.deepEqual([code, stderr.includes("hunter2"), readdirSync(cwd)], [2, false, []]);
+});
