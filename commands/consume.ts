@@ -1,9 +1,10 @@
 import { WalError } from "../src/errors.ts";
+import { MIB } from "../src/limits.ts";
 import { type ConsumePlan, consumeRuns, type Deliver } from "../src/store/consume.ts";
 import type { Engine } from "../src/store/engine.ts";
 import { STDOUT } from "../src/terminal/descriptor.ts";
 import { stdout } from "../src/terminal/output.ts";
-import { hasRoom, isHungUp } from "../src/terminal/readiness.ts";
+import { hasRoom, isHungUp, widenPipe } from "../src/terminal/readiness.ts";
 import { parseCount, parseSize } from "../src/units.ts";
 import type { Command, Flags } from "./command.ts";
 import { contextOf, flagValue, topicOf, withEngine, writeFlags } from "./open.ts";
@@ -11,6 +12,8 @@ import { reportGap, type RunPrinter, runPrinter } from "./print_runs.ts";
 import { StopSignals } from "./stop_signals.ts";
 
 const HANG_UP_POLL_MS = 500;
+const WIDE_PIPE_BYTES = MIB;
+const FAST_READER_MS = 10;
 /** Entries of no more bytes than this cannot, however they are printed, fill a pipe that has room. */
 const SHORT_BYTES = 512;
 const ENTRY_OVERHEAD_BYTES = 100;
@@ -47,14 +50,31 @@ function planOf(flags: Flags): ConsumePlan {
   };
 }
 
+/**
+ * A wide pipe is faster, but what lies in it is lost if its reader dies. So only a reader that has
+ * shown that it empties one in milliseconds gets one.
+ */
+function pipeWidener(): (bytes: number) => void {
+  let [sent, sinceMs] = [0, performance.now()];
+  return (bytes) => {
+    if ((sent += bytes) < WIDE_PIPE_BYTES) return;
+    const nowMs = performance.now();
+    const isFast = nowMs - sinceMs < FAST_READER_MS;
+    if (isFast) widenPipe(STDOUT, WIDE_PIPE_BYTES);
+    [sent, sinceMs] = [isFast ? -Infinity : 0, nowMs];
+  };
+}
+
 /** A caught signal is not seen during a write, so a write that may block leaves signals uncaught. */
 function printDelivery(print: RunPrinter, signals: StopSignals | undefined): Deliver {
+  const count = pipeWidener();
   return (runs) => {
     let bytes = signals && hasRoom(STDOUT) ? 0 : Infinity;
     for (const run of runs) {
       bytes += run.payload.length + run.count * ENTRY_OVERHEAD_BYTES;
       if (bytes > SHORT_BYTES) signals?.setCatching(false);
       print(run);
+      count(run.payload.length);
     }
     stdout.flush();
     signals?.setCatching(true);

@@ -7,8 +7,10 @@ import { Consumer, type ConsumerOptions } from "./consumer.ts";
 import type { Cursor } from "./cursor_rows.ts";
 import type { Engine } from "./engine.ts";
 
-/** A batch that has no set number of entries ends after about this much: what a pipe holds. */
-const STREAM_BATCH_BYTES = 64 * KIB;
+/** A batch that has no set number of entries ends after about this much. */
+const STREAM_BATCH_BYTES = 256 * KIB;
+/** Less where a crash would lose it: about one full frame. */
+const AT_MOST_ONCE_BATCH_BYTES = 48 * KIB;
 const STREAM_COMMIT_MS = 100;
 /** A follower that has only passed over other topics need not sync for each of them. */
 const SKIP_COMMIT_MS = 1000;
@@ -142,7 +144,8 @@ class Consumption {
     const { plan } = this;
     const room = plan.batch ?? (plan.commitEvery ?? Infinity) - this.uncommitted;
     const maxEntries = Math.min(room, (plan.limit ?? Infinity) - this.entries);
-    const enoughBytes = plan.batch ? MAX_DATA_BYTES : STREAM_BATCH_BYTES;
+    const streamBytes = plan.atMostOnce ? AT_MOST_ONCE_BATCH_BYTES : STREAM_BATCH_BYTES;
+    const enoughBytes = plan.batch ? MAX_DATA_BYTES : streamBytes;
     while (batch.entries < maxEntries && batch.bytes + batch.entries < enoughBytes) {
       let run;
       try {
