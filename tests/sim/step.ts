@@ -40,6 +40,8 @@ export interface Crash {
 const CANNOT_FAIL = new Set(["close", "unlock", "watch", "sleep", "pause"]);
 /** Calls that change nothing are many, and less is likely to go wrong at them. */
 const READING_SHARE = 0.08;
+/** A read that is overtaken without end gives up, and rightly. */
+const MOST_OVERLAPS = 40;
 const MOST_CRASHES = 48;
 
 export class Step {
@@ -58,6 +60,7 @@ export class Step {
   private readonly errors: [unknown, Process][] = [];
   private faultRate = 0;
   private overlapRate = 0;
+  private overlaps = 0;
   private diskIsFull = false;
 
   constructor(readonly world: World, readonly process: Process, readonly operation: Operation) {
@@ -127,7 +130,9 @@ export class Step {
     }
     let crashes = changes ? world.crashRate * (this.operation.crashShare ?? 1) : 0;
     for (; crashes > 0 && dice.chance(crashes); crashes--) this.crash(`${call.name} ${call.path}`);
-    if (dice.chance(this.overlapRate)) world.overlap(this, call.process);
+    if (dice.chance(this.overlapRate) && this.overlaps++ < MOST_OVERLAPS) {
+      world.overlap(this, call.process);
+    }
     if (!dice.chance(changes ? this.faultRate : this.faultRate * READING_SHARE)) return undefined;
     const kills = dice.chance(0.4) || CANNOT_FAIL.has(call.name);
     this.faults.push(call.name);
