@@ -44,7 +44,7 @@ export function bytesOfHead(head: Head): Buffer {
 
 /** A URL is refused without being shown, as it may hold a password. */
 export function localPath(path: string): string {
-  if (!isUrl(storePath(path))) return storePath(path);
+  if (!isUrl(path)) return storePath(path);
   throw new WalError("invalid", "a URL can only be read as an archive; give a directory here");
 }
 
