@@ -44,6 +44,8 @@ export class Appender {
   private frames: FrameFile | undefined;
   private pending: Position | undefined;
   private backlogBytes = 0;
+  /** Where the frames begin that await a commit. An undo cuts these, and never anything else. */
+  private uncommittedFrom: number | undefined;
   private smallCommits = 0;
   private hasBegun = false;
   private lookedAtMs: number;
@@ -122,6 +124,7 @@ export class Appender {
     const frames = this.frames!;
     const { head } = this.log;
     const before = frames.point;
+    this.uncommittedFrom ??= before.offset;
     frames.add(stored, head.durable.offset);
     const length = frames.point.previous;
     this.indexer.note(stored.label, before.offset, length, plain);
@@ -158,6 +161,7 @@ export class Appender {
     const durable = syncs ? point : head.durable;
     const next = { acked: point, durable, doubt: false, reserved, pending, backlogBytes };
     this.heads.publish(changes ? { ...next, ...changes } : next);
+    this.uncommittedFrom = undefined;
     if (changes) this.restart();
     if (durable.offset === point.offset) this.unsyncedSinceMs = undefined;
     else if (grew) this.unsyncedSinceMs ??= this.nowUs / 1000;
@@ -251,14 +255,14 @@ export class Appender {
    * one that poisons the writer, if any does.
    */
   undo(failure: unknown): { error: unknown; poison: unknown } {
-    const { log, frames } = this;
+    const { log, frames, uncommittedFrom: cutAt } = this;
     const { acked, durable } = log.head;
     let poison = poisons(failure) ? failure : undefined;
-    const wrote = frames && frames.point.offset > acked.offset;
+    this.uncommittedFrom = undefined;
     this.indexer.forget();
     try {
-      if (wrote) frames.file.truncate(acked.offset);
-      if (wrote && !poison) {
+      if (cutAt !== undefined) frames!.file.truncate(cutAt);
+      if (cutAt === acked.offset && !poison) {
         this.restart();
         this.sync();
         this.heads.publish({ durable: acked, doubt: false, reserved: 0 });

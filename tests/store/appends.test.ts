@@ -230,3 +230,16 @@ test("a writer takes up another handle's entries and settings", async () => {
   assert.ok(store.segments().every(({ bytes }) => bytes <= 1024));
   await store.close();
 });
+
+test("a failure before anything is added cuts nothing, though another handle has rotated", async () => {
+  const { store, disk } = await memoryStore();
+  await store.appendBatch(["a", "b"]);
+  await using other = await Store.open(PATH, { disk: disk.spawn() });
+  await other.rotate();
+  assert.equal(store.lastLsn, 2);
+  disk.hook = (call) => call.name === "read" ? { fail: "EIO" } : undefined;
+  await failure("system", () => store.append("c"));
+  disk.hook = undefined;
+  assert.deepEqual(texts(store.entries()), ["a", "b"]);
+  await store.close();
+});
