@@ -1,10 +1,9 @@
 import { systemError } from "../errors.ts";
 import type { Disk, DiskFile, DiskLock, OpenMode } from "../io/disk.ts";
 import { nameOf, openIfPresent, readSmallFile } from "../io/files.ts";
-import { viewOf } from "../io/integers.ts";
 import { type Control, filesTag } from "../log/control.ts";
 import { FRAME_HEADER_BYTES } from "../log/frame.ts";
-import { encodeHead, type Head, HEAD_BYTES } from "../log/head.ts";
+import { bytesOfHead, type Head } from "../log/head.ts";
 import { HEAD, Layout, WAL } from "../log/layout.ts";
 import { LoneLayout } from "../log/lone_layout.ts";
 import {
@@ -32,7 +31,7 @@ function fileOver(path: string, bytes: Buffer): DiskFile {
 }
 
 /** The index is the witness of how far the archive goes, as the head is for a store. */
-function headBytes(control: Control, last: ArchivedSegment): Buffer {
+function headAfter(control: Control, last: ArchivedSegment): Buffer {
   const head: Head = {
     filesTag: filesTag(control),
     revision: control.revision,
@@ -52,9 +51,7 @@ function headBytes(control: Control, last: ArchivedSegment): Buffer {
     pending: undefined,
     backlogBytes: 0,
   };
-  const bytes = Buffer.alloc(HEAD_BYTES);
-  encodeHead(head, bytes, viewOf(bytes));
-  return bytes;
+  return bytesOfHead(head);
 }
 
 /** An archive, presented as a read-only store that has a log and no page file. */
@@ -106,7 +103,7 @@ export class ArchiveLayout extends Layout {
   override open(_control: Control, name: string, mode: OpenMode): DiskFile | undefined {
     if (mode !== "read") throw systemError("change", this.pathOf(name), "EROFS");
     const last = this.index.segments.at(-1);
-    if (name === HEAD) return last && fileOver(this.path, headBytes(this.control, last));
+    if (name === HEAD) return last && fileOver(this.path, headAfter(this.control, last));
     const known = this.files.get(name);
     if (!known || (known.segment && !this.holds(known.segment))) return undefined;
     return openIfPresent(this.disk, this.pathOf(name), mode);
@@ -146,7 +143,7 @@ export class ArchivedSegmentLayout extends LoneLayout {
 
   override open(control: Control, name: string, mode: OpenMode): DiskFile | undefined {
     const { entry } = this;
-    if (entry && name === HEAD) return fileOver(this.file, headBytes(control, entry));
+    if (entry && name === HEAD) return fileOver(this.file, headAfter(control, entry));
     const isIndex = entry?.indexed && name.endsWith(".idx");
     const path = isIndex ? indexNameOf(this.file) : this.pathOf(name);
     return isIndex || path === this.file ? openIfPresent(this.disk, path, mode) : undefined;

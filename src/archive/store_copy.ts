@@ -4,7 +4,6 @@
 import { WalError } from "../errors.ts";
 import type { Disk, DiskLock } from "../io/disk.ts";
 import { closing, randomU32, writeNewFile } from "../io/files.ts";
-import { viewOf } from "../io/integers.ts";
 import { afterLock } from "../io/waiting.ts";
 import {
   type Control,
@@ -15,7 +14,7 @@ import {
   writeControl,
 } from "../log/control.ts";
 import { Damage } from "../log/damage.ts";
-import { decodeHead, encodeHead, type Head, HEAD_BYTES } from "../log/head.ts";
+import { bytesOfHead, decodeHead, type Head, HEAD_BYTES } from "../log/head.ts";
 import { HeadWriter } from "../log/head_writer.ts";
 import { HEAD, Layout, LOCKS, STAGE, WAL } from "../log/layout.ts";
 import { Log } from "../log/log.ts";
@@ -34,12 +33,6 @@ export const IGNORED_NAMES: readonly string[] = ["lost+found", ".DS_Store"];
 
 export function fileNameOf({ sequence, firstLsn }: SegmentHeader): string {
   return segmentName(sequence, firstLsn).name;
-}
-
-export function bytesOfHead(head: Head): Buffer {
-  const bytes = Buffer.alloc(HEAD_BYTES);
-  encodeHead(head, bytes, viewOf(bytes));
-  return bytes;
 }
 
 /** A URL is refused without being shown, as it may hold a password. */

@@ -79,6 +79,12 @@ export function encodeHead(head: Head, bytes: Buffer, view: DataView): void {
   view.setUint32(CHECKSUM, crc32(bytes.subarray(0, CHECKSUM)), true);
 }
 
+export function bytesOfHead(head: Head): Buffer {
+  const bytes = Buffer.alloc(HEAD_BYTES);
+  encodeHead(head, bytes, viewOf(bytes));
+  return bytes;
+}
+
 function isSound({ acked, durable, firstLsn, sealed }: Head): boolean {
   const first = sealed ? 0 : SEGMENT_HEADER_BYTES;
   return firstLsn >= 1 && durable.lsn >= firstLsn && acked.lsn >= durable.lsn &&

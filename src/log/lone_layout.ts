@@ -7,7 +7,6 @@ import { Damage } from "./damage.ts";
 import { HEAD, Layout, WAL } from "./layout.ts";
 import { Segment } from "./segment.ts";
 import {
-  firstPoint,
   parseSegmentName,
   SEGMENT_HEADER_BYTES,
   SEGMENT_MAGIC,
@@ -15,6 +14,25 @@ import {
   type SegmentName,
 } from "./segment_header.ts";
 import { DEFAULT_SETTINGS } from "./settings.ts";
+
+/** The control of a store of which nothing but this segment is known. */
+export function controlAround(header: SegmentHeader): Control {
+  const { storeId, createdUs, generations, cipher, sequence, firstLsn, firstSerial } = header;
+  return {
+    revision: 1,
+    storeId,
+    createdUs,
+    generations,
+    branches: [],
+    settings: DEFAULT_SETTINGS,
+    key: cipher ? { cipher: CIPHERS[cipher - 1], wrapped: "" } : undefined,
+    start: { sequence, lsn: firstLsn, serial: firstSerial },
+    trimBefore: 0,
+    releasedLsn: 0,
+    releasedSerial: 0,
+    archivedSequence: 0,
+  };
+}
 
 /**
  * One segment file, presented as a read-only store of that segment alone. While the file lies in
@@ -44,24 +62,8 @@ export class LoneLayout extends Layout {
   }
 
   override readControl(): Control {
-    const { storeId, createdUs, generations, cipher, sequence } = this.header;
-    const { lsn, serial } = firstPoint(this.header);
-    return {
-      revision: 1,
-      storeId,
-      createdUs,
-      generations,
-      branches: [],
-      settings: DEFAULT_SETTINGS,
-      key: cipher ? { cipher: CIPHERS[cipher - 1], wrapped: "" } : undefined,
-      trimBefore: 0,
-      releasedLsn: 0,
-      releasedSerial: 0,
-      archivedSequence: 0,
-      ...this.store,
-      start: { sequence, lsn, serial },
-      rewrite: undefined,
-    };
+    const alone = controlAround(this.header);
+    return { ...alone, ...this.store, start: alone.start, rewrite: undefined };
   }
 
   override segments(): SegmentName[] {

@@ -5,7 +5,6 @@ import { type CipherName, CIPHERS, type Sealer, type Secret } from "../crypto/se
 import { WalError } from "../errors.ts";
 import type { Disk } from "../io/disk.ts";
 import { closing, makeDirectories, randomU32, syncAncestors, writeNewFile } from "../io/files.ts";
-import { viewOf } from "../io/integers.ts";
 import { afterLock } from "../io/waiting.ts";
 import {
   cipherOf,
@@ -16,7 +15,7 @@ import {
   readControl,
   writeControl,
 } from "../log/control.ts";
-import { encodeHead, type Head, HEAD_BYTES, headOfNewSegment } from "../log/head.ts";
+import { bytesOfHead, type Head, headOfNewSegment } from "../log/head.ts";
 import { HEAD, holdsRemains, Layout, LOCKS, QUARANTINE, STAGE, WAL } from "../log/layout.ts";
 import { DEFAULT_WAIT_MS } from "../log/log.ts";
 import { positionAt } from "../log/position.ts";
@@ -99,12 +98,6 @@ function newControl(disk: Disk, options: CreateOptions): Control {
   };
 }
 
-function headBytes(head: Head): Buffer {
-  const bytes = Buffer.alloc(HEAD_BYTES);
-  encodeHead(head, bytes, viewOf(bytes));
-  return bytes;
-}
-
 function writeFiles(disk: Disk, path: string, control: Control): void {
   const header = newSegmentHeader(disk, control, control.start);
   disk.makeDirectory(`${path}/${WAL}`);
@@ -128,13 +121,13 @@ function writeFiles(disk: Disk, path: string, control: Control): void {
   };
   const storeId = Buffer.from(control.storeId, "hex");
   createPageFile(disk, path, storeId, cipherOf(control), positionAt(head, head.acked));
-  writeNewFile(disk, `${path}/${HEAD}`, headBytes(head));
+  writeNewFile(disk, `${path}/${HEAD}`, bytesOfHead(head));
   writeNewFile(disk, `${path}/${NEW_CONTROL}`, encodeControl(control));
   disk.syncDirectory(path);
   disk.rename(`${path}/${NEW_CONTROL}`, `${path}/${CONTROL_FILES[0]}`);
   writeControl(disk, path, control);
   closing(disk.open(`${path}/${HEAD}`, "update"), (file) => {
-    file.write(headBytes({ ...head, tick: 1, changing: false }), 0);
+    file.write(bytesOfHead({ ...head, tick: 1, changing: false }), 0);
   });
 }
 
