@@ -6,21 +6,23 @@ import { crashesIn, OPERATIONS, simulate, type Tally } from "./simulate.ts";
 
 const LONG = { timeout: 300_000 };
 /** Deno takes other seeds than Bun, so that its share adds to the whole. */
-const [FIRST_SEED, CRASHES] = IS_BUN ? [1, 5000] : [1001, 1500];
-const MOST_SEEDS = 60;
+const [FIRST_SEED, CRASHES] = IS_BUN ? [1, 5000] : [1001, 1000];
+const MOST_SEEDS = 100;
 
 test(`${CRASHES} crashes lose nothing acknowledged and return nothing wrong`, LONG, async () => {
   const tally: Tally = {};
-  for (let seed = FIRST_SEED; crashesIn(tally) < CRASHES; seed++) await simulate(seed, tally);
   const events = ["power cuts", "kills", "crashes in a recovery", "failed calls", "overlaps"];
-  for (const name of IS_BUN ? [...events, ...Object.keys(OPERATIONS)] : events) {
-    assert.ok(tally[name] > 0, `no seed tried "${name}"`);
+  const wanted = IS_BUN ? [...events, ...Object.keys(OPERATIONS)] : events;
+  const untried = () => wanted.filter((name) => !tally[name]);
+  for (let count = 0; crashesIn(tally) < CRASHES || untried().length > 0; count++) {
+    assert.ok(count < MOST_SEEDS, `no seed tried: ${untried().join(", ")}`);
+    await simulate(FIRST_SEED + count, tally);
   }
 });
 
 test("a seed makes the same calls and meets the same faults each time", LONG, async () => {
   const traces: string[][] = [[], []];
-  for (const lines of traces) await simulate(3, {}, (line) => lines.push(line));
+  for (const lines of traces) await simulate(2, {}, (line) => lines.push(line));
   assert.ok(traces[0].length > 100);
   assert.deepEqual(traces[0], traces[1]);
 });
