@@ -47,7 +47,9 @@ function rangeOf({ from, to }: Stretch): string {
 function endOf(log: Log, { reached, copy }: LogPlanOptions): Anchor {
   let end: Anchor = { ...log.end, link: log.head.acked.link };
   const isUnwitnessed = log.damage !== undefined && !log.storedHead;
-  for (const other of [reached, isUnwitnessed ? copy?.sharedEnd : undefined]) {
+  // Until the checkpoint after a truncation, the page file's LSN is one that was cut on purpose.
+  const pages = reached && reached.serial > end.serial ? reached : undefined;
+  for (const other of [pages, isUnwitnessed ? copy?.sharedEnd : undefined]) {
     if (!other || !isBefore(end, other)) continue;
     const [sequence, lsn, serial] = (["sequence", "lsn", "serial"] as const)
       .map((field) => Math.max(end[field], other[field]));

@@ -1,0 +1,90 @@
+// What the simulator once found, in rare seeds that do not outlive a change of the source.
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import { repair } from "../../src/doctor/repair.ts";
+import { MemoryDisk } from "../../src/io/memory_disk.ts";
+import { entryLabel } from "../../src/log/label.ts";
+import { decrypt } from "../../src/store/convert.ts";
+import { Engine, type EngineOptions } from "../../src/store/engine.ts";
+import { trim } from "../../src/store/trim.ts";
+import { truncate } from "../../src/store/truncate.ts";
+import { Tables } from "../../src/tables/tables.ts";
+import { lookAfresh, SPACES, STORE, verifyAfresh } from "./look.ts";
+
+function open(disk: MemoryDisk, options: EngineOptions = {}): Promise<Engine> {
+  return Engine.open(STORE, { disk, mode: "create", ...options });
+}
+
+function append(engine: Engine, data: string): Promise<number> {
+  return engine.write(
+    engine.consent(),
+    (writer) => writer.addEntry(entryLabel({}, writer.nowUs, undefined), Buffer.from(data)),
+  );
+}
+
+function rotate(engine: Engine): Promise<boolean> {
+  return engine.write(engine.consent(), (writer) => writer.rotate());
+}
+
+async function contentOf(disk: MemoryDisk) {
+  await verifyAfresh(disk, undefined);
+  const { entries, rows } = await lookAfresh(disk, [], true);
+  return [...entries!.map(({ data }) => data), ...rows!.values()];
+}
+
+test("a writer that fails before it adds anything does not cut the segment that it last used", async () => {
+  const disk = new MemoryDisk();
+  const [idle, other] = [await open(disk), await open(disk)];
+  await append(idle, "first");
+  await rotate(other);
+  idle.refreshed();
+  disk.hook = ({ name }) => name === "read" ? { fail: "EIO" } : undefined;
+  await assert.rejects(append(idle, "no"), { code: "EIO" });
+  disk.hook = undefined;
+  assert.deepEqual(await contentOf(disk), ["first"]);
+});
+
+test("a kill between a seal and the cut of the zeros after it leaves no damage", async () => {
+  const disk = new MemoryDisk();
+  const engine = await open(disk.spawn());
+  const entries = Array.from({ length: 12 }, (_, index) => `${index}`);
+  for (const entry of entries) await append(engine, entry);
+  disk.hook = ({ name }) => name === "truncate" ? { fail: "kill" } : undefined;
+  await assert.rejects(rotate(engine), { code: "ESRCH" });
+  disk.hook = undefined;
+  await append(await open(disk), "next");
+  assert.deepEqual(await contentOf(disk), [...entries, "next"]);
+});
+
+test("tables outlive the release of a segment that a truncation rewrote", async () => {
+  const disk = new MemoryDisk();
+  const engine = await open(disk);
+  await engine.part(Tables).put(SPACES.a, "key", "row");
+  await truncate(engine, await append(engine, "cut") - 1);
+  await append(engine, "trimmed");
+  await trim(engine, "all");
+  assert.deepEqual(await contentOf(disk), ["row"]);
+});
+
+test("a row that no checkpoint has taken outlives a decryption and a torn tail", async () => {
+  const [disk, secret] = [new MemoryDisk(), { key: new Uint8Array(32) }];
+  const engine = await open(disk, { secret });
+  for (let count = 0; count < 7; count++) await append(engine, "");
+  await engine.part(Tables).put(SPACES.a, "key", "row");
+  await decrypt(STORE, secret, { disk });
+  const segment = disk.open(`${STORE}/wal/${disk.list(`${STORE}/wal`)[0]}`, "update");
+  segment.write(Buffer.from("torn"), segment.size());
+  assert.equal((await contentOf(disk)).at(-1), "row");
+});
+
+test("a repair does not take what a truncation cut for lost", async () => {
+  const disk = new MemoryDisk();
+  const engine = await open(disk);
+  await append(engine, "kept");
+  await append(engine, "cut");
+  await engine.part(Tables).checkpoint();
+  const crashes: MemoryDisk[] = [];
+  disk.hook = ({ name }) => void (name === "sync" && crashes.push(disk.clone()));
+  await truncate(engine, 1);
+  for (const crashed of crashes) assert.deepEqual((await repair(crashed, STORE)).lost, []);
+});
