@@ -11,6 +11,9 @@ export class StopSignals {
   setCatching(catching: boolean): void {
     if (catching === this.catching) return;
     this.catching = catching;
-    for (const name of SIGNALS) process[catching ? "on" : "off"](name, this.stop);
+    for (const name of SIGNALS) {
+      if (catching) process.on(name, this.stop);
+      else process.off(name, this.stop);
+    }
   }
 }

@@ -90,11 +90,11 @@ test("clients share commits", async () => {
   await Promise.all(clients.map((client) => client.ask("METRICS")));
   const before = await server.askJson("METRICS");
   // While it is stopped, the requests of all clients arrive.
-  server.child.kill("SIGSTOP");
+  server.signal("SIGSTOP");
   await Promise.all(
     clients.map(({ socket }) => new Promise((sent) => socket.write(frame("PUT t x"), sent))),
   );
-  server.child.kill("SIGCONT");
+  server.signal("SIGCONT");
   for (const client of clients) assert.equal(await client.reply(), "OK");
   const { syncs, last_log_index, cache } = await server.askJson("METRICS");
   assert.ok(syncs > before.syncs && syncs <= before.syncs + 8, `${syncs - before.syncs} syncs`);

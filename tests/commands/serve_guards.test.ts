@@ -120,7 +120,7 @@ test("a client that does not read stops being served, and others go on", async (
   assert.ok((await server.askJson("METRICS")).buffered_bytes < 300_000);
   assert.deepEqual(await server.ask("REGISTER t", "PUT t a", "GET t"), ["OK", "OK", "OK a"]);
   // The first signal waits for that client, and the second does not.
-  server.child.kill("SIGINT");
+  server.signal("SIGINT");
   await server.stop();
   deaf.destroy();
 });

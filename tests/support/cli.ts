@@ -162,7 +162,7 @@ export class Running {
         done(outcome(code, signal, Buffer.concat(this.out), Buffer.concat(this.err)));
       });
     });
-    cleanups.push(() => child.exitCode ?? child.signalCode ?? child.kill("SIGKILL"));
+    cleanups.push(() => this.signal("SIGKILL"));
     if (options.input !== undefined) child.stdin.end(options.input);
   }
 
@@ -184,8 +184,19 @@ export class Running {
     return this.exited;
   }
 
+  /** Deno's `child.kill` sends only one signal, and reports it as fatal even if it was handled. */
+  signal(signal: NodeJS.Signals) {
+    try {
+      if ((this.child.exitCode ?? this.child.signalCode) === null) {
+        process.kill(this.child.pid!, signal);
+      }
+    } catch (error) {
+      if ((error as { code?: string }).code !== "ESRCH") throw error;
+    }
+  }
+
   kill(signal: NodeJS.Signals = "SIGKILL"): Promise<Outcome> {
-    this.child.kill(signal);
+    this.signal(signal);
     return this.exited;
   }
 
