@@ -10,7 +10,7 @@ export interface DiskFile {
   write(bytes: Uint8Array, position: number): void;
   /** Makes the content and the size durable. The name needs `Disk.syncDirectory`. */
   sync(): void;
-  /** A hint that a sync of this range will follow, so that the disk can start now. */
+  /** A hint that `sync` will follow, so that the disk can start now. `sync` reports any failure. */
   startSync?(position: number, length: number): void;
   truncate(size: number): void;
   size(): number;

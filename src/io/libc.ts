@@ -38,6 +38,8 @@ export const flock = bind("flock", ["i32", "i32"]);
 export const fcntl = bind("fcntl", ["i32", "i32", "i32"]);
 export const poll = bind("poll", ["ptr", "u32", "i32"]);
 export const syncFileRange = bind("sync_file_range", ["i32", "i64", "i64", "u32"]);
+export const aioFsync = bind("aio_fsync", ["i32", "ptr"]);
+export const aioError = bind("aio_error", ["ptr"]);
 export const errnoAddress = bind(
   process.platform === "darwin" ? "__error" : "__errno_location",
   [],

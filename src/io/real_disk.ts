@@ -1,14 +1,15 @@
 import { hasCode, systemError } from "../errors.ts";
+import { BackgroundSync } from "./background_sync.ts";
 import { crc32 } from "./checksum.ts";
 import type { Disk, DiskFile, DiskStat, OpenMode } from "./disk.ts";
-import { fcntl, IS_BUN, syncFileRange } from "./libc.ts";
+import { fcntl, IS_BUN } from "./libc.ts";
+import { pause } from "./pause.ts";
 import { openRealLock } from "./real_lock.ts";
 
 const fs = process.getBuiltinModule("node:fs");
 
 const OPEN_FLAGS = { read: "r", update: "r+", create: "wx+" } as const;
 const F_FULLFSYNC = 51;
-const SYNC_FILE_RANGE_WRITE = 2;
 const RANDOM_CALL_BYTES = 65536;
 
 function attempt<T>(action: string, path: string, call: () => T): T {
@@ -28,6 +29,8 @@ function syncDescriptor(fd: number, plainSync: (fd: number) => void): void {
 }
 
 class RealFile implements DiskFile {
+  private background: BackgroundSync | undefined;
+
   constructor(readonly path: string, private fd: number) {}
 
   read(into: Uint8Array, position: number): number {
@@ -58,13 +61,15 @@ class RealFile implements DiskFile {
   }
 
   sync(): void {
-    attempt("sync", this.path, () => syncDescriptor(this.fd, fs.fdatasyncSync));
+    attempt("sync", this.path, () => {
+      syncDescriptor(this.fd, fs.fdatasyncSync);
+      this.background?.finish();
+    });
   }
 
   startSync(position: number, length: number): void {
-    // Without a wait flag this consumes no error, so the sync that follows still reports it.
     if (IS_BUN && process.platform === "linux") {
-      syncFileRange()(this.fd, position, length, SYNC_FILE_RANGE_WRITE);
+      (this.background ??= new BackgroundSync(this.fd)).add(position, length);
     }
   }
 
@@ -78,6 +83,8 @@ class RealFile implements DiskFile {
 
   close(): void {
     const fd = this.fd;
+    this.background?.wait();
+    this.background = undefined;
     // A descriptor's number is reused, so a second close could hit another file.
     this.fd = -1;
     if (fd >= 0) attempt("close", this.path, () => fs.closeSync(fd));
@@ -148,7 +155,6 @@ function readBootId(): number {
 }
 
 let bootId: number | undefined;
-let neverSignalled: Int32Array | undefined;
 
 /** The machine's own files, locks and clock. */
 export const realDisk: Disk = {
@@ -168,9 +174,7 @@ export const realDisk: Disk = {
   watch,
   now: Date.now,
   sleep: (durationMs: number) => new Promise((resolve) => setTimeout(resolve, durationMs)),
-  pause(durationMs: number): void {
-    Atomics.wait(neverSignalled ??= new Int32Array(new SharedArrayBuffer(4)), 0, 0, durationMs);
-  },
+  pause,
   random,
   bootId: () => bootId ??= readBootId(),
 };

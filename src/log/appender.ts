@@ -87,7 +87,8 @@ export class Appender {
     this.backlogBytes = head.backlogBytes;
     if (!this.frames) return;
     this.frames.moveTo(head.acked);
-    this.frames.eager = settings.sync !== "never";
+    // An early sync that failed would not mark the head, so nothing acknowledged may depend on it.
+    this.frames.eager = settings.sync === "always" && head.acked.offset === head.durable.offset;
   }
 
   /** A dead writer's frames would start at the head, and never start with zeros. */

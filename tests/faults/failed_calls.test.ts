@@ -71,6 +71,17 @@ test("a failed sync is exit 6 with no acknowledgement, and is not tried again", 
   assertHolds(store, ["first", "second"]);
 });
 
+test("a sync that fails in the background of a long append fails the commit", () => {
+  const store = storeWith("first");
+  const input = join(tempDirectory(), "lines");
+  appendFileSync(input, `${"x".repeat(99)}\n`.repeat(100_000));
+  // Only the background thread calls fsync on a segment.
+  const behind = ["-f", ...failing("fsync", "error=EIO", segmentsOf(store)[0])];
+  const outcome = runProgram("strace", [...behind, "append", store, "--input", input]);
+  assertFails(outcome, 6, /cannot sync .*EIO.*no entry was appended/);
+  assertHolds(store, ["first"]);
+});
+
 test("a deferred sync that fails names the LSNs in doubt, and the next writer writes them again", () => {
   const store = storeWith("first");
   const [segment] = segmentsOf(store);
