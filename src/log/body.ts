@@ -76,8 +76,9 @@ export function itemLength(run: Run, index: number): number {
 export function sliceRun(run: Run, from: number, to: number): Run {
   if (from === 0 && to === run.count) return run;
   const lengths = run.lengths!;
-  const start = payloadBytes(lengths, 0, from);
-  const payload = run.payload.subarray(start, start + payloadBytes(lengths, 2 * from, to - from));
+  const view = viewOf(lengths);
+  const start = payloadBytes(view, 0, from);
+  const payload = run.payload.subarray(start, start + payloadBytes(view, 2 * from, to - from));
   const slice = lengths.subarray(2 * from, 2 * to);
   return { ...run, lsn: run.lsn + from, count: to - from, payload, lengths: slice };
 }
@@ -99,9 +100,16 @@ export function keepRun(run: Run): Run {
 }
 
 /** The only work per item on a bulk read, so it stays a bare loop. */
-function payloadBytes(bytes: Uint8Array, at: number, count: number): number {
+function payloadBytes(lengths: DataView, at: number, count: number): number {
+  const end = at + 2 * count;
   let total = count;
-  for (const end = at + 2 * count; at < end; at += 2) total += bytes[at] | (bytes[at + 1] << 8);
+  for (; at + 8 <= end; at += 8) {
+    const a = lengths.getInt32(at, true);
+    const b = lengths.getInt32(at + 4, true);
+    // A body has under 2^15 items, so the sum fits 31 bits.
+    total = (total + (a & 0xffff) + (a >>> 16) + (b & 0xffff) + (b >>> 16)) | 0;
+  }
+  for (; at < end; at += 2) total += lengths.getUint16(at, true);
   return total;
 }
 
@@ -132,7 +140,7 @@ function pushAroundErased(runs: Run[], run: Run): number {
     while (to < run.count && (itemLength(run, to) === ERASED_LENGTH) === erased) to++;
     const count = to - from;
     const lengths = run.lengths!.subarray(2 * from, 2 * to);
-    const payload = run.payload.subarray(at, at += erased ? 0 : payloadBytes(lengths, 0, count));
+    const payload = run.payload.subarray(at, at += erased ? 0 : payloadBytes(viewOf(lengths), 0, count));
     runs.push({ ...run, lsn: run.lsn + from, count, erased, payload, lengths });
     if (!erased) kept += count;
   }
@@ -195,7 +203,7 @@ export function parseRuns(body: Buffer, frame: FrameLabel): Run[] | undefined {
     };
     let kept = count;
     if (flags & ERASED) kept = pushAroundErased(runs, run);
-    else if (payloadBytes(lengths, 0, count) === length) runs.push(run);
+    else if (payloadBytes(view, at + length, count) === length) runs.push(run);
     else return undefined;
     if (kept < 0) return undefined;
     if (!(frame.flags & SPLIT)) {
