@@ -24,6 +24,8 @@ import { clearStage, removeSegments } from "./stage.ts";
 
 /** A sync is quicker when the file need not grow, which pays for a writer of many small commits. */
 const RESERVE_BYTES = 256 * KIB;
+/** Linux caches a long write in large units, and each later sync in one of those takes longer. */
+const RESERVE_STEP_BYTES = 4 * KIB;
 const SMALL_COMMIT_BYTES = 32 * KIB;
 const COMMITS_BEFORE_RESERVING = 8;
 /** Open files would hide it for ever if someone deleted or swapped them by hand. */
@@ -176,7 +178,11 @@ export class Appender {
     const size = Math.min(offset + RESERVE_BYTES, segmentLimit(settings));
     if (++this.smallCommits < COMMITS_BEFORE_RESERVING || size <= offset) return 0;
     try {
-      this.frames!.file.write(Buffer.alloc(size - offset), offset);
+      const zeros = Buffer.alloc(RESERVE_STEP_BYTES);
+      for (let at = offset, end; at < size; at = end) {
+        end = Math.min(at - at % zeros.length + zeros.length, size);
+        this.frames!.file.write(zeros.subarray(0, end - at), at);
+      }
       return size;
     } catch (error) {
       if (!isDiskFull(error)) throw error;
