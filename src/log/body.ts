@@ -140,7 +140,10 @@ function pushAroundErased(runs: Run[], run: Run): number {
     while (to < run.count && (itemLength(run, to) === ERASED_LENGTH) === erased) to++;
     const count = to - from;
     const lengths = run.lengths!.subarray(2 * from, 2 * to);
-    const payload = run.payload.subarray(at, at += erased ? 0 : payloadBytes(viewOf(lengths), 0, count));
+    const payload = run.payload.subarray(
+      at,
+      at += erased ? 0 : payloadBytes(viewOf(lengths), 0, count),
+    );
     runs.push({ ...run, lsn: run.lsn + from, count, erased, payload, lengths });
     if (!erased) kept += count;
   }

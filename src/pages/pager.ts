@@ -57,6 +57,9 @@ const MIN_CACHE_PAGES = 4;
 const SLAB_PAGES = 64;
 const MAX_PAGE_ID = 2 ** 32 - 2;
 
+/** A checkpoint closes one full cache and fills another, and fresh memory costs a fault a page. */
+let sparePages: WeakRef<Buffer[]> | undefined;
+
 export class Pager {
   /** The LSN that changed pages are stamped with. */
   lsn = 0;
@@ -231,6 +234,11 @@ export class Pager {
   }
 
   close(tidy?: boolean): void {
+    this.byId.clear();
+    this.dirty.clear();
+    const pages = sparePages?.deref() ?? [];
+    for (const { page } of this.frames.splice(0)) pages.push(page);
+    sparePages = new WeakRef(pages);
     this.file.close(tidy);
   }
 
@@ -294,13 +302,18 @@ export class Pager {
   }
 
   private newFrame(): Frame {
+    const frame = { id: 0, page: sparePages?.deref()?.pop() ?? this.newPage(), referenced: false };
+    this.frames.push(frame);
+    return frame;
+  }
+
+  private newPage(): Buffer {
     if (this.slab.length === 0) {
       const pages = Math.min(SLAB_PAGES, this.frames.length + MIN_CACHE_PAGES);
       this.slab = Buffer.allocUnsafe(pages * PAGE_BYTES);
     }
-    const frame = { id: 0, page: this.slab.subarray(0, PAGE_BYTES), referenced: false };
+    const page = this.slab.subarray(0, PAGE_BYTES);
     this.slab = this.slab.subarray(PAGE_BYTES);
-    this.frames.push(frame);
-    return frame;
+    return page;
   }
 }

@@ -8,7 +8,6 @@ import {
   linesOf,
   numbered,
   queueStore,
-  terminate,
 } from "../support/queue_stores.ts";
 
 /** Flips a bit of an entry in the oldest segment, in place. */
@@ -72,7 +71,7 @@ for (const kind of KINDS) {
       store.run(...step);
     }
     await waitFor("the cursor to move", () => store.cursors()[0].lag === 0);
-    const { code, stdout, stderr } = await terminate(follower);
+    const { code, stdout, stderr } = await follower.kill("SIGTERM");
     assert.deepEqual([code, stdout, stderr], [0, numbered(1, 5), ""]);
     assert.equal(store.cursors()[0].position, 4);
   });
@@ -136,7 +135,7 @@ test("a consumer whose reader has stalled holds up no writer, and can be stopped
   assert.equal(store.run("append", "more"), "500001\n");
   store.run("checkpoint");
   assert.equal(store.attempt("consume", "w", "--wait", "50ms").code, 4);
-  terminate(stalled);
+  stalled.kill("SIGTERM");
   await waitFor("it to end", () => stalled.child.signalCode || stalled.child.exitCode !== null);
   stalled.child.stdout.resume();
 });

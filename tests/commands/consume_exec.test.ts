@@ -3,14 +3,7 @@ import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { SeededRandom } from "../../src/io/seeded_random.ts";
 import { DENO, ROOT, runProgram, test, waitFor } from "../support/cli.ts";
-import {
-  jsonLines,
-  KINDS,
-  linesOf,
-  numbered,
-  queueStore,
-  terminate,
-} from "../support/queue_stores.ts";
+import { jsonLines, KINDS, linesOf, numbered, queueStore } from "../support/queue_stores.ts";
 
 /** Shell text that waits until the test makes the file. */
 const until = (file) => `until [ -e ${file} ] || [ ! -e store ]; do sleep 0.01; done`;
@@ -92,7 +85,7 @@ test("with -f a failure is retried with back-off, until it works or the cursor i
   assert.match(worker.stderr, /LSN 1; trying again in 100ms\n.*LSN 1; trying again in 200ms\n/);
   store.run("cursor set", "w", "2");
   await worker.waitForOutput("flaky\nfine\n");
-  assert.equal((await terminate(worker)).code, 0);
+  assert.equal((await worker.kill("SIGTERM")).code, 0);
 });
 
 test("with -f and --at-most-once a failure is reported and not retried", () => {

@@ -32,12 +32,6 @@ export function queueStore(kind = "plain", ...settings) {
   };
 }
 
-/** Deno's `child.kill` reports the signal as the cause of the exit, even if it was caught. */
-export function terminate(running) {
-  process.kill(running.child.pid, "SIGTERM");
-  return running.exited;
-}
-
 export function linesOf(text) {
   return text.split("\n").slice(0, -1);
 }
