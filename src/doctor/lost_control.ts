@@ -1,5 +1,4 @@
 // What can be known of a store when both of its control files are damaged or missing.
-import { CIPHERS } from "../crypto/sealer.ts";
 import { WalError } from "../errors.ts";
 import type { Disk } from "../io/disk.ts";
 import { readSmallFile } from "../io/files.ts";
@@ -8,13 +7,13 @@ import { type Control, CONTROL_FILES, decodeControl, filesTag } from "../log/con
 import { decodeHead, type Head, HEAD_BYTES } from "../log/head.ts";
 import { HEAD, segmentsIn, WAL } from "../log/layout.ts";
 import type { Log } from "../log/log.ts";
+import { controlAround } from "../log/lone_layout.ts";
 import { Segment } from "../log/segment.ts";
 import {
   decodeSegmentHeader,
   SEGMENT_HEADER_BYTES,
   type SegmentHeader,
 } from "../log/segment_header.ts";
-import { DEFAULT_SETTINGS } from "../log/settings.ts";
 import { readPageHeader } from "../pages/copy.ts";
 import { pagePaths } from "../pages/create.ts";
 import { orDamage } from "../tables/survey.ts";
@@ -75,23 +74,12 @@ function ownHeaders(disk: Disk, path: string): SegmentHeader[] {
   return [...stores.values()].sort((a, b) => b.length - a.length)[0] ?? [];
 }
 
-/** The control of a store in which nothing but this segment is known. */
-function controlAround(header: SegmentHeader): Control {
-  const { storeId, createdUs, generations, cipher, sequence, firstLsn, firstSerial } = header;
+/** Assumes the worst of what came before: records were released, and any rewrite was an erasure. */
+function controlFrom(header: SegmentHeader): Control {
+  const { firstSerial, generations } = header;
   return {
-    revision: 1,
-    storeId,
-    createdUs,
-    generations,
-    branches: [],
-    settings: DEFAULT_SETTINGS,
-    key: cipher ? { cipher: CIPHERS[cipher - 1], wrapped: "" } : undefined,
-    start: { sequence, lsn: firstLsn, serial: firstSerial },
-    trimBefore: 0,
-    releasedLsn: 0,
+    ...controlAround(header),
     releasedSerial: firstSerial - 1,
-    archivedSequence: 0,
-    // Any rewrite may have been an erasure.
     erasedAt: generations.rewrite,
   };
 }
@@ -159,8 +147,8 @@ export function recoverControl(
     const [a, b] = [header.generations, best.generations];
     return (a.key - b.key || a.history - b.history || a.rewrite - b.rewrite) > 0 ? header : best;
   });
-  const { start, createdUs } = controlAround(headers[0]);
-  const control = { ...controlAround(newest), start, createdUs };
+  const { start, createdUs } = controlFrom(headers[0]);
+  const control = { ...controlFrom(newest), start, createdUs };
   const [first] = segmentsIn(disk, `${path}/${WAL}`);
   if (first.sequence < start.sequence) {
     const serial = firstSerialIn(disk, `${path}/${WAL}/${first.name}`);

@@ -173,7 +173,7 @@ class Writer implements FormatWriter {
 }
 
 export const sentinelFormat: Format = {
-  recognises: (fields) => "entry_type" in fields,
+  recognises: (fields) => "entry_type" in fields || "transaction_id" in fields,
   reader: (sink, omissions) => new Reader(sink, omissions),
   writer: (output, nowMs) => new Writer(output, Math.floor(nowMs)),
 };
