@@ -76,10 +76,11 @@ function doubtfulFrom(log: Log, stored: Head | undefined, end: Head): number {
 }
 
 /** Makes the newest segment durable up to the end. */
-function adopt(heads: HeadWriter, end: Head): void {
+function adopt(heads: HeadWriter, { head: end, vouchedOffset = 0 }: Tail): void {
   const { log } = heads;
   const stored = log.storedHead;
-  const from = doubtfulFrom(log, stored, end);
+  // Writing bytes again can tear them, which would be damage where a later frame is their witness.
+  const from = Math.max(doubtfulFrom(log, stored, end), vouchedOffset);
   if (stored && stored.acked.offset > stored.durable.offset) {
     heads.publish({ ...stored, doubt: true, changing: true });
   }
@@ -98,7 +99,7 @@ function settleTail(heads: HeadWriter, tail: Tail, options: RecoverOptions): voi
   const cuts = torn !== undefined || blank.length > 0;
   const lowers = !stored || stored.sequence > end.sequence ||
     stored.acked.offset > end.acked.offset;
-  if (end.sequence >= log.control.start.sequence) adopt(heads, end);
+  if (end.sequence >= log.control.start.sequence) adopt(heads, tail);
   heads.publish({
     ...end,
     durable: end.acked,

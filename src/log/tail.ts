@@ -56,6 +56,8 @@ export interface Tail {
   head: Head;
   /** Whether the log ends past the head that was given. */
   passedHead: boolean;
+  /** How much of the newest segment its own frames call durable, as far as they were read. */
+  vouchedOffset?: number;
   torn?: { file: string; offset: number; endOffset: number; zeros: boolean };
   blank: SegmentName[];
   damage?: Damage;
@@ -205,6 +207,7 @@ function scan(input: TailInput, name: SegmentName, segment: Segment, blank: Segm
         records ??= positionAt(state, point);
       }
       point = pointAfter(frame);
+      tail.vouchedOffset = Math.max(tail.vouchedOffset ?? 0, frame.durable);
       reread = false;
       if (frame.flags & MORE) continue;
       if (point.offset > headOffset) {

@@ -1,6 +1,7 @@
 // What the simulator once found, in rare seeds that do not outlive a change of the source.
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { backup } from "../../src/archive/backup.ts";
 import { repair } from "../../src/doctor/repair.ts";
 import { MemoryDisk } from "../../src/io/memory_disk.ts";
 import { entryLabel } from "../../src/log/label.ts";
@@ -87,4 +88,20 @@ test("a repair does not take what a truncation cut for lost", async () => {
   disk.hook = ({ name }) => void (name === "sync" && crashes.push(disk.clone()));
   await truncate(engine, 1);
   for (const crashed of crashes) assert.deepEqual((await repair(crashed, STORE)).lost, []);
+});
+
+test("a backup that takes up a killed one does not write again what that one synced", async () => {
+  const disk = new MemoryDisk();
+  const engine = await open(disk);
+  await append(engine, "first");
+  await backup(STORE, "/copy", { disk });
+  for (const entry of ["a", "b", "c"]) await append(engine, entry.repeat(600));
+  disk.hook = ({ path }) => path.includes("stage/head") ? { fail: "kill" } : undefined;
+  await assert.rejects(backup(STORE, "/copy", { disk: disk.spawn() }), { code: "ESRCH" });
+  const crashes: MemoryDisk[] = [];
+  disk.hook = ({ name }) => {
+    for (let seed = 0; name === "sync" && seed < 8; seed++) crashes.push(disk.crash(seed));
+  };
+  await backup(STORE, "/copy", { disk });
+  for (const crashed of crashes) await verifyAfresh(crashed, undefined, "/copy");
 });
