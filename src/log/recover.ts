@@ -96,21 +96,21 @@ function settleTail(heads: HeadWriter, tail: Tail, options: RecoverOptions): voi
   const { log } = heads;
   const { head: end, torn, blank } = tail;
   const stored = log.storedHead;
-  const cuts = torn !== undefined || blank.length > 0;
-  const lowers = !stored || stored.sequence > end.sequence ||
-    stored.acked.offset > end.acked.offset;
+  // A head that is still marked may have been lowered by a writer that died before its sync.
+  const lowers = torn !== undefined || blank.length > 0 || !stored || stored.changing ||
+    stored.sequence > end.sequence || stored.acked.offset > end.acked.offset;
   if (end.sequence >= log.control.start.sequence) adopt(heads, tail);
   heads.publish({
     ...end,
     durable: end.acked,
     doubt: false,
-    changing: cuts,
+    changing: lowers,
     bootId: log.disk.bootId(),
     reserved: torn ? 0 : end.reserved,
     pagesTag: stored ? end.pagesTag : randomU32(log.disk),
   });
-  if (cuts || lowers) heads.sync();
-  if (!cuts) return;
+  if (!lowers) return;
+  heads.sync();
   for (const name of blank) {
     log.disk.remove(log.segmentPath(name));
     log.disk.remove(indexNameOf(log.segmentPath(name)));

@@ -105,3 +105,26 @@ test("a backup that takes up a killed one does not write again what that one syn
   await backup(STORE, "/copy", { disk });
   for (const crashed of crashes) await verifyAfresh(crashed, undefined, "/copy");
 });
+
+test("a head that a killed writer lowered is synced before the log grows again", async () => {
+  const before = new MemoryDisk();
+  const first = await open(before, { settings: { sync: "never" } });
+  const { offset } = first.log.end;
+  await append(first, "lost".repeat(500));
+  // The power cut keeps the head, and not the entry that it speaks of.
+  before.open(`${STORE}/head`, "update").sync();
+  const segment = before.open(`${STORE}/wal/${before.list(`${STORE}/wal`)[0]}`, "update");
+  segment.truncate(offset);
+  segment.sync();
+  const disk = before.crash(0);
+  disk.hook = ({ name, path }) =>
+    name === "sync" && path.endsWith("/head") ? { fail: "kill" } : undefined;
+  await assert.rejects(append(await open(disk.spawn()), "killed"), { code: "ESRCH" });
+  disk.hook = undefined;
+  const engine = await open(disk);
+  await engine.part(Tables).put(SPACES.a, "key", "row");
+  await engine.sync();
+  for (let seed = 0; seed < 16; seed++) {
+    assert.deepEqual(await contentOf(disk.crash(seed)), ["row"]);
+  }
+});
