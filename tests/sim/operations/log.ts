@@ -9,9 +9,20 @@ import { type Entry, insist, NO_STORE, type State } from "../state.ts";
 import type { Operation, Step } from "../step.ts";
 import { addEntries, appending, labelOf, makeEntries, numberEntries } from "./entries.ts";
 
+function keepsToSchedule({ log: { settings: { sync }, head } }: Engine): boolean {
+  const window = typeof sync === "object" ? sync.bytes ?? Infinity : Infinity;
+  return head.acked.offset - head.durable.offset < window;
+}
+
 export function commitEntries(step: Step, engine: Engine, entries: Entry[]): Promise<void> {
   return step.commit(appending(entries), async () => {
-    const lsn = await engine.write(engine.consent(), (writer) => addEntries(writer, entries));
+    let isInWindow = true;
+    const lsn = await engine.write(engine.consent(), (writer) => {
+      // Judged at the commit, since an automatic checkpoint may run before the promise is heard.
+      writer.onCommit(() => isInWindow = keepsToSchedule(engine));
+      return addEntries(writer, entries);
+    });
+    insist(isInWindow, "more is unsynced than the schedule allows");
     return numberEntries(entries, lsn);
   });
 }
@@ -24,9 +35,6 @@ async function append(step: Step, count: number): Promise<void> {
   const lsn = entries[0].lsn!;
   const exact = !step.profile.tables && !step.overlapped;
   insist(exact ? lsn === lastLsn + 1 : lsn > lastLsn, `LSN ${lsn} came after LSN ${lastLsn}`);
-  const { settings: { sync }, head: { acked, durable } } = engine.log;
-  const window = typeof sync === "object" && !step.overlapped ? sync.bytes ?? Infinity : Infinity;
-  insist(acked.offset - durable.offset < window, "more is unsynced than the schedule allows");
 }
 
 /** As a batch from a stream is appended, or one entry that comes in chunks. */
