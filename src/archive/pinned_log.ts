@@ -17,8 +17,12 @@ export class PinnedLog extends Log {
   /** Takes a new view. */
   pin(): void {
     this.pinned = false;
-    this.refresh();
-    this.segments();
+    // Retention may take segments between the look at the control file and the listing.
+    for (let attempt = 1; attempt <= ATTEMPTS; attempt++) {
+      this.refresh();
+      this.segments();
+      if (!this.changedSince(this.control.revision)) break;
+    }
     this.pinned = true;
   }
 

@@ -267,6 +267,7 @@ export class Appender {
     let poison = poisons(failure) ? failure : undefined;
     this.uncommittedFrom = undefined;
     this.indexer.forget();
+    if (cutAt !== undefined) this.markDoubt();
     try {
       if (cutAt !== undefined) frames!.file.truncate(cutAt);
       if (cutAt === acked.offset && !poison) {
@@ -286,6 +287,15 @@ export class Appender {
     const doubt = `${lsnRange(range.lsn, range.lastLsn)}, acknowledged earlier, may not be on disk`;
     const error = amended(poison, doubt, range);
     return { error, poison: error };
+  }
+
+  /** Until a cut is synced, a power cut can undo it. The mark leaves that sync to the next writer. */
+  private markDoubt(): void {
+    try {
+      this.heads.publish({ doubt: true });
+    } catch {
+      // The cut matters more, and the failure that led here is the one to report.
+    }
   }
 
   close(): void {

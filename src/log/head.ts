@@ -28,7 +28,7 @@ export interface Head {
   sealed: boolean;
   /** The control file is being changed, so `revision` proves nothing. */
   changing: boolean;
-  /** A sync of the frames between `durable` and `acked` began and is not known to have worked. */
+  /** A sync of the frames from `durable` to `acked`, or of a cut, is not known to have worked. */
   doubt: boolean;
   sequence: number;
   firstLsn: number;

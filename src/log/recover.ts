@@ -87,9 +87,25 @@ function adopt(heads: HeadWriter, { head: end, vouchedOffset = 0 }: Tail): void 
   const path = log.segmentPath(segmentName(end.sequence, end.firstLsn));
   closing(log.disk.open(path, "update"), (file) => {
     copyRange(file, from, end.acked.offset, file, from);
-    file.sync();
+    try {
+      file.sync();
+    } catch (error) {
+      if (!stored) recordDoubt(heads, end);
+      throw error;
+    }
   });
   log.disk.syncDirectory(log.layout.pathOf(WAL));
+}
+
+/** Makes a head for a log that had none, so that the next writer knows of the failed sync. */
+function recordDoubt(heads: HeadWriter, end: Head): void {
+  const { disk } = heads.log;
+  const pagesTag = randomU32(disk);
+  try {
+    heads.publish({ ...end, doubt: true, changing: true, bootId: disk.bootId(), pagesTag });
+  } catch {
+    // The failed sync is the one to report.
+  }
 }
 
 function settleTail(heads: HeadWriter, tail: Tail, options: RecoverOptions): void {

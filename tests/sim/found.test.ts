@@ -128,3 +128,35 @@ test("a head that a killed writer lowered is synced before the log grows again",
     assert.deepEqual(await contentOf(disk.crash(seed)), ["row"]);
   }
 });
+
+test("a commit that failed does not come back after the next writer's sync", async () => {
+  const disk = new MemoryDisk();
+  const [failing, next] = [await open(disk.spawn()), await open(disk)];
+  await append(failing, "kept");
+  let writes = 0;
+  // The frame is synced, the head is not written, and the sync of the cut fails.
+  disk.hook = ({ name, path }) => {
+    if (name === "write" && path.endsWith("/head")) {
+      return ++writes === 1 ? { fail: "EIO" } : undefined;
+    }
+    return name === "sync" && writes > 0 ? { fail: "EIO" } : undefined;
+  };
+  await assert.rejects(append(failing, "failed"), { code: "EIO" });
+  disk.hook = undefined;
+  await next.sync();
+  for (let seed = 0; seed < 16; seed++) {
+    assert.deepEqual(await contentOf(disk.crash(seed)), ["kept"]);
+  }
+});
+
+test("a failed sync is remembered even if the log had no head", async () => {
+  const disk = new MemoryDisk();
+  await append(await open(disk, { settings: { sync: "never" } }), "unsynced".repeat(300));
+  disk.remove(`${STORE}/head`);
+  disk.hook = ({ name, path }) =>
+    name === "sync" && path.endsWith(".wal") ? { fail: "EIO" } : undefined;
+  await assert.rejects(append(await open(disk), "no"), { code: "EIO" });
+  disk.hook = undefined;
+  await (await open(disk)).sync();
+  assert.deepEqual(await contentOf(disk.crash(0)), ["unsynced".repeat(300)]);
+});
