@@ -43,6 +43,8 @@ const READING_SHARE = 0.08;
 /** A read that is overtaken without end gives up, and rightly. */
 const MOST_OVERLAPS = 40;
 const MOST_CRASHES = 48;
+/** `close` reports again what poisoned a store in the background. */
+const excused = new WeakSet<object>();
 
 export class Step {
   readonly dice: Dice;
@@ -51,6 +53,8 @@ export class Step {
   checkCrash: Crash["check"];
   /** Whether another process has written meanwhile. */
   overlapped = false;
+  /** Disk calls so far, by any process. */
+  calls = 0;
   private readonly effects: Effect[] = [];
   /** What the effects may have been applied to: the state at the start, and after each overlap. */
   private readonly bases: State[];
@@ -78,6 +82,10 @@ export class Step {
 
   get state(): State {
     return this.world.model.current;
+  }
+
+  get hasFaults(): boolean {
+    return this.faults.length > 0 || this.diskIsFull;
   }
 
   /** The process's engine, opened if need be. */
@@ -125,6 +133,7 @@ export class Step {
   intercept(call: DiskCall): DiskFault | undefined {
     const { dice, world } = this;
     const changes = changesDisk(call);
+    this.calls++;
     if (changes && call.process === this.process.disk && this.process.readOnly) {
       this.fail(new Error(`a reader called ${call.name} on ${call.path}`));
     }
@@ -184,7 +193,10 @@ export class Step {
   /** Brings the model up to date, and checks what the operation left. */
   async settle(): Promise<void> {
     const { world, world: { model }, effects, bases } = this;
-    for (const [error, process] of this.errors) if (!this.isExcused(error, process)) throw error;
+    for (const [error, process] of this.errors) {
+      if (!excused.has(error as object) && !this.isExcused(error, process)) throw error;
+      excused.add(error as object);
+    }
     const done = effects.filter((effect) => effect.acknowledged)
       .sort((a, b) => (a.lsn ?? 0) - (b.lsn ?? 0));
     const failed = effects.filter((effect) => !effect.acknowledged);

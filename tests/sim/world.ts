@@ -133,7 +133,11 @@ export class World {
       failed = true;
       step.fail(error);
     }
-    for (const { engine } of this.processes) await engine?.settled();
+    // The end of one automatic checkpoint may start another.
+    for (let before = -1; before !== (before = step.calls);) {
+      for (const { engine } of this.processes) await engine?.settled();
+      await new Promise((resume) => setImmediate(resume));
+    }
     disk.hook = this.step = undefined;
     disk.capacityBytes = Infinity;
     this.count(name);

@@ -85,8 +85,9 @@ async function transact(step: Step, changes: Change[]): Promise<void> {
     });
     insist(wasRight, "a transaction committed on a value that was out of date");
   } catch (error) {
-    // What a dead writer left is a conflict too, for a transaction that did not see it.
-    const mayConflict = step.overlapped || step.world.model.stale.length > 0;
+    // What a dead writer left is a conflict too, for a transaction that did not see it. So is a
+    // recovery that failed before the first read, and worked at the commit.
+    const mayConflict = step.overlapped || step.world.model.stale.length > 0 || step.hasFaults;
     if (!isKind(error, "condition") || !mayConflict) throw error;
     step.withdraw(effect);
   } finally {
