@@ -38,11 +38,13 @@ compile() {
 }
 
 compile_ahead() {
-  compile --aot --trim-locales=en "$@"
+  compile --aot --trim-locales=en --no-compile-function-source "$@"
 }
 
+# The chunks lie in one directory, and look for the worker beside them.
 compile_bytecode() {
-  compile --bytecode --trim-locales=en --splitting --minify-syntax --minify-whitespace "$@"
+  compile --bytecode --trim-locales=en --splitting --minify-syntax --minify-whitespace \
+    --entry-naming='[name].[ext]' "$@"
 }
 
 # Takes the target's Bun from npm, where Bun itself would download it from elsewhere.
@@ -67,6 +69,8 @@ build_package() {
   rm -rf dist/package
   $BUN build $ENTRY_POINTS src/mod.ts --target=node --packages=external --splitting \
     --entry-naming='[name].js' --chunk-naming='[name]-[hash].js' --outdir dist/package >/dev/null
+  starter=$(grep -l '"./worker.ts"' dist/package/*.js)
+  sed 's|"./worker.ts"|"./worker.js"|' "$starter" >dist/package/part && mv dist/package/part "$starter"
   $BUN build --library src/mod.ts --outdir dist/package/types >dist/package/log 2>&1 ||
     { cat dist/package/log >&2 && exit 1; }
   rm dist/package/log

@@ -24,14 +24,6 @@ import { type RemoteOptions, settleOptions } from "./options.ts";
 
 const MOST_MISSED_BEATS = 60;
 
-function workerUrl(): URL {
-  // Entry points keep their paths in the compiled binary, though this module may not.
-  const root = /^.*\/\$bunfs\/root\//.exec(import.meta.url)?.[0];
-  if (root) return new URL("src/archive/remote/worker.ts", root);
-  // The npm package holds JavaScript, all in one directory.
-  return new URL(import.meta.url.endsWith(".js") ? "./worker.js" : "./worker.ts", import.meta.url);
-}
-
 function refuse(path: string): never {
   throw systemError("change", path, "EROFS");
 }
@@ -57,7 +49,7 @@ export class RemoteDisk implements Disk {
     const { Worker } = process.getBuiltinModule("node:worker_threads");
     const memory = new SharedArrayBuffer(CHANNEL_BYTES);
     const workerData: WorkerSetup = { address, options: settleOptions(options), memory };
-    const worker = new Worker(workerUrl(), { workerData });
+    const worker = new Worker(new URL("./worker.ts", import.meta.url), { workerData });
     await new Promise((resolve, reject) => {
       worker.once("message", resolve);
       worker.on("error", (error) => reject(systemError("start reading", address.shown, error)));
