@@ -152,16 +152,18 @@ class Restoration {
     const lastChangeLsn = pages?.lastChangeLsn ?? 0;
     const bare = emptyExtent(newSegmentHeader(source.disk, source.control, start));
     const empty = { ...bare, sealed: false, timeUs: undefined, recordSerial: 0, extraEntries: 0 };
-    const { end = empty, boundary = empty, isDone } = finder;
+    const { end = empty, whole = empty, boundary = empty, isDone, isInterleaved } = finder;
     if (!isDone && goal.lsn !== Infinity && goal.lsn >= end.end.lsn) {
       const last = end.end.lsn - 1;
       const message = `LSN ${goal.lsn} cannot be had: the last there is to restore is ${last}; ` +
         "an archive has only sealed segments, so run `walctl rotate` before archiving";
       throw new WalError("invalid", message, { lsn: last, code: "too-late" });
     }
-    // A transaction that the log leaves unfinished is rolled back, where cutting it would lose more.
-    const keepsAll = !isDone && (finder.isInterleaved || lastChangeLsn >= boundary.end.lsn);
-    const cut = keepsAll ? end : boundary;
+    // A transaction that is open at the end is rolled back, where cutting it would lose more.
+    const rollsBack = isDone
+      ? isInterleaved && !(pages && isPast(pages.position, whole))
+      : isInterleaved || lastChangeLsn >= boundary.end.lsn;
+    const cut = rollsBack ? whole : boundary;
     const nextLsn = cut.end.lsn + cut.extraEntries;
     const isBeforeAll = isDone && cut.timeUs === undefined && goal.timeUs !== Infinity &&
       (start.serial > 1 || goal.timeUs < createdUs);

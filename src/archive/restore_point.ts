@@ -42,8 +42,10 @@ export class CutFinder {
   isDone = false;
   /** After the last frame that was within the goal, boundary or not. */
   end: Cut | undefined;
+  /** After the last whole group, though a large transaction may be open there. */
+  whole: Cut | undefined;
   boundary: Cut | undefined;
-  /** Whether other writers' entries lie between `boundary` and `end`. */
+  /** Whether other writers' entries lie between `boundary` and `whole`. */
   isInterleaved = false;
   private isOpen = false;
 
@@ -63,15 +65,17 @@ export class CutFinder {
     const isData = holdsData(frame);
     if (isData && frame.timeUs > goal.timeUs) return this.isDone = true;
     if (frame.firstLsn + frame.count - 1 > goal.lsn) {
-      const isLoose = frame.kind === ENTRIES && (frame.flags & ~ZSTD) === 0 && !this.isOpen;
+      const isLoose = frame.kind === ENTRIES && (frame.flags & ~ZSTD) === 0;
       const extraEntries = goal.lsn + 1 - frame.firstLsn;
       if (isLoose && extraEntries > 0) {
-        this.boundary = { ...before, timeUs: frame.timeUs, extraEntries };
+        this.whole = { ...before, timeUs: frame.timeUs, extraEntries };
+        if (this.isOpen) this.isInterleaved = true;
+        else this.boundary = this.whole;
       }
       return this.isDone = true;
     }
     if (frame.flags & TRANSACTION) this.isOpen = (frame.flags & OPEN) !== 0;
-    else if (frame.kind === ENTRIES) this.isInterleaved = true;
+    else if (frame.kind === ENTRIES && !(frame.flags & MORE)) this.isInterleaved = true;
     this.moveTo({
       header: before.header,
       end: pointAfter(frame),
@@ -86,6 +90,7 @@ export class CutFinder {
   private moveTo(place: Cut, inGroup: boolean): void {
     const { pages } = this;
     const { end, header } = this.end = place;
+    if (!inGroup) this.whole = place;
     if (!this.isOpen && !inGroup) [this.boundary, this.isInterleaved] = [place, false];
     const awaitsPages = pages.lsn === end.lsn &&
       (pages.serial > end.serial || pages.sequence > header.sequence);

@@ -1,7 +1,9 @@
 // What the simulator once found, in rare seeds that do not outlive a change of the source.
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { archiveSegments } from "../../src/archive/archive.ts";
 import { backup } from "../../src/archive/backup.ts";
+import { restore } from "../../src/archive/restore.ts";
 import { repair } from "../../src/doctor/repair.ts";
 import { MemoryDisk } from "../../src/io/memory_disk.ts";
 import { entryLabel } from "../../src/log/label.ts";
@@ -27,9 +29,9 @@ function rotate(engine: Engine): Promise<boolean> {
   return engine.write(engine.consent(), (writer) => writer.rotate());
 }
 
-async function contentOf(disk: MemoryDisk) {
-  await verifyAfresh(disk, undefined);
-  const { entries, rows } = await lookAfresh(disk, [], true);
+async function contentOf(disk: MemoryDisk, path = STORE) {
+  await verifyAfresh(disk, undefined, path);
+  const { entries, rows } = await lookAfresh(disk, [], true, path);
   return [...entries!.map(({ data }) => data), ...rows!.values()];
 }
 
@@ -159,4 +161,29 @@ test("a failed sync is remembered even if the log had no head", async () => {
   disk.hook = undefined;
   await (await open(disk)).sync();
   assert.deepEqual(await contentOf(disk.crash(0)), ["unsynced".repeat(300)]);
+});
+
+test("a restore to a point inside a large transaction keeps what others appended", async () => {
+  const disk = new MemoryDisk();
+  const dying = await open(disk.spawn(), { settings: { cacheSize: 16384, archive: true } });
+  await append(dying, "before");
+  await backup(STORE, "/copy", { disk });
+  const transaction = dying.part(Tables).begin();
+  for (let row = 0; row < 200; row++) transaction.put(SPACES.a, `${row}`, "large".repeat(40));
+  disk.hook = ({ name, path }) =>
+    name === "write" && path.endsWith("pages.db") ? { fail: "kill" } : undefined;
+  await assert.rejects(transaction.commit(), { code: "ESRCH" });
+  disk.hook = undefined;
+  const engine = await open(disk);
+  const lsns = await Promise.all(["a", "b", "c"].map((data) => append(engine, data)));
+  assert.ok((await engine.part(Tables).checkpoint()).undone > 0);
+  await rotate(engine);
+  await archiveSegments(engine, { directory: "/archive" });
+  for (const [index, to] of lsns.entries()) {
+    await restore("/copy", `/${to}`, { disk, archive: "/archive", to });
+    assert.deepEqual(
+      await contentOf(disk, `/${to}`),
+      ["before", "a", "b", "c"].slice(0, index + 2),
+    );
+  }
 });

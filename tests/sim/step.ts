@@ -150,8 +150,9 @@ export class Step {
     const fail = kills ? "kill" : changes ? dice.pick(["EIO", "ENOSPC"]) : "EIO";
     world.hasFailedSync ||= call.name === "sync" && !kills;
     // A kernel never leaves half of so small a write. That is tried all the same, except where the
-    // head is the only record that a sync has failed.
-    const mayTear = !(world.hasFailedSync && call.path.endsWith("/head"));
+    // head is the only record that a sync has failed, or that frames in flight are not to be read.
+    const needsHead = world.hasFailedSync || (!kills && this.overlapRate > 0);
+    const mayTear = !(needsHead && call.path.endsWith("/head"));
     return { fail, afterBytes: dice.chance(0.5) && mayTear ? dice.below(call.length ?? 0) : 0 };
   }
 
