@@ -13,7 +13,7 @@ import { decodeSegmentHeader, SEGMENT_HEADER_BYTES, type SegmentHeader } from ".
 
 /** Reads start small, for a seek, and double while they run on, up to what a CPU cache holds. */
 const FIRST_READ_BYTES = 4 * KIB;
-const LONGEST_READ_BYTES = 512 * KIB;
+const LONGEST_READ_BYTES = 256 * KIB;
 const SEARCH_BYTES = 64 * KIB;
 
 /** The largest window not in use. Fresh memory costs a page fault for every 4 KiB read into it. */

@@ -145,7 +145,7 @@ export class Walker {
   /** The runs of the frame that `next` has just returned. Needs the key, except for a bare frame. */
   runs(frame: Frame): Run[] {
     const body = this.log.codec.decode(frame);
-    if (body && body.buffer !== frame.body.buffer) this.decoded = body;
+    if (body && body !== frame.body && body.buffer !== frame.body.buffer) this.decoded = body;
     const runs = body && (holdsData(frame) ? parseRuns(body, frame) : []);
     if (runs) return runs;
     const lastLsn = frame.firstLsn + frame.count - (frame.flags & SPLIT ? 0 : 1);

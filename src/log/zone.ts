@@ -174,10 +174,10 @@ function decodeTopics(record: Buffer, codec: FrameCodec): Zone["topics"] {
 function decodeZone(record: Buffer, codec: FrameCodec): Zone | undefined {
   const view = viewOf(record);
   const zone = emptyZone(0, 0, 0);
-  for (const [index, field] of FIELDS.entries()) {
+  for (let index = 0; index < FIELDS.length; index++) {
     const value = getI64(view, NUMBERS + 8 * index);
     if (!Number.isSafeInteger(value)) return undefined;
-    zone[field] = value === NEVER ? Infinity : value;
+    zone[FIELDS[index]] = value === NEVER ? Infinity : value;
   }
   try {
     zone.topics = codec.sealer.usable ? decodeTopics(record, codec) : undefined;
