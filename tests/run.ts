@@ -2,7 +2,7 @@
 //
 //   bun tests/run.ts [--runtime bun|deno] [FILE_OR_DIRECTORY...]
 //
-// Without paths it runs all but tests/long (hours of simulation) and tests/package (needs npm).
+// Without paths it runs all but tests/long (half an hour) and tests/package (needs npm).
 import { spawn } from "node:child_process";
 import { readdirSync, statSync } from "node:fs";
 import { availableParallelism } from "node:os";
