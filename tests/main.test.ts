@@ -11,6 +11,7 @@ import {
   tempDirectory,
   tempStore,
   Terminal,
+  terminalTest,
   test,
   WALCTL,
   walctl,
@@ -53,12 +54,12 @@ test("without a command, help goes to stderr and the exit code is 2", () => {
   }
 });
 
-test("on a terminal, help shows no escapes as text", async () => {
+terminalTest("on a terminal, help shows no escapes as text", async () => {
   const { screen } = await new Terminal().run("walctl kv; walctl kv --help");
   assert.equal(screen.match(/^Usage: walctl kv/gm)?.length, 2);
 });
 
-test("help is wrapped to a narrow terminal", async () => {
+terminalTest("help is wrapped to a narrow terminal", async () => {
   const terminal = new Terminal({ columns: 60, rows: 100 });
   const { screen } = await terminal.run("walctl replay --help");
   const prose = screen.slice(screen.indexOf("\n\n"), screen.indexOf("Examples:"));

@@ -9,6 +9,7 @@ import { availableParallelism } from "node:os";
 import { join } from "node:path";
 import { parseArgs } from "node:util";
 import { BUN, DENO, ROOT } from "./support/paths.ts";
+import { LACKING_MARK, PACKAGES } from "./support/programs.ts";
 
 const FILE_TIMEOUT_MS = 6 * 60_000;
 
@@ -76,6 +77,7 @@ function capture([program, ...args]: string[]): Promise<{ code: number | null; o
 
 const totals = { passed: 0, failed: 0, skipped: 0 };
 const failures: string[] = [];
+const lacked = new Set<string>();
 
 async function runFile(runtime: Runtime, file: string) {
   const { command, count, words } = RUNTIMES[runtime];
@@ -85,12 +87,23 @@ async function runFile(runtime: Runtime, file: string) {
   const ok = code === 0 && failed === 0 && passed + skipped > 0;
   totals.passed += passed;
   totals.skipped += skipped;
+  for (const [, needs] of output.matchAll(new RegExp(`^${LACKING_MARK} (.*)`, "gm"))) {
+    for (const need of needs.split(" ")) lacked.add(need);
+  }
   // A file that crashes, or that holds no test, counts as one failure.
   totals.failed += ok ? 0 : Math.max(failed, 1);
   const seconds = ((performance.now() - startMs) / 1000).toFixed(1);
   const line = `${runtime.padEnd(4)} ${file} (${passed + failed} run, ${seconds} s)`;
   console.log(ok ? `ok   ${line}` : `FAIL ${line}\n${output}`);
   if (!ok) failures.push(`FAIL ${line}`);
+}
+
+/** One line that says how to run the tests that were skipped. */
+function adviceOnSkips(): string {
+  const packages = new Set([...lacked].flatMap((need) => PACKAGES.get(need) ?? []).sort());
+  const steps = packages.size > 0 ? [`install ${[...packages].join(" ")} (Debian's names)`] : [];
+  if ([...lacked].some((need) => !PACKAGES.has(need))) steps.push("run as root");
+  return `To run the skipped tests too, ${steps.join(", and ")}.`;
 }
 
 const { values, positionals } = parseArgs({
@@ -113,4 +126,5 @@ await Promise.all(Array.from({ length: Math.min(availableParallelism(), 4) }, as
 const { passed, failed, skipped } = totals;
 console.log(["", ...failures].join("\n"));
 console.log(`${passed} passed, ${failed} failed${skipped ? `, ${skipped} skipped` : ""}`);
+if (lacked.size > 0) console.log(adviceOnSkips());
 process.exitCode = failed === 0 && passed > 0 ? 0 : 1;

@@ -9,6 +9,7 @@ import {
   tempDirectory,
   tempStore,
   Terminal,
+  terminalTest,
   test,
   walctl,
 } from "../support/cli.ts";
@@ -143,53 +144,56 @@ test("a session goes on at the next address when its server stops", async () => 
   assert.equal((await session.end()).stdout, "OK\nOK\na\n");
 });
 
-test("the shell completes, quotes, recalls and survives mistakes in a real terminal", async () => {
-  const server = await serve([tempStore()]);
-  await server.ask("REGISTER mail", "REGISTER metals", "PUT metals \x1b[2Jgold");
-  const history = join(tempDirectory(), "history");
-  const terminal = new Terminal({ env: { WALCTL_HISTORY: history } });
-  const session = terminal.run(`walctl client --addr ${server.address}`);
-  await terminal.waitFor(`${server.address}>`);
-  const complete = async (typed: string, shown: string | RegExp) => {
-    terminal.type(typed);
+terminalTest(
+  "the shell completes, quotes, recalls and survives mistakes in a real terminal",
+  async () => {
+    const server = await serve([tempStore()]);
+    await server.ask("REGISTER mail", "REGISTER metals", "PUT metals \x1b[2Jgold");
+    const history = join(tempDirectory(), "history");
+    const terminal = new Terminal({ env: { WALCTL_HISTORY: history } });
+    const session = terminal.run(`walctl client --addr ${server.address}`);
+    await terminal.waitFor(`${server.address}>`);
+    const complete = async (typed: string, shown: string | RegExp) => {
+      terminal.type(typed);
+      terminal.press("Tab");
+      await terminal.waitFor(shown);
+    };
+    await complete("pu", "> put");
+    await complete("ma", "> put mail");
+    terminal.enter('"  two\\nlines"');
+    await terminal.waitFor(/lines" *\nOK/);
+    terminal.press("Up", "Enter");
+    await terminal.waitFor(/OK[^]*OK/);
+    await complete("get m", "> get m");
     terminal.press("Tab");
-    await terminal.waitFor(shown);
-  };
-  await complete("pu", "> put");
-  await complete("ma", "> put mail");
-  terminal.enter('"  two\\nlines"');
-  await terminal.waitFor(/lines" *\nOK/);
-  terminal.press("Up", "Enter");
-  await terminal.waitFor(/OK[^]*OK/);
-  await complete("get m", "> get m");
-  terminal.press("Tab");
-  await terminal.waitFor(/mail +metals/);
-  terminal.enter("etals");
-  await terminal.waitFor("\\x1b[2Jgold");
-  terminal.enter("get metals");
-  await terminal.waitFor("EMPTY");
-  terminal.enter("get absent");
-  await terminal.waitFor("unknown topic absent");
-  terminal.enter("help");
-  await terminal.waitFor("put TOPIC DATA");
-  terminal.enter("state mail");
-  await terminal.waitFor('"lag": 2');
-  terminal.enter("exit");
-  assert.equal((await session).code, 0);
-  assert.deepEqual(await server.drain("mail"), ["  two\nlines", "  two\nlines"]);
-  assert.match(readFileSync(history, "utf8"), /^put mail " {2}two\\nlines"\n/);
-  assert.equal(statSync(history).mode & 0o777, 0o600);
+    await terminal.waitFor(/mail +metals/);
+    terminal.enter("etals");
+    await terminal.waitFor("\\x1b[2Jgold");
+    terminal.enter("get metals");
+    await terminal.waitFor("EMPTY");
+    terminal.enter("get absent");
+    await terminal.waitFor("unknown topic absent");
+    terminal.enter("help");
+    await terminal.waitFor("put TOPIC DATA");
+    terminal.enter("state mail");
+    await terminal.waitFor('"lag": 2');
+    terminal.enter("exit");
+    assert.equal((await session).code, 0);
+    assert.deepEqual(await server.drain("mail"), ["  two\nlines", "  two\nlines"]);
+    assert.match(readFileSync(history, "utf8"), /^put mail " {2}two\\nlines"\n/);
+    assert.equal(statSync(history).mode & 0o777, 0o600);
 
-  terminal.enter("clear");
-  const next = terminal.run(`walctl client --addr ${server.address}`);
-  await terminal.waitFor(/leave\. *\n[\d.:]+> *\n*$/);
-  terminal.press("Up", "Up", "Enter");
-  await terminal.waitFor('"lag": 0');
-  terminal.press("C-c");
-  assert.equal((await next).code, 0);
-});
+    terminal.enter("clear");
+    const next = terminal.run(`walctl client --addr ${server.address}`);
+    await terminal.waitFor(/leave\. *\n[\d.:]+> *\n*$/);
+    terminal.press("Up", "Up", "Enter");
+    await terminal.waitFor('"lag": 0');
+    terminal.press("C-c");
+    assert.equal((await next).code, 0);
+  },
+);
 
-test("quit, q, Ctrl+C and Ctrl+D leave the shell, and the terminal as it was", async () => {
+terminalTest("quit, q, Ctrl+C and Ctrl+D leave the shell, and the terminal as it was", async () => {
   const { address } = await serve([tempStore()]);
   const terminal = new Terminal({ env: { WALCTL_HISTORY: "" } });
   for (const keys of [["quit", "Enter"], ["q", "Enter"], ["get", "C-c"], ["C-d"]]) {

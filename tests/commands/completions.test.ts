@@ -2,7 +2,15 @@ import assert from "node:assert/strict";
 import { mkdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { loadAllCommands } from "../../commands/index.ts";
-import { runProgram, succeed, tempDirectory, Terminal, test, walctl } from "../support/cli.ts";
+import {
+  needing,
+  runProgram,
+  succeed,
+  tempDirectory,
+  Terminal,
+  test,
+  walctl,
+} from "../support/cli.ts";
 
 /** What is typed before Tab, and the line that it should become. */
 const COMPLETIONS = [
@@ -34,35 +42,42 @@ const SHELLS = {
 };
 
 for (const [name, [program, setUp]] of Object.entries(SHELLS)) {
-  test(`Tab completes commands, flags, choices and files in ${name}`, async () => {
-    const cwd = tempDirectory();
-    mkdirSync(join(cwd, "events"));
-    writeFileSync(join(cwd, "my.key"), "");
-    const terminal = new Terminal({ cwd, program, env: { HOME: tempDirectory() } });
-    terminal.enter(`${setUp}; printf 'is %s\\n' ready`);
-    await terminal.waitFor("is ready");
-    for (const [index, [typed, expected]] of COMPLETIONS.entries()) {
-      terminal.type(`${typed}\t@${index}@`);
-      await terminal.waitFor(new RegExp(`${expected} ?@${index}@`));
-      terminal.press("C-u");
-    }
-  });
+  const shells = [program.split(" ")[0]].filter((shell) => shell !== "bash");
+  needing("tmux", ...shells)(
+    `Tab completes commands, flags, choices and files in ${name}`,
+    async () => {
+      const cwd = tempDirectory();
+      mkdirSync(join(cwd, "events"));
+      writeFileSync(join(cwd, "my.key"), "");
+      const terminal = new Terminal({ cwd, program, env: { HOME: tempDirectory() } });
+      terminal.enter(`${setUp}; printf 'is %s\\n' ready`);
+      await terminal.waitFor("is ready");
+      for (const [index, [typed, expected]] of COMPLETIONS.entries()) {
+        terminal.type(`${typed}\t@${index}@`);
+        await terminal.waitFor(new RegExp(`${expected} ?@${index}@`));
+        terminal.press("C-u");
+      }
+    },
+  );
 }
 
-test("each script is valid in its shell, and names every command and long flag", async () => {
-  const commands = await loadAllCommands();
-  for (const shell of ["bash", "zsh", "fish"]) {
-    const script = succeed(["completions", shell]);
-    const checked = runProgram(shell, ["-n"], { input: script, env: { HOME: tempDirectory() } });
-    assert.deepEqual([checked.code, checked.stderr], [0, ""], shell);
-    for (const { name, flags } of commands) {
-      assert.ok(script.includes(`${name} `), name);
-      for (const [long] of flags.map(({ flags }) => /(?<=--)[\w-]+/.exec(flags) ?? [""])) {
-        assert.ok(script.includes(long), `${name} --${long} in ${shell}`);
+needing("zsh", "fish")(
+  "each script is valid in its shell, and names every command and long flag",
+  async () => {
+    const commands = await loadAllCommands();
+    for (const shell of ["bash", "zsh", "fish"]) {
+      const script = succeed(["completions", shell]);
+      const checked = runProgram(shell, ["-n"], { input: script, env: { HOME: tempDirectory() } });
+      assert.deepEqual([checked.code, checked.stderr], [0, ""], shell);
+      for (const { name, flags } of commands) {
+        assert.ok(script.includes(`${name} `), name);
+        for (const [long] of flags.map(({ flags }) => /(?<=--)[\w-]+/.exec(flags) ?? [""])) {
+          assert.ok(script.includes(long), `${name} --${long} in ${shell}`);
+        }
       }
     }
-  }
-});
+  },
+);
 
 test("an unknown shell is refused", () => {
   const { code, stdout, stderr } = walctl(["completions", "constructor"]);

@@ -10,6 +10,7 @@ import {
   tempDirectory,
   tempStore,
   Terminal,
+  terminalTest,
   test,
   walctl,
 } from "../support/cli.ts";
@@ -258,7 +259,7 @@ test("verify and inspect raise no alarm beside writers and checkpoints", async (
   assert.equal((await writer.end()).code, 0);
 });
 
-test("on a terminal, repair shows its plan and asks, and no is the default", async () => {
+terminalTest("on a terminal, repair shows its plan and asks, and no is the default", async () => {
   const cwd = tempDirectory();
   damagedStore(join(cwd, "store"));
   const terminal = new Terminal({ cwd });

@@ -6,6 +6,7 @@ import {
   tempDirectory,
   tempStore,
   Terminal,
+  terminalTest,
   test,
   walctl,
 } from "../support/cli.ts";
@@ -147,7 +148,7 @@ test("a block comes back by its reference until it is deleted", () => {
   }
 });
 
-test("on a terminal, values end in a newline and their escapes do nothing", async () => {
+terminalTest("on a terminal, values end in a newline and their escapes do nothing", async () => {
   const store = storeWith(put("k", "a\x1b[2Jb"));
   const terminal = new Terminal({ cwd: tempDirectory() });
   const { screen } = await terminal.run(`walctl kv get ${store} t k; walctl kv scan ${store} t`);

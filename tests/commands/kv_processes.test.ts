@@ -1,6 +1,15 @@
 import assert from "node:assert/strict";
 import { Store } from "../../src/mod.ts";
-import { Running, start, succeed, tempStore, test, waitFor, walctl } from "../support/cli.ts";
+import {
+  needing,
+  Running,
+  start,
+  succeed,
+  tempStore,
+  test,
+  waitFor,
+  walctl,
+} from "../support/cli.ts";
 import { largeTransaction, overwrites } from "../tables/scenarios.ts";
 
 function script(text: string, store: string): Running {
@@ -74,9 +83,12 @@ test("a stalled scan blocks neither appends nor puts, and a checkpoint times out
   succeed(["checkpoint", store]);
 });
 
-test("a transaction killed midway, and again in its recovery, leaves the earlier state", async () => {
-  await largeTransaction(3000, ["--cache-size", "128K"]);
-});
+needing("time")(
+  "a transaction killed midway, and again in its recovery, leaves the earlier state",
+  async () => {
+    await largeTransaction(3000, ["--cache-size", "128K"]);
+  },
+);
 
 test("overwriting the same keys stays bounded on disk", async () => {
   const largest = await overwrites(12_000, { segmentSize: 256 * 1024, autoCheckpoint: 128 * 1024 });

@@ -7,6 +7,7 @@ import {
   tempDirectory,
   tempStore,
   Terminal,
+  terminalTest,
   test,
   walctl,
 } from "../support/cli.ts";
@@ -101,7 +102,7 @@ test("a closed pipe ends it quietly, and a slow one gets every byte", () => {
   assert.deepEqual([code, stdout, stderr], [0, "1\n500000\n", ""]);
 });
 
-test("on a terminal, stored controls are shown and do not act", async () => {
+terminalTest("on a terminal, stored controls are shown and do not act", async () => {
   const store = storeOf(["\x1b[2Jred\nline\x07"]);
   const { screen } = await new Terminal().run(`walctl replay ${store}`);
   assert.ok(screen.includes("\\x1b[2Jred\\nline\\x07"), screen);

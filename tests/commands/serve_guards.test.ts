@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { once } from "node:events";
 import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { connect } from "node:net";
-import { start, succeed, tempStore, test, waitFor, walctl } from "../support/cli.ts";
+import { needing, start, succeed, tempStore, test, waitFor, walctl } from "../support/cli.ts";
 import { numbered } from "../support/protocol_checks.ts";
 import { makeCertificate, serve } from "../support/server.ts";
 import { frame, WireClient } from "../support/wire_client.ts";
@@ -53,7 +53,7 @@ test("with a token, nothing is served before AUTH and a wrong one closes", async
   assert.match(get().stderr, /authentication required; give --token-file/);
 });
 
-test("TLS carries the protocol, and the client checks the certificate", async () => {
+needing("openssl")("TLS carries the protocol, and the client checks the certificate", async () => {
   const [ours, other] = [makeCertificate(), makeCertificate()];
   const server = await serve([tempStore(), "--tls-cert", ours.cert, "--tls-key", ours.key]);
   const client = await WireClient.connect(server.port, readFileSync(ours.cert, "utf8"));

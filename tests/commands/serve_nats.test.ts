@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { start, waitFor } from "../support/cli.ts";
+import { needing, start, waitFor } from "../support/cli.ts";
 import { NatsCluster, natsTest } from "../support/nats_cluster.ts";
 import { numbered, PROTOCOL_CHECKS, runCheck } from "../support/protocol_checks.ts";
 import { Load, makeCertificate, serve } from "../support/server.ts";
@@ -70,7 +70,7 @@ natsTest("a gateway logs in with a password or a token, and never shows them", a
   assert.equal(code, 5);
 });
 
-natsTest("a gateway uses TLS, with a certificate of its own", async () => {
+needing("nats-server", "openssl")("a gateway uses TLS, with a certificate of its own", async () => {
   const [theirs, ours] = [makeCertificate(), makeCertificate()];
   const tls = ["--tlsverify", "--tlscert", theirs.cert, "--tlskey", theirs.key];
   const cluster = await NatsCluster.start(1, [...tls, "--tlscacert", ours.cert]);

@@ -1,6 +1,6 @@
 // checkpoint, rotate, trim, truncate and erase.
 import assert from "node:assert/strict";
-import { succeed, tempStore, Terminal, test, walctl } from "../support/cli.ts";
+import { succeed, tempStore, Terminal, terminalTest, test, walctl } from "../support/cli.ts";
 
 function json(args) {
   return JSON.parse(succeed([...args, "--json"]));
@@ -29,7 +29,7 @@ test("what destroys data needs --yes off a terminal, and is then silent", () => 
   assert.equal(succeed(["append", store, "f"]), "5\n");
 });
 
-test("on a terminal it asks, and no is the default", async () => {
+terminalTest("on a terminal it asks, and no is the default", async () => {
   const store = tempStore();
   succeed(["append", store, "a", "b"]);
   const terminal = new Terminal();

@@ -4,7 +4,8 @@ import { mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { homedir } from "node:os";
 import { join } from "node:path";
 import { pathToFileURL } from "node:url";
-import { BUN, DENO, ROOT, runProgram, tempDirectory } from "../support/cli.ts";
+import { BUN, DENO, needing, ROOT, runProgram, tempDirectory } from "../support/cli.ts";
+import { PACKAGES } from "../support/programs.ts";
 
 export interface Block {
   language: string;
@@ -46,8 +47,17 @@ function workplace() {
   return { home, cwd: join(home, "work"), runtime };
 }
 
+/** Tests that the blocks run, if this machine has the outside programs that they call. */
+export function testBlocks(name: string, source: string, blocks: Block[]) {
+  const scripts = blocks.filter(({ language }) => language === "sh").map(({ code }) => code);
+  const called = [...PACKAGES.keys()].filter((program) =>
+    new RegExp(`(^|[|;&(']) *${program} `, "m").test(scripts.join("\n").replace(/ # .*/g, ""))
+  );
+  needing(...called)(name, () => runBlocks(source, blocks));
+}
+
 /** Runs the blocks in order in one shell, which stops at the first command that fails. */
-export function runBlocks(source: string, blocks: Block[]) {
+function runBlocks(source: string, blocks: Block[]) {
   const { home, cwd, runtime } = workplace();
   const steps = blocks.map(({ language, code, line }) => {
     const file = join(home, `line_${line}.${language}`);

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { ROOT, test } from "../support/cli.ts";
-import { blocksOf, filesIn, read, runBlocks } from "./examples.ts";
+import { blocksOf, filesIn, read, testBlocks } from "./examples.ts";
 
 const pages = ["README.md", ...filesIn("docs", ".md")].filter((page) =>
   existsSync(join(ROOT, page))
@@ -11,12 +11,12 @@ const pages = ["README.md", ...filesIn("docs", ".md")].filter((page) =>
 // The reference repeats each command's examples, which commands.test.ts runs.
 for (const page of pages.filter((page) => page !== "docs/commands.md")) {
   const blocks = blocksOf(read(page)).filter(({ language }) => ["sh", "ts"].includes(language));
-  if (blocks.length > 0) test(`the examples in ${page} run`, () => runBlocks(page, blocks));
+  if (blocks.length > 0) testBlocks(`the examples in ${page} run`, page, blocks);
 }
 
 for (const file of filesIn("src", ".ts")) {
   for (const block of blocksOf(read(file)).filter(({ language }) => language === "ts")) {
-    test(`the example at ${file}:${block.line} runs`, () => runBlocks(file, [block]));
+    testBlocks(`the example at ${file}:${block.line} runs`, file, [block]);
   }
 }
 

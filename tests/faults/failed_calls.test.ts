@@ -10,6 +10,7 @@ import {
   Running,
   runProgram,
   shell,
+  straceTest,
   succeed,
   tempDirectory,
   tempStore,
@@ -44,21 +45,24 @@ test("a write that stops in its middle is exit 6 and is cut off", () => {
   assertHolds(store, ["first"]);
 });
 
-test("a full disk at any write of an append or a rotation keeps what was acknowledged", () => {
-  for (let nth = 1, failed = true; failed; nth++) {
-    const store = tempStore();
-    succeed(["create", store, "--segment-size", "1K"]);
-    succeed(["append", store, "a".repeat(600)]);
-    const full = failing("pwrite64", `error=ENOSPC:when=${nth}+`);
-    const outcome = runProgram("strace", [...full, "append", store, "b".repeat(600)]);
-    failed = outcome.code !== 0;
-    if (failed) assertFails(outcome, 6, /no space left on the disk/);
-    else assert.ok(nth > 4);
-    assertHolds(store, failed ? ["a".repeat(600)] : ["a".repeat(600), "b".repeat(600)]);
-  }
-});
+straceTest(
+  "a full disk at any write of an append or a rotation keeps what was acknowledged",
+  () => {
+    for (let nth = 1, failed = true; failed; nth++) {
+      const store = tempStore();
+      succeed(["create", store, "--segment-size", "1K"]);
+      succeed(["append", store, "a".repeat(600)]);
+      const full = failing("pwrite64", `error=ENOSPC:when=${nth}+`);
+      const outcome = runProgram("strace", [...full, "append", store, "b".repeat(600)]);
+      failed = outcome.code !== 0;
+      if (failed) assertFails(outcome, 6, /no space left on the disk/);
+      else assert.ok(nth > 4);
+      assertHolds(store, failed ? ["a".repeat(600)] : ["a".repeat(600), "b".repeat(600)]);
+    }
+  },
+);
 
-test("a failed sync is exit 6 with no acknowledgement, and is not tried again", async () => {
+straceTest("a failed sync is exit 6 with no acknowledgement, and is not tried again", async () => {
   const store = storeWith("first");
   const once = failing("fdatasync", "error=EIO:when=2", segmentsOf(store)[0]);
   const writer = new Running("strace", [...once, "append", store, "--ack"]);
@@ -71,7 +75,7 @@ test("a failed sync is exit 6 with no acknowledgement, and is not tried again", 
   assertHolds(store, ["first", "second"]);
 });
 
-test("a sync that fails in the background of a long append fails the commit", () => {
+straceTest("a sync that fails in the background of a long append fails the commit", () => {
   const store = storeWith("first");
   const input = join(tempDirectory(), "lines");
   appendFileSync(input, `${"x".repeat(99)}\n`.repeat(100_000));
@@ -82,35 +86,41 @@ test("a sync that fails in the background of a long append fails the commit", ()
   assertHolds(store, ["first"]);
 });
 
-test("a deferred sync that fails names the LSNs in doubt, and the next writer writes them again", () => {
-  const store = storeWith("first");
-  const [segment] = segmentsOf(store);
-  const { size } = statSync(segment);
-  const args = ["append", store, "second", "third", "--sync", "1h"];
-  const outcome = runProgram("strace", [...failing("fdatasync", "error=EIO", segment), ...args]);
-  assertFails(outcome, 6, /LSNs 2 to 3, acknowledged earlier, may not be on disk/);
-  const trace = ["-P", segment, "-e", "pwrite64,fdatasync", WALCTL, "append", store, "fourth"];
-  assert.match(
-    runProgram("strace", trace).stderr,
-    new RegExp(`^pwrite64.*, ${size}\\) .*\nfdatasync`),
-  );
-  assertHolds(store, ["first", "second", "third", "fourth"]);
-});
+straceTest(
+  "a deferred sync that fails names the LSNs in doubt, and the next writer writes them again",
+  () => {
+    const store = storeWith("first");
+    const [segment] = segmentsOf(store);
+    const { size } = statSync(segment);
+    const args = ["append", store, "second", "third", "--sync", "1h"];
+    const outcome = runProgram("strace", [...failing("fdatasync", "error=EIO", segment), ...args]);
+    assertFails(outcome, 6, /LSNs 2 to 3, acknowledged earlier, may not be on disk/);
+    const trace = ["-P", segment, "-e", "pwrite64,fdatasync", WALCTL, "append", store, "fourth"];
+    assert.match(
+      runProgram("strace", trace).stderr,
+      new RegExp(`^pwrite64.*, ${size}\\) .*\nfdatasync`),
+    );
+    assertHolds(store, ["first", "second", "third", "fourth"]);
+  },
+);
 
-test("an LSN is printed only after its frame and the names that lead to it are synced", () => {
-  const store = join(tempDirectory(), "new", "store");
-  const trace = ["-y", "-e", "pwrite64,fdatasync,fsync,write", WALCTL, "append", store, "entry"];
-  const calls = linesOf(runProgram("strace", trace).stderr);
-  const printed = calls.findIndex((call) => call.startsWith("write(1"));
-  const before = calls.slice(0, Math.max(0, printed));
-  const [segment] = segmentsOf(store);
-  assert.match(before.findLast((call) => call.includes(`<${segment}>`))!, /^fdatasync/);
-  for (const directory of ["wal", ".", "..", "../.."].map((name) => join(store, name))) {
-    assert.ok(before.some((call) => call.startsWith("fsync") && call.includes(`<${directory}>`)));
-  }
-});
+straceTest(
+  "an LSN is printed only after its frame and the names that lead to it are synced",
+  () => {
+    const store = join(tempDirectory(), "new", "store");
+    const trace = ["-y", "-e", "pwrite64,fdatasync,fsync,write", WALCTL, "append", store, "entry"];
+    const calls = linesOf(runProgram("strace", trace).stderr);
+    const printed = calls.findIndex((call) => call.startsWith("write(1"));
+    const before = calls.slice(0, Math.max(0, printed));
+    const [segment] = segmentsOf(store);
+    assert.match(before.findLast((call) => call.includes(`<${segment}>`))!, /^fdatasync/);
+    for (const directory of ["wal", ".", "..", "../.."].map((name) => join(store, name))) {
+      assert.ok(before.some((call) => call.startsWith("fsync") && call.includes(`<${directory}>`)));
+    }
+  },
+);
 
-test("when the file system turns read-only, a write is exit 6", () => {
+straceTest("when the file system turns read-only, a write is exit 6", () => {
   const store = storeWith("first");
   for (const [call, path] of [["pwrite64"], ["openat", segmentsOf(store)[0]]]) {
     // The first opening of the segment is for reading.
@@ -120,26 +130,29 @@ test("when the file system turns read-only, a write is exit 6", () => {
   assertHolds(store, ["first"]);
 });
 
-test("readers ask for no write access, and change no byte and no time, even at a torn tail", () => {
-  const store = storeWith("first", "|", "second");
-  succeed(["kv", "put", store, "table", "key", "value"]);
-  appendFileSync(segmentsOf(store)[1], "torn");
-  const before = stateOf(store);
-  const trace = join(tempDirectory(), "trace");
-  const readers = [["replay"], ["inspect"], ["verify"], ["export"], ["kv", "scan"]];
-  for (const command of readers) {
-    const args = [...command, store, ...command[0] === "kv" ? ["table"] : []];
-    const { code, stderr } = runProgram("strace", ["-o", trace, "-e", "%file", WALCTL, ...args]);
-    assert.equal(code, 0, stderr);
-    const calls = linesOf(readFileSync(trace, "utf8")).filter((call) =>
-      call.includes(`"${store}/`)
-    );
-    const reads = /^(open(at)?\(.*O_RDONLY(?!.*O_CREAT)|\w*stat\w*\(|\w*access\w*\()/;
-    assert.deepEqual(calls.filter((call) => !reads.test(call)), []);
-    assert.ok(calls.length > 3);
-  }
-  assert.deepEqual(stateOf(store), before);
-});
+straceTest(
+  "readers ask for no write access, and change no byte and no time, even at a torn tail",
+  () => {
+    const store = storeWith("first", "|", "second");
+    succeed(["kv", "put", store, "table", "key", "value"]);
+    appendFileSync(segmentsOf(store)[1], "torn");
+    const before = stateOf(store);
+    const trace = join(tempDirectory(), "trace");
+    const readers = [["replay"], ["inspect"], ["verify"], ["export"], ["kv", "scan"]];
+    for (const command of readers) {
+      const args = [...command, store, ...command[0] === "kv" ? ["table"] : []];
+      const { code, stderr } = runProgram("strace", ["-o", trace, "-e", "%file", WALCTL, ...args]);
+      assert.equal(code, 0, stderr);
+      const calls = linesOf(readFileSync(trace, "utf8")).filter((call) =>
+        call.includes(`"${store}/`)
+      );
+      const reads = /^(open(at)?\(.*O_RDONLY(?!.*O_CREAT)|\w*stat\w*\(|\w*access\w*\()/;
+      assert.deepEqual(calls.filter((call) => !reads.test(call)), []);
+      assert.ok(calls.length > 3);
+    }
+    assert.deepEqual(stateOf(store), before);
+  },
+);
 
 test("5,000 segments work with 64 file descriptors", async () => {
   const store = tempStore();

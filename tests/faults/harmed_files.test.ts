@@ -16,7 +16,16 @@ import { SeededRandom } from "../../src/io/seeded_random.ts";
 import { MAX_DATA_BYTES } from "../../src/limits.ts";
 import { segmentName } from "../../src/log/segment_header.ts";
 import { Store } from "../../src/mod.ts";
-import { runProgram, shell, succeed, tempStore, test, WALCTL, walctl } from "../support/cli.ts";
+import {
+  needing,
+  runProgram,
+  shell,
+  succeed,
+  tempStore,
+  test,
+  WALCTL,
+  walctl,
+} from "../support/cli.ts";
 import {
   assertFails,
   assertHolds,
@@ -123,7 +132,7 @@ function peakKib(args: string[], code: number): number {
   return Number(/\d+\n$/.exec(outcome.stderr));
 }
 
-test("a length field of garbage is exit 3, and no memory is taken for it", () => {
+needing("time")("a length field of garbage is exit 3, and no memory is taken for it", () => {
   const store = storeWith("one", "two");
   const usual = peakKib(["replay", store], 0);
   const [segment] = segmentsOf(store);

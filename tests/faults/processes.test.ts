@@ -9,6 +9,7 @@ import {
   Running,
   runProgram,
   start,
+  straceTest,
   succeed,
   tempDirectory,
   tempStore,
@@ -140,31 +141,34 @@ function largeBatch(): [path: string, text: string] {
   return [path, text];
 }
 
-test("an --atomic batch is whole or absent after SIGKILL at each of its writes and syncs", () => {
-  const [input, text] = largeBatch();
-  const outcomes = new Set<boolean>();
-  for (const call of ["pwrite64", "fdatasync"]) {
-    for (let nth = 1, killed = true; killed; nth++) {
-      const store = storeWith("before");
-      const inject = [
-        "-o",
-        "/dev/null",
-        "-e",
-        call,
-        "-e",
-        `inject=${call}:signal=KILL:when=${nth}`,
-      ];
-      const append = [WALCTL, "append", store, "--atomic", "--input", input];
-      killed = runProgram("strace", [...inject, ...append]).code !== 0;
-      succeed(["append", store, "after"]);
-      const found = succeed(["replay", store]);
-      const isWhole = found === `before\n${text}after\n`;
-      assert.ok(isWhole || (killed && found === "before\nafter\n"), `${call} ${nth}`);
-      if (killed) outcomes.add(isWhole);
+straceTest(
+  "an --atomic batch is whole or absent after SIGKILL at each of its writes and syncs",
+  () => {
+    const [input, text] = largeBatch();
+    const outcomes = new Set<boolean>();
+    for (const call of ["pwrite64", "fdatasync"]) {
+      for (let nth = 1, killed = true; killed; nth++) {
+        const store = storeWith("before");
+        const inject = [
+          "-o",
+          "/dev/null",
+          "-e",
+          call,
+          "-e",
+          `inject=${call}:signal=KILL:when=${nth}`,
+        ];
+        const append = [WALCTL, "append", store, "--atomic", "--input", input];
+        killed = runProgram("strace", [...inject, ...append]).code !== 0;
+        succeed(["append", store, "after"]);
+        const found = succeed(["replay", store]);
+        const isWhole = found === `before\n${text}after\n`;
+        assert.ok(isWhole || (killed && found === "before\nafter\n"), `${call} ${nth}`);
+        if (killed) outcomes.add(isWhole);
+      }
     }
-  }
-  assert.equal(outcomes.size, 2);
-});
+    assert.equal(outcomes.size, 2);
+  },
+);
 
 test("an --atomic batch is whole or absent after SIGKILL once its segment has begun to grow", async () => {
   const [input, text] = largeBatch();

@@ -6,6 +6,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { test as nodeTest } from "node:test";
 import { ROOT, WALCTL } from "./paths.ts";
+import { lacking, LACKING_MARK, SEARCH_PATH } from "./programs.ts";
 
 export * from "./paths.ts";
 
@@ -49,6 +50,19 @@ export function test(name: string, body: () => unknown) {
   });
 }
 
+/** Gives `test`, or a stand-in that skips if the machine lacks one of `needs` (see programs.ts). */
+export function needing(...needs: string[]): typeof test {
+  const absent = lacking(needs);
+  if (absent.length === 0) return test;
+  return (name) => {
+    console.log(`${LACKING_MARK} ${absent.join(" ")}`);
+    nodeTest(name, { skip: true }, () => {});
+  };
+}
+
+export const terminalTest = needing("tmux");
+export const straceTest = needing("strace");
+
 function scratchDirectory(): string {
   if (scratch) return scratch;
   const directory = scratch = realpathSync(mkdtempSync(join(tmpdir(), "walctl-test-")));
@@ -75,12 +89,7 @@ export function tempStore(): string {
 
 function environment(extra: Record<string, string> = {}) {
   const inherited = Object.entries(process.env).filter(([name]) => !name.startsWith("WALCTL_"));
-  const PATH = [
-    join(scratchDirectory(), "bin"),
-    join(ROOT, "node_modules/.bin"),
-    process.env.PATH,
-    "/usr/sbin",
-  ];
+  const PATH = [join(scratchDirectory(), "bin"), join(ROOT, "node_modules/.bin"), SEARCH_PATH];
   return { ...Object.fromEntries(inherited), PATH: PATH.join(":"), ...extra };
 }
 

@@ -1,19 +1,10 @@
 // Real nats-server processes on loopback.
 
-import { spawnSync } from "node:child_process";
 import { join } from "node:path";
-import { test as nodeTest } from "node:test";
-import { Running, tempDirectory, test } from "./cli.ts";
+import { needing, Running, tempDirectory } from "./cli.ts";
 import { freePorts } from "./free_ports.ts";
 
-export const HAS_NATS = spawnSync("nats-server", ["-v"]).status === 0;
-if (!HAS_NATS) console.warn("nats-server is not installed: the NATS tests are skipped");
-
-/** A test that needs nats-server. */
-export function natsTest(name: string, body: () => unknown) {
-  if (HAS_NATS) test(name, body);
-  else nodeTest(name, { skip: true }, () => {});
-}
+export const natsTest = needing("nats-server");
 
 /** It is killed after the test that started it. */
 export class NatsCluster {

@@ -2,9 +2,7 @@
 import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { createServer, type IncomingMessage, type ServerResponse } from "node:http";
 import type { AddressInfo } from "node:net";
-import { join } from "node:path";
-import { test as nodeTest } from "node:test";
-import { Running, tempDirectory, test, waitFor } from "../../support/cli.ts";
+import { needing, Running, tempDirectory, waitFor } from "../../support/cli.ts";
 
 export interface Exchange {
   request: IncomingMessage;
@@ -45,14 +43,7 @@ export async function withServer<T>(
   }
 }
 
-const NGINX = [...(process.env.PATH ?? "").split(":"), "/usr/sbin"]
-  .map((directory) => join(directory, "nginx")).find(existsSync);
-
-export function nginxTest(name: string, body: () => unknown) {
-  if (NGINX) return test(name, body);
-  console.warn(`nginx is not installed, so this test is skipped: ${name}`);
-  nodeTest(name, { skip: true }, () => {});
-}
+export const nginxTest = needing("nginx");
 
 function configuration(home: string, root: string, port: string, directives: string) {
   const scratch = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"];
@@ -71,7 +62,7 @@ export async function startNginx(root: string, directives = "") {
   for (let attempt = 0;; attempt++) {
     const url = await withServer(() => {}, (free) => Promise.resolve(free));
     writeFileSync(`${home}/conf`, configuration(home, root, new URL(url).port, directives));
-    const nginx = new Running(NGINX!, ["-p", home, "-e", "stderr", "-c", `${home}/conf`]);
+    const nginx = new Running("nginx", ["-p", home, "-e", "stderr", "-c", `${home}/conf`]);
     // It writes this file once it is listening.
     await waitFor("nginx", () => existsSync(`${home}/pid`) || nginx.child.exitCode !== null);
     if (nginx.child.exitCode !== null) {
