@@ -35,8 +35,8 @@ test("no file imports itself, however indirectly", () => {
 const LAYERS = [
   /^src\/(errors|limits|units)\.ts/,
   /^src\/io\//,
-  /^src\/(log|pages|tables|crypto)\//,
-  /^src\/(store|doctor|archive|exchange|net|mod\.ts)/,
+  /^src\/(log|pages|tables|crypto|lineage)\//,
+  /^src\/(store|doctor|archive|exchange|foreign|net|mod\.ts)/,
   /^src\/terminal\//,
   /^(commands\/|main\.ts)/,
 ];
