@@ -118,3 +118,36 @@ export function lsnRange(first: number, last: number | undefined): string {
   if (last === undefined) return `LSNs from ${first}`;
   return first === last ? `LSN ${first}` : `LSNs ${first} to ${last}`;
 }
+
+/** Characters that a message shows as escapes, which a shell reads back only inside `$'...'`. */
+const UNPRINTABLE = /[\p{Cc}\p{Cs}\u2028-\u202e\u2066-\u2069]/gu;
+
+function octalEscapes(character: string): string {
+  const code = character.charCodeAt(0);
+  // An argument's byte that is not UTF-8 is carried as the lone surrogate 0xdc00 plus the byte.
+  const bytes = code >= 0xdc80 && code <= 0xdcff ? [code - 0xdc00] : [...Buffer.from(character)];
+  return bytes.map((byte) => `\\${byte.toString(8).padStart(3, "0")}`).join("");
+}
+
+/** Quotes a name or value, if it needs that, so that a shell reads it back as one word. */
+export function shellWord(text: string): string {
+  if (/^[\w@%+:,./-][\w@%+=:,./-]*$/.test(text)) return text;
+  if (text.search(UNPRINTABLE) < 0) return `'${text.replaceAll("'", "'\\''")}'`;
+  return `$'${text.replace(/['\\]/g, "\\$&").replace(UNPRINTABLE, octalEscapes)}'`;
+}
+
+/** As `shellWord`, for a path. One that starts with a dash gets `./`, or it would be a flag. */
+export function shellPath(path: string): string {
+  return shellWord(path.startsWith("-") ? `./${path}` : path);
+}
+
+/**
+ * An address without its user, password, token or query values, for messages. A password may hold
+ * any character, so all that comes before the last `@` is hidden. Give it the operand as it was
+ * typed, before that is split at commas or parsed.
+ */
+export function hideSecret(address: string): string {
+  return address
+    .replace(/^([a-z][a-z\d+.-]*:\/\/)?.*@/is, "$1***@")
+    .replace(/([?&][^=&]*=)[^&]+/g, "$1***");
+}
