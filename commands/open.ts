@@ -66,20 +66,29 @@ function onError(error: unknown): void {
   say(`walctl: in the background: ${escapeControls((error as Error).message)}`);
 }
 
+export interface CommandOptions extends EngineOptions {
+  /** For a command that writes no entry or row: what to record under `--principal`. */
+  recordAs?: [action: string, detail?: string];
+}
+
 /** Opens a store, runs `work`, and closes the store. `options` may override what the flags give. */
 export async function withEngine<T>(
   path: string,
   flags: Flags,
-  options: EngineOptions,
+  { recordAs, ...options }: CommandOptions,
   work: (engine: Engine) => T | Promise<T>,
 ): Promise<T> {
   // Bad flags must be refused before a missing store is created.
-  contextOf(flags);
+  const context = contextOf(flags);
   const shared = { waitMs: waitOf(flags), ...await unlockOptionsOf(flags), upkeep, onError };
   const engine = await Engine.open(path, { ...shared, ...options });
   let result;
   try {
-    result = await work(engine);
+    if (recordAs && (context.principal ?? context.requestId) !== undefined) {
+      const { recordOperation } = await import("../src/store/operations.ts");
+      const [action, detail = ""] = recordAs;
+      result = await recordOperation(engine, context, action, detail, () => work(engine));
+    } else result = await work(engine);
   } catch (error) {
     await engine.close().catch((failure) => failure === error || onError(failure));
     throw error;
