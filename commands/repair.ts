@@ -1,14 +1,15 @@
 import { isArchive, isUrl } from "../src/archive/target.ts";
 import {
-  describeLoss,
+  describeCost,
   describeLsns,
+  describeOutcome,
   isLossy,
   lostRecords,
   type RepairPlan,
 } from "../src/doctor/plan.ts";
 import { repair, type RepairReport } from "../src/doctor/repair.ts";
 import type { Subject } from "../src/doctor/subject.ts";
-import { hasCode, isKind, WalError } from "../src/errors.ts";
+import { hasCode, isKind, shellPath, WalError } from "../src/errors.ts";
 import { realDisk } from "../src/io/real_disk.ts";
 import { paint } from "../src/terminal/colour.ts";
 import { escapeControls } from "../src/terminal/escape.ts";
@@ -41,6 +42,9 @@ function planJson(plan: RepairPlan, outcome: Pick<RepairReport, "changed" | "wri
       reason,
     })),
     lost_rows: plan.lostRows.map(({ rows = null, description }) => ({ rows, description })),
+    doubts: plan.doubts.map(({ records = null, firstLsn, lastLsn, description }) => (
+      { records, first_lsn: firstLsn, last_lsn: lastLsn, description }
+    )),
     lost_records: count === Infinity ? null : count,
     notes: plan.notes,
     written: outcome.written,
@@ -55,18 +59,25 @@ function printPlan(plan: RepairPlan): void {
   printFindings(plan);
   printSome("plan", "cyan", plan.actions.map(({ message }) => message));
   printSome("loses", "red", lossLines(plan));
+  printSome("doubt", "red", plan.doubts.map(({ description }) => description));
   printSome("note", "yellow", plan.notes);
   stdout.flush();
 }
 
+function tryCopyFirst(path: string): string {
+  return "a backup, an archive or a copy may make this lossless: " +
+    `\`walctl repair ${shellPath(path)} --from COPY\``;
+}
+
 function verdictOf(report: RepairReport, dryRun: boolean): string {
-  const loss = isLossy(report) ? describeLoss(report) : undefined;
   if (report.actions.length === 0 && !report.damaged) return "nothing to repair";
   if (report.actions.length === 0) return "this needs the key; nothing was changed";
-  if (dryRun) return `a repair would lose ${loss ?? "nothing"}; nothing was changed`;
+  if (dryRun) {
+    return `a repair would ${describeCost(report) || "lose nothing"}; nothing was changed`;
+  }
   const copy = report.actions.find(({ kind }) => kind === "write-copy")?.file;
   const done = paint("green", "repaired") + (copy ? ` into ${escapeControls(copy)}` : "");
-  return `${done}; ${loss ? paint("red", `${loss} lost`) : "nothing was lost"}`;
+  return `${done}; ${isLossy(report) ? paint("red", describeOutcome(report)) : "nothing was lost"}`;
 }
 
 function printOutcome(path: string, report: RepairReport, dryRun: boolean): void {
@@ -111,15 +122,25 @@ class Dialogue {
     this.progress.done();
     this.progress = new Progress("Repairing");
     this.shown = plan;
-    if (!this.flags.json) printPlan(plan);
+    if (this.flags.json) return;
+    printPlan(plan);
+    if (!isLossy(plan) || this.flags.from !== undefined) return;
+    printLabelled("note", "yellow", tryCopyFirst(this.path));
+    stdout.flush();
   }
 
   ask(plan: RepairPlan): Promise<void> {
     const { json, yes } = this.flags;
-    for (const line of json && !yes ? lossLines(plan).slice(0, MOST_SHOWN) : []) {
-      say(`loses ${line}`);
+    const lines = [
+      ...lossLines(plan).map((line) => `loses ${line}`),
+      ...plan.doubts.map(({ description }) => `doubt ${description}`),
+    ];
+    if (json && !yes) {
+      for (const line of lines.slice(0, MOST_SHOWN)) say(line);
+      if (this.flags.from === undefined) say(tryCopyFirst(this.path));
     }
-    return requireConsent(`Repair ${this.path}, losing ${describeLoss(plan)}?`, yes === true);
+    const cost = describeCost(plan, ["losing", "leaving"]);
+    return requireConsent(`Repair ${this.path}, ${cost}?`, yes === true);
   }
 
   /** A script that is refused still learns what the repair would have cost. */

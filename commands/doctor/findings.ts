@@ -1,7 +1,7 @@
 // Problems and warnings as verify, inspect and repair show them.
 import type { Problem } from "../../src/doctor/problem.ts";
 import type { Subject } from "../../src/doctor/subject.ts";
-import { WalError } from "../../src/errors.ts";
+import { shellPath, WalError } from "../../src/errors.ts";
 import { type Colour, paint } from "../../src/terminal/colour.ts";
 import { STDOUT, terminalColumns } from "../../src/terminal/descriptor.ts";
 import { escapeControls } from "../../src/terminal/escape.ts";
@@ -60,6 +60,7 @@ export function printFindings(
 export function damageFound({ kind, path }: Pick<Subject, "kind" | "path">): WalError {
   const advice = kind === "archive"
     ? "archive the segments again from the store, or use another copy"
-    : `\`walctl repair ${path} --dry-run\` shows what a repair would do`;
+    : `\`walctl repair ${shellPath(path)} --dry-run\` shows what a repair would do; add ` +
+      "--from if you have a backup or a copy";
   return new WalError("damaged", `${path} is damaged; ${advice}`, { file: path });
 }

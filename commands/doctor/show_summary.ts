@@ -10,6 +10,7 @@ import { escapeControls } from "../../src/terminal/escape.ts";
 import { printJson, stdout } from "../../src/terminal/output.ts";
 import { type Cell, formatTable } from "../../src/terminal/table.ts";
 import { counted, formatSize } from "../../src/units.ts";
+import { operationJson, operationsTable } from "../operations_table.ts";
 import { NO_KEY, printFindings, problemJson } from "./findings.ts";
 import { grouped, timeOf, type Verdict, type ViewOptions } from "./view.ts";
 
@@ -59,6 +60,7 @@ function summaryJson(summary: Summary): object {
     tables: summary.tables,
     blocks: summary.blocks,
     cursors: summary.cursors.map(cursorJson),
+    operations: summary.operations?.map(operationJson) ?? null,
     pages: pages ? { count: pages.pageCount, free: pages.freeCount, rows: pages.root.rows } : null,
     quarantine: summary.quarantine,
     problems: findings.problems.map(problemJson),
@@ -165,6 +167,7 @@ export async function showSummary(subject: Subject, { json }: ViewOptions): Prom
     stdout.write(`${paint("bold", `${TITLES[subject.kind]} ${escapeControls(subject.path)}`)}\n`);
     stdout.write(formatTable(facts(summary, subject), "  "));
     printLists(summary);
+    stdout.write(operationsTable(summary.operations));
     if (findings.problems.length + findings.warnings.length > 0) stdout.write("\n");
     printFindings(findings);
     if (!contentRead) stdout.write(`\n${NO_KEY}\nTopics, tables and cursors are hidden.\n`);

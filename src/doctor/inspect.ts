@@ -18,6 +18,7 @@ import { type CursorInfo, describeCursors } from "../store/cursor_list.ts";
 import { CURSOR_PREFIX } from "../store/cursor_rows.ts";
 import { Engine } from "../store/engine.ts";
 import type { Hold } from "../store/holds.ts";
+import { decodeOperations, OPERATION_PREFIX } from "../store/operations.ts";
 import { currentPlan } from "../store/retention.ts";
 import { BLOCK_SPACE, pastPrefix, rangeOf, TABLE_KEYS } from "../tables/keys.ts";
 import { orDamage, type PageTarget, withSurvey } from "../tables/survey.ts";
@@ -62,6 +63,8 @@ export interface Summary {
   tables: { name: string; rows: number }[];
   blocks: number;
   cursors: CursorInfo[];
+  /** Who erased, trimmed or re-keyed. Undefined without the key. */
+  operations?: ReturnType<typeof decodeOperations>;
   checkpointLsn?: number;
   /** Why the oldest segment cannot go yet. */
   oldestHeldBy?: { reason: string; message: string };
@@ -158,6 +161,7 @@ function addTables({ log, kind }: Subject, summary: Summary): void {
       summary.tables = tables.listTables();
       summary.blocks = tables.count(BLOCK_SPACE);
       summary.cursors = describeCursors(log!, tables.systemRows(CURSOR_PREFIX), () => {});
+      summary.operations = decodeOperations(tables.systemRows(OPERATION_PREFIX));
     }
     if (kind === "store") summary.oldestHeldBy = describeHold(engine, summary.cursors);
   } catch (error) {

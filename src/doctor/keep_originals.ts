@@ -67,6 +67,7 @@ function reportText(log: Log, plan: RepairPlan, kept: string[]): string {
     "Found": [...plan.problems, ...plan.warnings].map(({ message }) => message),
     "Done": plan.actions.map(({ message }) => message),
     "Lost": [...plan.lost.map(describeLsns), ...rows],
+    "In doubt": plan.doubts.map(({ description }) => description),
     "Notes": plan.notes,
     "Originals": kept,
   };

@@ -10,7 +10,7 @@ import {
 import type { SubjectOptions } from "./subject.ts";
 import { type Verification, verify as verifyOn } from "./verify.ts";
 
-export type { LostLsns, LostRows, RepairAction, RepairPlan } from "./plan.ts";
+export type { Doubt, LostLsns, LostRows, RepairAction, RepairPlan } from "./plan.ts";
 export type { Problem } from "./problem.ts";
 export type { RepairReport, Verification };
 

@@ -1,5 +1,6 @@
 // A repair as its user sees it: what is wrong, what is done about it, and what that costs.
 import { lsnRange, WalError } from "../errors.ts";
+import { mistakenOnceIn } from "../io/flipped_bit.ts";
 import { counted } from "../units.ts";
 import type { Problem } from "./problem.ts";
 
@@ -27,6 +28,17 @@ export interface LostRows {
   description: string;
 }
 
+/** Something that may be lost or wrong, where nothing is left to show that it is not. */
+export interface Doubt {
+  /** How many records or rows it concerns. Undefined if that is not known. */
+  records: number | undefined;
+  /** The LSNs concerned, if it is about the log. */
+  firstLsn?: number;
+  lastLsn?: number;
+  /** It quotes no key and no value. */
+  description: string;
+}
+
 export interface RepairPlan {
   /** What `verify` would say before the repair. */
   problems: Problem[];
@@ -34,12 +46,14 @@ export interface RepairPlan {
   actions: RepairAction[];
   lost: LostLsns[];
   lostRows: LostRows[];
+  /** A doubt needs consent as a loss does, and counts towards `maxLoss`. */
+  doubts: Doubt[];
   /** What else the operator should know. */
   notes: string[];
 }
 
 export function emptyPlan(): RepairPlan {
-  return { problems: [], warnings: [], actions: [], lost: [], lostRows: [], notes: [] };
+  return { problems: [], warnings: [], actions: [], lost: [], lostRows: [], doubts: [], notes: [] };
 }
 
 export function joinPlans(first: RepairPlan, second: RepairPlan): RepairPlan {
@@ -49,24 +63,79 @@ export function joinPlans(first: RepairPlan, second: RepairPlan): RepairPlan {
     actions: first.actions.concat(second.actions),
     lost: first.lost.concat(second.lost),
     lostRows: first.lostRows.concat(second.lostRows),
+    doubts: first.doubts.concat(second.doubts),
     notes: first.notes.concat(second.notes),
   };
 }
 
-/** What `maxLoss` is compared with: LSNs and rows. Infinity if some of it cannot be counted. */
-export function lostRecords({ lost, lostRows }: RepairPlan): number {
+/** One flipped bit that a checksum has located. */
+export interface CorrectedBit extends Omit<Doubt, "description"> {
+  file: string;
+  /** Of the byte in the file. */
+  offset: number;
+  /** What the bit is in, such as "LSNs 3 to 9" or "page 7". */
+  what: string;
+  /** How many bytes the checksum covers. */
+  checkedBytes: number;
+  /** Whether something besides that checksum confirms it, such as an authentication tag. */
+  proven: boolean;
+}
+
+/** Other damage can look like one flipped bit, so a correction without proof is also a doubt. */
+export function addCorrectedBit(plan: RepairPlan, bit: CorrectedBit): void {
+  const { file, offset, what, checkedBytes, proven, ...extent } = bit;
+  const message = `correct one flipped bit in ${what}, at offset ${offset} of ${file}`;
+  plan.actions.push({ kind: "correct-bit", file, message });
+  if (proven) return;
+  const odds = String(mistakenOnceIn(checkedBytes)).replace(/\B(?=(\d{3})+$)/g, ",");
+  const description = `${what}: corrected from the checksum alone, which takes other damage for ` +
+    `one flipped bit about 1 time in ${odds}`;
+  plan.doubts.push({ ...extent, description });
+}
+
+/** LSNs and rows that are known to be lost. Infinity if some of them cannot be counted. */
+export function certainLoss({ lost, lostRows }: RepairPlan): number {
   return lost.reduce((sum, { firstLsn, lastLsn = Infinity }) => sum + lastLsn - firstLsn + 1, 0) +
     lostRows.reduce((sum, { rows = Infinity }) => sum + rows, 0);
 }
 
-export function isLossy({ lost, lostRows }: RepairPlan): boolean {
+function doubtedRecords({ doubts }: RepairPlan): number {
+  // Every doubt counts for something, so that a limit of 0 allows none.
+  return doubts.reduce((sum, { records = Infinity }) => sum + Math.max(1, records), 0);
+}
+
+/** What `maxLoss` is compared with: all that is lost or in doubt. It may be Infinity. */
+export function lostRecords(plan: RepairPlan): number {
+  return certainLoss(plan) + doubtedRecords(plan);
+}
+
+export function hasCertainLoss({ lost, lostRows }: RepairPlan): boolean {
   return lost.length + lostRows.length > 0;
 }
 
-/** "12 records", or "an unknown number of records". */
-export function describeLoss(plan: RepairPlan): string {
-  const count = lostRecords(plan);
+/** Whether anything is lost or in doubt. */
+export function isLossy(plan: RepairPlan): boolean {
+  return hasCertainLoss(plan) || plan.doubts.length > 0;
+}
+
+function someRecords(count: number): string {
   return count === Infinity ? "an unknown number of records" : counted(count, "record");
+}
+
+/** "12 records lost", "1 record in doubt", or both. */
+export function describeOutcome(plan: RepairPlan): string {
+  return [
+    hasCertainLoss(plan) && `${someRecords(certainLoss(plan))} lost`,
+    plan.doubts.length > 0 && `${someRecords(doubtedRecords(plan))} in doubt`,
+  ].filter(Boolean).join(", and ");
+}
+
+/** "lose 12 records", "leave 1 record in doubt", or both. */
+export function describeCost(plan: RepairPlan, [lose, leave] = ["lose", "leave"]): string {
+  return [
+    hasCertainLoss(plan) && `${lose} ${someRecords(certainLoss(plan))}`,
+    plan.doubts.length > 0 && `${leave} ${someRecords(doubtedRecords(plan))} in doubt`,
+  ].filter(Boolean).join(" and ");
 }
 
 export function describeLsns({ firstLsn, lastLsn, reason }: LostLsns): string {
@@ -76,7 +145,7 @@ export function describeLsns({ firstLsn, lastLsn, reason }: LostLsns): string {
 
 export function checkMaxLoss(plan: RepairPlan, path: string, maxLoss = Infinity): void {
   if (lostRecords(plan) <= maxLoss) return;
-  const message = `repairing ${path} would lose ${describeLoss(plan)}, and --max-loss is ` +
+  const message = `repairing ${path} would ${describeCost(plan)}, and --max-loss is ` +
     `${maxLoss}, so nothing was changed; give a copy with --from, or a higher limit`;
   throw new WalError("damaged", message, { file: path, code: "max-loss" });
 }

@@ -1,5 +1,5 @@
 // Plans all of a store's repair but that of the page file, which has to follow the log's.
-import { WalError } from "../errors.ts";
+import { shellPath, WalError } from "../errors.ts";
 import { nameOf } from "../io/files.ts";
 import { cipherOf } from "../log/control.ts";
 import { HEAD, STAGE, WAL } from "../log/layout.ts";
@@ -69,7 +69,7 @@ function controlAction({ recovered, log }: Subject, plan: RepairPlan): string {
   }
   plan.notes.push(
     "the settings go back to their defaults, and entries that a trim hid in the oldest segment " +
-      `come back; check them with \`walctl config ${log!.path}\``,
+      `come back; check them with \`walctl config ${shellPath(log!.path)}\``,
   );
   return "rebuild the control files from the segments";
 }

@@ -3,7 +3,7 @@ import type { Disk } from "../io/disk.ts";
 import type { Log } from "../log/log.ts";
 import type { OnProgress } from "./check_log.ts";
 import { CopySource } from "./copy_source.ts";
-import { checkMaxLoss, describeLoss, isLossy, lostRecords, type RepairPlan } from "./plan.ts";
+import { checkMaxLoss, describeCost, isLossy, lostRecords, type RepairPlan } from "./plan.ts";
 import { repairLonePages, repairSegment, withHeaderRestored } from "./repair_file.ts";
 import { type Outcome, repairStore } from "./repair_store.ts";
 import { openSubject, type Subject, type SubjectOptions } from "./subject.ts";
@@ -25,7 +25,7 @@ export interface RepairOptions extends Omit<SubjectOptions, "donor"> {
 }
 
 export interface RepairReport extends Outcome {
-  /** LSNs and rows; Infinity if some of the loss cannot be counted. */
+  /** LSNs and rows that are lost or in doubt; Infinity if some cannot be counted. */
   lostRecords: number;
   /** Whether there was damage, as `verify` counts it. */
   damaged: boolean;
@@ -63,9 +63,8 @@ async function approve(
   // A lone file is repaired into a copy, which destroys nothing.
   if (kind !== "store" || !isLossy(plan)) return;
   if (options.consent && await options.consent(plan) !== false) return;
-  const message = `repairing ${path} would lose ${
-    describeLoss(plan)
-  }, and nobody has agreed to that`;
+  const message = `repairing ${path} would ${describeCost(plan)}, and nobody has agreed to ` +
+    "that; give a copy with --from, or consent";
   throw new WalError("invalid", message, { file: path, code: "no-consent" });
 }
 

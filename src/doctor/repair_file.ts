@@ -1,6 +1,6 @@
 // Repairs a lone segment or page file into a copy beside it. The original is not touched.
 import { SEAL_BYTES } from "../crypto/sealer.ts";
-import { WalError } from "../errors.ts";
+import { shellPath, WalError } from "../errors.ts";
 import type { Disk } from "../io/disk.ts";
 import { listIfPresent, nameOf, parentOf } from "../io/files.ts";
 import { cipherOf, readControl } from "../log/control.ts";
@@ -96,7 +96,9 @@ async function writeBeside(
   plan.actions = plan.actions.filter(({ kind }) => kind !== "rewrite-segment");
   plan.actions.push({ kind: "write-copy", file, message: `write the repaired copy ${file}` });
   if (log && readControl(disk, log.path).control) {
-    plan.notes.push(`the store is not changed; \`walctl repair ${log.path}\` mends it in place`);
+    plan.notes.push(
+      `the store is not changed; \`walctl repair ${shellPath(log.path)}\` mends it in place`,
+    );
   }
   if (options.dryRun) return { ...plan, written: [] };
   if (disk.stat(file)) {

@@ -1,6 +1,6 @@
 // Carries out the repair of a store, in two commits of a `Rewrite`: the log, then the page file.
 // Each leaves a store from which a new repair plans the rest, so an interrupted one is run again.
-import { amended, WalError } from "../errors.ts";
+import { amended, shellPath, WalError } from "../errors.ts";
 import { randomU32 } from "../io/files.ts";
 import { branchOff, cipherOf, writeControl } from "../log/control.ts";
 import { rebuildIndex } from "../log/indexer.ts";
@@ -14,7 +14,14 @@ import { Engine } from "../store/engine.ts";
 import { Tables } from "../tables/tables.ts";
 import { segmentBytes } from "./check_log.ts";
 import { checkSealable, keepOriginals } from "./keep_originals.ts";
-import { emptyPlan, isLossy, joinPlans, lostRecords, type RepairPlan } from "./plan.ts";
+import {
+  emptyPlan,
+  hasCertainLoss,
+  isLossy,
+  joinPlans,
+  lostRecords,
+  type RepairPlan,
+} from "./plan.ts";
 import { type PagePlan, planPages } from "./plan_pages.ts";
 import { planStore, standingOf, type StorePlan, type StorePlanOptions } from "./plan_store.ts";
 import { rebuildLog } from "./rebuild_log.ts";
@@ -44,7 +51,8 @@ function requireApproved(actual: RepairPlan, approved: RepairPlan, file: string)
 function stageLog(rewrite: Rewrite, planned: StorePlan, options: StorePlanOptions): void {
   const { log } = rewrite;
   const { repair, end, replaced, foreign } = planned;
-  const branches = repair.cuts.some(({ cause }) => cause !== "old-gap") || isLossy(planned.plan);
+  const branches = repair.cuts.some(({ cause }) => cause !== "old-gap") ||
+    hasCertainLoss(planned.plan);
   if (branches) {
     // No LSN is handed out again, so the histories part only at the end.
     const at = {
@@ -53,6 +61,9 @@ function stageLog(rewrite: Rewrite, planned: StorePlan, options: StorePlanOption
       lsn: repair.end.lsn,
     };
     rewrite.control = { ...rewrite.control, ...branchOff(rewrite.control, at) };
+  }
+  if (planned.plan.lostRows.length > 0) {
+    rewrite.control.rowsLostAt = rewrite.control.generations.rewrite;
   }
   const total = replaced.reduce((sum, name) => sum + segmentBytes(log, name), 0);
   let done = 0;
@@ -168,7 +179,8 @@ class StoreRepair {
       if (!(error instanceof WalError)) throw error;
       const message =
         `the log of ${subject.path} has been repaired, but mending its page file would ` +
-        `lose more than was agreed; \`walctl repair ${subject.path} --dry-run\` shows what`;
+        `lose more than was agreed; \`walctl repair ${shellPath(subject.path)} --dry-run\` ` +
+        "shows what, and --from may avoid it";
       throw new WalError(error.kind, message, {
         file: subject.path,
         code: error.code,
@@ -185,6 +197,7 @@ class StoreRepair {
       requireApproved(plan, approved, log.path);
       if (!write) return plan;
       write(rewrite.stage);
+      if (isLossy(plan)) rewrite.control.rowsLostAt = rewrite.control.generations.rewrite;
       this.written.push(keepOriginals(rewrite, PAGE_FILES, plan));
       rewrite.commit();
       return plan;

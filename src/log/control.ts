@@ -25,6 +25,7 @@ const LENGTH = 16;
 const TEXT = 20;
 const BLOCK_BYTES = 4096;
 const BRANCHES_KEPT = 32;
+export const LONGEST_CONTROL_BYTES = 4 * MIB;
 
 /** Where one history left the one before. */
 export interface Branch {
@@ -36,6 +37,24 @@ export interface Branch {
   lsn: number;
 }
 
+/** Changes of history `first` to `last` in one: the tag of the last, and the lowest place of any. */
+export type BranchSpan = [
+  first: number,
+  last: number,
+  branch: number,
+  sequence: number,
+  lsn: number,
+];
+
+/** How far the store has filled an archive; see archive/archive_marks.ts. */
+export interface ArchiveMark {
+  place: number;
+  changes: number;
+  sequence: number;
+  link: number;
+  inherited?: boolean;
+}
+
 export interface Control {
   /** Rises with every change. */
   revision: number;
@@ -45,6 +64,12 @@ export interface Control {
   generations: Generations;
   /** The latest changes of history, oldest first. */
   branches: Branch[];
+  /** A bounded summary of the changes of history that `branches` has dropped, oldest first. */
+  earlierBranches?: BranchSpan[];
+  /** The archives that the store wrote to last, the latest first. */
+  archives?: ArchiveMark[];
+  /** The rewrite generation of the latest repair that lost rows or cursors, or left them in doubt. */
+  rowsLostAt?: number;
   settings: Settings;
   key?: WrappedKey;
   /** Where the log starts. `absent` is set while that segment is still to be created. */
@@ -128,6 +153,11 @@ function isSound(control: Control): boolean {
     areCounts(0, control.archivedSequence, control.erasedAt ?? 0, ...counters) &&
     Math.max(...counters) < 2 ** 32 &&
     control.branches.every((at) => areCounts(0, at.history, at.branch, at.sequence, at.lsn)) &&
+    (control.earlierBranches ?? []).every((span) => span.length === 5 && areCounts(0, ...span)) &&
+    (control.archives ?? []).every((at) =>
+      areCounts(0, at.place, at.changes, at.sequence, at.link)
+    ) &&
+    areCounts(0, control.rowsLostAt ?? 0) &&
     SETTINGS.every((setting) => setting.accepts(control.settings[setting.key])) &&
     (key === undefined || (CIPHERS.includes(key.cipher) && typeof key.wrapped === "string")) &&
     (rewrite === undefined ||
@@ -151,7 +181,7 @@ export function decodeControl(bytes: Buffer, file: string): Control | undefined 
 export function readControl(disk: Disk, store: string): ControlRead {
   const copies = CONTROL_FILES.map((name) => {
     const path = `${store}/${name}`;
-    const bytes = readSmallFile(disk, path, 4 * MIB);
+    const bytes = readSmallFile(disk, path, LONGEST_CONTROL_BYTES);
     return bytes && decodeControl(bytes, path);
   });
   const revisions = copies.map((copy) => copy?.revision);

@@ -1,4 +1,4 @@
-import { lsnRange, WalError } from "../errors.ts";
+import { lsnRange, shellPath, WalError } from "../errors.ts";
 import { parentOf } from "../io/files.ts";
 
 const DESCRIPTIONS = {
@@ -29,8 +29,14 @@ export interface DamagePlace {
 /** What `repair` should be pointed at to mend this file. */
 function repairTarget(file: string): string {
   const directory = parentOf(file);
+  if (/(^|\/)stage\/wal$/.test(directory)) return parentOf(parentOf(directory));
   if (/(^|\/)wal$/.test(directory)) return parentOf(directory);
   return /(^|\/)(control|wal)$/.test(file) ? directory : file;
+}
+
+/** How every message about damage ends. The command works as it stands, and asks before a loss. */
+export function repairAdvice(target: string): string {
+  return `run \`walctl repair ${shellPath(target)}\`, with --from if you have a backup or a copy`;
 }
 
 /** Stored data that is damaged or missing. */
@@ -51,7 +57,7 @@ export class Damage extends WalError {
     const where = offset === undefined ? file : `${file} at offset ${offset}`;
     const advice = /^https?:\/\//i.test(file)
       ? "put a good copy on the server"
-      : `run \`walctl repair ${repairTarget(file)}\``;
+      : repairAdvice(repairTarget(file));
     const message = `${where}: ${description}; ${advice}`;
     const range = none ? {} : { lsn: place.lsn, lastLsn: place.lastLsn };
     super("damaged", message, { file, offset, code, ...range });

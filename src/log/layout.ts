@@ -1,5 +1,5 @@
 // Where a store's files are, and which of them count while a rewrite is still to be finished.
-import { WalError } from "../errors.ts";
+import { shellPath, WalError } from "../errors.ts";
 import type { Disk, DiskFile, DiskLock, OpenMode } from "../io/disk.ts";
 import { listIfPresent, openIfPresent, readSmallFile } from "../io/files.ts";
 import { type Control, CONTROL_FILES, CONTROL_MAGIC, readControl } from "./control.ts";
@@ -52,7 +52,7 @@ export class Layout {
       throw new Damage("bad-control", { file: `${path}/${CONTROL_FILES[0]}` });
     }
     const message = kind === undefined
-      ? `there is no store at ${path}; make one with \`walctl create ${path}\``
+      ? `there is no store at ${path}; make one with \`walctl create ${shellPath(path)}\``
       : `${path} is not a walctl store`;
     throw new WalError("not-a-store", message, { file: path });
   }
