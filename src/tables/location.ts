@@ -20,6 +20,11 @@ export function pageTargetOf(log: Log): PageTarget {
   return { disk: log.disk, paths: pagePathsOf(log), sealer: log.sealer, storeId: log.storeId };
 }
 
+/** Whether `backup` made this directory, which it marks with a file of that name. */
+export function isBackup({ disk, layout }: Log): boolean {
+  return disk.stat(layout.pathOf("backup"))?.kind === "file";
+}
+
 /** Why a sound page file and a log cannot be used together. It completes "page 0 of FILE ...". */
 export function mismatch(log: Log, header: PageHeader): string | undefined {
   if (Buffer.compare(header.storeId, log.storeId) !== 0) return "belongs to another store";

@@ -8,7 +8,7 @@ import { checkpointLsn, encodeHeader } from "../pages/header.ts";
 import { newPagerStats, type PagerStats } from "../pages/pager.ts";
 import type { Changes } from "./changes.ts";
 import { Draft, type Locked, lockedBy } from "./draft.ts";
-import { openPager } from "./location.ts";
+import { isBackup, openPager } from "./location.ts";
 import { PagesLock } from "./pages_lock.ts";
 import { checkpoint } from "./recovery.ts";
 import { View } from "./view.ts";
@@ -196,6 +196,8 @@ export class Session {
 
   /** False if recovery cannot work. A reader then answers from the log. */
   private tryRecovery(): boolean {
+    // Records that a recovery added to a backup would part it from its store's archive.
+    if (isBackup(this.log)) return false;
     try {
       const locked = lockedBy(this.access, this.access.consent());
       if (!this.lock.tryExclusively(() => this.checkpoint(locked))) this.log.disk.pause(PAUSE_MS);

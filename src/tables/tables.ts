@@ -120,12 +120,18 @@ export class Tables {
     const { disk } = this.session.log;
     const change = this.changeOf(PUT, space, key, toValue(value), expiryOf(options, disk));
     const treeKey = change.bytes.subarray(KEY_AT, keyEnd(change.bytes, 0));
-    const conditional = isConditional(options);
+    // The caller may change its options before the job runs.
+    const { ifAbsent, ifValue } = options;
+    const condition = {
+      ifAbsent,
+      ifValue: ifValue instanceof Uint8Array ? Buffer.from(ifValue) : ifValue,
+    };
+    const conditional = isConditional(condition);
     const consent = this.access.consent(context);
     return await this.session.write(consent, (writer, view) => {
       if (conditional) {
         const current = view.get(treeKey, treeKey.length, view.overlay.version, disk);
-        requireCondition(options, treeKey, current);
+        requireCondition(condition, treeKey, current);
       }
       commitSmall(this.session, writer, view, change, consent, this.chain);
       return writer.nextLsn - 1;

@@ -1,8 +1,8 @@
 // The committed tables as one process sees them: one state of the page file, and over it the
 // records that the log has after it.
-import { WalError } from "../errors.ts";
+import { shellPath, WalError } from "../errors.ts";
 import { KIB, MIB } from "../limits.ts";
-import { OPEN } from "../log/frame.ts";
+import { MORE, OPEN, RESUMED } from "../log/frame.ts";
 import type { Log } from "../log/log.ts";
 import type { Position } from "../log/position.ts";
 import { cloneRange } from "../pages/fields.ts";
@@ -20,7 +20,7 @@ import {
   SPOOLED,
 } from "./changes.ts";
 import type { KeyRange } from "./keys.ts";
-import { recordsFrom } from "./location.ts";
+import { isBackup, recordsFrom } from "./location.ts";
 import { changedRow, mergeRows } from "./merge_rows.ts";
 import { Overlay } from "./overlay.ts";
 import { CHANGE, COMMIT, SYSTEM, TableRecord, UNRECORDED } from "./record.ts";
@@ -34,6 +34,8 @@ export const MAX_HELD_VALUE_BYTES = 64 * KIB;
 const MAX_RECORDED_BYTES = 2 * KIB;
 /** The most of an interrupted transaction that is taken into memory in place of a recovery. */
 const MAX_RESOLVED_BYTES = 64 * MIB;
+/** A backup is never recovered in place, so it has no other way to be read. */
+const MAX_RESOLVED_BACKUP_BYTES = 1024 * MIB;
 const BATCH_BYTES = MIB;
 
 export class View {
@@ -88,7 +90,7 @@ export class View {
     for (const logged of recordsFrom(log, this.end, record, { beforeSerial: end.serial })) {
       const { type, after } = record;
       if (type !== SYSTEM) {
-        unsettled ||= (logged.flags & OPEN) !== 0 || record.previousLsn !== previousLsn;
+        unsettled ||= isOfLargeTransaction(logged.flags) || record.previousLsn !== previousLsn;
         previousLsn = type === COMMIT ? 0 : logged.lsn;
         if (unsettled || type !== CHANGE) continue;
         lastChangeLsn = logged.lsn;
@@ -111,10 +113,11 @@ export class View {
     const analysis = analyse(log, header);
     requireReversible(log, header, analysis);
     if (analysis.unfinished) analysis.spoiled.add(analysis.unfinished.id);
+    const limit = isBackup(log) ? MAX_RESOLVED_BACKUP_BYTES : MAX_RESOLVED_BYTES;
     let total = 0;
     const batches: Changes[] = [];
     const { lastChangeLsn } = redo(log, header, analysis, BATCH_BYTES, (changes) => {
-      if ((total += changes.size) > MAX_RESOLVED_BYTES) throw needsRecovery(log);
+      if ((total += changes.size) > limit) throw needsRecovery(log);
       batches.push(changes.clone());
     });
     for (const changes of batches) this.overlay.add(changes);
@@ -198,6 +201,11 @@ export class View {
   }
 }
 
+/** A small transaction is open between its frames too, but never at the end of a group. */
+function isOfLargeTransaction(flags: number): boolean {
+  return (flags & RESUMED) !== 0 || (flags & (OPEN | MORE)) === OPEN;
+}
+
 function addPlace(
   changes: Changes,
   { key, keyStart, keyEnd, after }: TableRecord,
@@ -219,8 +227,13 @@ export function valueOf(change: ChangeAt, now: number): Buffer | undefined {
     : undefined;
 }
 
-function needsRecovery({ path }: Log): WalError {
+function needsRecovery(log: Log): WalError {
+  const { path } = log;
+  const restored = shellPath(`${path}.restored`);
+  const advice = isBackup(log)
+    ? `run \`walctl restore ${shellPath(path)} ${restored}\`, and read that`
+    : `run \`walctl checkpoint ${shellPath(path)}\` where the store can be written`;
   const message = `the tables of ${path} hold an interrupted transaction, which cannot be undone ` +
-    `from here; run \`walctl checkpoint ${path}\` where the store can be written`;
+    `from here; ${advice}`;
   return new WalError("read-only", message, { file: path, code: "needs-recovery" });
 }
