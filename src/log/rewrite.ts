@@ -128,33 +128,39 @@ export class Rewrite {
   }
 }
 
-/** Waits for the page file's readers to leave, then calls `work` with the pages lock held. */
-export async function withPagesLock<T>(log: Log, work: () => Promise<T> | T): Promise<T> {
-  const lock = log.lock("pages");
-  try {
-    return await afterLock(log.disk, {
-      what: "readers of the tables",
-      file: log.layout.pathOf(`${LOCKS}/pages`),
-      waitMs: log.waitMs,
-      attempt: () => lock.tryLock("exclusive"),
-    }, work);
-  } finally {
-    lock.close();
-  }
-}
-
 /**
  * Calls `work` with both locks held and the log recovered; nothing changes unless it commits. With
  * `allowDamage` a damaged tail is left for `work` to deal with.
+ *
+ * Neither lock is held across an `await`. A read of the tables in this process waits by blocking,
+ * so it would wait for a holder that can never run.
  */
-export function rewriteStore<T>(
+export async function rewriteStore<T>(
   log: Log,
   work: (rewrite: Rewrite) => T,
   options: { allowDamage?: boolean } = {},
 ): Promise<T> {
-  const lock = new WriteLock(log.layout, log.waitMs);
-  const heads = new HeadWriter(log);
+  const writeLock = new WriteLock(log.layout, log.waitMs);
+  const pagesLock = log.lock("pages");
+  const readers = { what: "readers of the tables", file: log.layout.pathOf(`${LOCKS}/pages`) };
+  const wait = {
+    ...readers,
+    waitMs: log.waitMs,
+    attempt(waitedMs: number): boolean {
+      if (!pagesLock.tryLock("exclusive")) {
+        // Give up our turn at the write lock, or every writer would wait for the readers too.
+        writeLock.close();
+        Object.assign(wait, readers);
+        return false;
+      }
+      if (writeLock.attempt(waitedMs)) return true;
+      pagesLock.unlock();
+      Object.assign(wait, { what: writeLock.what, file: writeLock.file });
+      return false;
+    },
+  };
   const locked = (): T => {
+    const heads = new HeadWriter(log);
     let rewrite: Rewrite | undefined;
     try {
       recover(heads, { ...options, sync: true });
@@ -165,9 +171,15 @@ export function rewriteStore<T>(
       } finally {
         log.distrust();
         heads.close();
-        lock.close();
+        writeLock.close();
+        pagesLock.unlock();
       }
     }
   };
-  return withPagesLock(log, () => afterLock(log.disk, lock, locked)).finally(() => lock.close());
+  try {
+    return await afterLock(log.disk, wait, locked);
+  } finally {
+    writeLock.close();
+    pagesLock.close();
+  }
 }
