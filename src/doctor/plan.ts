@@ -26,6 +26,9 @@ export interface LostRows {
   rows: number | undefined;
   /** It may quote keys. */
   description: string;
+  /** The bounds of the keys concerned, as keys of the tree in hex, where they are known. */
+  from?: string;
+  to?: string;
 }
 
 /** Something that may be lost or wrong, where nothing is left to show that it is not. */

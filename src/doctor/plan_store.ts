@@ -28,6 +28,8 @@ export interface StorePlan extends LogPlan {
   standing: string;
   /** Whether the page file is emptied, to be rebuilt from what `truncate` leaves of the log. */
   resetsPages: boolean;
+  /** Whether the log keeps every record that the page file may hold. */
+  keepsRecords: boolean;
 }
 
 export type StorePlanOptions = Pick<LogPlanOptions, "truncate" | "copy" | "onProgress">;
@@ -157,6 +159,10 @@ export function planStore(subject: Subject, options: StorePlanOptions, locked = 
   const reached = header?.position;
   const planned = planLog(log, { ...options, reached, applied: canRebuild ? undefined : reached });
   const resetsPages = header !== undefined && planPrefix(log, header, planned, canRebuild);
+  const appliedSerial = resetsPages ? 0 : reached?.serial ?? Infinity;
+  const keepsRecords = !planned.repair.cuts.some(({ cause, mayHoldRecords, from }) =>
+    cause !== "old-gap" && mayHoldRecords && from.serial < appliedSerial
+  );
   const badIndexes = planned.badIndexes.filter(({ state }) =>
     log.sealer.usable || state !== "short"
   );
@@ -177,6 +183,7 @@ export function planStore(subject: Subject, options: StorePlanOptions, locked = 
     originals,
     rewritesControl,
     resetsPages,
+    keepsRecords,
     standing,
   };
 }

@@ -59,6 +59,7 @@ function stageLog(rewrite: Rewrite, planned: StorePlan, options: StorePlanOption
       branch: randomU32(log.disk),
       sequence: repair.spans[0].firstSequence,
       lsn: repair.end.lsn,
+      keptRecords: planned.keepsRecords,
     };
     rewrite.control = { ...rewrite.control, ...branchOff(rewrite.control, at) };
   }

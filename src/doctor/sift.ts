@@ -20,6 +20,7 @@ import {
   pointAfter,
   RECORDS,
   RESUMED,
+  serialAfter,
   TRANSACTION,
 } from "../log/frame.ts";
 import type { Log } from "../log/log.ts";
@@ -119,8 +120,7 @@ export class Sifter implements SpliceSink {
       this.sequence = sequence;
       if (!copied && !segment.headerIntact) this.rewrite(sequence);
     }
-    // A gap carries the serial that comes after it.
-    const serial = frame.kind === GAP ? this.place.serial : frame.serial;
+    const serial = frame.kind === GAP ? this.serialBeforeGap(frame) : frame.serial;
     this.reach({ lsn: frame.firstLsn, serial });
     const after = pointAfter(frame);
     if (!this.plan.stop) {
@@ -143,6 +143,14 @@ export class Sifter implements SpliceSink {
     plan.cuts.sort((a, b) => a.from.serial - b.from.serial || a.from.lsn - b.from.lsn);
     plan.spans = joined(plan.spans);
     return plan;
+  }
+
+  /** A gap carries the serial that comes after it, so a hole just before it must say the rest. */
+  private serialBeforeGap(gap: Frame): number {
+    const hole = this.latestHole;
+    if (hole?.next !== gap) return this.place.serial;
+    const last = hole.labels?.at(-1);
+    return Math.max(this.place.serial, last ? serialAfter(last) : hole.to.serial);
   }
 
   private rewrite(firstSequence: number, lastSequence = firstSequence): void {

@@ -6,6 +6,7 @@ import {
   follows,
   type Frame,
   FRAME_HEADER_BYTES,
+  type FrameHeader,
   type FrameLabel,
   pointAfter,
   SEAL,
@@ -39,7 +40,7 @@ export interface Hole {
   firstSequence: number;
   lastSequence: number;
   /** What the lost frames were, if all their headers are still sound. */
-  labels: FrameLabel[] | undefined;
+  labels: FrameHeader[] | undefined;
 }
 
 /** A frame that survives, valid until the next. */
@@ -73,10 +74,10 @@ export function placeBefore(frame: FrameLabel): Place {
 }
 
 /** Most damage is in a body, which leaves the header to say what was lost. */
-function labelsIn({ damage, segment }: BadStep): FrameLabel[] | undefined {
+function labelsIn({ damage, segment }: BadStep): FrameHeader[] | undefined {
   if (damage.code !== "bad-frame" || segment?.salt === undefined) return undefined;
   const bytes = Buffer.alloc(FRAME_HEADER_BYTES);
-  const labels: FrameLabel[] = [];
+  const labels: FrameHeader[] = [];
   let offset = damage.offset!;
   while (offset < damage.endOffset! && labels.length < MOST_LABELS) {
     segment.file.read(bytes.fill(0), offset);
@@ -96,7 +97,7 @@ export class Splicer {
   private lastSequence: number;
   private mendedSequence = -1;
   private damaged = false;
-  private labels: FrameLabel[] | undefined;
+  private labels: FrameHeader[] | undefined;
 
   constructor(
     start: Place & { sequence: number },
@@ -108,11 +109,11 @@ export class Splicer {
   }
 
   add(step: Step | BadStep): void {
-    if ("damage" in step) return this.noteDamage(labelsIn(step));
+    if ("damage" in step) return this.noteDamage(labelsIn(step), step.name?.sequence);
     const { frame, segment, name: { sequence } } = step;
     if (isBefore(placeBefore(frame), this.place)) {
       this.sink.misplaced?.(frame);
-      return this.noteDamage(undefined);
+      return this.noteDamage(undefined, sequence);
     }
     if (this.damaged || !follows(frame, this.place)) {
       const { offset, link, firstLsn: lsn } = frame;
@@ -137,7 +138,9 @@ export class Splicer {
     this.closeHole({ ...end, lsn, serial }, undefined, Math.max(end.sequence, this.sequence));
   }
 
-  private noteDamage(labels: FrameLabel[] | undefined): void {
+  private noteDamage(labels: FrameHeader[] | undefined, sequence = Infinity): void {
+    // Damage may lie after the seal of the segment that has just ended.
+    if (sequence === this.lastSequence) this.sequence = sequence;
     this.labels = this.damaged ? undefined : labels;
     this.damaged = true;
   }

@@ -7,15 +7,18 @@
 //   16  u32      length of the text
 //   20           the text: `Control` as JSON, then zeros to a multiple of 4096
 //
-// 1. The good copy with the higher revision counts.
+// 1. The good copy with the higher revision counts, unless it came from elsewhere.
 // 2. A copy is overwritten only while the other is good and synced.
 import { CIPHERS, type WrappedKey } from "../crypto/sealer.ts";
 import { crc32 } from "../io/checksum.ts";
 import type { Disk } from "../io/disk.ts";
 import { closing, openIfPresent, readSmallFile } from "../io/files.ts";
+import { findFlippedBit } from "../io/flipped_bit.ts";
 import { checkVersion, FORMAT_VERSION, MIB } from "../limits.ts";
+import { findIntruder } from "./control_choice.ts";
 import type { Generations } from "./segment_header.ts";
 import { SETTINGS, type Settings } from "./settings.ts";
+import { type Versions, versionsAreSound } from "./versions.ts";
 
 export const CONTROL_FILES = ["control", "control.copy"] as const;
 export const CONTROL_MAGIC = "WALCTLCT";
@@ -35,6 +38,8 @@ export interface Branch {
   sequence: number;
   /** The first LSN that may name another record than it did before. */
   lsn: number;
+  /** Set if this change of history left in the log every record that the page file may hold. */
+  keptRecords?: boolean;
 }
 
 /** Changes of history `first` to `last` in one: the tag of the last, and the lowest place of any. */
@@ -84,13 +89,15 @@ export interface Control {
   archivedSequence: number;
   /** The rewrite generation of the latest erasure. Older copies may hold what it removed. */
   erasedAt?: number;
+  /** Which version of each rewritten segment is current. */
+  versions?: Versions;
   /** A rewrite that is committed: the files in `stage/` count, and are still to be moved. */
   rewrite?: { lastSequence: number; remove: string[] };
 }
 
 export interface ControlRead {
   control: Control | undefined;
-  /** The revision in each of `CONTROL_FILES`; undefined where it is damaged or missing. */
+  /** The revision in each of `CONTROL_FILES`; undefined where it is damaged, missing or foreign. */
   revisions: (number | undefined)[];
 }
 
@@ -158,10 +165,35 @@ function isSound(control: Control): boolean {
       areCounts(0, at.place, at.changes, at.sequence, at.link)
     ) &&
     areCounts(0, control.rowsLostAt ?? 0) &&
+    (control.versions === undefined || versionsAreSound(control.versions)) &&
     SETTINGS.every((setting) => setting.accepts(control.settings[setting.key])) &&
     (key === undefined || (CIPHERS.includes(key.cipher) && typeof key.wrapped === "string")) &&
     (rewrite === undefined ||
       (areCounts(0, rewrite.lastSequence) && rewrite.remove.every(isRemovable)));
+}
+
+/** The bytes, if one flipped bit is all that keeps them from passing their checksum. */
+export function correctControl(
+  bytes: Buffer,
+): { bytes: Buffer; offset: number; checkedBytes: number } | undefined {
+  if (bytes.length < TEXT) return undefined;
+  const flipped = (bit: number): Buffer => {
+    const copy = Buffer.from(bytes);
+    copy[bit >> 3] ^= 1 << (bit & 7);
+    return copy;
+  };
+  const endOf = (copy: Buffer): number => Math.min(copy.length, TEXT + copy.readUInt32LE(LENGTH));
+  const sumOf = (copy: Buffer): number => crc32(copy.subarray(VERSION, endOf(copy)));
+  // The checksum cannot locate a bit of the magic, nor of the length, which says what it covers.
+  const bits = Array.from({ length: 8 * TEXT }, (_, bit) => bit);
+  const found = findFlippedBit(bytes.readUInt32LE(CHECKSUM), sumOf(bytes), endOf(bytes) - VERSION);
+  if (found?.place === "data") bits.push(8 * (VERSION + found.byte) + found.bit);
+  for (const bit of bits) {
+    const copy = flipped(bit);
+    const passes = copy.toString("latin1", 0, CHECKSUM) === CONTROL_MAGIC &&
+      copy.readUInt32LE(CHECKSUM) === sumOf(copy);
+    if (passes) return { bytes: copy, offset: bit >> 3, checkedBytes: endOf(copy) - VERSION };
+  }
 }
 
 export function decodeControl(bytes: Buffer, file: string): Control | undefined {
@@ -184,6 +216,14 @@ export function readControl(disk: Disk, store: string): ControlRead {
     const bytes = readSmallFile(disk, path, LONGEST_CONTROL_BYTES);
     return bytes && decodeControl(bytes, path);
   });
+  const [first, second] = copies;
+  if (
+    first && second && (first.revision !== second.revision || filesTag(first) !== filesTag(second))
+  ) {
+    const candidates = [first, second].map((control) => ({ control, filesTag: filesTag(control) }));
+    const intruder = findIntruder(disk, store, candidates);
+    if (intruder !== undefined) copies[intruder] = undefined;
+  }
   const revisions = copies.map((copy) => copy?.revision);
   return { control: copies[(revisions[1] ?? 0) > (revisions[0] ?? 0) ? 1 : 0], revisions };
 }

@@ -34,11 +34,19 @@ export function holdsRemains(disk: Disk, path: string): boolean {
 
 /** The files of a store directory. Names are relative to it, as in `wal/…`. */
 export class Layout {
+  /** Set by a repair, which reads a segment as it would be with its flipped bits put right. */
+  corrected?: (segment: string, file: DiskFile) => DiskFile;
+
   constructor(readonly disk: Disk, readonly path: string) {}
 
   /** Whether this is a store, which writers may add to, and not a part or a copy of one. */
   get canGrow(): boolean {
     return this.constructor === Layout;
+  }
+
+  /** Whether the control file names the current segments. An archive, which has no `wal/`, may lag. */
+  get knowsVersions(): boolean {
+    return this.pathOf(WAL) !== this.path;
   }
 
   readControl(): Control {

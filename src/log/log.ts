@@ -14,7 +14,8 @@ import { type Position, positionAt } from "./position.ts";
 import { Segment } from "./segment.ts";
 import { indexNameOf, type SegmentName } from "./segment_header.ts";
 import type { Settings } from "./settings.ts";
-import { findTail, type Tail } from "./tail.ts";
+import type { Tail } from "./tail.ts";
+import { findWitnessedTail, rewrittenEnd } from "./tail_witness.ts";
 import { decodeZones, type Zone } from "./zone.ts";
 
 const LONGEST_INDEX_BYTES = 64 * MIB;
@@ -47,6 +48,8 @@ export class Log {
   tail!: Tail;
   /** The head as its file has it, if that is a witness for these files. */
   storedHead: Head | undefined;
+  /** Whether a head, or the control file of a rewrite that has just ended, says where the log ends. */
+  isEndWitnessed = false;
   /** Whether the head file tells the whole truth, so that a writer has nothing to put right. */
   isTidy = false;
   /** When the last full look was taken. */
@@ -219,9 +222,13 @@ export class Log {
     const applies = found?.filesTag === this.generation &&
       (!isLone || found.sequence === segments[0].sequence);
     const head = this.storedHead = applies ? found : undefined;
+    // Nobody appends before replacing the head that a rewrite has marked.
+    const isJustRewritten = found?.changing === true && found.revision < control.revision;
+    this.isEndWitnessed = applies ||
+      (isJustRewritten && rewrittenEnd({ control, lone: isLone }) !== undefined);
 
     let looked = false;
-    this.tail = findTail({
+    this.tail = findWitnessedTail({
       control,
       segments,
       head,
@@ -285,7 +292,7 @@ export class Log {
   openSegment(segment: SegmentName): Segment {
     const file = this.openFile(`${WAL}/${segment.name}`, "read");
     if (!file) throw systemError("open", this.segmentPath(segment), "ENOENT");
-    return new Segment(file);
+    return new Segment(this.layout.corrected?.(segment.name, file) ?? file);
   }
 
   /** What a segment's index file has to say of the frames up to `limit`. */

@@ -2,6 +2,7 @@ import { CIPHERS } from "../crypto/sealer.ts";
 import { WalError } from "../errors.ts";
 import type { Disk, DiskFile, DiskLock, OpenMode } from "../io/disk.ts";
 import { nameOf, openIfPresent, parentOf, readSmallFile } from "../io/files.ts";
+import { belongsTo } from "../lineage/segments.ts";
 import { type Control, readControl } from "./control.ts";
 import { Damage } from "./damage.ts";
 import { HEAD, Layout, WAL } from "./layout.ts";
@@ -56,9 +57,12 @@ export class LoneLayout extends Layout {
     }
     this.header = segment.header;
     const around = parseSegmentName(nameOf(file)) && readControl(disk, this.path).control;
-    const isHome = around && around.storeId === this.header.storeId &&
-      around.generations.key === this.header.generations.key;
+    const isHome = around && belongsTo(around, this.header);
     this.store = isHome ? around : undefined;
+  }
+
+  override get knowsVersions(): boolean {
+    return false;
   }
 
   override readControl(): Control {

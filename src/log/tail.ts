@@ -13,7 +13,7 @@
 //
 // "There" is the end of the last whole group. Earlier segments have a later one as their witness,
 // so any fault in them is damage, which the walker reports. A newest segment that is blank, and
-// that no head knows to hold frames, is part of a torn tail.
+// that no head knows to hold frames, is part of a torn tail. tail_witness.ts adds two witnesses.
 import { MIB } from "../limits.ts";
 import type { Control } from "./control.ts";
 import { Damage, type DamageKind } from "./damage.ts";
@@ -35,7 +35,7 @@ import { firstPoint, SEGMENT_HEADER_BYTES, type SegmentName } from "./segment_he
 /** Within one boot the kernel keeps unsynced data, so more than this of it is not checked again. */
 const RECHECKED_BYTES = MIB;
 /** More than any setting, so that the next writer checkpoints and the doubt ends. */
-const UNKNOWN_BACKLOG_BYTES = 2 ** 50;
+export const UNKNOWN_BACKLOG_BYTES = 2 ** 50;
 
 export interface TailInput {
   control: Control;

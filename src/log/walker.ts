@@ -1,8 +1,9 @@
 // The one validator of the log: every command that reads frames reads them through a Walker.
 import { hasCode, WalError } from "../errors.ts";
 import { release } from "../io/release.ts";
+import { belongsTo, isNamedRightly, relateToCurrent } from "../lineage/segments.ts";
 import { parseRuns, type Run } from "./body.ts";
-import { cipherOf, type Control } from "./control.ts";
+import type { Control } from "./control.ts";
 import { Damage, type DamageKind } from "./damage.ts";
 import {
   ENTRIES,
@@ -22,7 +23,7 @@ import { WAL } from "./layout.ts";
 import type { Log } from "./log.ts";
 import type { Position } from "./position.ts";
 import type { Segment } from "./segment.ts";
-import { SEGMENT_HEADER_BYTES, type SegmentName } from "./segment_header.ts";
+import { SEGMENT_HEADER_BYTES, type SegmentHeader, type SegmentName } from "./segment_header.ts";
 import type { Zone } from "./zone.ts";
 
 /** Reading less than this is quicker than opening an index. */
@@ -231,6 +232,15 @@ export class Walker {
     if (broken) throw this.damage("missing-segment", undefined, before, lsn - 1);
   }
 
+  private mismatchOf(header: SegmentHeader, name: SegmentName): DamageKind | undefined {
+    const { control, end, log } = this;
+    if (!belongsTo(control, header) || !isNamedRightly(header, name)) return "foreign-segment";
+    if (log.layout.knowsVersions && relateToCurrent(control, header) !== "same") {
+      return "stale-segment";
+    }
+    if (name.sequence === end.sequence && header.salt !== end.salt) return "foreign-segment";
+  }
+
   private enter(): boolean {
     if (this.index >= this.stopIndex || this.finished) return false;
     const name = this.segments[this.index];
@@ -248,11 +258,7 @@ export class Walker {
     }
     const { header } = segment;
     const isLast = name.sequence === this.end.sequence;
-    const foreign = header && (header.storeId !== this.control.storeId ||
-      header.sequence !== name.sequence || header.firstLsn !== name.firstLsn ||
-      header.cipher !== cipherOf(this.control) ||
-      header.generations.key !== this.control.generations.key ||
-      (isLast && header.salt !== this.end.salt));
+    const foreign = header && this.mismatchOf(header, name);
     try {
       this.expect(name.firstLsn, header && !foreign ? header.firstSerial : this.serial);
     } catch (error) {
@@ -270,7 +276,7 @@ export class Walker {
     if (!header || foreign) {
       const lost = foreign || segment.salt === undefined || segment.size < SEGMENT_HEADER_BYTES;
       if (lost) this.offset = this.limit;
-      const kind = foreign ? "foreign-segment" : "bad-segment-header";
+      const kind = foreign ?? "bad-segment-header";
       throw this.damage(kind, 0, name.firstLsn, (lost ? this.boundLsn : name.firstLsn) - 1);
     }
     const { from } = this;
