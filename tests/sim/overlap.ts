@@ -111,6 +111,7 @@ export function overlap(step: Step, process: Process): void {
     world.count("overlaps");
   } catch (error) {
     if (isKind(error, "locked") || (isKind(error, "key") && world.hasOldKey(process))) return;
+    if (process.wasToldOfMove(error)) return;
     const message = `${process.name}, beside ${step.process.name}: ${(error as Error).message}`;
     step.fail(new Error(message, { cause: error }));
   }

@@ -1,3 +1,4 @@
+import { hasCode } from "../../src/errors.ts";
 import type { MemoryDisk } from "../../src/io/memory_disk.ts";
 import type { SyncSchedule } from "../../src/log/settings.ts";
 import type { Engine } from "../../src/store/engine.ts";
@@ -14,10 +15,16 @@ export class Process {
   keyGeneration = 0;
   /** The state after its last acknowledged write. */
   wrote?: State;
+  /** Files that it had open have been replaced, so it may refuse to go on. */
+  isDisplaced = false;
   follower?: Follower;
   snapshot?: { snapshot: TableSnapshot; rows: Rows };
 
   constructor(readonly name: string, readonly disk: MemoryDisk, readonly readOnly: boolean) {}
+
+  wasToldOfMove(error: unknown): boolean {
+    return this.isDisplaced && hasCode(error, "moved");
+  }
 
   dropReads(): void {
     this.follower?.close();

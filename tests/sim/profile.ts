@@ -8,7 +8,7 @@ import { type Dice, toBytes } from "./dice.ts";
 /** The timer of a schedule runs on real time, so it is set to outlast any run. */
 export const HOUR_MS = 3_600_000;
 
-const FEATURES = {
+export const FEATURES = {
   tables: 0.5,
   cursors: 0.25,
   retention: 0.25,
@@ -23,6 +23,10 @@ const FEATURES = {
   long: 0.06,
   /** Segments that are long enough for an index. */
   bulk: 0.01,
+  /** Side stories of damage, repairs, backups and restores; see life/life.ts. */
+  lives: 0,
+  /** Files are deleted and replaced under running processes. */
+  meddling: 0,
 };
 
 export type Feature = keyof typeof FEATURES;
@@ -69,17 +73,19 @@ export function chooseSettings(dice: Dice, features: Record<Feature, boolean>): 
   };
 }
 
-export function chooseProfile(dice: Dice): Profile {
+export function chooseProfile(dice: Dice, forced: readonly Feature[]): Profile {
   const features = Object.fromEntries(
     Object.entries(FEATURES).map(([name, share]) => [name, dice.chance(share)]),
   ) as Record<Feature, boolean>;
+  for (const feature of forced) features[feature] = true;
+  const archive = (features.copies || features.lives) && dice.chance(0.6);
   const encrypted = dice.chance(0.15);
   // Some small stores try many fates for the same unsynced sectors, and mostly just read them.
   const isSmall = !features.long && !features.bulk && !features.copies && !encrypted;
   const dense = isSmall && dice.chance(features.tables ? 0.2 : 0.7);
   return {
     ...features,
-    settings: { ...chooseSettings(dice, features), archive: features.copies && dice.chance(0.6) },
+    settings: { ...chooseSettings(dice, features), archive },
     key: encrypted ? chooseKey(dice) : undefined,
     cipher: encrypted ? dice.pick(CIPHERS) : undefined,
     firstLsn: dice.pick([1, 1, 1, 1000, 2 ** 40]),

@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { IS_BUN } from "../../src/io/libc.ts";
+import { FEATURES } from "./profile.ts";
 import { SABOTAGE } from "./sabotage.ts";
 import { crashesIn, OPERATIONS, simulate, type Tally } from "./simulate.ts";
 
@@ -12,7 +13,10 @@ const MOST_SEEDS = 100;
 test(`${CRASHES} crashes lose nothing acknowledged and return nothing wrong`, LONG, async () => {
   const tally: Tally = {};
   const events = ["power cuts", "kills", "crashes in a recovery", "failed calls", "overlaps"];
-  const wanted = IS_BUN ? [...events, ...Object.keys(OPERATIONS)] : events;
+  const inUse = Object.entries(OPERATIONS)
+    .filter(([, { weight, needs = [] }]) => weight > 0 && needs.every((name) => FEATURES[name] > 0))
+    .map(([name]) => name);
+  const wanted = IS_BUN ? [...events, ...inUse] : events;
   const untried = () => wanted.filter((name) => !tally[name]);
   for (let count = 0; crashesIn(tally) < CRASHES || untried().length > 0; count++) {
     assert.ok(count < MOST_SEEDS, `no seed tried: ${untried().join(", ")}`);
@@ -22,7 +26,7 @@ test(`${CRASHES} crashes lose nothing acknowledged and return nothing wrong`, LO
 
 test("a seed makes the same calls and meets the same faults each time", LONG, async () => {
   const traces: string[][] = [[], []];
-  for (const lines of traces) await simulate(2, {}, (line) => lines.push(line));
+  for (const lines of traces) await simulate(2, {}, { trace: (line) => lines.push(line) });
   assert.ok(traces[0].length > 100);
   assert.deepEqual(traces[0], traces[1]);
 });

@@ -9,13 +9,15 @@ import { Model } from "./model.ts";
 import { COPY_OPERATIONS } from "./operations/copies.ts";
 import { CURSOR_OPERATIONS } from "./operations/cursors.ts";
 import { CREATE, LOG_OPERATIONS } from "./operations/log.ts";
+import { LIFE_OPERATIONS } from "./operations/life.ts";
+import { MEDDLING_OPERATIONS } from "./operations/meddling.ts";
 import { READ_OPERATIONS } from "./operations/reads.ts";
 import { ROT_OPERATIONS } from "./operations/rot.ts";
 import { TABLE_OPERATIONS } from "./operations/tables.ts";
 import { UPKEEP_OPERATIONS } from "./operations/upkeep.ts";
-import { chooseProfile, type Profile } from "./profile.ts";
+import { chooseProfile, type Feature, type Profile } from "./profile.ts";
 import { match, NO_STORE, pinned } from "./state.ts";
-import type { Crash, Operation } from "./step.ts";
+import type { Choice, Crash, Operation } from "./step.ts";
 import { type Run, World } from "./world.ts";
 
 export const OPERATIONS: Record<string, Operation> = {
@@ -26,6 +28,17 @@ export const OPERATIONS: Record<string, Operation> = {
   ...UPKEEP_OPERATIONS,
   ...COPY_OPERATIONS,
   ...ROT_OPERATIONS,
+  ...LIFE_OPERATIONS,
+  ...MEDDLING_OPERATIONS,
+};
+
+/** What a life leaves out of its ordinary work. */
+const RARE = {
+  ...COPY_OPERATIONS,
+  ...ROT_OPERATIONS,
+  ...LIFE_OPERATIONS,
+  ...MEDDLING_OPERATIONS,
+  "set the clock": OPERATIONS["set the clock"],
 };
 
 /** How often the main line goes on from one of its crashes. */
@@ -35,8 +48,6 @@ const STALL_MS = 60_000;
 const VERIFIED_SHARE = 0.2;
 /** The chance of a crash at a call of a recovery, and of a recovery from that. */
 const RECOVERY_CRASH_RATES = [0.1, 0.05, 0];
-
-type Choice = Operation & { name: string };
 
 function chooseMix(dice: Dice, profile: Profile): Choice[] {
   return Object.entries(OPERATIONS)
@@ -55,7 +66,10 @@ class Simulation {
 
   constructor(private readonly run: Run) {
     this.mix = chooseMix(run.dice, run.profile);
-    this.writes = this.mix.filter(({ name, reads }) => !reads && !/^(close|die|set)/.test(name));
+    this.writes = this.mix.filter(({ name, reads }) =>
+      !reads && !/^(close|die|set|life)/.test(name)
+    );
+    run.everyday = this.mix.filter(({ name, reads }) => !reads && !(name in RARE));
   }
 
   async runMainLine(disk: MemoryDisk): Promise<void> {
@@ -129,12 +143,40 @@ export function crashesIn(tally: Tally): number {
   return (tally["power cuts"] ?? 0) + (tally["kills"] ?? 0);
 }
 
+export interface SimulateOptions {
+  /** Features to turn on, whatever the seed chooses. */
+  features?: readonly Feature[];
+  only?: Run["only"];
+  trace?: Run["trace"];
+}
+
+function replayCommand(seed: number, { features = [], only = [] }: SimulateOptions): string {
+  return `${IS_BUN ? "bun" : "deno run -A"} tests/sim/main.ts --seed ${seed} --trace` +
+    (features.length > 0 ? ` --with ${features}` : "") +
+    (only.length > 0 ? ` --only '${only}'` : "");
+}
+
 /** Adds what the seed did to `tally`. If a promise is broken, the error says how to see it again. */
-export async function simulate(seed: number, tally: Tally, trace?: Run["trace"]): Promise<void> {
+export async function simulate(
+  seed: number,
+  tally: Tally,
+  options: SimulateOptions = {},
+): Promise<void> {
+  const { features = [], only = [], trace } = options;
   const dice = new Dice(seed, 1);
-  const profile = chooseProfile(dice);
+  const profile = chooseProfile(dice, features);
   trace?.(JSON.stringify({ ...profile, key: undefined }));
-  const simulation = new Simulation({ dice, profile, tally, labels: 0, trace });
+  const simulation = new Simulation({
+    dice,
+    profile,
+    tally,
+    labels: 0,
+    latestMs: 0,
+    operations: OPERATIONS,
+    everyday: [],
+    only,
+    trace,
+  });
   let timer;
   const stalled = new Promise((_, reject) => {
     let before = -1;
@@ -145,7 +187,7 @@ export async function simulate(seed: number, tally: Tally, trace?: Run["trace"])
   try {
     await Promise.race([simulation.runMainLine(new MemoryDisk({ seed })), stalled]);
   } catch (cause) {
-    const replay = `${IS_BUN ? "bun" : "deno run -A"} tests/sim/main.ts --seed ${seed} --trace`;
+    const replay = replayCommand(seed, options);
     throw new Error(`${(cause as Error).message}\nReplay it with: ${replay}`, { cause });
   } finally {
     clearInterval(timer);

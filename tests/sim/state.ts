@@ -134,9 +134,9 @@ export function match(allowed: readonly State[], seen: Seen, reader: string): nu
   }
   const index = allowed.findLastIndex((state) => !differs(state, seen, byTime));
   insist(index >= 0, () => {
-    const reasons = new Set(allowed.map((state) => differs(state, seen, byTime)));
-    const range = seen.entries ? ` (LSNs ${seen.firstLsn} to ${seen.lastLsn})` : "";
-    return `${reader} found a state that is not allowed${range}: ${[...reasons].join("; or ")}`;
+    const reasons = [...new Set(allowed.map((state) => differs(state, seen, byTime)))].slice(-4);
+    const range = seen.lastLsn !== undefined ? ` (LSNs ${seen.firstLsn} to ${seen.lastLsn})` : "";
+    return `${reader} found a state that is not allowed${range}: ${reasons.join("; or ")}`;
   });
   for (const entry of seen.entries ? allowed[index].entries : []) {
     entry.lsn ??= byTime.get(entry.timeUs)?.lsn;

@@ -7,6 +7,7 @@ import type { Dice } from "./dice.ts";
 import { changesDisk, lookAfresh } from "./look.ts";
 import { applied, type Effect, markReleasable, outcomes, statesAfter } from "./model.ts";
 import type { BackupPlace } from "./operations/copies.ts";
+import { deleteLocks } from "./operations/meddling.ts";
 import type { Process } from "./process.ts";
 import type { Feature, Profile } from "./profile.ts";
 import { marked, match, pinned, type Seen, type State } from "./state.ts";
@@ -23,6 +24,8 @@ export interface Operation {
   crashShare?: number;
   run(step: Step): Promise<unknown>;
 }
+
+export type Choice = Operation & { name: string };
 
 export interface Crash {
   disk: MemoryDisk;
@@ -64,6 +67,7 @@ export class Step {
   private readonly errors: [unknown, Process][] = [];
   private faultRate = 0;
   private overlapRate = 0;
+  private meddlingRate = 0;
   private overlaps = 0;
   private diskIsFull = false;
 
@@ -73,7 +77,10 @@ export class Step {
     this.profile = profile;
     this.bases = [model.current];
     this.staleAtStart = [...model.stale];
-    if (profile.overlap && !operation.alone) this.overlapRate = dice.pick([0, 0.02, 0.1]);
+    if (profile.overlap && !operation.alone && !world.isQuiet) {
+      this.overlapRate = dice.pick([0, 0.02, 0.1]);
+    }
+    if (profile.meddling && this.overlapRate > 0) this.meddlingRate = dice.pick([0, 0.03]);
     if (!dice.chance(world.faultShare)) return;
     this.diskIsFull = dice.chance(0.15);
     if (this.diskIsFull) disk.capacityBytes = disk.usedBytes + dice.pick([0, 40, 300, 5000]);
@@ -139,6 +146,7 @@ export class Step {
     }
     let crashes = changes ? world.crashRate * (this.operation.crashShare ?? 1) : 0;
     for (; crashes > 0 && dice.chance(crashes); crashes--) this.crash(`${call.name} ${call.path}`);
+    if (this.meddlingRate > 0 && dice.chance(this.meddlingRate)) deleteLocks(world);
     if (dice.chance(this.overlapRate) && this.overlaps++ < MOST_OVERLAPS) {
       world.overlap(this, call.process);
     }
@@ -182,6 +190,7 @@ export class Step {
   private isExcused(error: unknown, process: Process): boolean {
     const { world } = this;
     if (!(error instanceof WalError)) return false;
+    if (process.wasToldOfMove(error)) return true;
     if (error.kind === "system" || error.kind === "poisoned") {
       const injected = this.faults.length > 0 && hasCode(error, "EIO", "ENOSPC", "ESRCH");
       return injected || (this.diskIsFull && hasCode(error, "ENOSPC")) ||

@@ -10,7 +10,7 @@ import { overlap } from "./overlap.ts";
 import { Process } from "./process.ts";
 import { chooseSchedule, type Profile } from "./profile.ts";
 import { insist, match, type State } from "./state.ts";
-import { type Crash, type Operation, Step } from "./step.ts";
+import { type Choice, type Crash, type Operation, Step } from "./step.ts";
 
 /** What the worlds of one seed share. */
 export interface Run {
@@ -20,6 +20,13 @@ export interface Run {
   tally: Record<string, number>;
   /** The number of runs of entries made so far. */
   labels: number;
+  /** The latest time that any clock has shown. */
+  latestMs: number;
+  operations: Record<string, Operation>;
+  /** This seed's mix of the writes that make up a store's ordinary use. */
+  everyday: Choice[];
+  /** The episodes and harms to which lives are narrowed; none for all. */
+  only: readonly string[];
   trace?: (line: string) => void;
 }
 
@@ -38,6 +45,8 @@ export class World {
   keyGeneration = 0;
   backupPlace = NO_BACKUP;
   hasRebooted = false;
+  /** No process acts between the calls of another. */
+  isQuiet = false;
   hasFailedSync = false;
   private step?: Step;
 
@@ -144,6 +153,7 @@ export class World {
     await step.settle();
     for (const each of [...this.processes]) this.retire(each, failed && each === process);
     disk.setTime(disk.now() + dice.below(300));
+    this.run.latestMs = Math.max(this.run.latestMs, disk.now());
     if (dice.chance(this.crashRate) && !operation.reads) {
       step.crashes.push({ ...this.cutPower(), check: step.checkCrash });
     }
@@ -164,7 +174,8 @@ export class World {
   /** A process that has met a failure may carry on, if it can. */
   private retire(process: Process, failed: boolean): void {
     const poisoned = process.engine?.gate.isPoisoned;
-    const givesUp = (failed && this.hasOldKey(process)) || (poisoned && this.dice.chance(0.7));
+    const givesUp = (failed && (this.hasOldKey(process) || process.isDisplaced)) ||
+      (poisoned && this.dice.chance(0.7));
     if (!process.disk.alive || givesUp) this.end(process);
   }
 

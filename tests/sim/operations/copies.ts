@@ -7,7 +7,7 @@ import { changesDisk, lookAfresh, STORE, verifyAfresh } from "../look.ts";
 import { match, NO_STORE, type State, stateAt } from "../state.ts";
 import type { Operation, Step } from "../step.ts";
 
-const ARCHIVE = "/archive";
+export const ARCHIVE = "/archive";
 const RESTORED = "/restored";
 
 /** Where backups go, and the oldest state of the history that the one there may hold. */

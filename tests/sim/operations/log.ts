@@ -72,10 +72,13 @@ async function appendTogether(step: Step): Promise<void> {
     commitEntries(step, engine, makeEntries(step, step.dice.between(1, most)))
   );
   if (step.dice.chance(0.3) && !engine.gate.isPoisoned) {
-    const refused = engine.write(engine.consent(), (writer) => writer.requireLast(-1));
-    commits.push(refused.then(() => insist(false, "a false condition held"), (error) => {
-      if (!isKind(error, "condition")) throw error;
-    }));
+    const refuse = async () =>
+      await engine.write(engine.consent(), (writer) => writer.requireLast(-1));
+    commits.push(
+      refuse().then(() => insist(false, "a false condition held"), (error) => {
+        if (!isKind(error, "condition")) throw error;
+      }),
+    );
   }
   await step.all(commits);
 }

@@ -1,40 +1,15 @@
 // Repairing a rotten copy of the store. The result becomes a crash like any other, so that more
 // operations follow on it.
 import { repair, type RepairOptions, type RepairReport } from "../../../src/doctor/repair.ts";
-import { readSmallFile, writeNewFile } from "../../../src/io/files.ts";
+import { readSmallFile } from "../../../src/io/files.ts";
 import type { MemoryDisk } from "../../../src/io/memory_disk.ts";
 import { decodeHead, HEAD_BYTES } from "../../../src/log/head.ts";
 import { segmentsIn } from "../../../src/log/layout.ts";
+import { copyTree } from "../files.ts";
+import { lossOf, stateLeft } from "../life/loss.ts";
 import { changesDisk, lookAfresh, STORE, verifyAfresh } from "../look.ts";
-import { insist, match, type Seen, type State } from "../state.ts";
+import { insist } from "../state.ts";
 import type { Step } from "../step.ts";
-
-function copyTree(source: MemoryDisk, from: string, target: MemoryDisk, to: string): void {
-  target.makeDirectory(to);
-  for (const name of source.list(from)) {
-    const [path, copy] = [`${from}/${name}`, `${to}/${name}`];
-    if (source.stat(path)!.kind === "directory") copyTree(source, path, target, copy);
-    else writeNewFile(target, copy, readSmallFile(source, path, Infinity)!);
-  }
-  target.syncDirectory(to);
-  target.syncDirectory("/");
-}
-
-/** What the store must hold after a repair that owned up to this loss, and to no other. */
-function stateLeft(step: Step, { lost, lostRows }: RepairReport, seen: Seen): State {
-  const { state, world: { model: { history } } } = step;
-  if (lost.length + lostRows.length === 0) return state;
-  const isLost = (lsn: number) =>
-    lost.some(({ firstLsn, lastLsn = Infinity }) => lsn >= firstLsn && lsn <= lastLsn);
-  for (const [name, value] of seen.rows ?? []) {
-    const wasWritten = history.some(({ rows }) => rows.get(name) === value);
-    insist(wasWritten, `a repair made up a value for row ${name.slice(0, 40)}`);
-    insist(lost.length > 0 || state.rows.get(name) === value, "a repair brought back an old row");
-  }
-  const entries = state.entries.filter(({ lsn }) => !isLost(lsn!));
-  const { rows = state.rows, cursors = state.cursors } = seen;
-  return { ...state, entries, rows, cursors, marks: undefined };
-}
 
 async function mend(step: Step, disk: MemoryDisk, options: RepairOptions, planned?: RepairReport) {
   const { state, world } = step;
@@ -42,8 +17,13 @@ async function mend(step: Step, disk: MemoryDisk, options: RepairOptions, planne
   disk.hook = undefined;
   await verifyAfresh(disk, state.key);
   const seen = await lookAfresh(disk, [state], world.hasTables);
-  const left = stateLeft(step, planned ?? report, seen);
-  match([left], seen, "a reader after a repair");
+  const left = stateLeft(
+    state,
+    seen,
+    lossOf(planned ?? report),
+    world.model.history,
+    "a reader after a repair",
+  );
   return { report, left };
 }
 

@@ -21,10 +21,10 @@ async function trimSome(step: Step): Promise<void> {
   await step.commit(effect, async () => void await trim(engine, before));
 }
 
-async function truncateSome(step: Step): Promise<void> {
-  const { dice, state, profile, world } = step;
+async function truncateBy(step: Step, count: number): Promise<void> {
+  const { state, profile, world } = step;
   const engine = await step.engine();
-  const kept = stateAt(state, state.lastLsn - 1 - dice.below(dice.pick([2, 20])));
+  const kept = stateAt(state, state.lastLsn - count);
   if (!kept) return;
   const trimBefore = Math.min(state.trimBefore, kept.lastLsn + 1);
   const effect: Effect = { syncs: true, apply: () => ({ ...kept, trimBefore }) };
@@ -36,6 +36,10 @@ async function truncateSome(step: Step): Promise<void> {
     if (!isKind(error, "invalid") || !mayRefuse) throw error;
     step.withdraw(effect);
   }
+}
+
+function truncateSome(step: Step): Promise<void> {
+  return truncateBy(step, 1 + step.dice.below(step.dice.pick([2, 20])));
 }
 
 async function eraseSome(step: Step): Promise<void> {
@@ -80,6 +84,7 @@ export const UPKEEP_OPERATIONS: Record<string, Operation> = {
   "checkpoint": { weight: 3, run: async (step) => checkpoint(await step.engine()) },
   "trim": { weight: 3, needs: ["surgery"], run: trimSome },
   "truncate": { weight: 3, needs: ["surgery"], alone: true, run: truncateSome },
+  "truncate the last entry": { weight: 0, alone: true, run: (step) => truncateBy(step, 1) },
   "erase": { weight: 2, needs: ["surgery"], run: eraseSome },
   "convert": { weight: 4, needs: ["conversions"], run: convert },
 };

@@ -1,0 +1,124 @@
+// Holds a repair to its report: all that differs afterwards must lie within what it named.
+import type { RepairPlan } from "../../../src/doctor/plan.ts";
+import {
+  type Entry,
+  insist,
+  marked,
+  match,
+  type Rows,
+  sameContent,
+  type Seen,
+  type State,
+} from "../state.ts";
+
+export interface Loss {
+  lost: readonly { firstLsn: number; lastLsn: number | undefined }[];
+  lostRows: readonly { rows: number | undefined }[];
+  /** The settings may be others, and entries that were trimmed may show again. */
+  forgetsSettings?: boolean;
+}
+
+export const NO_LOSS: Loss = { lost: [], lostRows: [] };
+
+/** What is in doubt counts as lost. A doubt may concern any row. */
+export function lossOf(plan: RepairPlan): Loss {
+  type Doubt = { firstLsn?: number; lastLsn?: number };
+  const { lost, lostRows, doubts = [] } = plan as RepairPlan & { doubts?: Doubt[] };
+  const ranges = doubts.map(({ firstLsn = 0, lastLsn }) => ({ firstLsn, lastLsn }));
+  const rows = doubts.map(() => ({ rows: undefined }));
+  return { lost: [...lost, ...ranges], lostRows: [...lostRows, ...rows] };
+}
+
+export function joinLosses(...losses: Loss[]): Loss {
+  return {
+    lost: losses.flatMap(({ lost }) => lost),
+    lostRows: losses.flatMap(({ lostRows }) => lostRows),
+    forgetsSettings: losses.some(({ forgetsSettings }) => forgetsSettings),
+  };
+}
+
+export function namesLoss({ lost, lostRows }: Loss): boolean {
+  return lost.length + lostRows.length > 0;
+}
+
+export function coversLsn({ lost }: Loss, first: number, last = first): boolean {
+  return lost.some(({ firstLsn, lastLsn = Infinity }) => last >= firstLsn && first <= lastLsn);
+}
+
+function keysThatDiffer<T>(first: ReadonlyMap<string, T>, second: ReadonlyMap<string, T>) {
+  const keys = new Set([...first.keys(), ...second.keys()]);
+  return [...keys].filter((key) => first.get(key) !== second.get(key));
+}
+
+/** The rows that differ, other than those which a record of a lost LSN changed. */
+function unexplainedRows(state: State, rows: Rows, loss: Loss): string[] {
+  const wrong = new Set(keysThatDiffer(state.rows, rows));
+  let mark = marked(state).marks!;
+  for (; mark.earlier; mark = mark.earlier) {
+    if (!coversLsn(loss, mark.earlier.lsn + 1, mark.lsn)) continue;
+    for (const key of keysThatDiffer(mark.earlier.rows, mark.rows)) wrong.delete(key);
+  }
+  // The marks begin anew after a repair with loss, so what came before the first is not known.
+  return coversLsn(loss, 0, mark.lsn) ? [] : [...wrong];
+}
+
+function checkTables(state: State, seen: Seen, loss: Loss, history: State[], who: string): void {
+  const { rows = state.rows, cursors = state.cursors } = seen;
+  for (const name of keysThatDiffer(state.rows, rows)) {
+    const wasWritten = !rows.has(name) ||
+      history.some((old) => old.rows.get(name) === rows.get(name));
+    insist(wasWritten, () => `${who} found a value that row ${name.slice(-40)} never had`);
+  }
+  const wrong = unexplainedRows(state, rows, loss).map((name) => `row ${name.slice(-40)}`);
+  for (const name of keysThatDiffer(state.cursors, cursors)) {
+    const at = cursors.get(name);
+    const isPlausible = at === undefined || at <= state.cursors.get(name)! ||
+      history.some((old) => old.cursors.get(name)! >= at);
+    insist(isPlausible, `${who} found cursor ${name} at ${at}, further than it ever was`);
+    // A move has no LSN, and may have lain between any two that are lost.
+    if (loss.lost.length === 0) wrong.push(`cursor ${name}`);
+  }
+  const named = loss.lostRows.reduce((sum, { rows = Infinity }) => sum + rows, 0);
+  insist(
+    wrong.length <= named,
+    `${who} found ${wrong.length} rows lost or wrong where ${named} were named, such as ${
+      wrong[0]
+    }`,
+  );
+}
+
+/** Checks what a reader saw against `state` less `loss`, and returns the state that it saw. */
+export function stateLeft(
+  state: State,
+  seen: Seen,
+  loss: Loss,
+  history: State[],
+  who: string,
+): State {
+  if (loss.forgetsSettings) {
+    const entries = state.entries.map((entry) =>
+      entry.lsn! < state.trimBefore ? Object.assign(entry, { releasable: true }) : entry
+    );
+    state = { ...state, entries, settings: seen.settings, trimBefore: 0 };
+  }
+  if (!namesLoss(loss)) {
+    match([state], seen, who);
+    return marked({ ...state, lastLsn: seen.lastLsn! });
+  }
+  const entries = state.entries.filter(({ lsn }) => !coversLsn(loss, lsn!));
+  for (const found of seen.entries!.filter(({ lsn }) => coversLsn(loss, lsn))) {
+    const isIt = (entry: Entry) => sameContent(entry, found);
+    const entry = history.findLast((old) => old.entries.some(isIt))?.entries.find(isIt);
+    insist(entry, `${who} found an entry at LSN ${found.lsn} that nobody appended`);
+    entries.push(entry);
+  }
+  entries.sort((a, b) => a.lsn! - b.lsn!);
+  const { rows = state.rows, cursors = state.cursors } = seen;
+  // Lost LSNs are never handed out again, unless nothing says how many there were.
+  const isEndKnown = !coversLsn(loss, Infinity);
+  const lastLsn = isEndKnown ? state.lastLsn : 0;
+  const left = { ...state, entries, rows, cursors, lastLsn, marks: undefined };
+  match([left], seen, who);
+  checkTables(state, seen, loss, history, who);
+  return marked({ ...left, lastLsn: seen.lastLsn! });
+}
