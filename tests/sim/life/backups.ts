@@ -1,7 +1,7 @@
 // The episodes that make copies: several backups and an archive, of a store whose history changes.
 import { archiveSegments } from "../../../src/archive/archive.ts";
 import { backup } from "../../../src/archive/backup.ts";
-import { isKind } from "../../../src/errors.ts";
+import { hasCode, isKind } from "../../../src/errors.ts";
 import type { MemoryDisk } from "../../../src/io/memory_disk.ts";
 import { Engine } from "../../../src/store/engine.ts";
 import { copyTree, readTree, removeTree, watchTree } from "../files.ts";
@@ -17,7 +17,7 @@ export function isPolite(error: unknown): boolean {
   return isKind(error, "invalid") || isKind(error, "damaged") || isKind(error, "key");
 }
 
-async function checkBackup(disk: MemoryDisk, path: string, states: State[], who: string) {
+export async function checkBackup(disk: MemoryDisk, path: string, states: State[], who: string) {
   const seen = await lookAfresh(disk, states, true, path).catch((error) => {
     throw new Error(`${who} failed: ${error.message}`, { cause: error });
   });
@@ -25,7 +25,7 @@ async function checkBackup(disk: MemoryDisk, path: string, states: State[], who:
   await verifyAfresh(disk, seen.key ?? undefined, path);
 }
 
-/** A backup may drop only what the store itself once had, and gave up on purpose. */
+/** A backup may drop only what the store itself has trimmed, released or erased. */
 function checkNothingDropped({ line }: Life, earlier: Backup, held: Seen): void {
   const known = new Set(line.flatMap(({ entries }) => entries.map(({ timeUs }) => timeUs)));
   const dropped = held.entries!.find(({ timeUs }) => !known.has(timeUs));
@@ -40,7 +40,7 @@ function checkNothingDropped({ line }: Life, earlier: Backup, held: Seen): void 
 export async function backUp(life: Life, path = life.dice.pick(PLACES)): Promise<void> {
   const { disk, state, line, backups } = life;
   const earlier = backups.get(path);
-  const held = earlier && await lookAfresh(disk, [earlier.state], false, path);
+  let held = earlier && await lookAfresh(disk, [earlier.state], false, path);
   const insistUnchanged = watchTree(disk, path);
   life.trace(`backup to ${path}`);
   try {
@@ -51,11 +51,12 @@ export async function backUp(life: Life, path = life.dice.pick(PLACES)): Promise
     life.count("refused backups");
     insistUnchanged("a backup that refused");
     if (life.dice.chance(0.5)) return;
-    removeTree(disk, path);
-    backups.delete(path);
-    return backUp(life, path);
+    if (!hasCode(error, "only-copy")) removeTree(disk, path);
+    life.trace("and again, overwriting it");
+    await backup(STORE, path, { disk, waitMs: 2, ...{ overwrite: true } });
+    held = undefined;
   }
-  if (earlier) checkNothingDropped(life, earlier, held!);
+  if (held) checkNothingDropped(life, earlier!, held);
   await checkBackup(disk, path, [state], "a reader of a new backup");
   backups.set(path, { path, state, line, isBehind: true, joins: state.settings!.archive });
 }
@@ -80,10 +81,14 @@ export async function backUpDamaged(life: Life): Promise<void> {
   );
 }
 
+export async function chooseBackup(life: Life): Promise<Backup> {
+  if (life.backups.size === 0) await backUp(life);
+  return life.dice.pick([...life.backups.values()]);
+}
+
 /** Reads as `kv get` does, with a handle that is allowed to recover the tables of a store. */
 export async function readBackup(life: Life): Promise<void> {
-  if (life.backups.size === 0) await backUp(life);
-  const { path, state } = life.dice.pick([...life.backups.values()]);
+  const { path, state } = await chooseBackup(life);
   const insistUnchanged = watchTree(life.disk, path);
   life.trace(`read ${path}`);
   const engine = await Engine.open(path, {
@@ -118,6 +123,7 @@ export async function archive(life: Life): Promise<boolean> {
     life.trace(`  refused: ${(error as Error).message}`);
     return false;
   }
+  life.isArchiveOurs = true;
   const files = readTree(life.disk, ARCHIVE);
   for (const [name, bytes] of files) {
     if (!/^archive.*\.json$/.test(name)) continue;

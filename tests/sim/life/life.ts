@@ -6,7 +6,7 @@ import type { Dice } from "../dice.ts";
 import { STORE } from "../look.ts";
 import { Model } from "../model.ts";
 import { CREATE } from "../operations/log.ts";
-import { marked, NO_STORE, type State } from "../state.ts";
+import { type Entry, marked, NO_STORE, type State } from "../state.ts";
 import type { Choice, Step } from "../step.ts";
 import { World } from "../world.ts";
 import type { Loss } from "./loss.ts";
@@ -15,7 +15,7 @@ import type { Loss } from "./loss.ts";
 export interface Moment {
   disk: MemoryDisk;
   state: State;
-  /** The states that led to this one. The store has given up nothing of them but on purpose. */
+  /** The states that led to this one. Only trims, retention and erasures have taken from them. */
   line: readonly State[];
 }
 
@@ -34,6 +34,15 @@ export interface Episode {
 
 export function secretOf({ key }: State) {
   return key && { key };
+}
+
+/** A line from which some entries have been taken, so that a backup which has them must keep them. */
+export function without(line: readonly State[], isGone: (entry: Entry) => boolean): State[] {
+  return line.map((state) =>
+    state.entries.some(isGone)
+      ? { ...state, entries: state.entries.filter((entry) => !isGone(entry)) }
+      : state
+  );
 }
 
 export class Life {
@@ -127,6 +136,7 @@ export class Life {
     const isCut = name.startsWith("truncate");
     const isConverted = state.key !== before.key;
     if (isCut || isConverted) this.timeline = [];
+    if (isCut) this.line = without(this.line, ({ lsn }) => lsn! > state.lastLsn);
     for (const backup of this.backups.values()) {
       if (isCut) backup.isBehind = false;
       const isCutInto = isCut && state.lastLsn <= backup.state.lastLsn;

@@ -21,10 +21,10 @@ export interface Loss {
 export const NO_LOSS: Loss = { lost: [], lostRows: [] };
 
 /** What is in doubt counts as lost. A doubt may concern any row. */
-export function lossOf(plan: RepairPlan): Loss {
-  type Doubt = { firstLsn?: number; lastLsn?: number };
-  const { lost, lostRows, doubts = [] } = plan as RepairPlan & { doubts?: Doubt[] };
-  const ranges = doubts.map(({ firstLsn = 0, lastLsn }) => ({ firstLsn, lastLsn }));
+export function lossOf({ lost, lostRows, doubts = [] }: RepairPlan): Loss {
+  const ranges = doubts.flatMap(({ firstLsn, lastLsn }) =>
+    firstLsn === undefined ? [] : { firstLsn, lastLsn }
+  );
   const rows = doubts.map(() => ({ rows: undefined }));
   return { lost: [...lost, ...ranges], lostRows: [...lostRows, ...rows] };
 }

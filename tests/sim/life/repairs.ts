@@ -8,7 +8,7 @@ import { insist, type State } from "../state.ts";
 import { isPolite } from "./backups.ts";
 import { type Damage, isRefusal } from "./damage.ts";
 import { SEGMENT } from "./harms.ts";
-import { type Life, secretOf } from "./life.ts";
+import { type Life, secretOf, without } from "./life.ts";
 import { joinLosses, type Loss, lossOf, namesLoss, NO_LOSS, stateLeft } from "./loss.ts";
 import { headOf } from "./witness.ts";
 
@@ -140,14 +140,9 @@ export async function repairDamage(life: Life, damage: Damage): Promise<void> {
     return life.changeCourse(damage.sound.state, damage.sound.line);
   }
   removeTree(life.disk, COPY);
-  // What a repair lost was not given up on purpose, so a backup that has it must keep it.
   const kept = new Set(left.entries);
   const lost = new Set(life.state.entries.filter((entry) => !kept.has(entry)));
-  const line = lost.size === 0 ? life.line : life.line.map((state) => ({
-    ...state,
-    entries: state.entries.filter((entry) => !lost.has(entry)),
-  }));
-  life.changeCourse(left, line);
+  life.changeCourse(left, without(life.line, (entry) => lost.has(entry)));
   // Frames that the repair kept past the head's end get their witness from the next writer.
   await life.command((engine) => engine.write(engine.consent(), () => {}));
 }

@@ -1,32 +1,47 @@
 // A restore is a state that existed, cursors included, or it says what it lacks.
+import { backup } from "../../../src/archive/backup.ts";
 import { restore, type RestoreOptions } from "../../../src/archive/restore.ts";
 import { hasCode } from "../../../src/errors.ts";
-import { copyTree, removeTree, watchTree } from "../files.ts";
+import { copyTree, putFile, readTree, removeTree, watchTree } from "../files.ts";
 import { lookAfresh, STORE, verifyAfresh } from "../look.ts";
 import { ARCHIVE } from "../operations/copies.ts";
-import { insist, marked, match, type Seen, type State } from "../state.ts";
-import { archive, backUp, isPolite } from "./backups.ts";
+import { type Entry, insist, marked, match, type Seen, type State } from "../state.ts";
+import { archive, checkBackup, chooseBackup, isPolite } from "./backups.ts";
 import { type Backup, type Life, secretOf } from "./life.ts";
 
 const RESTORED = "/restored";
 /** More than a control file once had room to remember. */
 const MANY_TRUNCATIONS = 35;
 
-/** Keys, settings, trims and erasures take no LSN, so a restore may have them or not. */
-function findState(life: Life, states: State[], seen: Seen, who: string): State {
+type Lack = { kind: string; lsn?: number; lastLsn?: number; cursor?: string };
+
+/**
+ * Insists that a restore is one of `states`, but for what it said it lacks. Keys, settings, trims
+ * and erasures take no LSN, so it may have them or not.
+ */
+function checkState(life: Life, states: State[], seen: Seen, lacks: Lack[], who: string): void {
   const erased = new Set<number>();
   for (const { entries } of life.history) {
     for (const entry of entries) if (entry.erased) erased.add(entry.timeUs);
   }
-  const stays = ({ timeUs }: { timeUs: number }) => !erased.has(timeUs);
+  const gaps = lacks.filter(({ kind }) => kind === "entries" || kind === "table-changes");
+  const counts = ({ timeUs, lsn }: Entry) =>
+    !erased.has(timeUs) && !gaps.some((gap) => lsn! >= gap.lsn! && lsn! <= gap.lastLsn!);
+  const knownCursors = (cursors: State["cursors"]) =>
+    new Map([...cursors].filter(([name]) => !lacks.some(({ cursor }) => cursor === name)));
   const candidates = states.map((state) => {
-    // What the store had trimmed may be in the restore or not.
     for (const entry of state.entries) entry.releasable ||= entry.lsn! < state.trimBefore;
-    return { ...state, entries: state.entries.filter(stays), trimBefore: 0, lastLsn: 0 };
+    const [entries, cursors] = [state.entries.filter(counts), knownCursors(state.cursors)];
+    return { ...state, entries, cursors, trimBefore: 0, lastLsn: 0 };
   });
-  const { exists, firstLsn, rows, cursors } = seen;
-  const entries = seen.entries!.filter(stays);
-  return states[match(candidates, { exists, firstLsn, rows, cursors, entries }, who)];
+  const lacksAny = (...kinds: string[]) => lacks.some(({ kind }) => kinds.includes(kind));
+  match(candidates, {
+    exists: seen.exists,
+    firstLsn: seen.firstLsn,
+    entries: seen.entries!.filter(counts),
+    rows: lacksAny("table-changes") ? undefined : seen.rows,
+    cursors: lacksAny("table-changes", "cursor-moves") ? undefined : knownCursors(seen.cursors!),
+  }, who);
 }
 
 /** The model of a restored store, for the life to go on from. */
@@ -92,16 +107,9 @@ async function restoreFrom(life: Life, source: Backup, isWhole = false): Promise
   const seen = await lookAfresh(disk, history, true, RESTORED);
   await verifyAfresh(disk, seen.key ?? undefined, RESTORED);
   insist(seen.lastLsn === report.lastLsn, `${who} ends at LSN ${seen.lastLsn}, not where it said`);
-  const lacks = (report as { lacks?: unknown[] }).lacks ?? [];
-  if (lacks.length === 0) {
-    findState(life, wanted ? [wanted] : history, seen, `after ${who}, a reader`);
-  }
+  const { lacks = [] } = report as { lacks?: Lack[] };
+  checkState(life, wanted ? [wanted] : history, seen, lacks, `after ${who}, a reader`);
   return seen;
-}
-
-async function chooseBackup(life: Life): Promise<Backup> {
-  if (life.backups.size === 0) await backUp(life);
-  return life.dice.pick([...life.backups.values()]);
 }
 
 export async function tryRestore(life: Life): Promise<void> {
@@ -129,4 +137,27 @@ export async function truncateOften(life: Life): Promise<void> {
   const round = ["append", "append", "truncate the last entry"].map((name) => life.named(name));
   await life.perform(Array.from({ length: MANY_TRUNCATIONS }, () => round).flat());
   await restoreFrom(life, source, true);
+}
+
+/** A backup that has rotted gives the right restore or none, and a full backup makes it good. */
+export async function rotBackup(life: Life): Promise<void> {
+  const { dice } = life;
+  const { path, state, isBehind } = await chooseBackup(life);
+  const disk = life.fork(life.disk);
+  const files = [...readTree(disk, path)].filter(([name]) => /^wal\/|^pages\.db$/.test(name));
+  const [name, bytes] = dice.pick(files);
+  const start = dice.below(bytes.length);
+  dice.fill(bytes.subarray(start, start + 8));
+  putFile(disk, `${path}/${name}`, bytes);
+  life.trace(`${path}/${name} rots at ${start}`);
+  const succeeds = (command: Promise<unknown>) =>
+    command.then(() => true, (error) => isPolite(error) ? false : Promise.reject(error));
+  removeTree(disk, RESTORED);
+  if (await succeeds(restore(path, RESTORED, { disk, secret: secretOf(state), waitMs: 2 }))) {
+    const seen = await lookAfresh(disk, [state], true, RESTORED);
+    checkState(life, [state], seen, [], "after a restore of a rotten backup, a reader");
+  }
+  const isHealed = await succeeds(backup(STORE, path, { disk, waitMs: 2, ...{ full: true } }));
+  insist(isHealed || !isBehind, "a full backup refused to mend a rotten one");
+  if (isHealed) await checkBackup(disk, path, [life.state], "a reader of a mended backup");
 }

@@ -46,7 +46,12 @@ async function backUp(step: Step): Promise<void> {
   const now = Math.min(...model.visible.map((state) => model.history.indexOf(state)));
   step.checkCrash = (disk) => checkBackup(disk, path, model.history.slice(from));
   try {
-    await backup(STORE, path, { disk: step.process.disk, waitMs: 2 });
+    const options = { disk: step.process.disk, waitMs: 2 };
+    await backup(STORE, path, options).catch((error) => {
+      // The backup may have what a truncation has dropped since.
+      if (!hasCode(error, "only-copy") || !step.profile.surgery) throw error;
+      return backup(STORE, path, { ...options, ...{ overwrite: true } });
+    });
   } catch (error) {
     // The source may have lost to a power cut what the backup has.
     if (!isKind(error, "invalid") || !world.hasRebooted) throw error;

@@ -4,7 +4,8 @@ import { damageAndRepair } from "../life/damage.ts";
 import { HARMS } from "../life/harms.ts";
 import { type Episode, Life } from "../life/life.ts";
 import { moveUnderWriter } from "../life/moves.ts";
-import { restoreInPlace, truncateOften, tryRestore } from "../life/restores.ts";
+import { restoreInPlace, rotBackup, truncateOften, tryRestore } from "../life/restores.ts";
+import { dropTransaction } from "../life/transactions.ts";
 import type { Operation, Step } from "../step.ts";
 
 export const EPISODES: Record<string, Episode> = {
@@ -12,12 +13,14 @@ export const EPISODES: Record<string, Episode> = {
   "work": { weight: 3, run: (life) => life.work() },
   "another backup": { weight: 5, run: (life) => backUp(life) },
   "reading a backup": { weight: 1, run: readBackup },
+  "rotten backup": { weight: 1, run: rotBackup },
   "archiving": { weight: 2, run: archive },
   "vanished archive": { weight: 0.3, run: archiveVanishes },
   "trial restore": { weight: 3, run: tryRestore },
   "restore in place": { weight: 2, run: restoreInPlace },
   "rollback": { weight: 1, run: rollBack },
   "many truncations": { weight: 0.1, run: truncateOften },
+  "dropped transaction": { weight: 0.5, run: dropTransaction },
   "move under a writer": { weight: 1, run: moveUnderWriter },
 };
 
