@@ -1,6 +1,7 @@
 import type { Disk, DiskFile, OpenMode } from "../io/disk.ts";
 
-function patchedFile(file: DiskFile, patches: Map<number, Buffer>, size: number): DiskFile {
+/** A file that reads as if `patches` had been written at their offsets, and is at least `size` long. */
+export function patchedFile(file: DiskFile, patches: Map<number, Buffer>, size: number): DiskFile {
   return {
     ...boundCalls(file),
     path: file.path,
@@ -46,5 +47,10 @@ export function patchedDisk(disk: Disk, path: string, patches: Map<number, Buffe
       return found && name === path ? { ...found, size: Math.max(found.size, size) } : found;
     },
   };
-  return new Proxy(disk, { get: (_, call: keyof Disk) => changed[call] ?? disk[call].bind(disk) });
+  return new Proxy(disk, {
+    get(_, name: keyof Disk) {
+      const member: unknown = changed[name] ?? disk[name];
+      return typeof member === "function" ? member.bind(disk) : member;
+    },
+  });
 }
