@@ -8,8 +8,12 @@ import { jsonFlag, storeFlags, waitOf } from "./open.ts";
 async function run([store, destination]: string[], flags: Flags): Promise<void> {
   const bar = new Progress("Backing up");
   const progress = (done: number, total: number): void => bar.update(done, total);
-  const report = await backup(store, destination, { waitMs: waitOf(flags), progress })
-    .finally(() => bar.done());
+  const report = await backup(store, destination, {
+    full: flags.full === true,
+    overwrite: flags.overwrite === true,
+    waitMs: waitOf(flags),
+    progress,
+  }).finally(() => bar.done());
   if (flags.json) {
     return printJson({
       first_lsn: report.firstLsn,
@@ -22,7 +26,7 @@ async function run([store, destination]: string[], flags: Flags): Promise<void> 
   }
   const copied = report.bytesCopied === 0 ? "nothing new" : formatSize(report.bytesCopied);
   sayOnTerminal(
-    `${destination} is a verified backup up to LSN ${report.lastLsn}; copied ${copied}.`,
+    `${destination} is a backup up to LSN ${report.lastLsn}; copied ${copied}.`,
   );
 }
 
@@ -32,8 +36,17 @@ export const commands: Command[] = [{
   summary: "Make or update a verified copy of a store that may be in use",
   description: "DEST is itself a store. Run again, it copies only what has changed, and if it is " +
     "interrupted the earlier backup stands. It needs no key. DEST must be new, empty, or a " +
-    "backup of this store that has not been written to.",
-  flags: [jsonFlag, ...storeFlags],
+    "backup of this store. It is refused if it holds what the store has lost, as after a " +
+    "truncation, a lossy repair or a restore from an older backup.",
+  flags: [
+    { flags: "--full", help: "read all of the earlier backup, and replace what has rotted in it" },
+    {
+      flags: "--overwrite",
+      help: "replace the earlier backup even if it holds the only copy of something",
+    },
+    jsonFlag,
+    ...storeFlags,
+  ],
   examples: [
     "walctl append orders 'order 1 paid'",
     "walctl backup orders orders.backup",

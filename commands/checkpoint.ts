@@ -1,4 +1,5 @@
 import type { ArchiveDestination } from "../src/archive/shelf.ts";
+import { lsnRange, WalError } from "../src/errors.ts";
 import type { OperationContext } from "../src/log/access.ts";
 import { checkpoint } from "../src/store/checkpoint.ts";
 import type { Engine } from "../src/store/engine.ts";
@@ -26,19 +27,42 @@ async function archiveTo(
       `walctl: delete these from the archive, as they hold what was erased or repaired: ${files}`,
     );
   }
+  for (const { file, index } of report.retained ?? []) {
+    say(
+      `walctl: ${file} in the archive may still hold what was erased, and is kept because the ` +
+        `retired index ${index} needs it; delete both if you can do without that history`,
+    );
+  }
+  for (const { lsn, lastLsn } of report.missing ?? []) {
+    say(
+      `walctl: the archive and the store both lack ${lsnRange(lsn, lastLsn)}, and no restore can ` +
+        "get past that; take a new backup, and keep the archive setting on",
+    );
+  }
   return report.segments;
 }
 
 async function run([path]: string[], flags: Flags): Promise<void> {
   const context = contextOf(flags);
   const destination = destinationOf(flags);
+  if (flags.newArchive) {
+    if (!destination) {
+      throw new WalError("invalid", "--new-archive needs --archive-dir or --archive-command");
+    }
+    destination.newArchive = true;
+  }
   let archived = 0;
-  const report = await withEngine(path, flags, { mode: "write" }, (engine) => {
-    const archive = destination && (async (): Promise<void> => {
-      archived = await archiveTo(engine, destination, context);
-    });
-    return checkpoint(engine, { context, archive });
-  });
+  const report = await withEngine(
+    path,
+    flags,
+    { mode: "write", recordAs: ["checkpoint"] },
+    (engine) => {
+      const archive = destination && (async (): Promise<void> => {
+        archived = await archiveTo(engine, destination, context);
+      });
+      return checkpoint(engine, { context, archive });
+    },
+  );
   const { lsn, redone, undone, pagesWritten, segmentsRemoved, bytesFreed } = report;
   if (flags.json) {
     return printJson({
@@ -69,7 +93,12 @@ export const commands: Command[] = [{
   description: "It is safe beside running writers and prints nothing off a terminal, so cron " +
     "can run it. It removes entries only where a retention setting, a time to live or a trim " +
     "has released them.",
-  flags: [...archiveFlags, jsonFlag, ...writeFlags],
+  flags: [
+    ...archiveFlags,
+    { flags: "--new-archive", help: "start a new archive, though the store has had one before" },
+    jsonFlag,
+    ...writeFlags,
+  ],
   examples: [
     "walctl kv put state users ada admin",
     "walctl checkpoint state",

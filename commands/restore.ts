@@ -4,13 +4,14 @@ import { Progress } from "../src/terminal/progress.ts";
 import { formatTime, parseCount, parseTime } from "../src/units.ts";
 import { remoteFlags, remoteOptionsOf } from "./archive_flags.ts";
 import type { Command, Flags } from "./command.ts";
+import { tellLacks } from "./lacks.ts";
 import { flagValue, jsonFlag, storeFlags, unlockOptionsOf, waitOf } from "./open.ts";
 
 async function run([source, destination]: string[], flags: Flags): Promise<void> {
   const to = flagValue(flags, "to", parseCount);
   const until = flagValue(flags, "until", parseTime);
   const bar = new Progress("Restoring");
-  const { lastLsn, lastTime, reachedEnd } = await restore(source, destination, {
+  const { lastLsn, lastTime, reachedEnd, lacks } = await restore(source, destination, {
     to,
     until,
     archive: flags.archive as string | undefined,
@@ -21,7 +22,10 @@ async function run([source, destination]: string[], flags: Flags): Promise<void>
     ...await unlockOptionsOf(flags),
   }).finally(() => bar.done());
   const time = lastTime === undefined ? null : formatTime(lastTime);
-  if (flags.json) return printJson({ last_lsn: lastLsn, last_time: time, reached_end: reachedEnd });
+  const told = tellLacks(lacks);
+  if (flags.json) {
+    return printJson({ last_lsn: lastLsn, last_time: time, reached_end: reachedEnd, ...told });
+  }
   const outcome = `${destination} up to LSN ${lastLsn}${time ? `, written at ${time}` : ""}`;
   if (to !== undefined && lastLsn < to) {
     say(`Restored ${outcome}: LSN ${to} lies within a transaction or a batch.`);
@@ -36,7 +40,8 @@ export const commands: Command[] = [{
   summary: "Build a new store from a backup and an archive, up to an LSN or a time",
   description: "SOURCE is a backup, or an archive that goes back to the store's creation. DEST " +
     "must be new or empty. The restore ends at the last transaction boundary within the bound, " +
-    "or else where the log ends. An encrypted store may need its key for --to and --until.",
+    "or else where the log ends. An encrypted store may need its key for --to and --until. " +
+    "The result is a state that the store was in, or a warning says what it lacks.",
   flags: [
     {
       flags: "--archive <DIR|URL>",

@@ -4,6 +4,7 @@ import { printJson, sayOnTerminal } from "../src/terminal/output.ts";
 import { requireConsent } from "../src/terminal/prompt.ts";
 import { counted, parseCount } from "../src/units.ts";
 import type { Command, Flags } from "./command.ts";
+import { tellLacks } from "./lacks.ts";
 import { contextOf, flagValue, jsonFlag, withEngine, writeFlags, yesFlag } from "./open.ts";
 
 async function run([path]: string[], flags: Flags): Promise<void> {
@@ -19,7 +20,8 @@ async function run([path]: string[], flags: Flags): Promise<void> {
     }
     return await truncate(engine, after, contextOf(flags));
   });
-  if (flags.json) printJson({ last_lsn: report.lastLsn, removed: report.removed });
+  const lacks = tellLacks(report.lacks);
+  if (flags.json) printJson({ last_lsn: report.lastLsn, removed: report.removed, ...lacks });
   else sayOnTerminal(`Discarded ${counted(report.removed, "LSN")}; the last is ${report.lastLsn}.`);
 }
 
@@ -27,7 +29,8 @@ export const commands: Command[] = [{
   name: "truncate",
   operands: "<STORE>",
   summary: "Discard the newest entries, so that their LSNs are used again",
-  description: "Cursors past the cut are pulled back to it. It refuses to cut through a " +
+  description: "Cursors past the cut are pulled back to it, and a move that a dropped " +
+    "transaction made is taken back. It refuses to cut through a " +
     "transaction, or to take away a table change that has been checkpointed.",
   flags: [
     { flags: "--after <LSN>", help: "the last LSN to keep" },

@@ -1,21 +1,22 @@
 // Archiving: sealed segments go to a shelf, then the index, and only then may retention take them.
-import { WalError } from "../errors.ts";
 import { afterLock } from "../io/waiting.ts";
 import { MIB } from "../limits.ts";
+import { passesThrough } from "../lineage/stores.ts";
 import type { LogAccess, OperationContext } from "../log/access.ts";
+import type { ArchiveMark } from "../log/control.ts";
 import { indexNameOf, type SegmentName } from "../log/segment_header.ts";
 import {
   archivedControl,
   archivedName,
   type ArchivedSegment,
-  type ArchiveIndex,
   encodeIndex,
-  retiredName,
 } from "./archive_index.ts";
-import { forkBetween } from "./lineage.ts";
+import { checkMayStart, markOf, withMark } from "./archive_marks.ts";
+import { filesOfRetired, retire } from "./archive_retired.ts";
+import { takeOver } from "./archive_takeover.ts";
 import { PinnedLog } from "./pinned_log.ts";
-import { type CopyProgress, indexBytesOf, passesThrough, surveySegment } from "./segment_copy.ts";
-import { type ArchiveDestination, openShelf, type Shelf } from "./shelf.ts";
+import { type CopyProgress, indexBytesOf, surveySegment } from "./segment_copy.ts";
+import { type ArchiveDestination, openShelfLock, type Shelf, shelfOf } from "./shelf.ts";
 
 /** An interruption loses at most this much work. */
 const PUBLISH_BYTES = 1024 * MIB;
@@ -34,17 +35,24 @@ export interface ArchiveReport {
   archivedSequence: number;
   /** Uploaded files that an erasure or a repair has just replaced. They are yours to delete. */
   superseded: string[];
+  /** Files that an erasure has just replaced, and that stay because a retired index needs them. */
+  retained?: { file: string; index: string }[];
+  /** LSNs in the midst of the archive that neither it nor the store has. */
+  missing?: { lsn: number; lastLsn: number }[];
 }
 
 /** One pass over one view of the log. */
 class Round {
   /** The last segment that the published index answers for. */
   safeSequence = 0;
+  /** Describes the published index. */
+  mark: ArchiveMark | undefined;
   private readonly sealed: SegmentName[];
   private readonly entries = new Map<number, ArchivedSegment>();
+  /** Files that earlier rounds replaced. */
   private superseded: string[] = [];
-  /** How many of those the user has been told of. */
-  private reported = 0;
+  /** Segments that have been replaced since the index was last published. */
+  private readonly replaced: ArchivedSegment[] = [];
   private published: Buffer | undefined;
 
   constructor(
@@ -57,9 +65,17 @@ class Round {
     this.sealed = log.segments().filter(({ sequence }) => sequence < head.sequence || isSealed);
   }
 
-  async run(progress?: CopyProgress): Promise<void> {
-    const old = this.shelf.readIndex();
-    if (old) await this.takeOver(old);
+  async run(isNew: boolean, progress?: CopyProgress): Promise<void> {
+    const { log, shelf } = this;
+    const old = shelf.readIndex();
+    if (old) {
+      const { entries, retires } = takeOver(log, this.sealed, shelf, old, isNew);
+      if (retires) await retire(log.disk, shelf, old);
+      for (const entry of entries) this.entries.set(entry.sequence, entry);
+      this.superseded = old.superseded;
+      this.published = encodeIndex(old);
+    } else if (!isNew) checkMayStart(log, shelf);
+    const knownSequence = this.segments.at(-1)?.sequence ?? 0;
     const due = this.sealed.filter((name) => !this.isArchived(name));
     const total = due.reduce((sum, name) => sum + surveySegment(this.log, name).size, 0);
     let [done, publishedAt] = [0, 0];
@@ -77,58 +93,31 @@ class Round {
       publishedAt = done;
     }
     await this.publish(this.sealed.at(-1)?.sequence ?? 0);
+    this.reportMissing(knownSequence);
   }
 
-  private refusal(what: string): WalError {
-    const file = this.shelf.directory;
-    const message = `${file} holds the archive of ${what}; archive ${this.log.path} somewhere else`;
-    return new WalError("invalid", message, { file });
+  private get segments(): ArchivedSegment[] {
+    return [...this.entries.values()].sort((a, b) => a.sequence - b.sequence);
   }
 
-  /** Keeps what an earlier index has of this history and this key. */
-  private async takeOver(old: ArchiveIndex): Promise<void> {
-    const { control } = this.log;
-    if (old.control.storeId !== control.storeId) throw this.refusal("another store");
-    const fork = forkBetween(old.control, control);
-    if (!fork) throw this.refusal("a history that this store does not come from");
-    const sameKey = old.control.generations.key === control.generations.key;
-    if (sameKey && fork.sequence === Infinity) this.checkSameLog(old);
-    else await this.shelf.put(retiredName(old.control), encodeIndex(old));
-
-    const names = new Map(this.sealed.map((name) => [name.sequence, name]));
-    // Deleting its oldest files is how an archive is pruned.
-    const first = old.segments.findIndex((entry) => this.shelf.holds(entry));
-    for (const entry of sameKey && first >= 0 ? old.segments.slice(first) : []) {
-      const name = names.get(entry.sequence);
-      if (entry.sequence < fork.sequence || (name && this.matches(name, entry))) {
-        this.entries.set(entry.sequence, entry);
-      }
-    }
-    this.superseded = old.superseded;
-    this.reported = old.superseded.length;
-    this.published = encodeIndex(old);
-  }
-
-  /** Two copies of a store that were both written to have the same id and generations. */
-  private checkSameLog({ control, segments }: ArchiveIndex): void {
-    const last = segments.at(-1);
-    const { generations, start } = this.log.control;
-    const name = this.sealed.find(({ sequence }) => sequence === last?.sequence);
-    const isBehind = !last || last.sequence < start.sequence ||
-      (name && (last.rewrite < generations.rewrite || this.matches(name, last)));
-    if (isBehind && control.generations.rewrite <= generations.rewrite) return;
-    throw this.refusal("another copy of this store, which has gone its own way");
-  }
-
-  private matches(name: SegmentName, { salt, end }: ArchivedSegment): boolean {
-    return passesThrough(this.log, name, salt, end);
+  /** Reports lost files, and a stretch after `knownSequence` that left the store unarchived. */
+  private reportMissing(knownSequence: number): void {
+    const missing = this.segments.flatMap((entry, at, all) => {
+      const before = all[at - 1];
+      const isNewHole = before?.sequence >= knownSequence && before.end.lsn < entry.firstLsn;
+      const lsn = isNewHole ? before.end.lsn : entry.firstLsn;
+      const lastLsn = (this.shelf.holds(entry) ? entry.firstLsn : entry.end.lsn) - 1;
+      return lsn <= lastLsn ? [{ lsn, lastLsn }] : [];
+    });
+    if (missing.length > 0) this.report.missing = missing;
   }
 
   private isArchived(name: SegmentName): boolean {
     const entry = this.entries.get(name.sequence);
     if (!entry || !this.shelf.holds(entry)) return false;
     const { rewrite } = this.log.control.generations;
-    if (entry.rewrite !== rewrite && !this.matches(name, entry)) return false;
+    const { salt, end } = entry;
+    if (entry.rewrite !== rewrite && !passesThrough(this.log, name, salt, end)) return false;
     this.entries.set(name.sequence, { ...entry, rewrite });
     return true;
   }
@@ -154,22 +143,38 @@ class Round {
       rewrite,
       indexed,
     });
-    if (old && old.file !== file) this.superseded = [...this.superseded, old.file];
+    if (old && old.file !== file) this.replaced.push(old);
     this.report.segments++;
     this.report.bytes += end.offset;
     return end.offset;
   }
 
+  /** Of the files just replaced, those that may go: the ones that no retired index names. */
+  private takeDisposable(): string[] {
+    const { log, shelf, report } = this;
+    if (this.replaced.length === 0) return [];
+    const needed = filesOfRetired(log.disk, shelf);
+    return this.replaced.flatMap(({ file, rewrite }) => {
+      const index = needed(file);
+      if (!index) return [file];
+      if ((log.control.erasedAt ?? 0) > rewrite) (report.retained ??= []).push({ file, index });
+      return [];
+    });
+  }
+
   private async publish(sequence: number): Promise<void> {
-    const segments = [...this.entries.values()].sort((a, b) => a.sequence - b.sequence);
-    const control = archivedControl(this.log.control);
-    const index = encodeIndex({ control, segments, superseded: this.superseded });
-    if (!this.published?.equals(index)) await this.shelf.publish(index);
-    this.safeSequence = sequence;
-    const left = this.shelf.discard(this.superseded);
-    this.report.superseded.push(...left.slice(this.reported));
-    this.reported = this.superseded.length;
-    this.published = index;
+    const { log, shelf, segments } = this;
+    const fresh = this.takeDisposable();
+    // A restored store may bring a file that was once replaced back into use.
+    const inUse = new Set(segments.map(({ file }) => file));
+    const superseded = [...this.superseded, ...fresh].filter((file) => !inUse.has(file));
+    const index = { control: archivedControl(log.control), segments, superseded };
+    const bytes = encodeIndex(index);
+    if (!this.published?.equals(bytes)) await shelf.publish(bytes);
+    [this.published, this.superseded, this.replaced.length] = [bytes, superseded, 0];
+    [this.safeSequence, this.mark] = [sequence, markOf(shelf, index)];
+    const left = new Set(shelf.discard(superseded));
+    this.report.superseded.push(...fresh.filter((file) => left.has(file)));
   }
 }
 
@@ -178,13 +183,15 @@ async function release(
   access: LogAccess,
   options: ArchiveOptions,
   generation: number,
-  sequence: number,
+  { safeSequence, mark }: Round,
 ): Promise<boolean> {
   return await access.write(access.consent(options.context), (writer) => {
     if (access.log.generation !== generation) return false;
-    const archivedSequence = Math.max(sequence, access.log.control.archivedSequence);
-    if (archivedSequence > access.log.control.archivedSequence) {
-      writer.updateControl({ archivedSequence });
+    const { control } = access.log;
+    const archivedSequence = Math.max(safeSequence, control.archivedSequence);
+    const archives = mark ? withMark(control.archives, mark) : control.archives;
+    if (archivedSequence > control.archivedSequence || archives !== control.archives) {
+      writer.updateControl({ archivedSequence, archives });
     }
     return true;
   });
@@ -202,7 +209,11 @@ export async function archiveSegments(
   const report: ArchiveReport = { segments: 0, bytes: 0, archivedSequence: 0, superseded: [] };
   const log = new PinnedLog(layout, { readOnly: true });
   log.unlock(sealer, control);
-  const [shelf, lock] = openShelf(log, destination);
+  const shelf = shelfOf(log, destination);
+  let isNew = destination.newArchive === true;
+  // Nothing is made on a mount point whose disk is away.
+  if (!isNew && !disk.stat(shelf.directory)) checkMayStart(log, shelf);
+  const lock = openShelfLock(disk, shelf);
   try {
     const attempt = (): boolean => lock.tryLock("exclusive");
     const what = "another checkpoint to finish archiving";
@@ -211,13 +222,15 @@ export async function archiveSegments(
       log.pin();
       const round = new Round(log, shelf, report);
       try {
-        await round.run(options.progress);
+        await round.run(isNew, options.progress);
       } catch (error) {
         if (tries < ATTEMPTS && log.wasOvertaken(error)) continue;
-        await release(access, options, log.generation, round.safeSequence).catch(() => {});
+        await release(access, options, log.generation, round).catch(() => {});
         throw error;
+      } finally {
+        isNew &&= !round.mark;
       }
-      if (!await release(access, options, log.generation, round.safeSequence)) continue;
+      if (!await release(access, options, log.generation, round)) continue;
       return { ...report, archivedSequence: access.log.control.archivedSequence };
     }
   } finally {

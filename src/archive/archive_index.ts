@@ -5,7 +5,8 @@
 //
 // 1. The index is written after the files that it names, so it never names one that is not whole.
 // 2. A name never stands for two contents. Only `archive.json` is ever replaced.
-// 3. One index holds one history under one data key. When either changes, the index is kept under
+// 3. A file stays for as long as any index names it, a retired one included.
+// 4. One index holds one history under one data key. When either changes, the index is kept under
 //    its `retiredName` and a new one takes over what the two have in common.
 import { WalError } from "../errors.ts";
 import { crc32 } from "../io/checksum.ts";
@@ -54,8 +55,10 @@ export function archivedName({ generations }: Control, segment: SegmentName, sal
   return isPristine ? segment.name : segment.name.replace(/wal$/, `${hex32(salt)}.wal`);
 }
 
-export function retiredName({ generations }: Control): string {
-  return `archive-${generations.history}-${hex32(generations.branch)}-${generations.key}.json`;
+/** `ordinal` tells apart the retired indexes of one history and key. */
+export function retiredName({ generations }: Control, ordinal = 1): string {
+  const { history, branch, key } = generations;
+  return `archive-${history}-${hex32(branch)}-${key}${ordinal > 1 ? `-${ordinal}` : ""}.json`;
 }
 
 /** What an archive keeps of a control file. Trims do not apply to it: outliving them is its job. */
@@ -68,6 +71,7 @@ export function archivedControl(control: Control): Control {
     releasedLsn: 0,
     releasedSerial: 0,
     archivedSequence: 0,
+    archives: undefined,
     rewrite: undefined,
   };
 }

@@ -5,6 +5,7 @@ import type { Disk } from "../io/disk.ts";
 import { closing, listIfPresent } from "../io/files.ts";
 import { realDisk } from "../io/real_disk.ts";
 import { KIB } from "../limits.ts";
+import { passesThrough } from "../lineage/stores.ts";
 import { Layout, QUARANTINE, WAL } from "../log/layout.ts";
 import { indexNameOf, type SegmentName } from "../log/segment_header.ts";
 import { pagePaths } from "../pages/create.ts";
@@ -12,6 +13,7 @@ import { PAGE_BYTES } from "../pages/page.ts";
 import { pagePathsOf } from "../tables/location.ts";
 import {
   type BackupState,
+  checkReplaceable,
   claimPlace,
   type EarlierBackup,
   openEarlier,
@@ -27,7 +29,6 @@ import {
   extendCopy,
   type Extent,
   indexBytesOf,
-  passesThrough,
   surveySegment,
   walkFrames,
 } from "./segment_copy.ts";
@@ -39,6 +40,10 @@ const FREE_SYNCS = 16;
 
 /** Options of `backup`. */
 export interface BackupOptions {
+  /** Read all of the earlier backup, and replace whatever has rotted in it. */
+  full?: boolean;
+  /** Replace an earlier backup of this store even if it holds what the store no longer has. */
+  overwrite?: boolean;
   disk?: Disk;
   /** How long to wait for a lock. The default is 30 seconds. */
   waitMs?: number;
@@ -63,13 +68,16 @@ class BackupRun {
   private readonly hasPages: boolean;
   private readonly states: BackupState[] = [];
   private bytesCopied = 0;
+  /** The generation of the source that was found fit to replace the earlier backup. */
+  private readonly checkedGeneration: number;
 
   constructor(
     private readonly source: PinnedLog,
     private readonly copy: StoreCopy,
     private readonly earlier: EarlierBackup | undefined,
-    private readonly progress?: CopyProgress,
+    private readonly options: BackupOptions,
   ) {
+    this.checkedGeneration = source.generation;
     this.held = new Map(earlier?.extents);
     this.hasPages = earlier !== undefined && finishStore(earlier.log);
     if (earlier) this.states.push({ tag: earlier.log.generation, serial: earlier.log.end.serial });
@@ -91,7 +99,8 @@ class BackupRun {
         this.bring(name, false);
         const each = this.bytesCopied - before;
         if (each === 0) continue;
-        this.progress?.(this.bytesCopied, this.bytesCopied + each * (names.length - index - 1));
+        const total = this.bytesCopied + each * (names.length - index - 1);
+        this.options.progress?.(this.bytesCopied, total);
       } catch (error) {
         if (!source.wasOvertaken(error)) throw error;
       }
@@ -101,9 +110,11 @@ class BackupRun {
 
   /** The caller shares the source's pages lock. Retention may still take segments meanwhile. */
   copyRest(): { extents: Extent[]; pagesCopied: number } {
-    const { source, copy, earlier } = this;
+    const { source, copy, earlier, options } = this;
     const extents = source.untilWhole(() => {
       if (source.damage) throw source.damage;
+      const wasRewritten = source.generation !== this.checkedGeneration;
+      if (earlier && wasRewritten && !options.overwrite) checkReplaceable(source, earlier);
       writeMarker(source, copy.path, [...this.states, this.state]);
       const brought = source.segments().map((name) => this.bring(name, true));
       checkContinuity(source, brought);
@@ -116,7 +127,7 @@ class BackupRun {
       pagePathsOf(source),
       this.hasPages && sameKey ? pagePaths(copy.path) : undefined,
       copy.stage,
-      (done, total) => this.progress?.(this.bytesCopied + done, this.bytesCopied + total),
+      (done, total) => options.progress?.(this.bytesCopied + done, this.bytesCopied + total),
     );
     return { extents, pagesCopied };
   }
@@ -197,7 +208,7 @@ class BackupRun {
 /**
  * Makes `destination` a verified copy of a store, which may be in use. Run again, it copies only
  * what has changed; if it is interrupted, the earlier backup stands. It needs no key, and refuses
- * a directory that holds anything but an untouched backup of this store.
+ * a directory that holds anything but a backup of this store, or the only copy of something.
  *
  * ```ts
  * import { backup, Store } from "walctl";
@@ -224,8 +235,8 @@ export async function backup(
     if (source.damage) throw source.damage;
     claimPlace(source, path);
     await copy.lock();
-    earlier = source.untilWhole(() => openEarlier(source, path));
-    const run = new BackupRun(source, copy, earlier, options.progress);
+    earlier = source.untilWhole(() => openEarlier(source, path, options));
+    const run = new BackupRun(source, copy, earlier, options);
     await run.copyBulk();
     const { extents, pagesCopied } = await source.sharingPages(() => run.copyRest());
     return run.commit(extents, pagesCopied);

@@ -1,23 +1,28 @@
 // What a backup may write over. A backup is a store with one more file, `backup`, which records how
 // far `backup` itself has filled it. Data past that point was written by someone else, and may be
-// the only copy. The file is JSON: { "storeId": …, "states": [{ "tag": …, "serial": … }] }, with
-// two states while a run is between the old content and the new.
-import { isKind, lsnRange, WalError } from "../errors.ts";
+// the only copy. The file is JSON, with two states while a run is between the old content and the new:
+//
+//     { "storeId": …, "source": …, "states": [{ "tag": …, "serial": … }] }
+import { resolve } from "node:path";
+import { isKind, WalError } from "../errors.ts";
+import { crc32 } from "../io/checksum.ts";
 import type { Disk } from "../io/disk.ts";
 import { makeDirectories, randomU32, readSmallFile } from "../io/files.ts";
 import { KIB } from "../limits.ts";
+import { passesThrough } from "../lineage/stores.ts";
 import { readControl } from "../log/control.ts";
 import { holdsData, pointAfter, RESUMED } from "../log/frame.ts";
 import { Layout, LOCKS, WAL } from "../log/layout.ts";
 import { Log } from "../log/log.ts";
+import type { SegmentName } from "../log/segment_header.ts";
 import { makePlace, storeExists } from "../store/create.ts";
-import { forkBetween } from "./lineage.ts";
+import { whatWouldBeLost } from "./backup_loss.ts";
 import {
   emptyExtent,
   type Extent,
   PARTIAL,
-  passesThrough,
   replaceContent,
+  sealedEnd,
   surveySegment,
   walkFrames,
 } from "./segment_copy.ts";
@@ -33,14 +38,20 @@ export interface BackupState {
 
 interface Marker {
   storeId: string;
+  /** A checksum of the path from which the backup was last taken. Older markers lack it. */
+  source?: number;
   states: BackupState[];
 }
 
 /** The backup that is there. */
 export interface EarlierBackup {
   log: Log;
-  /** The segments that are sound, by sequence. */
+  /** The segments that can be built on, by sequence. */
   extents: Map<number, Extent>;
+  /** The end of its last data. */
+  last: Extent | undefined;
+  /** Whether it was last taken from the path that is being backed up. */
+  hasSameSource: boolean;
 }
 
 function refusal(path: string, reason: string): WalError {
@@ -52,18 +63,22 @@ function readMarker(disk: Disk, path: string): Marker | undefined {
   const file = `${path}/${MARKER}`;
   const text = disk.stat(file)?.kind === "file" ? readSmallFile(disk, file, 4 * KIB) : undefined;
   try {
-    const { storeId, states } = JSON.parse(String(text)) as Marker;
+    const { storeId, source, states } = JSON.parse(String(text)) as Marker;
     const isSound = states.every(({ tag, serial }) => Number.isSafeInteger(tag + serial));
-    return isSound ? { storeId, states } : undefined;
+    return isSound ? { storeId, source, states } : undefined;
   } catch {
     return undefined;
   }
 }
 
+function placeOf({ path }: Log): number {
+  return crc32(Buffer.from(resolve(path)));
+}
+
 export function writeMarker(source: Log, path: string, states: BackupState[]): void {
   const { disk, control: { storeId } } = source;
   const distinct = new Map(states.map((state) => [`${state.tag} ${state.serial}`, state]));
-  const text = JSON.stringify({ storeId, states: [...distinct.values()] });
+  const text = JSON.stringify({ storeId, source: placeOf(source), states: [...distinct.values()] });
   if (text !== JSON.stringify(readMarker(disk, path))) {
     replaceContent(disk, `${path}/${MARKER}`, Buffer.from(`${text}\n`));
   }
@@ -101,25 +116,40 @@ export function claimPlace(source: Log, path: string): void {
   }
 }
 
+/** Undefined if the segment is damaged. Without `readsAll`, only its two ends are looked at. */
+function extentOf(log: Log, name: SegmentName, readsAll: boolean): Extent | undefined {
+  try {
+    const { header, isIntact } = surveySegment(log, name);
+    if (!isIntact) return undefined;
+    const isNewest = name.sequence === log.head.sequence;
+    const end = readsAll || (isNewest && log.damage)
+      ? walkFrames(log, emptyExtent(header))
+      : isNewest
+      ? log.head.acked
+      : sealedEnd(log.openSegment(name));
+    return end && { header, end };
+  } catch (error) {
+    if (!isKind(error, "damaged")) throw error;
+  }
+}
+
 /**
- * Checks every segment. `last` is the end of the last data, apart from the rest of an open
- * transaction: reading a backup's tables may roll one back, and that is nobody's data.
+ * The end of the last data, apart from the rest of an open transaction: a recovery in the backup
+ * may have rolled one back, and that is nobody's data.
  */
-function checkSegments(log: Log): { extents: Map<number, Extent>; last?: Extent } {
-  const extents = new Map<number, Extent>();
+function findLastData(log: Log): Extent | undefined {
   let last: Extent | undefined;
-  for (const name of log.segments()) {
+  for (const name of log.segments().toReversed()) {
     try {
-      const { header, isIntact } = surveySegment(log, name);
-      const end = walkFrames(log, emptyExtent(header), (frame) => {
+      const { header } = surveySegment(log, name);
+      walkFrames(log, emptyExtent(header), (frame) => {
         if (holdsData(frame) && !(frame.flags & RESUMED)) last = { header, end: pointAfter(frame) };
       });
-      if (isIntact) extents.set(name.sequence, { header, end });
     } catch (error) {
       if (!isKind(error, "damaged")) throw error;
     }
+    if (last) return last;
   }
-  return { extents, last };
 }
 
 /** Whether the source still has the segment, and other frames in it than the copy has. */
@@ -129,41 +159,52 @@ function contradicts(source: Log, { header, end }: Extent): boolean {
     !passesThrough(source, name, header.salt, end);
 }
 
-function checkUnwritten(source: Log, copy: Log, last: Extent | undefined): void {
-  const serials = readMarker(copy.disk, copy.path)!.states
-    .filter(({ tag }) => tag === copy.generation).map(({ serial }) => serial);
-  const serial = copy.damage ? copy.head.acked.serial : last?.end.serial ?? 0;
-  const isOurs = serial <= Math.max(...serials) &&
-    (serial <= Math.min(...serials) || !last || !contradicts(source, last));
-  if (!isOurs) throw refusal(copy.path, "has been written to since it was made as a backup");
+function wasWrittenTo(source: Log, { log, last }: EarlierBackup, serials: number[]): boolean {
+  const serial = log.damage ? log.head.acked.serial : last?.end.serial ?? 0;
+  return serial > Math.max(...serials) ||
+    (serial > Math.min(...serials) && last !== undefined && contradicts(source, last));
 }
 
-/** An older copy must not replace a newer one, as it would if the operands were swapped. */
-function checkOlder(source: Log, copy: Log, last: Extent | undefined): void {
-  const fork = forkBetween(copy.control, source.control);
-  if (!fork) throw refusal(copy.path, `holds a history that ${source.path} does not come from`);
-  if (fork.lsn !== Infinity) return;
-  if (last && last.end.lsn > source.end.lsn) {
-    const range = lsnRange(source.end.lsn, last.end.lsn - 1);
-    throw refusal(copy.path, `holds ${range}, which ${source.path} lacks`);
-  }
-  if (copy.control.generations.rewrite > source.control.generations.rewrite) {
-    throw refusal(copy.path, `is newer than ${source.path}`);
-  }
+function onlyCopy(path: string, reason: string): WalError {
+  const message = `${path} ${reason}, so it is left as it is; back up to a new or empty ` +
+    "directory, or add --overwrite to give that up";
+  return new WalError("invalid", message, { file: path, code: "only-copy" });
+}
+
+/** Refuses to go on if the backup may hold the only copy of something. */
+export function checkReplaceable(source: Log, earlier: EarlierBackup): void {
+  const reason = whatWouldBeLost(source, earlier.log, earlier.last?.end, earlier.hasSameSource);
+  if (reason) throw onlyCopy(earlier.log.path, reason);
 }
 
 /** The backup at `path`, if there is one and it may be replaced. The caller holds its locks. */
-export function openEarlier(source: Log, path: string): EarlierBackup | undefined {
+export function openEarlier(
+  source: Log,
+  path: string,
+  { full = false, overwrite = false }: { full?: boolean; overwrite?: boolean },
+): EarlierBackup | undefined {
   const { disk } = source;
   if (!readControl(disk, path).control && !disk.stat(`${path}/${WAL}`)) return undefined;
   const log = new Log(new Layout(disk, path));
   try {
     if (log.control.storeId !== source.control.storeId) throw refusal(path, "is another store");
     log.load(true);
-    const { extents, last } = checkSegments(log);
-    checkUnwritten(source, log, last);
-    checkOlder(source, log, last);
-    return { log, extents };
+    const extents = new Map<number, Extent>();
+    for (const name of log.segments()) {
+      const extent = extentOf(log, name, full);
+      if (extent) extents.set(name.sequence, extent);
+    }
+    const { states, source: place = placeOf(source) } = readMarker(disk, path)!;
+    const serials = states.filter(({ tag }) => tag === log.generation).map(({ serial }) => serial);
+    const newest = serials.includes(log.end.serial) && extents.get(log.head.sequence);
+    const last = newest || findLastData(log);
+    const earlier = { log, extents, last, hasSameSource: place === placeOf(source) };
+    if (overwrite) return earlier;
+    if (wasWrittenTo(source, earlier, serials)) {
+      throw onlyCopy(path, "has been written to since it was made as a backup");
+    }
+    checkReplaceable(source, earlier);
+    return earlier;
   } catch (error) {
     log.close();
     throw error;

@@ -97,6 +97,11 @@ export async function openArchiveLayout(
   disk: Disk = realDisk,
 ): Promise<Layout> {
   if (!isUrl(target)) return openLocal(disk, target);
+  if (!/^https?:/i.test(target)) {
+    const scheme = target.slice(0, target.indexOf(":"));
+    const message = `${scheme}:// cannot be read; give a local path, or an http:// or https:// URL`;
+    throw new WalError("invalid", message);
+  }
   const address = parseAddress(target);
   const server = await RemoteDisk.connect(address, remote);
   try {

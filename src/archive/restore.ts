@@ -5,24 +5,28 @@ import type { Disk } from "../io/disk.ts";
 import { listIfPresent } from "../io/files.ts";
 import { realDisk } from "../io/real_disk.ts";
 import { CONTROL_FILES } from "../log/control.ts";
+import { Damage } from "../log/damage.ts";
 import { rebuildIndex } from "../log/indexer.ts";
 import { Layout, LOCKS, STAGE } from "../log/layout.ts";
 import { Log } from "../log/log.ts";
+import { positionAt } from "../log/position.ts";
 import { newSegmentHeader } from "../log/segment_builder.ts";
 import { LOCK_NAMES } from "../log/write_lock.ts";
 import type { PageHeader } from "../pages/header.ts";
 import { makePlace, storeExists } from "../store/create.ts";
 import { Engine } from "../store/engine.ts";
 import { unlockLog, type UnlockOptions } from "../store/open.ts";
+import { type Lack, systemRowsAt } from "../store/system_history.ts";
 import { Tables } from "../tables/tables.ts";
 import { closeArchiveLayout, openArchiveLayout } from "./open.ts";
 import { sourcePages } from "./page_changes.ts";
 import { PinnedLog } from "./pinned_log.ts";
 import type { RemoteOptions } from "./remote/options.ts";
-import { chainOf } from "./restore_chain.ts";
-import { type Cut, CutFinder, type Goal, tooEarly } from "./restore_point.ts";
+import { lacksOfGaps, obstacle, pagesObstacle, tooEarly } from "./restore_advice.ts";
+import { type Chain, chainOf, spareOf } from "./restore_chain.ts";
+import { type Cut, CutFinder, type Goal } from "./restore_point.ts";
 import { headOf, isPast, stageChain, stageLastSegment, stageTables } from "./restore_stage.ts";
-import { type CopyProgress, emptyExtent, PARTIAL } from "./segment_copy.ts";
+import { type CopyProgress, emptyExtent, type Extent, PARTIAL } from "./segment_copy.ts";
 import { IGNORED_NAMES, localPath, StoreCopy } from "./store_copy.ts";
 import { INDEX_FILE, isArchive } from "./target.ts";
 
@@ -50,6 +54,8 @@ export interface RestoreReport {
   lastTime: number | undefined;
   /** True if nothing was left out at the end, so a later `until` would give the same. */
   reachedEnd: boolean;
+  /** Present if the store may differ from how it was at that point, and says in what. */
+  lacks?: Lack[];
 }
 
 function goalOf({ to, until }: RestoreOptions): Goal {
@@ -118,28 +124,72 @@ class Restoration {
     archive?.pin();
     const pages = this.pages();
     const chain = chainOf(source, archive);
-    const finder = new CutFinder(this.goal, pages?.position ?? { ...source.end, lsn: 0 });
-    copy.begin();
-    const staged = stageChain(copy, chain, finder, this.options.progress);
+    const { finder, staged } = this.stageLog(chain, pages);
     const cut = this.choose(finder, pages);
     const needsKey = cut.extraEntries > 0 || (pages && isPast(pages.position, cut));
     if (needsKey && !source.sealer.usable) return undefined;
 
+    const position = positionAt(cut.header, cut.end);
+    const gaps = finder.gaps.filter(({ nextSerial }) => nextSerial <= position.serial);
+    const { records, lacks } = systemRowsAt(source, position, pages?.position ?? position);
+    lacks.unshift(...lacksOfGaps(gaps, chain.control, source, pages));
     const old = { ...chain.control, key: this.keyHolder.control.key };
-    const { control, extent } = stageLastSegment(copy, source, old, cut);
+    if (lacks.some(({ kind }) => kind === "table-changes")) {
+      // Tables that are in doubt must not replace those of a backup unasked.
+      old.rowsLostAt = old.generations.rewrite + 1;
+      old.generations = { ...old.generations, rewrite: old.rowsLostAt };
+    }
+    const ending = { records, keptRecords: lacks.length === 0 };
+    const { control, extent, atCut } = stageLastSegment(copy, source, old, cut, ending);
     const extents = staged.filter(({ header }) => header.sequence < extent.header.sequence);
     extents.push(extent);
-    const head = headOf(extents, stageTables(copy, source, pages, extent), cut.recordSerial);
+    const tables = this.fromPages(() => stageTables(copy, source, pages, atCut));
+    const recordSerial = records.length > 0 ? extent.end.serial - 1 : cut.recordSerial;
+    const head = headOf(extents, tables, recordSerial);
     copy.commit(control, head, extents, extents.map(({ header }) => emptyExtent(header)));
     const lastTime = cut.timeUs === undefined ? undefined : cut.timeUs / 1000;
     const reachedEnd = extent.end.lsn === chain.last.end.lsn;
-    return { lastLsn: extent.end.lsn - 1, lastTime, reachedEnd };
+    return { lastLsn: extent.end.lsn - 1, lastTime, reachedEnd, ...lacks.length > 0 && { lacks } };
+  }
+
+  /** Copies the log up to the goal, and starts again wherever there is a way around damage. */
+  private stageLog(
+    { links, ...chain }: Chain,
+    pages: PageHeader | undefined,
+  ): { finder: CutFinder; staged: Extent[] } {
+    const { source, copy, goal, options } = this;
+    const nowhere = { ...source.end, lsn: 0 };
+    for (let awaited = pages?.position ?? nowhere;;) {
+      const finder = new CutFinder(goal, awaited);
+      copy.begin();
+      try {
+        return { finder, staged: stageChain(copy, { ...chain, links }, finder, options.progress) };
+      } catch (error) {
+        if (!(error instanceof Damage) || source.wasOvertaken(error)) throw error;
+        const at = links.findIndex(({ log, name }) => log.segmentPath(name) === error.file);
+        const nextLsn = finder.boundary?.end.lsn;
+        const spare = links[at] && spareOf(links[at]);
+        if (spare) links = links.with(at, spare);
+        else if (awaited !== nowhere && (nextLsn ?? 0) > goal.lsn) awaited = nowhere;
+        else throw obstacle(error, source, pages, nextLsn, goal);
+      }
+    }
+  }
+
+  private fromPages<T>(read: () => T): T {
+    try {
+      return read();
+    } catch (error) {
+      throw isKind(error, "damaged") ? pagesObstacle(error, this.source) : error;
+    }
   }
 
   /** The header of the page file to start from; undefined to start from empty tables. */
   private pages(): PageHeader | undefined {
     const { source } = this;
-    if (source.layout.canGrow && !this.options.rebuildTables) return sourcePages(source);
+    if (source.layout.canGrow && !this.options.rebuildTables) {
+      return this.fromPages(() => sourcePages(source));
+    }
     if (source.control.releasedSerial === 0) return undefined;
     const message = `the log of ${source.path} starts at LSN ${source.control.start.lsn}, so the ` +
       "tables cannot be worked out from it alone; restore from a backup, with --archive";
@@ -156,7 +206,8 @@ class Restoration {
     if (!isDone && goal.lsn !== Infinity && goal.lsn >= end.end.lsn) {
       const last = end.end.lsn - 1;
       const message = `LSN ${goal.lsn} cannot be had: the last there is to restore is ${last}; ` +
-        "an archive has only sealed segments, so run `walctl rotate` before archiving";
+        "an archive has only sealed segments, so rotate the store and archive it again, or " +
+        `restore what there is with --to ${last}`;
       throw new WalError("invalid", message, { lsn: last, code: "too-late" });
     }
     // A transaction that is open at the end is rolled back, where cutting it would lose more.
@@ -169,7 +220,7 @@ class Restoration {
       (start.serial > 1 || goal.timeUs < createdUs);
     const isBeforeFirst = Math.min(nextLsn, goal.lsn + 1) < source.firstLsn;
     if (lastChangeLsn >= nextLsn || isBeforeFirst || isBeforeAll) {
-      throw tooEarly(source, lastChangeLsn);
+      throw tooEarly(source, lastChangeLsn, goal);
     }
     return cut;
   }

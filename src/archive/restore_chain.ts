@@ -1,12 +1,18 @@
 // Which segments a restore is built from: the backup's, then the archive's from where those end.
-import { hasCode, WalError } from "../errors.ts";
+import { hasCode, shellPath, WalError } from "../errors.ts";
+import { leadsTo } from "../lineage/relation.ts";
+import {
+  compareFrames,
+  compareHistories,
+  compareStores,
+  passesThrough,
+} from "../lineage/stores.ts";
 import type { Control } from "../log/control.ts";
 import { GAP, pointAfter } from "../log/frame.ts";
 import type { Log } from "../log/log.ts";
 import type { SegmentName } from "../log/segment_header.ts";
 import { retiredName } from "./archive_index.ts";
-import { forkBetween } from "./lineage.ts";
-import { emptyExtent, passesThrough, surveySegment, walkFrames } from "./segment_copy.ts";
+import { emptyExtent, surveySegment, walkFrames } from "./segment_copy.ts";
 
 export interface Link {
   log: Log;
@@ -15,6 +21,8 @@ export interface Link {
   check?: () => void;
   /** The part of this segment that the backup has, which may be enough. */
   own?: Link;
+  /** The archive's copy of this segment, for when the backup's turns out to be damaged. */
+  spare?: Link;
 }
 
 export interface Chain {
@@ -34,7 +42,9 @@ function advice(backup: Log, archive: Log): string {
   const retired = `${archive.path}/${retiredName(backup.control)}`;
   try {
     if (archive.disk.stat(retired)) {
-      return `use a newer backup, or follow the backup's own history with --archive ${retired}`;
+      return `use a newer backup, or follow the backup's own history with --archive ${
+        shellPath(retired)
+      }`;
     }
   } catch (error) {
     if (!(error instanceof WalError)) throw error;
@@ -59,13 +69,19 @@ function isAsNew(backup: Log, archive: Log): boolean {
   if (archive.control.storeId !== backup.control.storeId) {
     throw mismatch(archive, `${archive.path} is the archive of another store than ${backup.path}`);
   }
-  const ahead = forkBetween(backup.control, archive.control);
-  if (ahead && ahead.lsn < backup.end.lsn) throw abandoned(backup, archive, backup, ahead.lsn);
-  if (ahead) return true;
-  const behind = forkBetween(archive.control, backup.control);
-  if (!behind) throw diverged(backup, archive);
-  if (behind.lsn < archive.end.lsn) throw abandoned(backup, archive, archive, behind.lsn);
-  return false;
+  const fork = compareHistories(backup.control, archive.control);
+  if (fork.relation === "diverged") throw diverged(backup, archive);
+  const isNewer = archive.control.generations.history >= backup.control.generations.history;
+  const [earlier, later] = isNewer ? [backup, archive] : [archive, backup];
+  const isKnown = fork.relation !== "unknown";
+  if (fork.lsn >= earlier.end.lsn && (isKnown || fork.lsn > 0)) return isNewer;
+  if (fork.isExact) throw abandoned(backup, archive, earlier, fork.lsn);
+  // The control files no longer say exactly where the histories part, so the frames must show it.
+  const { relation, differsAt } = compareStores(earlier, later);
+  if (leadsTo(relation) || (relation === "descendant" && later === archive)) return isNewer;
+  if (differsAt !== undefined) throw abandoned(backup, archive, earlier, differsAt);
+  const message = `nothing shows that ${backup.path} and ${archive.path} hold the same history; `;
+  throw mismatch(archive, message + advice(backup, archive));
 }
 
 /** The archive's version of the backup's last segment must begin with all that the backup has. */
@@ -87,18 +103,39 @@ function checkJoin(backup: Log, archive: Log, name: SegmentName): void {
       return isMet = lsn === acked.lsn && (serial === acked.serial || skips);
     });
   }
-  if (!isMet || archive.generation === backup.generation) throw diverged(backup, archive);
+  const isSameLog = isMet && archive.generation !== backup.generation &&
+    compareStores(backup, archive).relation !== "diverged";
+  if (!isSameLog) throw diverged(backup, archive);
 }
 
-/** An erasure or a repair since the backup was made counts, where the archive has its result. */
-function isRewritten(own: Link, archived: Link): boolean {
-  if (archived.log.control.generations.rewrite <= own.log.control.generations.rewrite) return false;
+/**
+ * Chooses between two copies of a segment. The archive's counts if entries have been erased from it
+ * since the backup, or if a repair has mended it; not if a repair has lost what the backup has.
+ */
+function choose(own: Link, archived: Link): Link {
+  const [backup, archive] = [own.log, archived.log];
+  if (archive.control.generations.rewrite > backup.control.generations.rewrite) {
+    try {
+      const [before, after] = [own, archived].map(({ log, name }) => surveySegment(log, name));
+      if (after.header.generations.rewrite > before.header.generations.rewrite) {
+        const { lost, isErased, differsAt } = compareFrames(backup, own.name, archive);
+        if (differsAt !== undefined) throw diverged(backup, archive);
+        return isErased || !lost ? archived : own;
+      }
+    } catch (error) {
+      if (!hasCode(error, "ENOENT", "bad-segment-header")) throw error;
+    }
+  }
+  return own.name.sequence < backup.end.sequence ? { ...own, spare: archived } : own;
+}
+
+/** The archive's copy of a damaged segment of the backup, if it is the very same file. */
+export function spareOf({ log, name, spare }: Link): Link | undefined {
   try {
-    const [before, after] = [own, archived].map(({ log, name }) => surveySegment(log, name).header);
-    return after.generations.rewrite > before.generations.rewrite;
+    const salt = spare && surveySegment(spare.log, spare.name).header.salt;
+    return salt === surveySegment(log, name).header.salt ? spare : undefined;
   } catch (error) {
-    if (hasCode(error, "ENOENT")) return false;
-    throw error;
+    if (!hasCode(error, "ENOENT", "bad-segment-header")) throw error;
   }
 }
 
@@ -124,17 +161,20 @@ export function chainOf(backup: Log, archive: Log | undefined): Chain {
     if (isJoin && goesFurther && !head.sealed) return { ...other, check, own };
     // The backup may hold unsynced frames that a power cut then took from the store.
     if (isJoin && archive.generation === backup.generation) return { ...own, check };
-    return isRewritten(own, other) ? other : own;
+    return choose(own, other);
   });
   for (const link of archived.values()) if (link.name.sequence > end.sequence) links.push(link);
-  const { generations, branches, erasedAt } = archive.control;
+  const { generations, erasedAt } = archive.control;
+  const isLater = generations.history > control.generations.history;
+  const { branches, earlierBranches } = isLater ? archive.control : control;
   const rewrite = Math.max(generations.rewrite, control.generations.rewrite);
   return {
     links,
     control: {
       ...control,
       generations: { ...generations, rewrite },
-      branches: generations.history > control.generations.history ? branches : control.branches,
+      branches,
+      earlierBranches,
       erasedAt: Math.max(erasedAt ?? 0, control.erasedAt ?? 0) || undefined,
     },
     last: goesFurther ? archive : backup,

@@ -1,8 +1,8 @@
 // Where a restore stops. It is decided from frame headers alone, so it needs no key.
-import { WalError } from "../errors.ts";
 import {
   ENTRIES,
   type Frame,
+  GAP,
   holdsData,
   MORE,
   OPEN,
@@ -12,11 +12,8 @@ import {
   TRANSACTION,
   ZSTD,
 } from "../log/frame.ts";
-import type { Log } from "../log/log.ts";
 import type { Position } from "../log/position.ts";
 import type { SegmentHeader } from "../log/segment_header.ts";
-import { Walker } from "../log/walker.ts";
-import { formatTime } from "../units.ts";
 import { emptyExtent, type Extent } from "./segment_copy.ts";
 
 /** Inclusive bounds; Infinity where there is none. */
@@ -36,6 +33,20 @@ export interface Cut extends Extent {
   extraEntries: number;
 }
 
+/** Whether a frame's entries merely shared a commit, so that the log may end between them. */
+export function isLoose(frame: Frame): boolean {
+  return frame.kind === ENTRIES && (frame.flags & ~ZSTD) === 0;
+}
+
+/** A gap that a repair or a truncation left in the log. */
+export interface Gap {
+  lsn: number;
+  /** How many LSNs it takes. */
+  count: number;
+  /** The serial at which the log goes on after it. */
+  nextSerial: number;
+}
+
 /** Is shown a log frame by frame, and keeps the last transaction boundary within the goal. */
 export class CutFinder {
   /** Whether nothing further can be within the goal. */
@@ -47,6 +58,8 @@ export class CutFinder {
   boundary: Cut | undefined;
   /** Whether other writers' entries lie between `boundary` and `whole`. */
   isInterleaved = false;
+  /** The gaps up to `end`. */
+  readonly gaps: Gap[] = [];
   private isOpen = false;
 
   /** Frames up to `pages` that take no LSN are kept, which spares changing the page file. */
@@ -65,14 +78,16 @@ export class CutFinder {
     const isData = holdsData(frame);
     if (isData && frame.timeUs > goal.timeUs) return this.isDone = true;
     if (frame.firstLsn + frame.count - 1 > goal.lsn) {
-      const isLoose = frame.kind === ENTRIES && (frame.flags & ~ZSTD) === 0;
       const extraEntries = goal.lsn + 1 - frame.firstLsn;
-      if (isLoose && extraEntries > 0) {
+      if (isLoose(frame) && extraEntries > 0) {
         this.whole = { ...before, timeUs: frame.timeUs, extraEntries };
         if (this.isOpen) this.isInterleaved = true;
         else this.boundary = this.whole;
       }
       return this.isDone = true;
+    }
+    if (frame.kind === GAP) {
+      this.gaps.push({ lsn: frame.firstLsn, count: frame.count, nextSerial: frame.serial });
     }
     if (frame.flags & TRANSACTION) this.isOpen = (frame.flags & OPEN) !== 0;
     else if (frame.kind === ENTRIES && !(frame.flags & MORE)) this.isInterleaved = true;
@@ -94,36 +109,7 @@ export class CutFinder {
     if (!this.isOpen && !inGroup) [this.boundary, this.isInterleaved] = [place, false];
     const awaitsPages = pages.lsn === end.lsn &&
       (pages.serial > end.serial || pages.sequence > header.sequence);
-    this.isDone = end.lsn > this.goal.lsn && !awaitsPages;
+    // A group may end in a frame that takes no LSN, such as a transaction's cursor move.
+    this.isDone = end.lsn > this.goal.lsn && !awaitsPages && !inGroup;
   }
-}
-
-/** The end of the transaction that holds `lsn`, or else of the first frame from there on. */
-function boundaryAfter(log: Log, lsn: number): { lsn: number; timeUs?: number } {
-  const walker = new Walker(log, { lsn });
-  let isOpen = false;
-  try {
-    for (let frame; (frame = walker.next());) {
-      if (frame.flags & TRANSACTION) isOpen = (frame.flags & OPEN) !== 0;
-      const last = frame.firstLsn + frame.count - 1;
-      if (last < lsn || !holdsData(frame) || isOpen || frame.flags & MORE) continue;
-      return { lsn: last, timeUs: frame.timeUs };
-    }
-  } finally {
-    walker.close();
-  }
-  return { lsn: log.end.lsn - 1 };
-}
-
-/** `lastChangeLsn` is the last table change that the source's page file holds. */
-export function tooEarly(source: Log, lastChangeLsn: number): WalError {
-  const byTables = lastChangeLsn >= source.firstLsn;
-  const found = boundaryAfter(source, Math.max(lastChangeLsn, source.firstLsn));
-  const lsn = byTables ? found.lsn : source.firstLsn - 1;
-  const time = found.timeUs === undefined ? "" : ` (--until ${formatTime(found.timeUs / 1000)})`;
-  const reason = byTables ? "its tables hold later changes" : "its log starts later";
-  const canRebuild = byTables && source.control.releasedSerial === 0;
-  const message = `${source.path} cannot go back that far, because ${reason}: the earliest point ` +
-    `is LSN ${lsn}${time}; use an older backup${canRebuild ? ", or add --rebuild-tables" : ""}`;
-  return new WalError("invalid", message, { file: source.path, lsn, code: "too-early" });
 }

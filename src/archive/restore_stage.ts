@@ -2,8 +2,9 @@
 // under a new history, and a page file that is no further on than the cut.
 import { hasCode, lsnRange, WalError } from "../errors.ts";
 import { randomU32 } from "../io/files.ts";
+import { branchOff } from "../lineage/stores.ts";
 import { parseRuns } from "../log/body.ts";
-import { branchOff, cipherOf, type Control } from "../log/control.ts";
+import { cipherOf, type Control } from "../log/control.ts";
 import { Damage } from "../log/damage.ts";
 import { cutFrame } from "../log/edit_frame.ts";
 import type { Frame, StoredBody } from "../log/frame.ts";
@@ -18,6 +19,7 @@ import { createPageFile } from "../pages/create.ts";
 import { isAuthentic, type PageHeader } from "../pages/header.ts";
 import { pageDamage } from "../pages/page.ts";
 import { withPageFile } from "../pages/page_file.ts";
+import { addRecords } from "../store/system_history.ts";
 import { pagePathsOf } from "../tables/location.ts";
 import type { Chain, Link } from "./restore_chain.ts";
 import type { Cut, CutFinder } from "./restore_point.ts";
@@ -29,17 +31,6 @@ import {
   surveySegment,
 } from "./segment_copy.ts";
 import type { StoreCopy } from "./store_copy.ts";
-
-/** Says what is wrong in the terms of a restore, for which `repair` is seldom the answer. */
-function obstacle(error: unknown, finder: CutFinder): unknown {
-  if (!(error instanceof Damage)) return error;
-  const { file, offset, code, lsn, lastLsn } = error;
-  const reached = finder.boundary?.end.lsn;
-  const advice = reached ? `, or restore what comes before with --to ${reached - 1}` : "";
-  const where = offset === undefined ? file : `${file} at offset ${offset}`;
-  const message = `${where}: ${error.description}; put a good copy there${advice}`;
-  return new WalError("damaged", message, { file, offset, code, lsn, lastLsn });
-}
 
 function gap(file: string, lsn: number, nextLsn: number | undefined): Damage {
   return new Damage("missing-segment", { file, lsn, lastLsn: nextLsn && nextLsn - 1 });
@@ -85,14 +76,14 @@ export function stageChain(
       extents.push(stageLink(copy, link, finder, control.start));
     } catch (error) {
       if (!hasCode(error, "ENOENT") || (error as WalError).file?.startsWith(copy.stage)) {
-        throw obstacle(error, finder);
+        throw error;
       }
       // The backup's own part of a segment that the archive lacks may reach the goal.
       if (link.own) extents.push(stageLink(copy, link.own, finder, control.start));
       if (finder.isDone) return extents;
       const lsn = finder.end?.end.lsn ?? control.start.lsn;
       const nextLsn = links[index + 1]?.name.firstLsn ?? last.end.lsn;
-      throw obstacle(gap(link.log.segmentPath(link.name), lsn, nextLsn), finder);
+      throw gap(link.log.segmentPath(link.name), lsn, nextLsn);
     }
     if (finder.isDone) return extents;
     bytes += extents.at(-1)!.end.offset;
@@ -100,8 +91,8 @@ export function stageChain(
   }
   const { lsn, serial } = finder.end?.end ?? control.start;
   const isShort = lsn < last.end.lsn || serial < last.end.serial;
-  if (isShort) throw obstacle(gap(last.path, lsn, last.end.lsn), finder);
-  if (last.damage) throw obstacle(last.damage, finder);
+  if (isShort) throw gap(last.path, lsn, last.end.lsn);
+  if (last.damage) throw last.damage;
   return extents;
 }
 
@@ -134,13 +125,17 @@ function refill(builder: SegmentBuilder, source: Log, staged: string, cut: Cut):
   }
 }
 
-/** Starts the new history: its first segment has a new salt, so it is never taken for the old. */
+/**
+ * Starts the new history: its first segment has a new salt, so it is never taken for the old.
+ * `records` follow the cut there, and `atCut` is the segment as far as the cut.
+ */
 export function stageLastSegment(
   copy: StoreCopy,
   source: Log,
   old: Control,
   cut: Cut,
-): { control: Control; extent: Extent } {
+  { records, keptRecords }: { records: Buffer[]; keptRecords: boolean },
+): { control: Control; extent: Extent; atCut: Extent } {
   const { disk } = copy;
   const start = cut.sealed
     ? { sequence: cut.header.sequence + 1, lsn: cut.end.lsn, serial: cut.end.serial }
@@ -149,22 +144,28 @@ export function stageLastSegment(
   const lsn = cut.end.lsn + cut.extraEntries;
   const control: Control = {
     ...old,
-    ...branchOff(old, { branch: randomU32(disk), sequence, lsn }),
+    ...branchOff(old, { branch: randomU32(disk), sequence, lsn, keptRecords }),
+    // The record of versions describes one store's files, and these may come from two.
+    versions: undefined,
+    archives: (old.archives ?? []).map((mark) => ({ ...mark, inherited: true })),
     start: { ...old.start, absent: undefined },
     archivedSequence: Math.min(old.archivedSequence, sequence - 1),
   };
   const header = newSegmentHeader(disk, control, start);
   const path = copy.segmentPath(header);
   const builder = new SegmentBuilder(disk, `${path}.new`, header);
+  let atCut: Extent;
   try {
     refill(builder, source, copy.segmentPath(cut.header), cut);
+    atCut = { header, end: builder.point };
+    addRecords(builder, source, records, cut.timeUs ?? header.createdUs);
     builder.finish();
   } finally {
     builder.close();
   }
   disk.rename(`${path}.new`, path);
   copy.stageIndex(header, Buffer.alloc(0));
-  return { control, extent: { header, end: builder.point } };
+  return { control, extent: { header, end: builder.point }, atCut };
 }
 
 export function isPast(position: Position, cut: Extent): boolean {
@@ -188,7 +189,7 @@ export function stageTables(
   }
   return withPageFile(disk, pagePathsOf(source), (file) => {
     const { sealer } = source;
-    // No table changed in between, and cursors are pulled back by the change of history.
+    // No table changed in between, and the records after the cut take the cursors back.
     const state = { position: positionAt(last.header, last.end), openTransaction: undefined };
     const moves = isPast(pages.position, last);
     if (moves && !isAuthentic(pages, sealer)) {

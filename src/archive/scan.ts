@@ -2,26 +2,24 @@
 import { WalError } from "../errors.ts";
 import type { Disk } from "../io/disk.ts";
 import type { Branch } from "../log/control.ts";
-import { FRAME_HEADER_BYTES, pointAfter, SEAL } from "../log/frame.ts";
 import { Log } from "../log/log.ts";
 import { LoneLayout } from "../log/lone_layout.ts";
 import type { Point } from "../log/position.ts";
 import { Segment } from "../log/segment.ts";
 import { indexNameOf, type SegmentHeader } from "../log/segment_header.ts";
 import { archivedControl, type ArchivedSegment, type ArchiveIndex } from "./archive_index.ts";
+import { sealedEnd } from "./segment_copy.ts";
 import { ARCHIVED_NAME } from "./target.ts";
 
 /** A sealed segment says at its end; any other has to be read through. */
 function endOf(layout: LoneLayout): Point {
-  const segment = new Segment(layout.disk.open(layout.file, "read"));
+  const end = sealedEnd(new Segment(layout.disk.open(layout.file, "read")));
+  if (end) return end;
   const log = new Log(layout, { readOnly: true });
   try {
-    const last = segment.frameAt(segment.size - FRAME_HEADER_BYTES, segment.size);
-    if (last?.kind === SEAL) return pointAfter(last);
     log.refresh();
     return log.head.acked;
   } finally {
-    segment.close();
     log.close();
   }
 }

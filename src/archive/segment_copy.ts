@@ -4,15 +4,25 @@ import { closing } from "../io/files.ts";
 import { viewOf } from "../io/integers.ts";
 import { KIB } from "../limits.ts";
 import { Damage } from "../log/damage.ts";
-import { encodeFrame, type Frame, MAX_FRAME_BYTES, pointAfter, pointBefore } from "../log/frame.ts";
+import {
+  encodeFrame,
+  type Frame,
+  FRAME_HEADER_BYTES,
+  MAX_FRAME_BYTES,
+  pointAfter,
+  pointBefore,
+  SEAL,
+} from "../log/frame.ts";
 import { LEAST_INDEXED_BYTES } from "../log/indexer.ts";
 import { WAL } from "../log/layout.ts";
 import type { Log } from "../log/log.ts";
 import { type Point, positionAt } from "../log/position.ts";
+import type { Segment } from "../log/segment.ts";
 import {
   encodeSegmentHeader,
   firstPoint,
   indexNameOf,
+  SEGMENT_HEADER_BYTES,
   type SegmentHeader,
   type SegmentName,
 } from "../log/segment_header.ts";
@@ -45,13 +55,12 @@ export function surveySegment(
   return { header, isIntact: segment.headerIntact, size };
 }
 
-/** Whether the segment is the one with this salt, and has the frame that ends at `point`. */
-export function passesThrough(log: Log, name: SegmentName, salt: number, point: Point): boolean {
-  const segment = log.openSegment(name);
+/** Where a sealed segment ends; undefined if its last frame is no seal. It closes the segment. */
+export function sealedEnd(segment: Segment): Point | undefined {
   try {
-    const limit = name.sequence === log.end.sequence ? log.end.offset : segment.size;
-    return segment.header?.salt === salt && (point.previous === 0 ||
-      segment.frameAt(point.offset - point.previous, limit)?.checksum === point.link);
+    const offset = segment.size - FRAME_HEADER_BYTES;
+    const last = offset >= SEGMENT_HEADER_BYTES ? segment.frameAt(offset, segment.size) : undefined;
+    return last?.kind === SEAL ? pointAfter(last) : undefined;
   } finally {
     segment.close();
   }

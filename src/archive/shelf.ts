@@ -1,18 +1,14 @@
 // The two places that an archive is written to: a directory, and wherever an uploader sends files.
 import { hasCode, WalError } from "../errors.ts";
 import type { Disk, DiskLock } from "../io/disk.ts";
-import { makeDirectories, nameOf, readSmallFile, writeNewFile } from "../io/files.ts";
+import { makeDirectories, nameOf, writeNewFile } from "../io/files.ts";
+import { passesThrough } from "../lineage/stores.ts";
 import { CONTROL_FILES } from "../log/control.ts";
 import type { Log } from "../log/log.ts";
 import { WAL } from "../log/layout.ts";
 import type { Point } from "../log/position.ts";
-import {
-  decodeSegmentHeader,
-  indexNameOf,
-  SEGMENT_HEADER_BYTES,
-  type SegmentHeader,
-  type SegmentName,
-} from "../log/segment_header.ts";
+import { Segment } from "../log/segment.ts";
+import { indexNameOf, type SegmentHeader, type SegmentName } from "../log/segment_header.ts";
 import { Overtaken } from "../log/walker.ts";
 import { type ArchivedSegment, type ArchiveIndex, readIndex } from "./archive_index.ts";
 import { scanDirectory } from "./scan.ts";
@@ -20,6 +16,7 @@ import {
   copySegment,
   emptyExtent,
   replaceContent,
+  sealedEnd,
   surveySegment,
   walkFrames,
 } from "./segment_copy.ts";
@@ -29,7 +26,12 @@ import { INDEX_FILE, isUrl } from "./target.ts";
  * Where sealed segments go. `upload` is called for each segment, its `.idx` file and the index; it
  * must store the file under its own base name, over any file of that name, before it resolves.
  */
-export type ArchiveDestination = { directory: string } | { upload(path: string): Promise<void> };
+export type ArchiveDestination =
+  & ({ directory: string } | { upload(path: string): Promise<void> })
+  & {
+    /** Start a new archive there, though the store has been archived before. */
+    newArchive?: boolean;
+  };
 
 /** In the store: the index as last uploaded, and files on their way out. */
 const OUTBOX = "outbox";
@@ -39,12 +41,16 @@ const LOCK_FILE = "archive.lock";
 export interface Shelf {
   /** Where its index is kept. */
   readonly directory: string;
+  /** Whether the archive itself is elsewhere, and cannot be read. */
+  readonly isRemote: boolean;
   readIndex(): ArchiveIndex | undefined;
   /** False only if the file is known to be gone. */
   holds(segment: ArchivedSegment): boolean;
   /** Checks a segment and stores it as `file`. */
   putSegment(log: Log, name: SegmentName, header: SegmentHeader, file: string): Promise<Point>;
   put(file: string, bytes: Buffer): Promise<void>;
+  /** As `put`, for an index, which can then be read from `directory`. */
+  putIndex(file: string, index: Buffer): Promise<void>;
   /** Makes this the index, once all that was put is safe. */
   publish(index: Buffer): Promise<void>;
   /** Returns the files that it could not remove. */
@@ -52,6 +58,8 @@ export interface Shelf {
 }
 
 class DirectoryShelf implements Shelf {
+  readonly isRemote = false;
+
   constructor(private readonly disk: Disk, readonly directory: string) {}
 
   readIndex(): ArchiveIndex | undefined {
@@ -74,11 +82,13 @@ class DirectoryShelf implements Shelf {
     return this.disk.stat(`${this.directory}/${file}`)?.size === end.offset;
   }
 
-  putSegment(log: Log, _name: SegmentName, header: SegmentHeader, file: string): Promise<Point> {
+  putSegment(log: Log, name: SegmentName, header: SegmentHeader, file: string): Promise<Point> {
     const path = `${this.directory}/${file}`;
-    const bytes = readSmallFile(this.disk, path, SEGMENT_HEADER_BYTES);
-    const found = bytes && decodeSegmentHeader(bytes, path)?.header;
-    if (found && (found.storeId !== header.storeId || found.salt !== header.salt)) {
+    const segment = this.disk.stat(path) && new Segment(this.disk.open(path, "read"));
+    const [found, end] = [segment?.header, segment && sealedEnd(segment)];
+    const isAnother = found && (found.storeId !== header.storeId || found.salt !== header.salt ||
+      (end && !passesThrough(log, name, found.salt, end)));
+    if (isAnother) {
       const message = `${path} is a segment of another store or history, and is not overwritten; ` +
         "archive to another directory";
       throw new WalError("invalid", message, { file: path });
@@ -88,6 +98,10 @@ class DirectoryShelf implements Shelf {
 
   put(file: string, bytes: Buffer): Promise<void> {
     return Promise.resolve(replaceContent(this.disk, `${this.directory}/${file}`, bytes));
+  }
+
+  putIndex(file: string, index: Buffer): Promise<void> {
+    return this.put(file, index);
   }
 
   async publish(index: Buffer): Promise<void> {
@@ -105,8 +119,9 @@ class DirectoryShelf implements Shelf {
   }
 }
 
-/** It cannot read what it has uploaded, so it keeps the last index that got through. */
+/** It cannot read what it has uploaded, so it keeps the indexes that got through. */
 class UploadShelf implements Shelf {
+  readonly isRemote = true;
   private readonly outgoing: string;
 
   constructor(
@@ -154,10 +169,14 @@ class UploadShelf implements Shelf {
     return this.send(file, (path) => writeNewFile(this.disk, path, bytes));
   }
 
-  async publish(index: Buffer): Promise<void> {
-    await this.put(INDEX_FILE, index);
-    replaceContent(this.disk, `${this.directory}/${INDEX_FILE}`, index);
+  async putIndex(file: string, index: Buffer): Promise<void> {
+    await this.put(file, index);
+    replaceContent(this.disk, `${this.directory}/${file}`, index);
     this.disk.syncDirectory(this.directory);
+  }
+
+  publish(index: Buffer): Promise<void> {
+    return this.putIndex(INDEX_FILE, index);
   }
 
   discard(files: string[]): string[] {
@@ -190,15 +209,18 @@ function checkDirectory(disk: Disk, directory: string): void {
   throw new WalError("invalid", message, { file: directory });
 }
 
-/** The shelf, and the lock that its one writer holds. */
-export function openShelf(log: Log, destination: ArchiveDestination): [Shelf, DiskLock] {
+export function shelfOf(log: Log, destination: ArchiveDestination): Shelf {
   const { disk } = log;
-  let shelf: Shelf;
-  if ("directory" in destination) {
-    const directory = destination.directory.replace(/(?<=.)\/+$/, "");
-    checkDirectory(disk, directory);
-    shelf = new DirectoryShelf(disk, directory);
-  } else shelf = new UploadShelf(disk, `${log.path}/${OUTBOX}`, (path) => destination.upload(path));
-  makeDirectories(disk, shelf.directory);
-  return [shelf, disk.openLock(`${shelf.directory}/${LOCK_FILE}`, true)];
+  if (!("directory" in destination)) {
+    return new UploadShelf(disk, `${log.path}/${OUTBOX}`, (path) => destination.upload(path));
+  }
+  const directory = destination.directory.replace(/(?<=.)\/+$/, "");
+  checkDirectory(disk, directory);
+  return new DirectoryShelf(disk, directory);
+}
+
+/** Makes the shelf's directory, and opens the lock that its one writer holds. */
+export function openShelfLock(disk: Disk, { directory }: Shelf): DiskLock {
+  makeDirectories(disk, directory);
+  return disk.openLock(`${directory}/${LOCK_FILE}`, true);
 }

@@ -38,7 +38,10 @@ export function fileNameOf({ sequence, firstLsn }: SegmentHeader): string {
 /** A URL is refused without being shown, as it may hold a password. */
 export function localPath(path: string): string {
   if (!isUrl(path)) return storePath(path);
-  throw new WalError("invalid", "a URL can only be read as an archive; give a directory here");
+  throw new WalError(
+    "invalid",
+    "a URL can only be read as an archive; give a local directory here",
+  );
 }
 
 /** The store as it will be once `control` is written. */

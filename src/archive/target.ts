@@ -4,12 +4,13 @@ import { nameOf, parentOf } from "../io/files.ts";
 
 export const INDEX_FILE = "archive.json";
 /** The index in force, or one that was retired when the store's history or key changed. */
-export const INDEX_NAME = /^archive(-\d+-[0-9a-f]{8}-\d+)?\.json$/;
+export const INDEX_NAME = /^archive(-\d+-[0-9a-f]{8}-\d+(-\d+)?)?\.json$/;
 /** A segment's own name, with its salt added if the store has ever been rewritten. */
 export const ARCHIVED_NAME = /^(\d{10})-(\d{16})(\.[0-9a-f]{8})?\.wal$/;
 
+/** True for any scheme, so that `s3://bucket` is never taken for a local directory. */
 export function isUrl(target: string): boolean {
-  return /^https?:\/\//i.test(target);
+  return /^[a-z][a-z\d+.-]*:\/\//i.test(target);
 }
 
 /** True for a URL, a directory of archived segments, its index, and a segment beside an index. */

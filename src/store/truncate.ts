@@ -1,15 +1,14 @@
 // Drops the end of the log, so that its LSNs are used again. The segment of the cut is written anew:
 //
-//     the frames that stay | a gap that skips the dropped serials | the system rows that were dropped
+//     the frames that stay | a gap that skips the dropped serials | the system rows as they are to be
 //
 // Serials and sequences never go back, so the page file's place in the log keeps its meaning.
-import { WalError } from "../errors.ts";
+import { shellPath, WalError } from "../errors.ts";
 import { randomU32 } from "../io/files.ts";
+import { branchOff } from "../lineage/stores.ts";
 import type { OperationContext } from "../log/access.ts";
-import { branchOff } from "../log/control.ts";
 import { cutFrame } from "../log/edit_frame.ts";
 import {
-  bareLabel,
   ENTRIES,
   type Frame,
   GAP,
@@ -22,9 +21,7 @@ import {
 } from "../log/frame.ts";
 import { WAL } from "../log/layout.ts";
 import type { Log } from "../log/log.ts";
-import { Packer } from "../log/packer.ts";
 import { type Position, positionAt } from "../log/position.ts";
-import { readRecords } from "../log/records.ts";
 import type { Rewrite } from "../log/rewrite.ts";
 import type { SegmentBuilder } from "../log/segment_builder.ts";
 import type { SegmentName } from "../log/segment_header.ts";
@@ -33,16 +30,19 @@ import { untilSettled, Walker } from "../log/walker.ts";
 import { readPageHeader } from "../pages/copy.ts";
 import { withPageFile } from "../pages/page_file.ts";
 import { pagePathsOf } from "../tables/location.ts";
-import { SYSTEM, TableRecord } from "../tables/record.ts";
 import { Tables } from "../tables/tables.ts";
 import { pullCursorsBack } from "./cursor_rows.ts";
 import type { Engine } from "./engine.ts";
+import { recordOperation } from "./operations.ts";
+import { addRecords, type Lack, systemRowsAfterTruncation } from "./system_history.ts";
 
 /** What a truncation did. */
 export interface TruncateReport {
   lastLsn: number;
   /** How many LSNs it freed for use again. */
   removed: number;
+  /** Present if the log could not show where a cursor stood before the dropped transactions. */
+  lacks?: Lack[];
 }
 
 interface Cut {
@@ -64,7 +64,9 @@ function checkPages(log: Log, afterLsn: number): void {
     throw refusal(log, afterLsn, reason);
   }
   if (!openTransaction) return;
-  const reason = `a transaction was interrupted; run \`walctl checkpoint ${log.path}\` first`;
+  const reason = `a transaction was interrupted; run \`walctl checkpoint ${
+    shellPath(log.path)
+  }\` first`;
   throw refusal(log, afterLsn, reason);
 }
 
@@ -90,7 +92,7 @@ function findCut(log: Log, afterLsn: number): Cut {
     } else return true;
     if (flags & RESUMED || (inCutGroup && (flags & TRANSACTION || frame.kind === RECORDS))) {
       const reason = "that is in the middle of a transaction; " +
-        `\`walctl inspect ${log.path} --records\` shows where it begins and ends`;
+        `\`walctl inspect ${shellPath(log.path)} --records\` shows where it begins and ends`;
       throw refusal(log, afterLsn, reason);
     }
     return !(flags & TRANSACTION);
@@ -112,18 +114,6 @@ export function planTruncate(log: Log, afterLsn: number): Cut | undefined {
   });
 }
 
-/** The last record of each system row past the cut, but for those of the dropped transactions. */
-function systemRecordsAfter(log: Log, from: Position): Buffer[] {
-  const record = new TableRecord();
-  const latest = new Map<string, Buffer>();
-  for (const { bytes, lsn, flags } of readRecords(log, from)) {
-    if (lsn !== 0 || flags & TRANSACTION || !record.decode(bytes)) continue;
-    if (record.type !== SYSTEM) continue;
-    latest.set(bytes.toString("latin1", record.keyStart, record.keyEnd), Buffer.from(bytes));
-  }
-  return [...latest.values()];
-}
-
 function copyKeptFrames(log: Log, cut: Cut, afterLsn: number, builder: SegmentBuilder): void {
   const walker = walkSegment(log, cut.name);
   stepThrough(walker, () => {
@@ -137,24 +127,14 @@ function copyKeptFrames(log: Log, cut: Cut, afterLsn: number, builder: SegmentBu
   });
 }
 
-function addRecords(log: Log, records: Buffer[], builder: SegmentBuilder): void {
-  const timeUs = log.disk.now() * 1000;
-  const packer = new Packer(({ bytes }) => {
-    builder.add(log.codec.encode(bareLabel(RECORDS, builder.point, timeUs), bytes, false));
-  });
-  const label = { topic: "", timeUs, expiresUs: Infinity, origin: undefined, takesLsn: false };
-  for (const record of records) packer.add(RECORDS, label, record);
-  packer.flush();
-}
-
-function cutLog(rewrite: Rewrite, cut: Cut, afterLsn: number): void {
+function cutLog(rewrite: Rewrite, cut: Cut, afterLsn: number): Lack[] {
   const { log, control } = rewrite;
   const { end } = log;
-  const records = systemRecordsAfter(log, cut.position);
+  const { records, lacks } = systemRowsAfterTruncation(log, cut.position);
   const fork = { branch: randomU32(log.disk), sequence: cut.name.sequence, lsn: afterLsn + 1 };
   rewrite.control = {
     ...control,
-    ...branchOff(control, fork),
+    ...branchOff(control, { ...fork, keptRecords: true }),
     trimBefore: Math.min(control.trimBefore, afterLsn + 1),
     releasedLsn: Math.min(control.releasedLsn, afterLsn),
   };
@@ -169,12 +149,13 @@ function cutLog(rewrite: Rewrite, cut: Cut, afterLsn: number): void {
     }
     builder = rewrite.segment({ ...builder.point, sequence: end.sequence + 1 });
   }
-  addRecords(log, records, builder);
+  addRecords(builder, log, records, Math.round(log.disk.now() * 1000));
   builder.finish();
   rewrite.commit();
+  return lacks;
 }
 
-export async function truncate(
+async function cutAndPullBack(
   engine: Engine,
   afterLsn: number,
   context?: OperationContext,
@@ -189,12 +170,21 @@ export async function truncate(
     // torn page 0.
     rewrite.heads.publish({ pagesTag: randomU32(log.disk) });
     withPageFile(log.disk, pagePathsOf(log), (file) => file.settle());
-    cutLog(rewrite, cut, afterLsn);
-    return { lastLsn: afterLsn, removed: lastLsn - afterLsn };
+    const lacks = cutLog(rewrite, cut, afterLsn);
+    return { lastLsn: afterLsn, removed: lastLsn - afterLsn, ...lacks.length > 0 && { lacks } };
   });
   if (report.removed === 0) return report;
   const tables = engine.part(Tables);
   await engine.write(consent, (writer) => pullCursorsBack(tables.system(writer), log));
   tables.tryCheckpoint();
   return report;
+}
+
+export function truncate(
+  engine: Engine,
+  afterLsn: number,
+  context?: OperationContext,
+): Promise<TruncateReport> {
+  const work = (): Promise<TruncateReport> => cutAndPullBack(engine, afterLsn, context);
+  return recordOperation(engine, context, "truncate", `after LSN ${afterLsn}`, work);
 }

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { backup } from "../../src/archive/backup.ts";
+import { backup, type BackupOptions } from "../../src/archive/backup.ts";
 import { restore } from "../../src/archive/restore.ts";
 import { readSmallFile } from "../../src/io/files.ts";
 import type { MemoryDisk } from "../../src/io/memory_disk.ts";
@@ -12,8 +12,8 @@ import { Tables } from "../../src/tables/tables.ts";
 import { test } from "../support/cli.ts";
 import { contentOf, entriesOf, filesIn, KEY, putFile, Rig, segmentsAt } from "./rig.ts";
 
-async function assertMirrors(rig: Rig) {
-  const report = await rig.backup();
+async function assertMirrors(rig: Rig, options?: BackupOptions) {
+  const report = await rig.backup("/backup", options);
   assert.deepEqual(await rig.content("/backup"), await rig.content());
   return report;
 }
@@ -77,7 +77,7 @@ test("only changed pages are copied even when the log has moved wholly past the 
   assert.equal(segmentsAt(rig.disk, "/backup/wal").length, rig.engine.log.segments().length);
 });
 
-test("it follows a trim, a truncation and an erasure, and keeps nothing that they took", async () => {
+test("it follows a trim and an erasure, and a truncation if told to, and keeps nothing that they took", async () => {
   const rig = await Rig.create();
   for (let n = 1; n <= 60; n++) rig.append([`entry-${n}-`.padEnd(100, ".")]);
   const holds = (text: string) =>
@@ -89,7 +89,8 @@ test("it follows a trim, a truncation and an erasure, and keeps nothing that the
 
   await truncate(rig.engine, 40);
   rig.append(["another 41"]);
-  await assertMirrors(rig);
+  await assertRefused(rig.disk, "/store", "/backup", /holds LSNs 41 to 60 .* add --overwrite/);
+  await assertMirrors(rig, { overwrite: true });
   await trim(rig.engine, 25);
   await assertMirrors(rig);
   assert.deepEqual(["1", "39", "41", "60"].map((n) => holds(`entry-${n}-`)), [
@@ -102,7 +103,7 @@ test("it follows a trim, a truncation and an erasure, and keeps nothing that the
   await assertMirrors(rig);
 });
 
-test("rot in the backup is put right by the next run", async () => {
+test("rot in the backup is put right by a full run", async () => {
   const rig = await Rig.create();
   rig.append(["keeps the log"]);
   await rig.work(40);
@@ -121,7 +122,7 @@ test("rot in the backup is put right by the next run", async () => {
   ];
   for (const harm of spoil) {
     harm();
-    await assertMirrors(rig);
+    await assertMirrors(rig, { full: true });
   }
 });
 

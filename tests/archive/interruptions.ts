@@ -94,7 +94,7 @@ async function updateAfterTruncation(stride: number) {
   await interruptEverywhere(
     stride,
     rig.disk,
-    (disk) => backup("/store", "/backup", { disk }),
+    (disk) => backup("/store", "/backup", { disk, overwrite: true }),
     async (disk) => {
       const held = await contentOf(disk, "/backup");
       assert.deepEqual(held, held.lastLsn === latest.lastLsn ? latest : earlier);

@@ -85,6 +85,7 @@ for (const secret of [undefined, KEY]) {
     rig.append(["keeps the log"]);
     await rig.change({ a: "1" });
     const earliest = rig.lastLsn;
+    await setCursor(rig.engine, "reader", 1);
     appendMany(rig, "later", 30);
     await setCursor(rig.engine, "reader", rig.lastLsn);
     await rig.checkpoint();
@@ -93,7 +94,7 @@ for (const secret of [undefined, KEY]) {
       assert.deepEqual(await rig.restored({ to, archive: undefined }), rig.at(to));
     }
     const engine = await Engine.open("/restored1", { disk: rig.disk, secret });
-    assert.equal(findCursor(engine, "reader")!.position, earliest + 3);
+    assert.equal(findCursor(engine, "reader")!.position, 1);
     await engine.part(Tables).put(tableSpace("t"), "b", "2");
     await engine.close();
     assert.deepEqual((await rig.content("/restored1")).rows, { a: "1", b: "2" });

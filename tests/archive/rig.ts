@@ -1,7 +1,7 @@
 // A store on a MemoryDisk that remembers what it held at every transaction boundary.
 import assert from "node:assert/strict";
 import { archiveSegments } from "../../src/archive/archive.ts";
-import { backup } from "../../src/archive/backup.ts";
+import { backup, type BackupOptions } from "../../src/archive/backup.ts";
 import { openArchiveLayout } from "../../src/archive/open.ts";
 import { restore, type RestoreOptions } from "../../src/archive/restore.ts";
 import type { Secret } from "../../src/crypto/sealer.ts";
@@ -204,8 +204,8 @@ export class Rig {
     return report;
   }
 
-  backup(destination = "/backup") {
-    return backup(this.engine.log.path, destination, { disk: this.disk });
+  backup(destination = "/backup", options: BackupOptions = {}) {
+    return backup(this.engine.log.path, destination, { disk: this.disk, ...options });
   }
 
   content(path = this.engine.log.path) {
