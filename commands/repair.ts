@@ -1,6 +1,7 @@
 import { isArchive, isUrl } from "../src/archive/target.ts";
 import {
   describeCost,
+  describeDoubt,
   describeLsns,
   describeOutcome,
   isLossy,
@@ -42,8 +43,8 @@ function planJson(plan: RepairPlan, outcome: Pick<RepairReport, "changed" | "wri
       reason,
     })),
     lost_rows: plan.lostRows.map(({ rows = null, description }) => ({ rows, description })),
-    doubts: plan.doubts.map(({ records = null, firstLsn, lastLsn, description }) => (
-      { records, first_lsn: firstLsn, last_lsn: lastLsn, description }
+    doubts: plan.doubts.map(({ records = null, firstLsn, lastLsn, description, keys }) => (
+      { records, first_lsn: firstLsn, last_lsn: lastLsn, description, keys }
     )),
     lost_records: count === Infinity ? null : count,
     notes: plan.notes,
@@ -59,7 +60,7 @@ function printPlan(plan: RepairPlan): void {
   printFindings(plan);
   printSome("plan", "cyan", plan.actions.map(({ message }) => message));
   printSome("loses", "red", lossLines(plan));
-  printSome("doubt", "red", plan.doubts.map(({ description }) => description));
+  printSome("doubt", "red", plan.doubts.map(describeDoubt));
   printSome("note", "yellow", plan.notes);
   stdout.flush();
 }
@@ -133,7 +134,7 @@ class Dialogue {
     const { json, yes } = this.flags;
     const lines = [
       ...lossLines(plan).map((line) => `loses ${line}`),
-      ...plan.doubts.map(({ description }) => `doubt ${description}`),
+      ...plan.doubts.map((doubt) => `doubt ${describeDoubt(doubt)}`),
     ];
     if (json && !yes) {
       for (const line of lines.slice(0, MOST_SHOWN)) say(line);
@@ -164,6 +165,7 @@ async function run([path]: string[], flags: Flags): Promise<void> {
     dryRun,
     maxLoss,
     truncate: flags.truncate === true,
+    keepPartial: flags.keepPartial === true,
     from: await openCopy(flags, options.waitMs),
     onProgress: (done, total) => dialogue.progress.update(done, total),
     onPlan: (plan) => dialogue.show(plan),
@@ -182,17 +184,23 @@ export const commands: Command[] = [{
   name: "repair",
   operands: "<STORE>",
   summary: "Mend a damaged store, keeping every intact record",
-  description: "It prints a plan, then carries it out. What loses nothing is simply done. What " +
-    "loses data needs a yes at the prompt, or --yes: every intact record is kept, a gap stands for " +
-    "the lost LSNs, and a batch or transaction with a lost part goes whole. The files that it " +
-    "replaces go to STORE/quarantine with a report. If it is interrupted, run it again.\n\n" +
+  description: "It prints a plan, then carries it out. What loses nothing is simply done. Give " +
+    "--from if you have a backup or a copy; it also fills the gaps of earlier repairs. What loses " +
+    "data, or leaves it in doubt, needs a yes at the prompt, or --yes: a single flipped bit is " +
+    "corrected, every intact record is kept, a gap stands for the lost LSNs, and a batch or " +
+    "transaction with a lost part goes whole. The files that it replaces go to STORE/quarantine " +
+    "with a report, and it verifies the result. If it is interrupted, run it again.\n\n" +
     "Given a segment or a page file, it writes FILE.repaired and leaves the original alone. The " +
     "log of an encrypted store can be repaired without the key.",
   flags: [
     { flags: "--dry-run", help: "print the plan and change nothing; exit 3 if there is damage" },
     { flags: "--from <COPY>", help: "take what is damaged from this backup, archive, URL or copy" },
     { flags: "--truncate", help: "keep only what comes before the first loss" },
-    { flags: "--max-loss <N>", help: "change nothing and exit 3 if more records would be lost" },
+    { flags: "--keep-partial", help: "keep the intact entries of a damaged batch or import" },
+    {
+      flags: "--max-loss <N>",
+      help: "change nothing and exit 3 if more would be lost or in doubt",
+    },
     yesFlag,
     jsonFlag,
     ...storeFlags,

@@ -43,15 +43,21 @@ export function checkTail(
   if (damage && !findings.problems.some(({ file }) => file === damage.file)) {
     findings.problem(problemOf(damage));
   }
+  // Under a schedule that defers syncs, the head may remember more than the disk kept.
+  const [firstLsn, lastLsn] = [head.acked.lsn, (log.storedHead?.acked.lsn ?? 0) - 1];
+  const range = lastLsn >= firstLsn ? { firstLsn, lastLsn } : undefined;
   if (torn) {
     const what = counted(torn.endOffset - torn.offset, torn.zeros ? "zero byte" : "byte");
     const description = `the log ends in a torn tail of ${what}, which the next write cuts`;
-    // Under a schedule that defers syncs, the head may remember more than the disk kept.
-    const [firstLsn, lastLsn] = [head.acked.lsn, (log.storedHead?.acked.lsn ?? 0) - 1];
-    const range = lastLsn >= firstLsn ? { firstLsn, lastLsn } : undefined;
     const unsynced = range ? `; it held ${lsnRange(firstLsn, lastLsn)}, never synced` : "";
     findings.warn({
       ...problemAt("torn-tail", torn.file, torn.offset, description + unsynced),
+      ...range,
+    });
+  } else if (range && !damage && head === log.head) {
+    const description = `the log ends before ${lsnRange(firstLsn, lastLsn)}, never synced`;
+    findings.warn({
+      ...problemAt("torn-tail", log.layout.pathOf(WAL), undefined, description),
       ...range,
     });
   }

@@ -2,7 +2,7 @@
 import { SEALED_SUFFIX, sealFile } from "../crypto/sealed_file.ts";
 import { WalError } from "../errors.ts";
 import type { DiskFile } from "../io/disk.ts";
-import { closing, listIfPresent, nameOf, readSmallFile } from "../io/files.ts";
+import { closing, listIfPresent, nameOf, openIfPresent, readSmallFile } from "../io/files.ts";
 import { MIB } from "../limits.ts";
 import { QUARANTINE, WAL } from "../log/layout.ts";
 import type { Log } from "../log/log.ts";
@@ -11,11 +11,20 @@ import { decodeHeader } from "../pages/header.ts";
 import { CIPHER_AT, PAGE_BYTES, storedPageFault } from "../pages/page.ts";
 import { formatTime } from "../units.ts";
 import { readSegmentHeader } from "./lost_control.ts";
-import { describeLsns, type RepairPlan } from "./plan.ts";
+import { describeDoubt, describeLsns, type RepairPlan } from "./plan.ts";
+
+/** A file that a repair replaces: its name within the store, and where it lies. */
+export interface Original {
+  name: string;
+  path: string;
+}
+
+export function originalsOf(log: Log, names: readonly string[]): Original[] {
+  return names.map((name) => ({ name, path: log.resolve(name) }));
+}
 
 /** True of a plain store's file that someone has put into an encrypted store. */
-function isExposed(log: Log, name: string): boolean {
-  const path = log.resolve(name);
+function isExposed(log: Log, { name, path }: Original): boolean {
   if (!log.control.key) return false;
   if (name.startsWith(`${WAL}/`)) return readSegmentHeader(log.disk, path)?.cipher === 0;
   const bytes = readSmallFile(log.disk, path, 2 * PAGE_BYTES) ?? Buffer.alloc(0);
@@ -25,10 +34,10 @@ function isExposed(log: Log, name: string): boolean {
 }
 
 /** The quarantine of an encrypted store holds no plaintext, and only the key can seal it. */
-export function checkSealable(log: Log, names: readonly string[]): void {
-  const name = log.sealer.usable ? undefined : names.find((name) => isExposed(log, name));
-  if (!name) return;
-  const file = log.resolve(name);
+export function checkSealable(log: Log, originals: readonly Original[]): void {
+  if (log.sealer.usable) return;
+  const file = originals.find((original) => isExposed(log, original))?.path;
+  if (!file) return;
   const message = `${file} is not encrypted, and cannot go to quarantine without the key; give ` +
     `the key, or move the file out of ${log.path}`;
   throw new WalError("key", message, { file });
@@ -49,7 +58,7 @@ function stageCopy(rewrite: Rewrite, name: string, content: Iterable<Uint8Array>
   });
 }
 
-function unusedStem({ disk, layout }: Log): string {
+export function unusedStem({ disk, layout }: Log): string {
   const taken = listIfPresent(disk, layout.pathOf(QUARANTINE));
   const stamp = `repair-${formatTime(disk.now()).replace(/[-:]|\.\d+/g, "")}`;
   for (let number = 1;; number++) {
@@ -67,7 +76,9 @@ function reportText(log: Log, plan: RepairPlan, kept: string[]): string {
     "Found": [...plan.problems, ...plan.warnings].map(({ message }) => message),
     "Done": plan.actions.map(({ message }) => message),
     "Lost": [...plan.lost.map(describeLsns), ...rows],
-    "In doubt": plan.doubts.map(({ description }) => description),
+    "In doubt": plan.doubts.map((doubt) =>
+      log.control.key ? doubt.description : describeDoubt(doubt)
+    ),
     "Notes": plan.notes,
     "Originals": kept,
   };
@@ -79,22 +90,25 @@ function reportText(log: Log, plan: RepairPlan, kept: string[]): string {
   }`;
 }
 
-/** Stages copies of the store's files with these names, and the report. Returns the report's path. */
+/** Stages copies of these files, and the report. Returns the report's path. */
 export function keepOriginals(
   rewrite: Rewrite,
-  names: readonly string[],
+  originals: readonly Original[],
   plan: RepairPlan,
 ): string {
   const { log, log: { disk } } = rewrite;
   const stem = unusedStem(log);
   const kept: string[] = [];
-  for (const name of names) {
-    const original = log.openFile(name, "read");
+  for (const { name, path } of originals) {
+    const original = openIfPresent(disk, path, "read");
     if (!original) continue;
     closing(original, () => {
-      const seals = isExposed(log, name);
+      const seals = isExposed(log, { name, path });
+      const isTaken = kept.some((other) => other.startsWith(`${stem}-${nameOf(name)}`));
       // An erasure finds the copies of a segment by the segment's name.
-      kept.push(`${stem}-${nameOf(name)}${seals ? SEALED_SUFFIX : ""}`);
+      kept.push(
+        `${stem}-${nameOf(name)}${isTaken ? `.${kept.length}` : ""}${seals ? SEALED_SUFFIX : ""}`,
+      );
       const content = chunksOf(original);
       stageCopy(rewrite, kept.at(-1)!, seals ? sealFile(disk, log, content) : content);
     });

@@ -1,9 +1,17 @@
-// What can be known of a store when both of its control files are damaged or missing.
+// What can be known of a store when both of its control files are damaged or missing, or have
+// been replaced by another store's or by older ones.
 import { WalError } from "../errors.ts";
 import type { Disk } from "../io/disk.ts";
 import { readSmallFile } from "../io/files.ts";
-import { KIB } from "../limits.ts";
-import { type Control, CONTROL_FILES, decodeControl, filesTag } from "../log/control.ts";
+import {
+  type Control,
+  CONTROL_FILES,
+  correctControl,
+  decodeControl,
+  filesTag,
+  LONGEST_CONTROL_BYTES,
+  readControl,
+} from "../log/control.ts";
 import { decodeHead, type Head, HEAD_BYTES } from "../log/head.ts";
 import { HEAD, segmentsIn, WAL } from "../log/layout.ts";
 import type { Log } from "../log/log.ts";
@@ -18,8 +26,8 @@ import { readPageHeader } from "../pages/copy.ts";
 import { pagePaths } from "../pages/create.ts";
 import { orDamage } from "../tables/survey.ts";
 
-/** A longer control file is not worth the search, whose cost is the square of this. */
-const MENDED_BYTES = 8 * KIB;
+/** Joining two damaged copies is tried at no more places than this. */
+const MOST_JOINS = 8192;
 /** How many rewrites that touched no segment are allowed for. */
 const UNSEEN_REWRITES = 1000;
 
@@ -29,34 +37,48 @@ export interface RecoveredControl {
   exact: boolean;
   /** The copy from which the settings and the key were taken. */
   donor?: string;
+  /** Set if the files are sound, but are another store's or out of date. */
+  unfit?: "foreign" | "stale";
+  /** Set if it is one of the copies with a flipped bit put right. */
+  correctedBit?: { file: string; offset: number; checkedBytes: number; proven: boolean };
+  /** Set if nothing shows that the segments before its start left the log on purpose. */
+  startInDoubt?: boolean;
+  /** Set if its start is the donor's, which is before the oldest segment that the store has. */
+  startsEarlier?: boolean;
 }
 
-/** The start of one copy joined to the end of the other, then each copy with one bit put right. */
-function* mendings(copies: Buffer[]): Generator<Buffer> {
+/** The start of one copy joined to the end of the other, wherever the two differ. */
+function* joinings(copies: Buffer[]): Generator<Buffer> {
   for (const [first, second] of copies.length === 2 ? [copies, copies.toReversed()] : []) {
-    for (let at = 0; at < Math.min(first.length, second.length); at++) {
-      if (first[at] !== second[at]) {
-        yield Buffer.concat([first.subarray(0, at + 1), second.subarray(at + 1)]);
-      }
-    }
-  }
-  for (const copy of copies) {
-    for (let bit = 0, end = 8 * (copy.findLastIndex(Boolean) + 1); bit < end; bit++) {
-      copy[bit >> 3] ^= 1 << (bit & 7);
-      yield copy;
-      copy[bit >> 3] ^= 1 << (bit & 7);
+    const length = Math.min(first.length, second.length);
+    for (let at = 0, joins = 0; at < length && joins < MOST_JOINS; at++) {
+      if (first[at] === second[at]) continue;
+      joins++;
+      yield Buffer.concat([first.subarray(0, at + 1), second.subarray(at + 1)]);
     }
   }
 }
 
 /** Worth the trouble because the wrapped key is nowhere else. The checksum decides. */
-function mendControl(disk: Disk, path: string): Control | undefined {
-  const copies = CONTROL_FILES.flatMap((name) =>
-    readSmallFile(disk, `${path}/${name}`, MENDED_BYTES) ?? []
-  );
-  for (const bytes of mendings(copies)) {
+function mendControl(disk: Disk, path: string): RecoveredControl | undefined {
+  const copies = CONTROL_FILES.flatMap((name) => {
+    const file = `${path}/${name}`;
+    const bytes = readSmallFile(disk, file, LONGEST_CONTROL_BYTES);
+    return bytes ? { file, bytes } : [];
+  });
+  for (const bytes of joinings(copies.map(({ bytes }) => bytes))) {
     const control = decodeControl(bytes, path);
-    if (control) return control;
+    if (control) return { control, exact: true };
+  }
+  for (const { file, bytes } of copies) {
+    const corrected = correctControl(bytes);
+    const control = corrected && decodeControl(corrected.bytes, path);
+    if (!control) continue;
+    const { offset, checkedBytes } = corrected;
+    // The text must also parse and pass every rule, and the head repeats its id and its numbers.
+    const head = readHead(disk, path);
+    const proven = head?.filesTag === filesTag(control) && head.revision === control.revision;
+    return { control, exact: true, correctedBit: { file, offset, checkedBytes, proven } };
   }
 }
 
@@ -71,7 +93,8 @@ function ownHeaders(disk: Disk, path: string): SegmentHeader[] {
     readSegmentHeader(disk, `${path}/${WAL}/${name}`) ?? []
   );
   const stores = Map.groupBy(headers, (header) => header.storeId);
-  return [...stores.values()].sort((a, b) => b.length - a.length)[0] ?? [];
+  const own = [...stores.values()].sort((a, b) => b.length - a.length)[0] ?? [];
+  return own.sort((a, b) => a.sequence - b.sequence);
 }
 
 /** Assumes the worst of what came before: records were released, and any rewrite was an erasure. */
@@ -112,35 +135,54 @@ function releasedSerialOf(disk: Disk, path: string, firstSerial: number): number
   return Math.max(0, Math.min(firstSerial, needed?.serial ?? Infinity) - 1);
 }
 
-function withDonor(control: Control, donor: Log | undefined): RecoveredControl {
-  const theirs = donor?.control;
-  const { history, branch, key } = control.generations;
+/** Takes from another control file of the store what the segments cannot say, if it has their key. */
+function withSettingsOf(control: Control, theirs: Control | undefined): Control | undefined {
+  const { history, branch, rewrite, key } = control.generations;
   if (
     theirs?.storeId !== control.storeId || theirs.generations.key !== key ||
     theirs.key?.wrapped === ""
   ) {
-    return { control, exact: false };
+    return undefined;
   }
+  const { settings, createdUs, archives, branches, earlierBranches, trimBefore } = theirs;
   const isSameHistory = theirs.generations.history === history &&
     theirs.generations.branch === branch;
-  const { settings, createdUs, branches, trimBefore } = theirs;
-  const taken = {
+  const { erasedAt, rowsLostAt } = theirs;
+  return {
+    ...control,
     settings,
     createdUs,
+    archives,
     key: theirs.key,
-    ...isSameHistory && { branches, trimBefore },
+    ...isSameHistory && { branches, earlierBranches, trimBefore },
+    ...isSameHistory && theirs.generations.rewrite === rewrite && { erasedAt, rowsLostAt },
   };
-  return { control: { ...control, ...taken }, exact: false, donor: donor!.path };
+}
+
+/**
+ * The oldest file need not be where the log started. A copy of the same generation says where it
+ * started once, and can supply what lies between if it reaches that far. An archive cannot say,
+ * since it keeps what the store has released.
+ */
+function withStartOf(recovered: RecoveredControl, donor: Log | undefined): RecoveredControl {
+  const { control, control: { start } } = recovered;
+  if (start.sequence === 1 || start.lsn === 1) return recovered;
+  const isWitness = donor?.layout.knowsVersions && donor.control.storeId === control.storeId;
+  if (isWitness && donor.control.start.sequence >= start.sequence) return recovered;
+  if (!isWitness || donor.generation !== filesTag(control) || donor.end.lsn < start.lsn) {
+    return { ...recovered, startInDoubt: true };
+  }
+  const { start: theirs, releasedLsn, releasedSerial } = donor.control;
+  const earlier = { start: { ...theirs, absent: undefined }, releasedLsn, releasedSerial };
+  return { ...recovered, control: { ...control, ...earlier }, startsEarlier: true };
+}
+
+function readHead(disk: Disk, path: string): Head | undefined {
+  return decodeHead(readSmallFile(disk, `${path}/${HEAD}`, HEAD_BYTES) ?? Buffer.alloc(0));
 }
 
 /** Undefined if not even a segment header is left. */
-export function recoverControl(
-  disk: Disk,
-  path: string,
-  donor?: Log,
-): RecoveredControl | undefined {
-  const mended = mendControl(disk, path);
-  if (mended) return { control: mended, exact: true };
+function controlFromSegments(disk: Disk, path: string): Control | undefined {
   const headers = ownHeaders(disk, path);
   if (headers.length === 0) return undefined;
   const newest = headers.reduce((best, header) => {
@@ -155,6 +197,58 @@ export function recoverControl(
     control.start = { sequence: first.sequence, lsn: first.firstLsn, serial };
   }
   control.releasedSerial = releasedSerialOf(disk, path, control.start.serial);
-  const head = decodeHead(readSmallFile(disk, `${path}/${HEAD}`, HEAD_BYTES) ?? Buffer.alloc(0));
-  return withDonor(head ? matchHead(control, head) : control, donor);
+  const head = readHead(disk, path);
+  return head ? matchHead(control, head) : control;
+}
+
+function completed(control: Control, donor: Log | undefined): RecoveredControl {
+  const filled = withSettingsOf(control, donor?.control);
+  const recovered = { control: filled ?? control, exact: false, donor: filled && donor!.path };
+  return withStartOf(recovered, donor);
+}
+
+/** For a store with no sound control file. Undefined if not even a segment header is left. */
+export function recoverControl(
+  disk: Disk,
+  path: string,
+  donor?: Log,
+): RecoveredControl | undefined {
+  const mended = mendControl(disk, path);
+  if (mended) return replaceIfUnfit(disk, path, mended.control, donor) ?? mended;
+  const control = controlFromSegments(disk, path);
+  return control && completed(control, donor);
+}
+
+function pagesBelongTo(disk: Disk, path: string, { storeId }: Control): boolean {
+  const header = orDamage(() => readPageHeader(disk, pagePaths(path)));
+  return !(header instanceof WalError) && Buffer.from(header.storeId).toString("hex") === storeId;
+}
+
+/** A control in place of `stored`, if the other files agree with each other and not with it. */
+export function replaceIfUnfit(
+  disk: Disk,
+  path: string,
+  stored: Control,
+  donor?: Log,
+): RecoveredControl | undefined {
+  const head = readHead(disk, path);
+  if (stored.rewrite || head?.filesTag === filesTag(stored)) return undefined;
+  const control = controlFromSegments(disk, path);
+  // A rewrite beside this read makes the files disagree for a moment.
+  const latest = readControl(disk, path).control ?? stored;
+  if (!control || latest.revision !== stored.revision) return undefined;
+  const isHeadsOwn = head?.filesTag === filesTag(control);
+  if (control.storeId !== stored.storeId) {
+    if (!isHeadsOwn && pagesBelongTo(disk, path, stored)) return undefined;
+    return { ...completed(control, donor), unfit: "foreign" };
+  }
+  if (!isHeadsOwn || head.revision <= stored.revision) return undefined;
+  const recovered = completed(control, donor);
+  const filled = recovered.donor ? undefined : withSettingsOf(recovered.control, stored);
+  return {
+    ...recovered,
+    ...filled && { control: filled, donor: "the older control file" },
+    startInDoubt: recovered.startInDoubt && control.start.sequence > stored.start.sequence,
+    unfit: "stale",
+  };
 }

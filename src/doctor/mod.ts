@@ -23,7 +23,9 @@ export interface VerifyOptions extends Pick<SubjectOptions, "secret" | "waitMs">
 
 /** Options of {@link repair}. */
 export interface RepairOptions
-  extends VerifyOptions, Pick<OwnOptions, "dryRun" | "truncate" | "maxLoss" | "consent"> {
+  extends
+    VerifyOptions,
+    Pick<OwnOptions, "dryRun" | "truncate" | "keepPartial" | "maxLoss" | "consent"> {
   /** A backup, a plain copy or a segment file of the same store, to take what is damaged from. */
   from?: string;
 }
@@ -47,15 +49,15 @@ export function verify(path: string, options: VerifyOptions = {}): Promise<Verif
 
 /**
  * Mends a store, keeping every intact record and putting the originals in its quarantine. A repair
- * that would lose data fails unless `consent` agrees to it. A lone segment or page file is
+ * that would lose data, or leave some in doubt, fails unless `consent` agrees to it. A lone segment or page file is
  * repaired into `FILE.repaired`.
  *
  * ```ts
  * import { repair, Store } from "walctl";
  *
  * await (await Store.open("orders")).close();
- * const { lost } = await repair("orders", { maxLoss: 1000, consent: () => true });
- * console.log(lost.length === 0 ? "nothing was lost" : lost);
+ * const { lostRecords } = await repair("orders", { maxLoss: 1000, consent: () => true });
+ * console.log(lostRecords === 0 ? "nothing was lost" : `${lostRecords} lost or in doubt`);
  * ```
  */
 export async function repair(path: string, options: RepairOptions = {}): Promise<RepairReport> {

@@ -40,6 +40,11 @@ export interface Doubt {
   lastLsn?: number;
   /** It quotes no key and no value. */
   description: string;
+  /** The keys concerned, in words. They are kept out of an encrypted store's files. */
+  keys?: string;
+  /** Their bounds, as keys of the tree in hex. */
+  from?: string;
+  to?: string;
 }
 
 export interface RepairPlan {
@@ -139,6 +144,10 @@ export function describeCost(plan: RepairPlan, [lose, leave] = ["lose", "leave"]
     hasCertainLoss(plan) && `${lose} ${someRecords(certainLoss(plan))}`,
     plan.doubts.length > 0 && `${leave} ${someRecords(doubtedRecords(plan))} in doubt`,
   ].filter(Boolean).join(" and ");
+}
+
+export function describeDoubt({ description, keys }: Doubt): string {
+  return keys ? `${description}: ${keys}` : description;
 }
 
 export function describeLsns({ firstLsn, lastLsn, reason }: LostLsns): string {

@@ -1,123 +1,129 @@
 // Plans all of a store's repair but that of the page file, which has to follow the log's.
-import { shellPath, WalError } from "../errors.ts";
+import { lsnRange, shellPath, WalError } from "../errors.ts";
 import { nameOf } from "../io/files.ts";
-import { cipherOf } from "../log/control.ts";
+import { CONTROL_FILES } from "../log/control.ts";
 import { HEAD, STAGE, WAL } from "../log/layout.ts";
 import type { Log } from "../log/log.ts";
-import { indexNameOf, type SegmentName } from "../log/segment_header.ts";
+import { indexNameOf } from "../log/segment_header.ts";
 import { PAGE_FILES } from "../pages/create.ts";
 import { checkpointLsn, type PageHeader } from "../pages/header.ts";
 import { pageTargetOf } from "../tables/location.ts";
 import { withSurvey } from "../tables/survey.ts";
 import { checkFiles } from "./check_files.ts";
+import type { CopySource } from "./copy_source.ts";
+import { withFlippedBitsCorrected } from "./flipped_frames.ts";
 import { listGaps } from "./inspect.ts";
-import { checkSealable } from "./keep_originals.ts";
-import { readSegmentHeader } from "./lost_control.ts";
-import { emptyPlan, joinPlans, type RepairAction, type RepairPlan } from "./plan.ts";
+import { checkSealable, type Original, originalsOf } from "./keep_originals.ts";
+import type { RecoveredControl } from "./lost_control.ts";
+import {
+  addCorrectedBit,
+  emptyPlan,
+  joinPlans,
+  type RepairAction,
+  type RepairPlan,
+} from "./plan.ts";
 import { type LogPlan, type LogPlanOptions, planLog } from "./plan_log.ts";
-import { Findings, problemAt } from "./problem.ts";
-import type { AmendedLayout, Subject } from "./subject.ts";
+import { Findings } from "./problem.ts";
+import { earlierVersions, planStrays, sortOutStrays, type Stray } from "./stray_segments.ts";
+import type { Subject } from "./subject.ts";
 
 export interface StorePlan extends LogPlan {
-  /** Segment files that are not this store's. */
-  foreign: string[];
-  /** The files that go to quarantine, by their names within the store. */
-  originals: string[];
-  rewritesControl: boolean;
+  /** Files in `wal/` that are not what their names say. */
+  strayNames: string[];
+  /** The files that go to quarantine with the commit. */
+  originals: Original[];
+  /** The control files and the head, where they are overwritten in place. */
+  overwritten: string[];
   /** The plan holds only while `standingOf` gives this. */
   standing: string;
-  /** Whether the page file is emptied, to be rebuilt from what `truncate` leaves of the log. */
+  /** Whether the page file is emptied, to be rebuilt from the repaired log. */
   resetsPages: boolean;
   /** Whether the log keeps every record that the page file may hold. */
   keepsRecords: boolean;
 }
 
-export type StorePlanOptions = Pick<LogPlanOptions, "truncate" | "copy" | "onProgress">;
+export type StorePlanOptions = Pick<
+  LogPlanOptions,
+  "truncate" | "keepPartial" | "copy" | "onProgress"
+>;
 
 /** All that a plan depends on, apart from the bytes that it read. */
 export function standingOf({ generation, control, end }: Log): string {
   return `${generation} ${control.start.sequence} ${control.trimBefore} ${end.sequence} ${end.offset}`;
 }
 
-function isForeign(log: Log, name: SegmentName): boolean {
-  const { control } = log;
-  const header = readSegmentHeader(log.disk, log.resolve(`${WAL}/${name.name}`));
-  return header !== undefined && (header.storeId !== control.storeId ||
-    header.sequence !== name.sequence || header.firstLsn !== name.firstLsn ||
-    header.cipher !== cipherOf(control) || header.generations.key !== control.generations.key);
-}
-
-/** A stray file would otherwise be taken for the end of the log, or stand in a missing one's place. */
-function hideForeignSegments(log: Log, locked: boolean): string[] {
-  const layout = log.layout as AmendedLayout;
-  const before = layout.hidden.size;
-  layout.hidden.clear();
-  const foreign = layout.segments(log.control).filter((name) => isForeign(log, name));
-  for (const { name } of foreign) layout.hidden.add(name);
-  if (before + foreign.length > 0) log.load(locked);
-  return [...layout.hidden];
-}
-
-function controlAction({ recovered, log }: Subject, plan: RepairPlan): string {
-  if (recovered!.exact) return "mend the control files from what is left of the two";
-  if (recovered!.donor) {
-    plan.notes.push(`the settings and the key's lock are now as they were in ${recovered!.donor}`);
-    return `rebuild the control files from the segments and ${recovered!.donor}`;
-  }
-  if (log!.control.key) {
-    const message = `both control files of ${log!.path} are lost, and with them its wrapped key; ` +
+function addRecoveredControl(plan: RepairPlan, log: Log, recovered: RecoveredControl): void {
+  const { exact, donor, correctedBit, startInDoubt, startsEarlier } = recovered;
+  let message = "rebuild the control files from the segments";
+  if (exact) message = "mend the control files from what is left of the two";
+  else if (donor) {
+    plan.notes.push(`the settings and the key's lock are now as they were in ${donor}`);
+    message += ` and ${donor}`;
+  } else if (log.control.key) {
+    const message = `both control files of ${log.path} are lost, and with them its wrapped key; ` +
       "give a backup or an archive of this store with --from";
-    throw new WalError("damaged", message, { file: log!.path, code: "bad-control" });
+    throw new WalError("damaged", message, { file: log.path, code: "bad-control" });
+  } else {
+    plan.notes.push(
+      "the settings go back to their defaults, and entries that a trim hid in the oldest segment " +
+        `come back; check them with \`walctl config ${shellPath(log.path)}\``,
+    );
   }
-  plan.notes.push(
-    "the settings go back to their defaults, and entries that a trim hid in the oldest segment " +
-      `come back; check them with \`walctl config ${shellPath(log!.path)}\``,
-  );
-  return "rebuild the control files from the segments";
+  plan.actions.push({ kind: "rebuild-control", file: plan.problems[0].file, message });
+  if (correctedBit) {
+    addCorrectedBit(plan, { ...correctedBit, what: "the control file", records: 1 });
+  }
+  if (startsEarlier) {
+    plan.notes.push("the log starts where the copy's does, so what was trimmed since comes back");
+  }
+  if (startInDoubt) {
+    const lastLsn = log.control.start.lsn - 1;
+    const description = `${lsnRange(1, lastLsn)}: before the oldest segment that is left, and ` +
+      "nothing says whether they were trimmed or are lost";
+    plan.doubts.push({ records: lastLsn, firstLsn: 1, lastLsn, description });
+  }
 }
 
-/** What a writer's own recovery does, and the control files. None of it loses anything. */
-function planChores(subject: Subject, foreign: string[]): RepairPlan {
+function addTail(plan: RepairPlan, log: Log, copy: CopySource | undefined): void {
+  const { torn, blank } = log.tail;
+  if (torn) {
+    const message = `cut the torn tail of ${nameOf(torn.file)} at offset ${torn.offset}`;
+    plan.actions.push({ kind: "cut-torn-tail", file: torn.file, message });
+  }
+  for (const name of blank) {
+    const message = `remove the blank segment ${name.name}`;
+    plan.actions.push({ kind: "cut-torn-tail", file: log.segmentPath(name), message });
+  }
+  const isInCopy = (copy?.sharedEnd?.serial ?? 0) > log.end.serial;
+  if (!torn || torn.zeros || log.isEndWitnessed || log.damage || isInCopy) return;
+  const description = `${lsnRange(log.end.lsn, undefined)}: with the head lost, nothing says ` +
+    "whether the torn tail held entries that had been acknowledged";
+  plan.doubts.push({ records: undefined, firstLsn: log.end.lsn, description });
+}
+
+/** What a writer's own recovery does, and the control files. */
+function planChores(subject: Subject, copy: CopySource | undefined): RepairPlan {
   const log = subject.log!;
   const findings = new Findings();
   checkFiles(subject, findings);
   const plan = { ...emptyPlan(), problems: findings.problems, warnings: findings.warnings };
   const add = (kind: string, file: string, message: string) =>
     plan.actions.push({ kind, file, message });
+  const stage = log.layout.pathOf(STAGE);
   if (log.control.rewrite) {
     add("finish-rewrite", log.path, "finish the change that was interrupted");
-  } else if (log.disk.stat(log.layout.pathOf(STAGE))) {
-    add(
-      "clear-stage",
-      log.layout.pathOf(STAGE),
-      "remove the files of a change that was never committed",
-    );
+  } else if (log.disk.stat(stage)) {
+    add("clear-stage", stage, "remove the files of a change that was never committed");
   }
-  if (subject.recovered) {
-    add("rebuild-control", plan.problems[0].file, controlAction(subject, plan));
-  }
+  if (subject.recovered) addRecoveredControl(plan, log, subject.recovered);
   for (const { kind, file } of findings.warnings) {
-    if (kind === "bad-head") add("rebuild-head", file, `write the ${HEAD} anew`);
-    else add("rebuild-control", file, `write ${nameOf(file)} anew from the other copy`);
+    if (kind === "bad-control") {
+      add("rebuild-control", file, `write ${nameOf(file)} anew from the other copy`);
+    } else if (kind === "bad-head" || kind === "stale-control") {
+      add("rebuild-head", log.layout.pathOf(HEAD), `write the ${HEAD} anew`);
+    }
   }
-  for (const name of foreign) {
-    const file = log.layout.pathOf(`${WAL}/${name}`);
-    plan.problems.push(
-      problemAt("foreign-segment", file, 0, "the segment belongs to another store, place or key"),
-    );
-    add("set-aside", file, `move ${name} to quarantine`);
-  }
-  const { torn, blank } = log.tail;
-  if (torn) {
-    add(
-      "cut-torn-tail",
-      torn.file,
-      `cut the torn tail of ${nameOf(torn.file)} at offset ${torn.offset}`,
-    );
-  }
-  for (const name of blank) {
-    add("cut-torn-tail", log.segmentPath(name), `remove the blank segment ${name.name}`);
-  }
+  addTail(plan, log, copy);
   return plan;
 }
 
@@ -145,20 +151,55 @@ function planPrefix(log: Log, header: PageHeader, planned: LogPlan, canRebuild: 
   return canRebuild;
 }
 
-/** It throws `Overtaken` if files are replaced under it. */
-export function planStore(subject: Subject, options: StorePlanOptions, locked = false): StorePlan {
+/** Table records that come back into a gap lie behind the page file, which may never have had them. */
+function planRefill(log: Log, header: PageHeader, { repair, plan }: LogPlan): boolean {
+  const { refilledSerial = Infinity, cuts, keepsGaps } = repair;
+  if (refilledSerial >= header.position.serial) return false;
+  if (log.control.releasedSerial === 0 && cuts.length === 0 && !keepsGaps) {
+    const message = "rebuild the page file from the log, which is whole again";
+    plan.actions.push({ kind: "repair-pages", file: pageTargetOf(log).paths.pages, message });
+    return true;
+  }
+  plan.notes.push(
+    "table changes come back into the log, but the tables stay as they are, because the log " +
+      "cannot rebuild them; `walctl inspect --records` lists those changes",
+  );
+  return false;
+}
+
+/** The files that go to quarantine with the commit. */
+function originalsFor(
+  log: Log,
+  planned: LogPlan,
+  strays: Stray[],
+  resetsPages: boolean,
+): Original[] {
+  const { plan, repair, replaced } = planned;
+  const onlyConfirms = plan.problems.every(({ kind }) => kind === "unconfirmed-gap") &&
+    repair.confirmed.length > 0 && repair.cuts.length + repair.copied.length === 0;
+  const names = onlyConfirms && strays.length === 0
+    ? []
+    : replaced.map(({ name }) => `${WAL}/${name}`);
+  const setAside = strays.filter(({ fate }) => fate !== "rename")
+    .map(({ name, path }) => ({ name: `${WAL}/${name}`, path }));
+  return [...setAside, ...originalsOf(log, [...names, ...resetsPages ? PAGE_FILES : []])];
+}
+
+function planOnce(
+  subject: Subject,
+  options: StorePlanOptions & Pick<LogPlanOptions, "rewritten" | "earlierVersions">,
+  header: PageHeader | undefined,
+  strays: Stray[],
+): StorePlan {
   const log = subject.log!;
-  // Read before the log's end, so that a checkpoint beside us cannot put it past that end.
-  const header = withSurvey(pageTargetOf(log), (survey) => survey.header);
-  if (!locked) log.refresh();
-  const foreign = hideForeignSegments(log, locked);
   const standing = standingOf(log);
-  const chores = planChores(subject, foreign);
+  const chores = joinPlans(planChores(subject, options.copy), planStrays(strays));
   const canRebuild = options.truncate === true && log.control.releasedSerial === 0 &&
-    listGaps(log).length === 0;
+    log.control.branches.every(({ keptRecords }) => keptRecords) && listGaps(log).length === 0;
   const reached = header?.position;
   const planned = planLog(log, { ...options, reached, applied: canRebuild ? undefined : reached });
-  const resetsPages = header !== undefined && planPrefix(log, header, planned, canRebuild);
+  const resetsPages = header !== undefined &&
+    (planPrefix(log, header, planned, canRebuild) || planRefill(log, header, planned));
   const appliedSerial = resetsPages ? 0 : reached?.serial ?? Infinity;
   const keepsRecords = !planned.repair.cuts.some(({ cause, mayHoldRecords, from }) =>
     cause !== "old-gap" && mayHoldRecords && from.serial < appliedSerial
@@ -168,22 +209,30 @@ export function planStore(subject: Subject, options: StorePlanOptions, locked = 
   );
   const plan = joinPlans(chores, planned.plan);
   plan.actions.push(...indexActions(log, badIndexes));
-
-  const onlyConfirms = plan.problems.every(({ kind }) => kind === "unconfirmed-gap") &&
-    planned.repair.cuts.length === 0;
-  const segments = [...foreign, ...onlyConfirms ? [] : planned.replaced.map(({ name }) => name)];
-  const originals = [...segments.map((name) => `${WAL}/${name}`), ...resetsPages ? PAGE_FILES : []];
+  const originals = originalsFor(log, planned, strays, resetsPages);
   checkSealable(log, originals);
-  const rewritesControl = plan.actions.some(({ kind }) => kind === "rebuild-control");
-  return {
-    ...planned,
-    plan,
-    badIndexes,
-    foreign,
-    originals,
-    rewritesControl,
-    resetsPages,
-    keepsRecords,
-    standing,
-  };
+  const overwritten = plan.actions.flatMap(({ kind, file }) => {
+    if (kind === "rebuild-control" && subject.recovered) return CONTROL_FILES;
+    return kind === "rebuild-control" || kind === "rebuild-head" ? nameOf(file!) : [];
+  });
+  const strayNames = strays.map(({ name }) => name);
+  const decided = { badIndexes, strayNames, originals, overwritten, resetsPages, keepsRecords };
+  return { ...planned, ...decided, plan, standing };
+}
+
+/** It throws `Overtaken` if files are replaced under it. */
+export function planStore(subject: Subject, options: StorePlanOptions, locked = false): StorePlan {
+  const log = subject.log!;
+  // Read before the log's end, so that a checkpoint beside us cannot put it past that end.
+  const header = withSurvey(pageTargetOf(log), (survey) => survey.header);
+  if (!locked) log.refresh();
+  const strays = sortOutStrays(log, locked);
+  const renamed = strays.flatMap(({ fate, header }) => fate === "rename" ? header.sequence : []);
+  const all = { ...options, earlierVersions: earlierVersions(log, strays) };
+  return withFlippedBitsCorrected(
+    log,
+    locked,
+    (corrected) =>
+      planOnce(subject, { ...all, rewritten: [...renamed, ...corrected] }, header, strays),
+  );
 }

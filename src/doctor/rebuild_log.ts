@@ -1,7 +1,19 @@
 // Writes the segments of a planned repair: the frames that it keeps, as they are stored, and a gap
 // wherever their numbers do not join.
 import { WalError } from "../errors.ts";
-import { follows, GAP, holdsData, JOINED, pointAfter, SEAL } from "../log/frame.ts";
+import {
+  BATCH,
+  follows,
+  type Frame,
+  GAP,
+  holdsData,
+  JOINED,
+  MORE,
+  pointAfter,
+  REST,
+  SEAL,
+  SPLIT,
+} from "../log/frame.ts";
 import type { Log } from "../log/log.ts";
 import type { SegmentBuilder } from "../log/segment_builder.ts";
 import type { SegmentHeader } from "../log/segment_header.ts";
@@ -35,6 +47,7 @@ class SpanWriter {
   done = false;
   private builder: SegmentBuilder | undefined;
   private nextCut = 0;
+  private nextLoosened = 0;
 
   constructor(private readonly job: RebuildJob, private readonly span: Span) {}
 
@@ -50,7 +63,8 @@ class SpanWriter {
     }
     if (frame.kind === SEAL || this.isDropped(survivor)) return;
     const current = this.builder?.header.sequence ?? this.span.firstSequence;
-    if (sequence > current && !(frame.flags & JOINED)) {
+    const flags = this.flagsFor(frame);
+    if (sequence > current && !(flags & JOINED)) {
       this.endSegment(start, true);
       this.builder = this.job.startSegment({ ...this.builder!.point, sequence }, header);
     }
@@ -59,7 +73,8 @@ class SpanWriter {
     const { codec, sealer } = this.job.log;
     if (frame.kind === GAP && sealer.usable && codec.isUnconfirmedGap(frame)) {
       builder.addGap(pointAfter(frame).lsn, frame.serial, codec);
-    } else builder.copy(frame);
+    } else if (flags === frame.flags) builder.copy(frame);
+    else builder.add(codec.seal({ ...frame, flags }, frame.plainLength, codec.open(frame)!));
     this.job.onBytes?.(frame.length);
   }
 
@@ -80,6 +95,16 @@ class SpanWriter {
 
   close(): void {
     this.builder?.close();
+  }
+
+  /** In what is kept of a damaged batch, only the pieces of one long entry still make a group. */
+  private flagsFor(frame: Frame): number {
+    const { loosened } = this.job.plan;
+    const { flags, serial } = frame;
+    while (loosened[this.nextLoosened]?.to.serial <= serial) this.nextLoosened++;
+    if (!holdsData(frame) || !(loosened[this.nextLoosened]?.from.serial <= serial)) return flags;
+    return flags & ~(MORE | JOINED | BATCH) | (flags & SPLIT ? MORE : 0) |
+      (flags & REST ? JOINED : 0);
   }
 
   private isDropped({ frame }: Survivor): boolean {

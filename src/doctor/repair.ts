@@ -13,6 +13,8 @@ export interface RepairOptions extends Omit<SubjectOptions, "donor"> {
   dryRun?: boolean;
   /** Keep only what comes before the first loss, where the default keeps all that is intact. */
   truncate?: boolean;
+  /** Keep the intact entries of a damaged batch or import, where the default drops it whole. */
+  keepPartial?: boolean;
   /** A backup or a plain copy of the same store, by its path or already open. */
   from?: string | Subject;
   /** Refuse, changing nothing, to lose more records than this. */
@@ -74,7 +76,7 @@ function repairOpen(
   options: RepairOptions,
 ): Promise<Outcome> {
   const { kind, log, path } = subject;
-  const { dryRun, truncate, onProgress, secret } = options;
+  const { dryRun, truncate, keepPartial, onProgress, secret } = options;
   if (kind === "store" && secret && !log!.control.key && !dryRun) {
     const message =
       `a key was given, but ${path} is not encrypted, so nothing was changed; leave the key out`;
@@ -86,10 +88,16 @@ function repairOpen(
       "--from and --truncate apply to a store or a segment, not to a page file",
     );
   }
+  if (keepPartial && log && !log.sealer.usable) {
+    const message =
+      `${path} is encrypted, and --keep-partial has to seal frames again; give the key`;
+    throw new WalError("key", message, { file: path });
+  }
   const copy = from && new CopySource(log!, from);
   const job = {
     dryRun,
     truncate,
+    keepPartial,
     onProgress,
     copy,
     approve: (plan: RepairPlan) => approve(subject, plan, options),

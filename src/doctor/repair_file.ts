@@ -16,6 +16,8 @@ import {
 import { PAGE_FILE } from "../pages/create.ts";
 import { repairPageFile } from "../tables/repair.ts";
 import { checkPages } from "./check_pages.ts";
+import { checkRepairedFile } from "./check_result.ts";
+import { withFlippedBitsCorrected } from "./flipped_frames.ts";
 import { patchedDisk } from "./patched_disk.ts";
 import type { RepairPlan } from "./plan.ts";
 import { planLog } from "./plan_log.ts";
@@ -111,7 +113,9 @@ async function writeBeside(
   const scratch = `${path}.repairing`;
   disk.makeDirectory(scratch);
   try {
-    disk.rename(await write(scratch), file);
+    const copy = await write(scratch);
+    await checkRepairedFile(disk, copy, path);
+    disk.rename(copy, file);
   } finally {
     for (const name of listIfPresent(disk, scratch)) disk.remove(`${scratch}/${name}`);
     disk.remove(scratch);
@@ -123,15 +127,18 @@ async function writeBeside(
 export function repairSegment(subject: Subject, options: StoreRepairOptions): Promise<Outcome> {
   const { disk, path } = subject;
   const log = subject.log!;
-  reachPastTear(log);
-  const { plan, repair, end } = planLog(log, options);
+  const { plan, repair, end } = withFlippedBitsCorrected(log, false, (rewritten) => {
+    reachPastTear(log);
+    return planLog(log, { ...options, rewritten });
+  });
   const { start } = log.control;
   const { torn } = log.tail;
   if (torn) {
     const message = `leave out the torn tail, from offset ${torn.offset}`;
     plan.actions.push({ kind: "cut-torn-tail", file: path, message });
     if (!torn.zeros) {
-      plan.notes.push(`the tail may have held LSNs from ${end.lsn} on; only the store can say`);
+      const description = `the tail may have held LSNs from ${end.lsn} on; only the store can say`;
+      plan.doubts.push({ records: undefined, firstLsn: end.lsn, description });
     }
   }
   const spans = [{ firstSequence: start.sequence, lastSequence: start.sequence, start }];

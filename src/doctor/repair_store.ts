@@ -1,10 +1,11 @@
 // Carries out the repair of a store, in two commits of a `Rewrite`: the log, then the page file.
 // Each leaves a store from which a new repair plans the rest, so an interrupted one is run again.
-import { amended, shellPath, WalError } from "../errors.ts";
+import { amended, isDiskFull, shellPath, WalError } from "../errors.ts";
 import { randomU32 } from "../io/files.ts";
-import { branchOff, cipherOf, writeControl } from "../log/control.ts";
+import { branchOff } from "../lineage/stores.ts";
+import { cipherOf, writeControl } from "../log/control.ts";
 import { rebuildIndex } from "../log/indexer.ts";
-import { QUARANTINE, WAL } from "../log/layout.ts";
+import { HEAD, QUARANTINE, WAL } from "../log/layout.ts";
 import { Log } from "../log/log.ts";
 import { type Rewrite, rewriteStore } from "../log/rewrite.ts";
 import { indexNameOf } from "../log/segment_header.ts";
@@ -13,7 +14,9 @@ import { createPageFile, PAGE_FILES } from "../pages/create.ts";
 import { Engine } from "../store/engine.ts";
 import { Tables } from "../tables/tables.ts";
 import { segmentBytes } from "./check_log.ts";
-import { checkSealable, keepOriginals } from "./keep_originals.ts";
+import { checkRepairedStore } from "./check_result.ts";
+import { checkSealable, keepOriginals, originalsOf } from "./keep_originals.ts";
+import { keepControls } from "./kept_controls.ts";
 import {
   emptyPlan,
   hasCertainLoss,
@@ -48,9 +51,14 @@ function requireApproved(actual: RepairPlan, approved: RepairPlan, file: string)
   throw new WalError("damaged", message, { file, code: "plan-changed" });
 }
 
+/** A plan that is made again under the lock no longer sees the doubts that the first one settled. */
+function withWhatWasCut(actual: RepairPlan, approved: RepairPlan): RepairPlan {
+  return actual.doubts.length > 0 ? actual : { ...actual, doubts: approved.doubts };
+}
+
 function stageLog(rewrite: Rewrite, planned: StorePlan, options: StorePlanOptions): void {
   const { log } = rewrite;
-  const { repair, end, replaced, foreign } = planned;
+  const { repair, end, replaced, strayNames } = planned;
   const branches = repair.cuts.some(({ cause }) => cause !== "old-gap") ||
     hasCertainLoss(planned.plan);
   if (branches) {
@@ -72,7 +80,7 @@ function stageLog(rewrite: Rewrite, planned: StorePlan, options: StorePlanOption
     log,
     plan: repair,
     end,
-    copy: options.copy,
+    copy: planned.supply,
     startSegment(start, old) {
       // A segment keeps the history in which it was written, unless this repair starts a new one.
       const { generations } = rewrite.control;
@@ -81,7 +89,7 @@ function stageLog(rewrite: Rewrite, planned: StorePlan, options: StorePlanOption
     },
     onBytes: (bytes) => options.onProgress?.(done += bytes, Math.max(total, done)),
   });
-  for (const name of [...foreign, ...replaced.map(({ name }) => name)]) {
+  for (const name of [...strayNames, ...replaced.map(({ name }) => name)]) {
     rewrite.remove(`${WAL}/${name}`);
   }
   if (!planned.resetsPages) return;
@@ -93,11 +101,12 @@ function stageLog(rewrite: Rewrite, planned: StorePlan, options: StorePlanOption
 function applyToLog(rewrite: Rewrite, planned: StorePlan, options: StorePlanOptions): string[] {
   const { log, log: { disk } } = rewrite;
   const written: string[] = [];
-  if (planned.rewritesControl) writeControl(disk, log.path, log.control);
-  if (planned.repair.spans.length + planned.foreign.length > 0) {
+  if (planned.overwritten.some((name) => name !== HEAD)) writeControl(disk, log.path, log.control);
+  if (planned.repair.spans.length + planned.strayNames.length > 0) {
     stageLog(rewrite, planned, options);
     written.push(keepOriginals(rewrite, planned.originals, planned.plan));
-    (log.layout as AmendedLayout).hidden.clear();
+    (log.layout as AmendedLayout).forgetAmendments();
+    log.layout.corrected = undefined;
     rewrite.commit();
   }
   for (const { name } of planned.badIndexes) {
@@ -129,7 +138,7 @@ class StoreRepair {
       subject,
       () => planPages(subject, options.copy, spans.length > 0 && cuts.length === 0),
     );
-    if (foreseen.write) checkSealable(reader, PAGE_FILES);
+    if (foreseen.write) checkSealable(reader, originalsOf(reader, PAGE_FILES));
     const whole = joinPlans(logPlan.plan, foreseen.plan);
     if (logPlan.originals.length > 0 || foreseen.write) {
       whole.notes.push(`the files that are replaced go to ${reader.layout.pathOf(QUARANTINE)}`);
@@ -144,6 +153,9 @@ class StoreRepair {
     if (pages.needsKey) throw amended(pages.needsKey, "the rest of the store has been repaired");
     const pagesDone = pages.write ? await this.repairPages(pages.plan) : pages.plan;
     if (pages.write || pages.wantsCheckpoint || logPlan.resetsPages) await this.catchPagesUp();
+    if (whole.actions.length + whole.problems.length > 0) {
+      await checkRepairedStore(this.writable, options.onProgress);
+    }
     const { problems, warnings } = whole;
     return { ...joinPlans(logDone, pagesDone), problems, warnings, written };
   }
@@ -154,13 +166,21 @@ class StoreRepair {
 
   private repairLog(approved: StorePlan): Promise<RepairPlan> {
     const { writable, writable: { log }, options } = this;
+    try {
+      keepControls(log, approved.overwritten);
+    } catch (error) {
+      // While one control file is sound, the other holds nothing that a full disk need wait for.
+      if (writable.recovered || !isDiskFull(error)) throw error;
+    }
     return rewriteStore(log, (rewrite) => {
       const isCurrent = standingOf(log) === approved.standing;
       const planned = isCurrent ? approved : planStore(writable, options, true);
       requireApproved(planned.plan, approved.plan, log.path);
       this.written.push(...applyToLog(rewrite, planned, options));
       // A second plan lacks what the recovery under the lock has already done.
-      return planned.repair.spans.length > 0 ? planned.plan : approved.plan;
+      return planned.repair.spans.length > 0
+        ? withWhatWasCut(planned.plan, approved.plan)
+        : approved.plan;
     }, { allowDamage: true });
   }
 
@@ -199,7 +219,7 @@ class StoreRepair {
       if (!write) return plan;
       write(rewrite.stage);
       if (isLossy(plan)) rewrite.control.rowsLostAt = rewrite.control.generations.rewrite;
-      this.written.push(keepOriginals(rewrite, PAGE_FILES, plan));
+      this.written.push(keepOriginals(rewrite, originalsOf(log, PAGE_FILES), plan));
       rewrite.commit();
       return plan;
     });

@@ -5,6 +5,7 @@
 // | a hole with no LSN and no serial (a seal, a mark)    | nothing                                |
 // | any other hole                                       | its frames, and a gap stands for them  |
 // | a group with a part in a hole                        | the whole group                        |
+// | the same, with `keepPartial`, if it is only entries  | the long entries with a part in it     |
 // | a transaction of several groups with a part lost     | its groups that the pages do not hold  |
 // | with `truncate`, the first thing lost                | everything after it too                |
 //
@@ -19,8 +20,10 @@ import {
   OPEN,
   pointAfter,
   RECORDS,
+  REST,
   RESUMED,
   serialAfter,
+  SPLIT,
   TRANSACTION,
 } from "../log/frame.ts";
 import type { Log } from "../log/log.ts";
@@ -58,7 +61,13 @@ export interface LogRepair {
   /** In order. */
   cuts: Cut[];
   /** What the copy supplies. */
-  copied: Stretch[];
+  copied: (Stretch & { source: string })[];
+  /** The serial of the first frame of records that goes back into a recorded gap, if one does. */
+  refilledSerial: number | undefined;
+  /** Whether the repaired log has a gap from an earlier repair or a truncation. */
+  keepsGaps: boolean;
+  /** What is kept of batches that have lost a part. Each entry in them stands by itself. */
+  loosened: Stretch[];
   /** Gaps made without the key, which the key now confirms. */
   confirmed: Gap[];
   /** Records in sound frames that are dropped because other frames have their LSNs. */
@@ -77,10 +86,16 @@ interface Group extends Stretch {
   flags: number;
   hasRecords: boolean;
   broken: boolean;
+  /** From its first whole entry to its last, leaving out pieces of entries that are not whole. */
+  whole?: Stretch;
+  wholeFrom?: Place;
 }
 
 export interface SiftOptions {
   truncate?: boolean;
+  keepPartial?: boolean;
+  /** Segments that are written anew even if nothing in them is found damaged. */
+  rewritten?: ReadonlySet<number>;
   /** The page file holds every record below this serial. */
   appliedSerial: number;
 }
@@ -100,14 +115,27 @@ export class Sifter implements SpliceSink {
 
   constructor(private readonly log: Log, private readonly options: SiftOptions) {
     const end = this.place = log.control.start;
-    const lists = { spans: [], cuts: [], copied: [], confirmed: [] };
-    this.plan = { ...lists, misplaced: 0, stop: undefined, end, endIsLost: false };
+    const lists = { spans: [], cuts: [], copied: [], confirmed: [], loosened: [] };
+    this.plan = {
+      ...lists,
+      refilledSerial: undefined,
+      keepsGaps: false,
+      misplaced: 0,
+      stop: undefined,
+      end,
+      endIsLost: false,
+    };
   }
 
   hole(hole: Hole): void {
     this.latestHole = hole;
     this.rewrite(hole.firstSequence, hole.lastSequence);
     this.plan.endIsLost = hole.next === undefined;
+  }
+
+  gapFilled(end: Place): void {
+    this.reach(end);
+    this.latestHole = undefined;
   }
 
   misplaced(frame: Frame): void {
@@ -118,13 +146,14 @@ export class Sifter implements SpliceSink {
     if (sequence !== this.sequence) {
       if (!this.starts.has(sequence)) this.starts.set(sequence, this.place);
       this.sequence = sequence;
-      if (!copied && !segment.headerIntact) this.rewrite(sequence);
+      const isAskedFor = this.options.rewritten?.has(sequence);
+      if (isAskedFor || (!copied && !segment.headerIntact)) this.rewrite(sequence);
     }
     const serial = frame.kind === GAP ? this.serialBeforeGap(frame) : frame.serial;
     this.reach({ lsn: frame.firstLsn, serial });
     const after = pointAfter(frame);
     if (!this.plan.stop) {
-      if (copied) extend(this.plan.copied, { from: this.place, to: after });
+      if (copied) this.noteCopied(frame, copied);
       if (holdsData(frame)) this.addToGroup(frame, sequence);
       else this.passBare(frame, sequence);
     }
@@ -135,6 +164,8 @@ export class Sifter implements SpliceSink {
     const { plan } = this;
     this.reach(end);
     this.endGroup(true);
+    // The newest segment may hold no frame.
+    if (this.options.rewritten?.has(end.sequence)) this.rewrite(end.sequence);
     plan.end = isBefore(this.place, end) ? end : this.place;
     if (plan.stop && isBefore(plan.stop, plan.end)) {
       plan.cuts.push({ from: plan.stop, to: plan.end, cause: "truncation", mayHoldRecords: true });
@@ -143,6 +174,15 @@ export class Sifter implements SpliceSink {
     plan.cuts.sort((a, b) => a.from.serial - b.from.serial || a.from.lsn - b.from.lsn);
     plan.spans = joined(plan.spans);
     return plan;
+  }
+
+  private noteCopied(frame: Frame, source: string): void {
+    const { plan, place } = this;
+    const last = plan.copied.at(-1);
+    if (last?.source === source && !isBefore(last.to, place)) last.to = pointAfter(frame);
+    else plan.copied.push({ from: place, to: pointAfter(frame), source });
+    const fillsGap = this.latestHole?.labels?.[0]?.kind === GAP;
+    if (fillsGap && frame.kind === RECORDS) plan.refilledSerial ??= frame.serial;
   }
 
   /** A gap carries the serial that comes after it, so a hole just before it must say the rest. */
@@ -184,6 +224,7 @@ export class Sifter implements SpliceSink {
 
   private passBare(frame: Frame, sequence: number): void {
     this.endGroup(true);
+    this.plan.keepsGaps ||= frame.kind === GAP;
     const { codec, sealer } = this.log;
     if (!codec.isUnconfirmedGap(frame) || !sealer.usable) return;
     this.plan.confirmed.push(gapOf(this.log, frame));
@@ -199,6 +240,8 @@ export class Sifter implements SpliceSink {
     group.to = pointAfter(frame);
     group.flags = flags;
     group.hasRecords ||= frame.kind === RECORDS;
+    if (!(flags & REST)) group.wholeFrom ??= from;
+    if (group.wholeFrom && !(flags & SPLIT)) group.whole = { from: group.wholeFrom, to: group.to };
     if (!(flags & MORE)) this.endGroup(false);
   }
 
@@ -207,7 +250,7 @@ export class Sifter implements SpliceSink {
     if (!group) return;
     this.group = undefined;
     const broken = group.broken || cutShort;
-    if (!(group.flags & TRANSACTION)) return void (broken && this.drop(group, "batch"));
+    if (!(group.flags & TRANSACTION)) return void (broken && this.dropBatch(group));
     if (!(group.flags & RESUMED)) [this.transaction, this.spoilt] = [undefined, false];
     if (broken) this.drop(group, "transaction");
     else (this.transaction ??= []).push(group);
@@ -215,6 +258,15 @@ export class Sifter implements SpliceSink {
       this.spoilTransaction();
     }
     if (!cutShort && !(group.flags & OPEN)) [this.transaction, this.spoilt] = [undefined, false];
+  }
+
+  private dropBatch(group: Group): void {
+    const { whole } = group;
+    if (!this.options.keepPartial || group.hasRecords || !whole) return this.drop(group, "batch");
+    if (isBefore(group.from, whole.from)) this.drop({ ...group, to: whole.from }, "damage");
+    if (isBefore(whole.to, group.to)) this.drop({ ...group, from: whole.to }, "damage");
+    this.plan.loosened.push(whole);
+    this.rewrite(group.sequence);
   }
 
   private spoilTransaction(): void {
@@ -228,12 +280,6 @@ export class Sifter implements SpliceSink {
     this.plan.cuts.push({ from, to, cause, mayHoldRecords: hasRecords });
     this.rewrite(sequence);
   }
-}
-
-function extend(stretches: Stretch[], next: Stretch): void {
-  const last = stretches.at(-1);
-  if (last && !isBefore(last.to, next.from)) last.to = next.to;
-  else stretches.push(next);
 }
 
 function joined(spans: Span[]): Span[] {

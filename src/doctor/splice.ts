@@ -8,6 +8,8 @@ import {
   FRAME_HEADER_BYTES,
   type FrameHeader,
   type FrameLabel,
+  GAP,
+  holdsData,
   pointAfter,
   SEAL,
 } from "../log/frame.ts";
@@ -30,6 +32,9 @@ export interface Anchor extends Place {
   link: number;
 }
 
+/** A frame's header, and the salt of its segment. */
+export type Label = FrameHeader & { salt: number };
+
 /** What lies between two good frames that do not join. It may stand for no LSN at all. */
 export interface Hole {
   from: Place;
@@ -40,7 +45,9 @@ export interface Hole {
   firstSequence: number;
   lastSequence: number;
   /** What the lost frames were, if all their headers are still sound. */
-  labels: FrameHeader[] | undefined;
+  labels: Label[] | undefined;
+  /** The log's last frame of entries or records before it, if the walk has met one. */
+  previous: Label | undefined;
 }
 
 /** A frame that survives, valid until the next. */
@@ -48,19 +55,26 @@ export interface Survivor {
   frame: Frame;
   sequence: number;
   segment: Segment;
-  copied: boolean;
+  /** The path of the copy that it comes from, if it is not the log's own. */
+  copied?: string;
 }
 
 export interface SpliceSink {
   /** Told before the frames that a copy has for the hole. */
   hole?(hole: Hole): void;
   survivor(survivor: Survivor): void;
+  /** Told after the frames that a copy has for a recorded gap, of where that gap ended. */
+  gapFilled?(end: Place): void;
   /** A sound frame whose numbers an earlier frame has already used. */
   misplaced?(frame: Frame): void;
 }
 
+export type SuppliedStep = Step & { source: string };
+
 export interface FrameSupply {
-  framesFor(hole: Hole): Iterable<Step>;
+  framesFor(hole: Hole): Generator<SuppliedStep>;
+  /** For a hole that is a recorded gap: only whole groups and whole transactions. */
+  framesForGap?(hole: Hole): Generator<SuppliedStep>;
 }
 
 const MOST_LABELS = 1024;
@@ -74,16 +88,16 @@ export function placeBefore(frame: FrameLabel): Place {
 }
 
 /** Most damage is in a body, which leaves the header to say what was lost. */
-function labelsIn({ damage, segment }: BadStep): FrameHeader[] | undefined {
+function labelsIn({ damage, segment }: BadStep): Label[] | undefined {
   if (damage.code !== "bad-frame" || segment?.salt === undefined) return undefined;
   const bytes = Buffer.alloc(FRAME_HEADER_BYTES);
-  const labels: FrameHeader[] = [];
+  const labels: Label[] = [];
   let offset = damage.offset!;
   while (offset < damage.endOffset! && labels.length < MOST_LABELS) {
     segment.file.read(bytes.fill(0), offset);
     const header = decodeFrameHeader(bytes, viewOf(bytes), 0, segment.salt, offset);
     if (!header) return undefined;
-    labels.push(header);
+    labels.push({ ...header, salt: segment.salt });
     offset += header.length;
   }
   return offset === damage.endOffset ? labels : undefined;
@@ -97,7 +111,9 @@ export class Splicer {
   private lastSequence: number;
   private mendedSequence = -1;
   private damaged = false;
-  private labels: FrameHeader[] | undefined;
+  private labels: Label[] | undefined;
+  private previous: Frame | undefined;
+  private previousSalt = 0;
 
   constructor(
     start: Place & { sequence: number },
@@ -115,7 +131,8 @@ export class Splicer {
       this.sink.misplaced?.(frame);
       return this.noteDamage(undefined, sequence);
     }
-    if (this.damaged || !follows(frame, this.place)) {
+    const followsHole = this.damaged || !follows(frame, this.place);
+    if (followsHole) {
       const { offset, link, firstLsn: lsn } = frame;
       const header = offset === SEGMENT_HEADER_BYTES ? segment.header : undefined;
       const serial = Math.max(header?.firstSerial ?? frame.serial, this.place.serial);
@@ -123,7 +140,9 @@ export class Splicer {
       const to = { lsn, serial, sequence, salt: segment.salt!, offset, link };
       this.closeHole(to, frame, isWhole ? sequence - 1 : sequence);
     }
-    this.sink.survivor({ frame, sequence, segment, copied: false });
+    // Where a gap begins is not known just after a hole, so a later repair has to fill that one.
+    if (followsHole || !this.fillGap(step)) this.sink.survivor({ frame, sequence, segment });
+    if (holdsData(frame)) [this.previous, this.previousSalt] = [frame, segment.salt!];
     this.place = pointAfter(frame);
     this.lastSequence = sequence;
     this.sequence = frame.kind === SEAL ? sequence + 1 : sequence;
@@ -138,7 +157,33 @@ export class Splicer {
     this.closeHole({ ...end, lsn, serial }, undefined, Math.max(end.sequence, this.sequence));
   }
 
-  private noteDamage(labels: FrameHeader[] | undefined, sequence = Infinity): void {
+  private get previousLabel(): Label | undefined {
+    return this.previous && { ...this.previous, salt: this.previousSalt };
+  }
+
+  /** Puts what the copy has in place of a gap that an earlier repair recorded. False if nothing. */
+  private fillGap({ frame, segment, name: { sequence } }: Step): boolean {
+    if (frame.kind !== GAP || frame.count === 0 || !this.copy?.framesForGap) return false;
+    const hole: Hole = {
+      from: { lsn: frame.firstLsn, serial: this.place.serial },
+      to: { ...pointAfter(frame), sequence, salt: 0 },
+      next: frame,
+      firstSequence: sequence,
+      lastSequence: sequence,
+      labels: [{ ...frame, salt: segment.salt! }],
+      previous: this.previousLabel,
+    };
+    let isFilled = false;
+    for (const { frame, source } of this.copy.framesForGap(hole)) {
+      if (!isFilled) this.sink.hole?.(hole);
+      isFilled = true;
+      this.sink.survivor({ frame, sequence, segment, copied: source });
+    }
+    if (isFilled) this.sink.gapFilled?.(hole.to);
+    return isFilled;
+  }
+
+  private noteDamage(labels: Label[] | undefined, sequence = Infinity): void {
     // Damage may lie after the seal of the segment that has just ended.
     if (sequence === this.lastSequence) this.sequence = sequence;
     this.labels = this.damaged ? undefined : labels;
@@ -150,15 +195,22 @@ export class Splicer {
     const sequences = this.sequence <= lastSequence
       ? { firstSequence: this.sequence, lastSequence }
       : { firstSequence: this.lastSequence, lastSequence: to.sequence };
-    const hole = { from: this.place, to, next, ...sequences, labels: this.labels };
+    const hole = {
+      from: this.place,
+      to,
+      next,
+      ...sequences,
+      labels: this.labels,
+      previous: this.previousLabel,
+    };
     this.mendedSequence = hole.lastSequence;
     this.damaged = false;
     this.labels = undefined;
     this.sink.hole?.(hole);
     if (!this.copy || !isBefore(hole.from, to)) return;
-    for (const { frame, segment, name } of this.copy.framesFor(hole)) {
+    for (const { frame, segment, name, source } of this.copy.framesFor(hole)) {
       const sequence = Math.min(Math.max(name.sequence, hole.firstSequence), hole.lastSequence);
-      this.sink.survivor({ frame, sequence, segment, copied: true });
+      this.sink.survivor({ frame, sequence, segment, copied: source });
     }
   }
 }

@@ -9,14 +9,14 @@ import { Damage } from "../log/damage.ts";
 import { Layout, LOCKS } from "../log/layout.ts";
 import { Log } from "../log/log.ts";
 import { LoneLayout } from "../log/lone_layout.ts";
-import type { SegmentName } from "../log/segment_header.ts";
+import { parseSegmentName, type SegmentName } from "../log/segment_header.ts";
 import { PAGE_FILE } from "../pages/create.ts";
 import { hasPageMagic } from "../pages/header.ts";
 import { PAGE_BYTES, storedPageFault } from "../pages/page.ts";
 import { storePath, unlockLog } from "../store/open.ts";
 import { pageTargetOf } from "../tables/location.ts";
 import { lonePagePaths, type PageTarget } from "../tables/survey.ts";
-import { recoverControl, type RecoveredControl } from "./lost_control.ts";
+import { recoverControl, type RecoveredControl, replaceIfUnfit } from "./lost_control.ts";
 
 export interface SubjectOptions {
   /** Without it, an encrypted store is checked only as far as checksums go. */
@@ -33,25 +33,43 @@ export interface Subject {
   path: string;
   /** For a page file, the log of the store in which it lies, if it lies in one. */
   log?: Log;
-  /** Set if both control files are lost. */
+  /** Set if both control files are lost, or do not go with the other files. */
   recovered?: RecoveredControl;
 }
 
-/** A store with a stand-in for control files that are lost, and without some segment files. */
+/** A store with a stand-in for control files that are lost, and with stray segments sorted out. */
 export class AmendedLayout extends Layout {
+  /** Files in `wal/` that do not count under the names that they have. */
   readonly hidden = new Set<string>();
+  /** The path of the file that stands for each of these names in `wal/`. */
+  readonly renamed = new Map<string, string>();
 
   constructor(disk: Disk, path: string, public control?: Control) {
     super(disk, path);
   }
 
+  /** Shows the segment files as they are. */
+  forgetAmendments(): void {
+    this.hidden.clear();
+    this.renamed.clear();
+  }
+
   override readControl(): Control {
     if (!this.control) return super.readControl();
-    return readControl(this.disk, this.path).control ?? this.control;
+    const { control: stored } = readControl(this.disk, this.path);
+    const isWritten = stored?.storeId === this.control.storeId &&
+      stored.revision >= this.control.revision;
+    return isWritten ? stored : this.control;
   }
 
   override segments(control: Control): SegmentName[] {
-    return super.segments(control).filter(({ name }) => !this.hidden.has(name));
+    const renamed = Array.from(this.renamed.keys(), (name) => parseSegmentName(name)!);
+    return super.segments(control).filter(({ name }) => !this.hidden.has(name)).concat(renamed)
+      .sort((a, b) => a.sequence - b.sequence);
+  }
+
+  override pathOf(name: string): string {
+    return this.renamed.get(nameOf(name)) ?? super.pathOf(name);
   }
 }
 
@@ -78,12 +96,12 @@ async function openStore(disk: Disk, path: string, options: SubjectOptions): Pro
   const layout = new AmendedLayout(disk, path);
   let recovered;
   try {
-    layout.readControl();
+    recovered = replaceIfUnfit(disk, path, layout.readControl(), options.donor);
   } catch (error) {
     recovered = error instanceof Damage ? recoverControl(disk, path, options.donor) : undefined;
     if (!recovered) throw error;
-    layout.control = recovered.control;
   }
+  layout.control = recovered?.control;
   return { kind: "store", disk, path, log: await openToRead(layout, options), recovered };
 }
 

@@ -1,8 +1,8 @@
 // Reading entries: by LSN, time and topic, in either direction, as runs.
 import { lsnRange, WalError } from "../errors.ts";
+import { firstReusedLsn } from "../lineage/stores_history.ts";
 import { MAX_DATA_BYTES, MIB } from "../limits.ts";
 import { keepRun, type Run, sliceRun } from "./body.ts";
-import { forkSince } from "./control.ts";
 import { Damage } from "./damage.ts";
 import { ENTRIES, type Frame, GAP, REST, SPLIT } from "./frame.ts";
 import type { Log } from "./log.ts";
@@ -124,7 +124,7 @@ export class RunReader {
   private checkPlace(): void {
     const { control, firstLsn, path } = this.log;
     if (control.generations.history !== this.history) {
-      const fork = forkSince(control, this.history);
+      const fork = firstReusedLsn(control, this.history);
       if (this.started && fork < this.nextLsn) {
         const message =
           `${path} was truncated below LSN ${this.nextLsn}, which had been reached; ` +

@@ -20,6 +20,7 @@ import { recover } from "./recover.ts";
 import { newSegmentHeader, SegmentBuilder } from "./segment_builder.ts";
 import { type Generations, indexNameOf, type SegmentName, segmentName } from "./segment_header.ts";
 import { clearStage, stagedNames, syncStage } from "./stage.ts";
+import { type RewrittenEnd, type StagedSegment, versionsAfter } from "./versions.ts";
 import { WriteLock } from "./write_lock.ts";
 
 export class Rewrite {
@@ -35,6 +36,7 @@ export class Rewrite {
   committed = false;
   private readonly removed = new Set<string>();
   private builder: SegmentBuilder | undefined;
+  private readonly built = new Map<number, StagedSegment>();
 
   constructor(readonly log: Log, readonly heads: HeadWriter) {
     const { generations } = log.control;
@@ -69,7 +71,7 @@ export class Rewrite {
     const header = newSegmentHeader(disk, { ...this.control, generations }, start);
     header.createdUs = createdUs ?? header.createdUs;
     const path = this.pathOf(`${WAL}/${segmentName(start.sequence, start.lsn).name}`);
-    this.builder?.close();
+    this.closeBuilder();
     this.lastSequence = Math.max(this.lastSequence, start.sequence);
     return this.builder = new SegmentBuilder(disk, path, header);
   }
@@ -94,6 +96,24 @@ export class Rewrite {
     this.removed.add(name);
   }
 
+  private closeBuilder(): void {
+    if (!this.builder) return;
+    const { header, point, sealed } = this.builder;
+    this.built.set(header.sequence, { header, point, sealed });
+    this.builder.close();
+    this.builder = undefined;
+  }
+
+  /** Where the log will end. Undefined if that is in a damaged part that this rewrite leaves. */
+  private newEnd(): RewrittenEnd | undefined {
+    const { log: { head, damage }, lastSequence: sequence } = this;
+    const staged = this.built.get(sequence);
+    if (!staged && (damage || head.sequence !== sequence)) return undefined;
+    const { firstLsn, salt } = staged?.header ?? head;
+    const [point, sealed] = staged ? [staged.point, staged.sealed] : [head.acked, head.sealed];
+    return { filesTag: filesTag(this.control), sequence, firstLsn, salt, sealed, point };
+  }
+
   commit(): void {
     const { log, heads, sealer, lastSequence } = this;
     if (filesTag(this.control) === log.generation) throw new Error("no generation was raised");
@@ -103,10 +123,17 @@ export class Rewrite {
     const unchanged = Math.min(lastSequence, (first?.sequence ?? Infinity) - 1);
     const archivedSequence = Math.min(this.control.archivedSequence, unchanged);
     const remove = [...this.removed].filter((name) => !staged.has(name));
+    this.closeBuilder();
+    const versions = versionsAfter(
+      log.control,
+      this.control,
+      [...this.built.values()],
+      this.newEnd(),
+    );
     syncStage(log.disk, log.path);
     this.committed = true;
     heads.changeControl(
-      { ...this.control, archivedSequence, rewrite: { lastSequence, remove } },
+      { ...this.control, archivedSequence, versions, rewrite: { lastSequence, remove } },
       (control) => sealer && log.unlock(sealer, control),
     );
     recover(heads, { allowDamage: true });

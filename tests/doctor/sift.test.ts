@@ -22,6 +22,7 @@ import {
   Sample,
   segmentsOf,
   smallStore,
+  spoil,
   STORE,
   text,
   withStore,
@@ -35,7 +36,7 @@ test("a long entry with a damaged piece goes alone", async () => {
     const { file, offset } of (await framesOf(sample.disk)).filter(({ firstLsn }) => firstLsn === 2)
   ) {
     const disk = sample.disk.clone();
-    disk.flipBit(file, offset + 30);
+    spoil(disk, file, offset + 30);
     assert.deepEqual(rangesOf(await checkRepair(sample, disk)), [[2, 2]]);
   }
 });
@@ -66,7 +67,7 @@ test("without the key, a transaction of several groups goes whole, and its neigh
   for (const { file, offset } of frames) {
     for (const within of [30, 70]) {
       const disk = sample.disk.clone();
-      disk.flipBit(file, offset + within);
+      spoil(disk, file, offset + within);
       const report = await checkRepair(sample, disk, { secret: undefined });
       assert.deepEqual(rangesOf(report), [[first, last]]);
     }

@@ -75,11 +75,17 @@ export async function framesOf(disk, path = STORE) {
   return frames.filter(Boolean);
 }
 
-/** Flips a bit in the body of the frame that holds `lsn`, and returns that frame. */
+/** Flips two bits, which is one more than a checksum can correct. */
+export function spoil(disk, path, offset) {
+  disk.flipBit(path, offset, offset % 8);
+  disk.flipBit(path, offset, (offset + 3) % 8);
+}
+
+/** Spoils a byte in the body of the frame that holds `lsn`, and returns that frame. */
 export async function rotLsn(disk, lsn, path = STORE) {
   const frames = await framesOf(disk, path);
   const frame = frames.find(({ firstLsn, count }) => lsn >= firstLsn && lsn < firstLsn + count);
-  disk.flipBit(frame.file, frame.offset + frame.length - 1);
+  spoil(disk, frame.file, frame.offset + frame.length - 1);
   return frame;
 }
 
@@ -261,14 +267,14 @@ export async function checkRepair(sample, disk, options = {}) {
   return report;
 }
 
-/** Flips a bit at, and cuts at, every offset of every file for which `takes` is true. */
+/** Spoils the byte at, and cuts at, every offset of every file for which `takes` is true. */
 export async function sweep(sample, takes, options = {}) {
   const tally = { cases: 0, damaged: 0, lossy: 0 };
   for (const [path, { length }] of filesOf(sample.disk)) {
     for (let offset = 0; offset < length; offset++) {
       for (const harm of takes(path, offset) ? ["flip", "cut"] : []) {
         const disk = sample.disk.clone();
-        if (harm === "flip") disk.flipBit(path, offset, offset % 8);
+        if (harm === "flip") spoil(disk, path, offset);
         else cut(disk, path, offset);
         const report = await checkRepair(sample, disk, options).catch((error) => {
           error.message = `${harm} at ${offset} of ${path}: ${error.message}`;
