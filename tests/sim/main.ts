@@ -4,7 +4,8 @@
 //   bun tests/sim/main.ts --seed SEED [--trace]
 //
 // Both take `--with FEATURE,…` to turn features on in every seed, `--only NAME,…` to narrow a life
-// to some episodes or harms, and `--without SAFEGUARD` to break the engine on purpose.
+// to some episodes or harms, `--no-crashes` to spend the time on operations alone, and
+// `--without SAFEGUARD` to break the engine on purpose.
 import { parseArgs } from "node:util";
 import { HARMS } from "./life/harms.ts";
 import { EPISODES } from "./operations/life.ts";
@@ -24,6 +25,7 @@ const { values } = parseArgs({
     "trace": { type: "boolean" },
     "with": { type: "string" },
     "only": { type: "string" },
+    "no-crashes": { type: "boolean" },
     "without": { type: "string" },
   },
 });
@@ -48,6 +50,7 @@ if (!Number.isSafeInteger(first) || !(last >= first) || !(wanted > 0)) {
 const options = {
   features: namesIn("with", FEATURES) as Feature[],
   only: namesIn("only", { ...EPISODES, ...HARMS }),
+  skipsCrashes: values["no-crashes"],
   trace: values.trace ? console.log : undefined,
 };
 for (const safeguard of namesIn("without", SABOTAGE)) SABOTAGE[safeguard]();
@@ -76,7 +79,11 @@ process.on("unhandledRejection", (error) => {
   console.error(`seed ${seed - 1} left a failure unhandled: ${(error as Error).stack}`);
 });
 
-while (seed <= last && crashesIn(tally) < wanted) {
+// An interrupted run finishes its seed, and then reports as usual.
+let isStopped = false;
+for (const signal of ["SIGINT", "SIGTERM"]) process.once(signal, () => isStopped = true);
+
+while (!isStopped && seed <= last && crashesIn(tally) < wanted) {
   try {
     await simulate(seed++, tally, options);
   } catch (error) {

@@ -147,12 +147,16 @@ export interface SimulateOptions {
   /** Features to turn on, whatever the seed chooses. */
   features?: readonly Feature[];
   only?: Run["only"];
+  /** Try no crashes between the calls of the main line. */
+  skipsCrashes?: boolean;
   trace?: Run["trace"];
 }
 
-function replayCommand(seed: number, { features = [], only = [] }: SimulateOptions): string {
+function replayCommand(seed: number, options: SimulateOptions): string {
+  const { features = [], only = [], skipsCrashes } = options;
   return `${IS_BUN ? "bun" : "deno run -A"} tests/sim/main.ts --seed ${seed} --trace` +
     (features.length > 0 ? ` --with ${features}` : "") +
+    (skipsCrashes ? " --no-crashes" : "") +
     (only.length > 0 ? ` --only '${only}'` : "");
 }
 
@@ -165,6 +169,7 @@ export async function simulate(
   const { features = [], only = [], trace } = options;
   const dice = new Dice(seed, 1);
   const profile = chooseProfile(dice, features);
+  if (options.skipsCrashes) profile.crashRate = 0;
   trace?.(JSON.stringify({ ...profile, key: undefined }));
   const simulation = new Simulation({
     dice,

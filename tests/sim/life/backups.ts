@@ -53,7 +53,7 @@ export async function backUp(life: Life, path = life.dice.pick(PLACES)): Promise
     if (life.dice.chance(0.5)) return;
     if (!hasCode(error, "only-copy")) removeTree(disk, path);
     life.trace("and again, overwriting it");
-    await backup(STORE, path, { disk, waitMs: 2, ...{ overwrite: true } });
+    await backup(STORE, path, { disk, waitMs: 2, overwrite: true });
     held = undefined;
   }
   if (held) checkNothingDropped(life, earlier!, held);

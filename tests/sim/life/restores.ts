@@ -2,6 +2,7 @@
 import { backup } from "../../../src/archive/backup.ts";
 import { restore, type RestoreOptions } from "../../../src/archive/restore.ts";
 import { hasCode } from "../../../src/errors.ts";
+import type { Lack } from "../../../src/store/system_history.ts";
 import { copyTree, putFile, readTree, removeTree, watchTree } from "../files.ts";
 import { lookAfresh, STORE, verifyAfresh } from "../look.ts";
 import { ARCHIVE } from "../operations/copies.ts";
@@ -12,8 +13,6 @@ import { type Backup, type Life, secretOf } from "./life.ts";
 const RESTORED = "/restored";
 /** More than a control file once had room to remember. */
 const MANY_TRUNCATIONS = 35;
-
-type Lack = { kind: string; lsn?: number; lastLsn?: number; cursor?: string };
 
 /**
  * Insists that a restore is one of `states`, but for what it said it lacks. Keys, settings, trims
@@ -107,7 +106,7 @@ async function restoreFrom(life: Life, source: Backup, isWhole = false): Promise
   const seen = await lookAfresh(disk, history, true, RESTORED);
   await verifyAfresh(disk, seen.key ?? undefined, RESTORED);
   insist(seen.lastLsn === report.lastLsn, `${who} ends at LSN ${seen.lastLsn}, not where it said`);
-  const { lacks = [] } = report as { lacks?: Lack[] };
+  const { lacks = [] } = report;
   checkState(life, wanted ? [wanted] : history, seen, lacks, `after ${who}, a reader`);
   return seen;
 }
@@ -157,7 +156,7 @@ export async function rotBackup(life: Life): Promise<void> {
     const seen = await lookAfresh(disk, [state], true, RESTORED);
     checkState(life, [state], seen, [], "after a restore of a rotten backup, a reader");
   }
-  const isHealed = await succeeds(backup(STORE, path, { disk, waitMs: 2, ...{ full: true } }));
+  const isHealed = await succeeds(backup(STORE, path, { disk, waitMs: 2, full: true }));
   insist(isHealed || !isBehind, "a full backup refused to mend a rotten one");
   if (isHealed) await checkBackup(disk, path, [life.state], "a reader of a mended backup");
 }

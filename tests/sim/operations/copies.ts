@@ -50,7 +50,7 @@ async function backUp(step: Step): Promise<void> {
     await backup(STORE, path, options).catch((error) => {
       // The backup may have what a truncation has dropped since.
       if (!hasCode(error, "only-copy") || !step.profile.surgery) throw error;
-      return backup(STORE, path, { ...options, ...{ overwrite: true } });
+      return backup(STORE, path, { ...options, overwrite: true });
     });
   } catch (error) {
     // The source may have lost to a power cut what the backup has.
