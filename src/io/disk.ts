@@ -1,4 +1,7 @@
-/** `create` fails if the file exists; `update` fails if it does not. New files get mode 0600. */
+/**
+ * `create` fails if the file exists; `update` fails if it does not. A new file takes the owner, group
+ * and mode of the store or archive in which it is made.
+ */
 export type OpenMode = "read" | "update" | "create";
 
 /** An open file. It keeps working after its name is removed or replaced. */
@@ -14,6 +17,8 @@ export interface DiskFile {
   startSync?(position: number, length: number): void;
   truncate(size: number): void;
   size(): number;
+  /** False once `path` names another file, or none. It is cheap enough for every commit. */
+  isAtPath?(): boolean;
   close(): void;
 }
 
@@ -21,9 +26,13 @@ export interface DiskFile {
 export interface DiskLock {
   /** For a child process to inherit, where the runtime shows it. */
   readonly descriptor?: number;
+  /** All that a child process must inherit, where the lock is made of several. */
+  readonly descriptors?: number[];
   /** Never waits. Call it only while this handle holds nothing. */
   tryLock(mode: "shared" | "exclusive"): boolean;
   unlock(): void;
+  /** False once the path that was opened names something else, or nothing. */
+  isAtPath?(): boolean;
   close(): void;
 }
 
@@ -35,13 +44,16 @@ export interface DiskStat {
 /**
  * All that the engine asks of the outside world: files, locks, the clock and randomness.
  * Calls are synchronous. A failure is a `WalError` of kind `system` whose `code` is the errno name.
+ * A disk without the optional members works, but does not notice files that move.
  */
 export interface Disk {
   open(path: string, mode: OpenMode): DiskFile;
   /** Undefined if there is nothing at `path`. */
   stat(path: string): DiskStat | undefined;
+  /** `DEVICE:NUMBER`, which tells what is at `path` from any other file. Undefined if nothing is. */
+  identify?(path: string): string | undefined;
   list(directory: string): string[];
-  /** Makes one directory of mode 0700. It is no error if it exists. */
+  /** Makes one directory, which is private unless it is part of a store. It is no error if it exists. */
   makeDirectory(path: string): void;
   /** Makes the creations, renames and removals of names in a directory durable. */
   syncDirectory(path: string): void;
@@ -51,10 +63,22 @@ export interface Disk {
   remove(path: string): void;
   /** Opens a lock file, which needs no write access unless `create` has to make it. */
   openLock(path: string, create: boolean): DiskLock;
+  /**
+   * Opens a lock that belongs to a directory and has no file, so nobody can delete it. Locks with
+   * different names are independent. Undefined where the system has no such locks.
+   */
+  openDirectoryLock?(directory: string, name: string): DiskLock | undefined;
   /** Calls `changed` soon after a write to the file, until the result is called. Best effort. */
   watch(path: string, changed: () => void): () => void;
   /** Milliseconds since 1970. It may go backwards. */
   now(): number;
+  /** Milliseconds on a clock that nobody can set. Use it through `monotonicMs` in `clock.ts`. */
+  monotonicMs?(): number;
+  /**
+   * Calls `check` from the event loop about once a second, until the result is called. It does not
+   * keep the process alive. `check` must not throw.
+   */
+  everySecond?(check: () => void): () => void;
   sleep(durationMs: number): Promise<void>;
   /** Sleeps without yielding, for a synchronous call that has to wait for a lock. */
   pause(durationMs: number): void;
@@ -62,4 +86,6 @@ export interface Disk {
   random(into: Uint8Array): void;
   /** A 32-bit number that changes whenever unsynced data may have been lost; 0 if unknown. */
   bootId(): number;
+  /** Whether a store on this disk sets room aside, so that it can be drained when the disk is full. */
+  readonly keepsReserve?: boolean;
 }

@@ -1,36 +1,14 @@
 import { systemError, WalError } from "../errors.ts";
 import type { Disk, DiskFile, DiskLock, DiskStat, OpenMode } from "./disk.ts";
+import type { CallOf, DiskFault } from "./memory_calls.ts";
 import { MemoryDirectory, NameChange } from "./memory_directory.ts";
 import { MemoryFile } from "./memory_file.ts";
 import { MemoryMachine } from "./memory_machine.ts";
 import { SeededRandom } from "./seeded_random.ts";
 
+export type { DiskFault };
 /** A call that is about to happen on a `MemoryDisk`, or on one of its files or locks. */
-export interface DiskCall {
-  name:
-    | Exclude<keyof Disk, "now" | "random" | "bootId">
-    | Exclude<keyof DiskFile, "path" | "startSync">
-    | keyof DiskLock;
-  /** For `rename`, the new name. Empty for `sleep` and `pause`. */
-  path: string;
-  /** The simulated process that makes the call. */
-  process: MemoryDisk;
-  /** Of a `read` or a `write`; for `truncate`, `position` is the new size. */
-  position?: number;
-  length?: number;
-}
-
-/** What to do in place of a call. */
-export interface DiskFault {
-  /**
-   * An errno name to fail with, such as `EIO`, or `kill` to end the calling process. `close`,
-   * `unlock`, `watch`, `sleep` and `pause` cannot fail, and heed only `kill`.
-   */
-  fail: string;
-  /** For a `write`: how many bytes get through first. */
-  afterBytes?: number;
-}
-
+export type DiskCall = CallOf<MemoryDisk>;
 export type DiskHook = (call: DiskCall) => DiskFault | undefined | void;
 
 const INFALLIBLE = new Set<DiskCall["name"]>(["close", "unlock", "watch", "sleep", "pause"]);
@@ -97,6 +75,14 @@ export class MemoryDisk implements Disk {
   }
   set readOnly(readOnly: boolean) {
     this.#machine.readOnly = readOnly;
+  }
+
+  /** Whether stores set room aside for a full disk, as they do on a real one. At first they do not. */
+  get keepsReserve(): boolean {
+    return this.#machine.keepsReserve;
+  }
+  set keepsReserve(keeps: boolean) {
+    this.#machine.keepsReserve = keeps;
   }
 
   /** False once this process has been killed. */
@@ -197,8 +183,14 @@ export class MemoryDisk implements Disk {
         check("measure", false);
         return file.size;
       },
+      isAtPath: () => machine.nodeAt(path) === file,
       close: () => this.#leave("close", path, close),
     };
+  }
+
+  identify(path: string): string | undefined {
+    const node = this.#machine.nodeAt(path);
+    return node && this.#machine.identityOf(node);
   }
 
   stat(path: string): DiskStat | undefined {
@@ -273,7 +265,26 @@ export class MemoryDisk implements Disk {
         return machine.tryLock(node, close, mode === "exclusive");
       },
       unlock: () => this.#leave("unlock", path, unlock),
+      isAtPath: () => machine.nodeAt(path) === node,
       close: () => this.#leave("close", path, close),
+    };
+  }
+
+  openDirectoryLock(directory: string, name: string): DiskLock | undefined {
+    const machine = this.#machine;
+    const node = machine.nodeAt(directory);
+    if (!node || !this.#alive) return undefined;
+    const lock = machine.directoryLock(node, name);
+    const unlock = (): void => void machine.locks.get(lock)?.delete(close);
+    const close = this.#track(unlock);
+    return {
+      tryLock: (mode) => {
+        if (!this.#alive) throw killed(directory);
+        return machine.tryLock(lock, close, mode === "exclusive");
+      },
+      unlock,
+      isAtPath: () => machine.nodeAt(directory) === node,
+      close,
     };
   }
 
@@ -288,6 +299,17 @@ export class MemoryDisk implements Disk {
 
   now(): number {
     return this.#machine.timeMs;
+  }
+
+  monotonicMs(): number {
+    return this.#machine.elapsedMs;
+  }
+
+  /** The checks run when a `sleep` has moved the clock on by a second. */
+  everySecond(check: () => void): () => void {
+    const checkIfAlive = (): void => void (this.#alive && check());
+    this.#machine.everySecond.add(checkIfAlive);
+    return () => void this.#machine.everySecond.delete(checkIfAlive);
   }
 
   async sleep(durationMs: number): Promise<void> {
@@ -312,6 +334,7 @@ export class MemoryDisk implements Disk {
     const disk = new MemoryDisk();
     disk.#machine = new MemoryMachine(root, random, bootId, this.now());
     disk.capacityBytes = this.capacityBytes;
+    disk.keepsReserve = this.keepsReserve;
     return disk;
   }
 

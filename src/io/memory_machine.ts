@@ -31,9 +31,15 @@ export class MemoryMachine {
   capacityBytes = Infinity;
   usedBytes: number;
   readOnly = false;
+  keepsReserve = false;
   /** For each locked file, its holders and whether each holds it exclusively. */
-  readonly locks: Map<MemoryNode, Map<object, boolean>> = new Map();
+  readonly locks: Map<object, Map<object, boolean>> = new Map();
   readonly watchers: Set<{ node: MemoryNode; changed: () => void }> = new Set();
+  readonly everySecond: Set<() => void> = new Set();
+  #checkedAtMs = 0;
+  readonly #numbers = new WeakMap<MemoryNode, number>();
+  #lastNumber = 0;
+  readonly #directoryLocks = new Map<string, object>();
   /** Timers run on this, so that setting the clock neither fires nor delays them. */
   #elapsedMs = 0;
   readonly #timers: { dueMs: number; wake: () => void }[] = [];
@@ -57,6 +63,27 @@ export class MemoryMachine {
       place.node = place.parent.entries.get(name);
     }
     return place;
+  }
+
+  get elapsedMs(): number {
+    return this.#elapsedMs;
+  }
+
+  nodeAt(path: string): MemoryNode | undefined {
+    const place = this.find(path);
+    return typeof place === "string" ? undefined : place.node;
+  }
+
+  identityOf(node: MemoryNode): string {
+    if (!this.#numbers.has(node)) this.#numbers.set(node, ++this.#lastNumber);
+    return `0:${this.#numbers.get(node)}`;
+  }
+
+  /** What stands in `locks` for the lock of this name on a directory. */
+  directoryLock(directory: MemoryNode, name: string): object {
+    const key = `${this.identityOf(directory)}/${name}`;
+    if (!this.#directoryLocks.has(key)) this.#directoryLocks.set(key, {});
+    return this.#directoryLocks.get(key)!;
   }
 
   place(action: string, path: string): Place {
@@ -111,7 +138,7 @@ export class MemoryMachine {
     }
   }
 
-  tryLock(node: MemoryNode, holder: object, exclusive: boolean): boolean {
+  tryLock(node: object, holder: object, exclusive: boolean): boolean {
     const holders = this.locks.get(node) ?? new Map<object, boolean>();
     for (const [other, otherExclusive] of holders) {
       if (other !== holder && (exclusive || otherExclusive)) return false;
@@ -141,6 +168,9 @@ export class MemoryMachine {
       this.advance(Math.max(0, timer.dueMs - this.#elapsedMs));
       if (this.#timers.length > 0) this.#wakeNext();
       timer.wake();
+      if (this.#elapsedMs - this.#checkedAtMs < 1000) return;
+      this.#checkedAtMs = this.#elapsedMs;
+      for (const check of this.everySecond) check();
     });
   }
 }

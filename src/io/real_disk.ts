@@ -3,12 +3,15 @@ import { BackgroundSync } from "./background_sync.ts";
 import { crc32 } from "./checksum.ts";
 import type { Disk, DiskFile, DiskStat, OpenMode } from "./disk.ts";
 import { fcntl, IS_BUN } from "./libc.ts";
+import { createDirectory, createFile } from "./ownership.ts";
 import { pause } from "./pause.ts";
+import { openDirectoryLock } from "./real_directory_lock.ts";
+import { identify, identifyOpen, PathCheck } from "./real_identity.ts";
 import { openRealLock } from "./real_lock.ts";
 
 const fs = process.getBuiltinModule("node:fs");
 
-const OPEN_FLAGS = { read: "r", update: "r+", create: "wx+" } as const;
+const OPEN_FLAGS = { read: "r", update: "r+" } as const;
 const F_FULLFSYNC = 51;
 const RANDOM_CALL_BYTES = 65536;
 
@@ -30,6 +33,7 @@ function syncDescriptor(fd: number, plainSync: (fd: number) => void): void {
 
 class RealFile implements DiskFile {
   private background: BackgroundSync | undefined;
+  private check: PathCheck | undefined;
 
   constructor(readonly path: string, private fd: number) {}
 
@@ -81,6 +85,10 @@ class RealFile implements DiskFile {
     return attempt("examine", this.path, () => fs.fstatSync(this.fd).size);
   }
 
+  isAtPath(): boolean {
+    return (this.check ??= new PathCheck(this.path, () => identifyOpen(this.fd))).holds();
+  }
+
   close(): void {
     const fd = this.fd;
     this.background?.wait();
@@ -103,7 +111,7 @@ function stat(path: string): DiskStat | undefined {
 
 function makeDirectory(path: string): void {
   try {
-    fs.mkdirSync(path, 0o700);
+    createDirectory(path);
   } catch (error) {
     if (stat(path)?.kind !== "directory") throw systemError("create the directory", path, error);
   }
@@ -140,6 +148,12 @@ function watch(path: string, changed: () => void): () => void {
   }
 }
 
+function everySecond(check: () => void): () => void {
+  const timer = setInterval(check, 1000);
+  timer.unref();
+  return () => clearInterval(timer);
+}
+
 function random(into: Uint8Array): void {
   for (let at = 0; at < into.length; at += RANDOM_CALL_BYTES) {
     crypto.getRandomValues(into.subarray(at, at + RANDOM_CALL_BYTES) as Uint8Array<ArrayBuffer>);
@@ -154,6 +168,11 @@ function readBootId(): number {
   }
 }
 
+/** Creates a file for a secret: only its maker can read it, wherever it lies. */
+export function createSecretFile(path: string): DiskFile {
+  return attempt("create", path, () => new RealFile(path, fs.openSync(path, "wx+", 0o600)));
+}
+
 let bootId: number | undefined;
 
 /** The machine's own files, locks and clock. */
@@ -162,19 +181,28 @@ export const realDisk: Disk = {
     attempt(
       mode === "create" ? "create" : "open",
       path,
-      () => new RealFile(path, fs.openSync(path, OPEN_FLAGS[mode], 0o600)),
+      () =>
+        new RealFile(
+          path,
+          mode === "create" ? createFile(path) : fs.openSync(path, OPEN_FLAGS[mode]),
+        ),
     ),
   stat,
+  identify,
   list: (directory: string) => attempt("list", directory, () => fs.readdirSync(directory)),
   makeDirectory,
   syncDirectory,
   rename: (from: string, to: string) => attempt("rename", from, () => fs.renameSync(from, to)),
   remove,
   openLock: openRealLock,
+  openDirectoryLock,
   watch,
   now: Date.now,
+  monotonicMs: () => performance.now(),
+  everySecond,
   sleep: (durationMs: number) => new Promise((resolve) => setTimeout(resolve, durationMs)),
   pause,
   random,
   bootId: () => bootId ??= readBootId(),
+  keepsReserve: true,
 };

@@ -1,7 +1,9 @@
 // `flock` on each runtime. Both make the same system call, so Bun and Deno exclude each other.
-import { systemError } from "../errors.ts";
+import { hasCode, systemError } from "../errors.ts";
 import type { DiskLock } from "./disk.ts";
 import { errno, errnoAddress, flock, IS_BUN } from "./libc.ts";
+import { createFile } from "./ownership.ts";
+import { identify, identifyOpen, PathCheck } from "./real_identity.ts";
 
 const fs = process.getBuiltinModule("node:fs");
 
@@ -15,6 +17,7 @@ const EWOULDBLOCK = process.platform === "darwin" ? 35 : 11;
 function bunLock(path: string): DiskLock {
   const call = flock();
   const fd = fs.openSync(path, "r");
+  const check = new PathCheck(path, () => identifyOpen(fd));
   return {
     descriptor: fd,
     tryLock(mode: "shared" | "exclusive"): boolean {
@@ -28,6 +31,7 @@ function bunLock(path: string): DiskLock {
       throw systemError("lock", path, new Error(`flock failed with errno ${code}`));
     },
     unlock: () => void call(fd, LOCK_UN),
+    isAtPath: () => check.holds(),
     close: () => fs.closeSync(fd),
   };
 }
@@ -36,12 +40,18 @@ interface DenoFiles {
   openSync(path: string): {
     tryLockSync(exclusive: boolean): boolean;
     unlockSync(): void;
+    statSync(): { dev: number; ino: number };
     close(): void;
   };
 }
 
 function denoLock(path: string): DiskLock {
   const file = (globalThis as unknown as { Deno: DenoFiles }).Deno.openSync(path);
+  const check = new PathCheck(path, () => {
+    const { dev, ino } = file.statSync();
+    // Deno rounds a very large inode number, and then the path has to be taken at its word.
+    return Number.isSafeInteger(ino) ? `${dev}:${ino}` : identify(path) ?? "";
+  });
   return {
     tryLock(mode: "shared" | "exclusive"): boolean {
       try {
@@ -51,13 +61,22 @@ function denoLock(path: string): DiskLock {
       }
     },
     unlock: () => file.unlockSync(),
+    isAtPath: () => check.holds(),
     close: () => file.close(),
   };
 }
 
+function createLockFile(path: string): void {
+  try {
+    fs.closeSync(createFile(path));
+  } catch (error) {
+    if (!hasCode(error, "EEXIST")) throw error;
+  }
+}
+
 export function openRealLock(path: string, create: boolean): DiskLock {
   try {
-    if (create && !fs.existsSync(path)) fs.closeSync(fs.openSync(path, "a", 0o600));
+    if (create && !fs.existsSync(path)) createLockFile(path);
     return IS_BUN ? bunLock(path) : denoLock(path);
   } catch (error) {
     throw systemError("open the lock", path, error);

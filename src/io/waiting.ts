@@ -1,5 +1,6 @@
 // Waiting for a lock. Kernel locks are only ever tried, so that a wait can time out.
 import { WalError } from "../errors.ts";
+import { monotonicMs } from "./clock.ts";
 import type { Disk } from "./disk.ts";
 
 /** A commit takes a fraction of a millisecond, less than a timer can wait. */
@@ -18,7 +19,7 @@ export interface LockWait {
 
 function* delays(disk: Disk, wait: LockWait): Generator<number> {
   let waitedMs = 0;
-  let before = disk.now();
+  let before = monotonicMs(disk);
   for (let round = 0; !wait.attempt(waitedMs); round++) {
     if (waitedMs >= wait.waitMs && round >= SHORT_PAUSES) {
       const message = `timed out waiting for ${wait.what} (${wait.file}); ` +
@@ -26,9 +27,9 @@ function* delays(disk: Disk, wait: LockWait): Generator<number> {
       throw new WalError("locked", message, { file: wait.file });
     }
     yield round < SHORT_PAUSES ? SHORT_PAUSE_MS : Math.min(1 + waitedMs / 200, LONGEST_SLEEP_MS);
-    // Summing clamped steps keeps a jump of the clock from ending or stretching the wait.
-    const now = disk.now();
-    waitedMs += Math.min(Math.max(now - before, 0), 1000);
+    // Time for which this process was stopped does not count as waiting.
+    const now = monotonicMs(disk);
+    waitedMs += Math.min(now - before, 1000);
     before = now;
   }
 }

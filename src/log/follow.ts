@@ -1,3 +1,4 @@
+import { monotonicMs } from "../io/clock.ts";
 import type { Run } from "./body.ts";
 import { HEAD } from "./layout.ts";
 import type { Log } from "./log.ts";
@@ -34,7 +35,7 @@ export class TailWatcher {
     this.wake = undefined;
     this.changed = false;
     if (this.signal?.aborted) return false;
-    if (Math.abs(log.disk.now() - log.loadedAtMs) > FULL_LOOK_EVERY_MS) log.distrust();
+    if (monotonicMs(log.disk) - log.loadedAtMs > FULL_LOOK_EVERY_MS) log.distrust();
     log.refresh();
     return true;
   }

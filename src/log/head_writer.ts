@@ -11,9 +11,17 @@ export class HeadWriter {
 
   constructor(readonly log: Log) {}
 
-  private open(): DiskFile {
+  /** Whether the head that this process has open is still the store's. */
+  isAtPath(): boolean {
+    return this.file ? this.file.isAtPath?.() ?? true : this.log.isHeadAtPath();
+  }
+
+  open(): DiskFile {
+    if (this.file) return this.file;
     const { disk, layout, path } = this.log;
-    if ((this.file ??= openIfPresent(disk, layout.pathOf(HEAD), "update"))) return this.file;
+    // What this process knows of its store must never be written into another's head.
+    layout.requireInPlace();
+    if ((this.file = openIfPresent(disk, layout.pathOf(HEAD), "update"))) return this.file;
     this.file = disk.open(layout.pathOf(HEAD), "create");
     disk.syncDirectory(path);
     return this.file;
@@ -21,7 +29,7 @@ export class HeadWriter {
 
   publish(changes: Partial<Head>): void {
     const { log } = this;
-    const file = this.file ?? this.open();
+    const file = this.open();
     const before = log.head;
     const head = { ...before, ...changes };
     head.filesTag = log.generation;
@@ -44,6 +52,7 @@ export class HeadWriter {
   changeControl(changes: Partial<Control>, beforeAdopting?: (control: Control) => void): void {
     const { log } = this;
     const control = { ...log.control, ...changes, revision: log.control.revision + 1 };
+    log.layout.requireInPlace();
     this.markChanging();
     writeControl(log.disk, log.path, control);
     beforeAdopting?.(control);

@@ -2,8 +2,10 @@
 import { shellPath, WalError } from "../errors.ts";
 import type { Disk, DiskFile, DiskLock, OpenMode } from "../io/disk.ts";
 import { listIfPresent, openIfPresent, readSmallFile } from "../io/files.ts";
+import { LastingLock } from "../io/lasting_lock.ts";
 import { type Control, CONTROL_FILES, CONTROL_MAGIC, readControl } from "./control.ts";
 import { Damage } from "./damage.ts";
+import { Place } from "./place.ts";
 import { parseSegmentName, SEGMENT_HEADER_BYTES, type SegmentName } from "./segment_header.ts";
 
 export const WAL = "wal";
@@ -34,6 +36,8 @@ export function holdsRemains(disk: Disk, path: string): boolean {
 
 /** The files of a store directory. Names are relative to it, as in `wal/…`. */
 export class Layout {
+  private place: Place | undefined;
+
   /** Set by a repair, which reads a segment as it would be with its flipped bits put right. */
   corrected?: (segment: string, file: DiskFile) => DiskFile;
 
@@ -99,16 +103,14 @@ export class Layout {
     return `${this.path}/${name}`;
   }
 
-  /** Undefined if it is absent and cannot or may not be made; then no writer can hold it either. */
+  /** Throws if the store's directory has been moved or replaced since the first call. */
+  requireInPlace(): void {
+    if (this.canGrow) (this.place ??= new Place(this.disk, this.path)).require();
+  }
+
+  /** Undefined where there are no locks. Without `create`, a missing lock file is not made. */
   openLock(name: string, create: boolean): DiskLock | undefined {
-    const path = `${this.path}/${LOCKS}/${name}`;
-    try {
-      return this.disk.openLock(path, false);
-    } catch (error) {
-      if ((error as WalError).code !== "ENOENT") throw error;
-    }
-    if (!create) return undefined;
-    this.disk.makeDirectory(`${this.path}/${LOCKS}`);
-    return this.disk.openLock(path, true);
+    const { disk, path } = this;
+    return new LastingLock(disk, path, `${LOCKS}/${name}`, create, () => this.requireInPlace());
   }
 }

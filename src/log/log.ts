@@ -1,5 +1,6 @@
 import { keyless, PASSTHROUGH, type Sealer } from "../crypto/sealer.ts";
 import { hasCode, isKind, systemError, WalError } from "../errors.ts";
+import { monotonicMs } from "../io/clock.ts";
 import type { Disk, DiskFile, DiskLock, OpenMode } from "../io/disk.ts";
 import { closing } from "../io/files.ts";
 import { viewOf } from "../io/integers.ts";
@@ -21,6 +22,8 @@ import { decodeZones, type Zone } from "./zone.ts";
 const LONGEST_INDEX_BYTES = 64 * MIB;
 /** A read that a writer overtakes is tried again, this often. */
 const LOADS = 8;
+/** A reader notices within this time that its store was moved or replaced. */
+const PATH_CHECK_EVERY_MS = 100;
 export const DEFAULT_WAIT_MS = 30_000;
 
 export interface LogOptions {
@@ -52,7 +55,7 @@ export class Log {
   isEndWitnessed = false;
   /** Whether the head file tells the whole truth, so that a writer has nothing to put right. */
   isTidy = false;
-  /** When the last full look was taken. */
+  /** When the last full look was taken, on the monotonic clock. */
   loadedAtMs = 0;
 
   private readonly overrides: Partial<Settings>;
@@ -65,6 +68,7 @@ export class Log {
   private readonly seenView = viewOf(this.seen);
   private readonly fresh = Buffer.alloc(HEAD_BYTES);
   private headWasGood = false;
+  private pathCheckedAtMs = 0;
 
   /** Reads only the control file. Call `refresh` before anything else. */
   constructor(readonly layout: Layout, options: LogOptions = {}, control?: Control) {
@@ -179,7 +183,16 @@ export class Log {
 
   /** Catches up with other processes. When nothing has changed it costs one small read. */
   refresh(): void {
+    const nowMs = monotonicMs(this.disk);
+    if (nowMs - this.pathCheckedAtMs > PATH_CHECK_EVERY_MS) {
+      this.pathCheckedAtMs = nowMs;
+      if (!this.isHeadAtPath()) this.distrust();
+    }
     if (!this.advance()) this.load(false);
+  }
+
+  isHeadAtPath(): boolean {
+    return this.headFile?.isAtPath?.() ?? true;
   }
 
   private writerAtWork(): boolean {
@@ -192,7 +205,8 @@ export class Log {
 
   /** Takes a full look. A caller that holds the write lock says so, and sees past the head. */
   load(locked: boolean): void {
-    this.loadedAtMs = this.disk.now();
+    this.layout.requireInPlace();
+    this.loadedAtMs = this.pathCheckedAtMs = monotonicMs(this.disk);
     for (let attempt = 1;; attempt++) {
       const settled = locked || attempt === LOADS;
       const revision = this.control.revision;
@@ -306,7 +320,7 @@ export class Log {
     });
   }
 
-  /** A new handle on `locks/<name>`. A reader that finds no such file gets one that is always free. */
+  /** A new handle on `locks/<name>`. An archive has no locks, and gives one that is always free. */
   lock(name: string): DiskLock {
     const free: DiskLock = { tryLock: () => true, unlock() {}, close() {} };
     return this.layout.openLock(name, !this.readOnly) ?? free;

@@ -1,6 +1,7 @@
 // The stage holds the new files of a rewrite. They count once the control file says so.
+import { hasCode } from "../errors.ts";
 import type { Disk } from "../io/disk.ts";
-import { listIfPresent, makeDirectories } from "../io/files.ts";
+import { closing, copyRange, listIfPresent, makeDirectories, parentOf } from "../io/files.ts";
 import type { Control } from "./control.ts";
 import { QUARANTINE, segmentsIn, STAGE, WAL } from "./layout.ts";
 import { indexNameOf, parseSegmentName } from "./segment_header.ts";
@@ -55,6 +56,26 @@ function syncPlaces(disk: Disk, store: string): void {
   disk.syncDirectory(store);
 }
 
+/**
+ * `wal/` may lie on another file system, and then the file is copied. The staged file counts until
+ * it is removed, so nobody reads a copy that is half made.
+ */
+function moveFile(disk: Disk, from: string, to: string): void {
+  try {
+    return disk.rename(from, to);
+  } catch (error) {
+    if (!hasCode(error, "EXDEV")) throw error;
+  }
+  disk.remove(to);
+  closing(disk.open(from, "read"), (source) =>
+    closing(disk.open(to, "create"), (target) => {
+      copyRange(source, 0, source.size(), target, 0);
+      target.sync();
+    }));
+  disk.syncDirectory(parentOf(to));
+  disk.remove(from);
+}
+
 /** Moves a committed rewrite into place. It may be run again after a crash at any step. */
 export function applyStage(disk: Disk, store: string, rewrite: Required<Control>["rewrite"]): void {
   const staged = segmentsIn(disk, `${store}/${STAGE}/${WAL}`);
@@ -75,7 +96,7 @@ export function applyStage(disk: Disk, store: string, rewrite: Required<Control>
     if (disk.stat(`${store}/${STAGE}/${name}`)) makeDirectories(disk, `${store}/${name}`);
   }
   for (const name of stagedNames(disk, store)) {
-    disk.rename(`${store}/${STAGE}/${name}`, `${store}/${name}`);
+    moveFile(disk, `${store}/${STAGE}/${name}`, `${store}/${name}`);
   }
   syncPlaces(disk, store);
   syncStage(disk, store);

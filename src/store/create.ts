@@ -70,7 +70,8 @@ function checkPlace(disk: Disk, path: string): void {
 export function makePlace(disk: Disk, path: string): void {
   if (!disk.stat(path)) makeDirectories(disk, path);
   const layout = new Layout(disk, path);
-  for (const name of LOCK_NAMES) layout.openLock(name, true)!.close();
+  disk.makeDirectory(layout.pathOf(LOCKS));
+  for (const name of LOCK_NAMES) disk.openLock(layout.pathOf(`${LOCKS}/${name}`), true).close();
   disk.syncDirectory(layout.pathOf(LOCKS));
   disk.syncDirectory(path);
   syncAncestors(disk, path);

@@ -1,0 +1,93 @@
+// A lock that still excludes after its file has been deleted or replaced. It has two parts:
+//
+// 1. The lock file, which every version of walctl takes. It counts only if its path still names it
+//    once it is locked; otherwise it is opened again.
+// 2. A lock of the same name on the store's or archive's directory. A newcomer meets this one when
+//    the file goes while the lock is held.
+import { hasCode, isDiskFull } from "../errors.ts";
+import type { Disk, DiskLock } from "./disk.ts";
+import { parentOf } from "./files.ts";
+
+/** After this many files have gone under one attempt, the attempt fails and the caller waits. */
+const OPENINGS = 3;
+
+export class LastingLock implements DiskLock {
+  private readonly path: string;
+  private file: DiskLock | undefined;
+  private anchor: DiskLock | undefined;
+
+  /**
+   * `name` is the lock file's path within `directory`. Without `create`, a missing file is not made.
+   * `beforeOpening` may throw, to refuse a directory that is not the one that the caller had.
+   */
+  constructor(
+    private readonly disk: Disk,
+    private readonly directory: string,
+    private readonly name: string,
+    private readonly create: boolean,
+    private readonly beforeOpening?: () => void,
+  ) {
+    this.path = `${directory}/${name}`;
+  }
+
+  get descriptor(): number | undefined {
+    return this.file?.descriptor;
+  }
+
+  get descriptors(): number[] {
+    return [this.file?.descriptor, this.anchor?.descriptor].filter((fd) => fd !== undefined);
+  }
+
+  tryLock(mode: "shared" | "exclusive"): boolean {
+    for (let opening = 0; opening < OPENINGS; opening++) {
+      if (!this.file) this.open(mode);
+      const { file, anchor } = this;
+      const locked = file?.tryLock(mode) ?? true;
+      let isHeld = false;
+      try {
+        if (file?.isAtPath?.() !== false) return isHeld = locked && (anchor?.tryLock(mode) ?? true);
+      } finally {
+        if (locked && !isHeld) file?.unlock();
+      }
+      this.close();
+    }
+    return false;
+  }
+
+  private open(mode: "shared" | "exclusive"): void {
+    const { disk, path } = this;
+    if (this.anchor?.isAtPath?.() !== true) {
+      this.close();
+      this.beforeOpening?.();
+      this.anchor = disk.openDirectoryLock?.(this.directory, this.name);
+    }
+    if (!this.create && disk.identify && !disk.identify(path)) return;
+    try {
+      this.file = disk.openLock(path, false);
+    } catch (error) {
+      if (!hasCode(error, "ENOENT")) throw error;
+    }
+    if (this.file || !this.create) return;
+    try {
+      disk.makeDirectory(parentOf(path));
+      this.file = disk.openLock(path, true);
+    } catch (error) {
+      // A copy without its lock files must stay readable, and a full disk must not stop a drain.
+      const canDoWithout = mode === "shared" || (this.anchor && isDiskFull(error));
+      if (!canDoWithout || disk.stat(path)) throw error;
+    }
+  }
+
+  unlock(): void {
+    // In this order, whoever gets the file finds the directory free too.
+    this.anchor?.unlock();
+    this.file?.unlock();
+  }
+
+  close(): void {
+    const { anchor, file } = this;
+    this.anchor = this.file = undefined;
+    anchor?.close();
+    file?.close();
+  }
+}
