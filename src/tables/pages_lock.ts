@@ -2,17 +2,31 @@ import type { DiskLock } from "../io/disk.ts";
 import { afterLock, blockForLock, type LockWait } from "../io/waiting.ts";
 import { LOCKS } from "../log/layout.ts";
 import type { Log } from "../log/log.ts";
+import { PagesQueue } from "./pages_queue.ts";
+
+/**
+ * Call it before work that will share the lock across an `await`. Undefined if nobody is waiting to
+ * change pages; otherwise it resolves when they are through, or after a second.
+ */
+export function admitted(log: Log): Promise<void> | undefined {
+  return PagesQueue.of(log).admitted();
+}
 
 /**
  * The pages lock as one process holds it. Snapshots share it for as long as they are open. It is
  * held exclusively only within one synchronous call, so nothing in this process waits for that.
+ * New sharers queue behind whoever waits to hold it exclusively: see `pages_queue.ts`.
  */
 export class PagesLock {
   private handle?: DiskLock;
   private sharers = 0;
   private exclusive = false;
 
-  constructor(private readonly log: Log) {}
+  private readonly queue: PagesQueue;
+
+  constructor(private readonly log: Log) {
+    this.queue = PagesQueue.of(log);
+  }
 
   private get path(): string {
     return this.log.layout.pathOf(`${LOCKS}/pages`);
@@ -43,14 +57,21 @@ export class PagesLock {
     return this.tryExclusive() ? this.release(work) : undefined;
   }
 
-  exclusively<T>(work: () => T): Promise<T> {
-    const wait = this.wait(() => this.tryExclusive(), "open scans and snapshots of the tables");
-    return afterLock(this.log.disk, wait, () => this.release(work));
+  async exclusively<T>(work: () => T): Promise<T> {
+    const place = this.queue.join();
+    const attempt = (): boolean => this.tryExclusive() || place.hold();
+    try {
+      const wait = this.wait(attempt, "open scans and snapshots of the tables");
+      return await afterLock(this.log.disk, wait, () => this.release(work));
+    } finally {
+      place.leave();
+    }
   }
 
   close(): void {
     this.handle?.close();
     this.handle = undefined;
+    this.queue.close();
   }
 
   private release<T>(work: () => T): T {
@@ -63,7 +84,8 @@ export class PagesLock {
   }
 
   private tryShare(): boolean {
-    if (this.sharers === 0 && !this.exclusive && !this.tryLock("shared")) return false;
+    const isHeld = this.sharers > 0 || this.exclusive;
+    if (!isHeld && (this.queue.mustYield() || !this.tryLock("shared"))) return false;
     this.sharers++;
     return true;
   }
@@ -74,15 +96,7 @@ export class PagesLock {
   }
 
   private tryLock(mode: "shared" | "exclusive"): boolean {
-    try {
-      this.handle ??= this.log.lock("pages");
-    } catch (error) {
-      // A copy without its lock files must still be readable where they cannot be made.
-      const isAbsent = mode === "shared" && !this.log.disk.stat(this.path);
-      if (isAbsent) return true;
-      throw error;
-    }
-    return this.handle.tryLock(mode);
+    return (this.handle ??= this.log.lock("pages")).tryLock(mode);
   }
 
   private wait(attempt: () => boolean, what = "a checkpoint or a large transaction"): LockWait {
