@@ -30,12 +30,20 @@ function show(settings: Settings, only: Setting | undefined, flags: Flags): void
 async function run([path, name, text]: string[], flags: Flags): Promise<void> {
   const setting = name === undefined ? undefined : settingNamed(name);
   if (!setting || text === undefined) {
+    if (flags.principal !== undefined || flags.requestId !== undefined) {
+      const message = "--principal and --request-id are logged with a change; give a NAME and a " +
+        "VALUE, or leave them out";
+      throw new WalError("invalid", message);
+    }
     const options = { mode: "read", keyless: true } as const;
     return show(await withEngine(path, flags, options, ({ log }) => log.settings), setting, flags);
   }
   const changes = { [setting.key]: setting.parse(name, text) };
   changeSettings(DEFAULT_SETTINGS, changes);
-  const settings = await withEngine(path, flags, { mode: "write" }, async (engine) => {
+  const settings = await withEngine(path, flags, {
+    mode: "write",
+    recordAs: ["config", `${name} ${text}`],
+  }, async (engine) => {
     await engine.configure(changes, contextOf(flags));
     return engine.log.settings;
   });

@@ -1,4 +1,4 @@
-import { lsnRange, WalError } from "../src/errors.ts";
+import { lsnRange, shellPath, WalError } from "../src/errors.ts";
 import { type CursorInfo, cursorJson } from "../src/store/cursor_list.ts";
 import { deleteCursor, listCursors, setCursor } from "../src/store/cursors.ts";
 import { printJson, say, sayOnTerminal, stdout } from "../src/terminal/output.ts";
@@ -37,7 +37,7 @@ async function set([path, name, text]: string[], flags: Flags): Promise<void> {
   const position = await withEngine(
     path,
     flags,
-    { mode: "write" },
+    { mode: "write", recordAs: ["cursor set", `${name} ${lsn}`] },
     (engine) => setCursor(engine, name, lsn, options),
   );
   if (position === lsn) return;
@@ -46,12 +46,15 @@ async function set([path, name, text]: string[], flags: Flags): Promise<void> {
 
 async function remove([path, name]: string[], flags: Flags): Promise<void> {
   const context = contextOf(flags);
-  const mode = "write";
-  if (await withEngine(path, flags, { mode }, (engine) => deleteCursor(engine, name, context))) {
-    return;
-  }
+  const deleted = await withEngine(
+    path,
+    flags,
+    { mode: "write", recordAs: ["cursor delete", name] },
+    (engine) => deleteCursor(engine, name, context),
+  );
+  if (deleted) return;
   const message = `${path} has no cursor ${JSON.stringify(name)}; ` +
-    `\`walctl cursor list ${path}\` shows those that it has`;
+    `\`walctl cursor list ${shellPath(path)}\` shows those that it has`;
   throw new WalError("not-found", message);
 }
 

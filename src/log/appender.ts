@@ -2,10 +2,12 @@
 //
 //     1  write the frames
 //     2  sync them, if the schedule says so
-//     3  write the head                          <- readers see them, and they are acknowledged
+//     3  check that the segment's path still names the file that was written
+//     4  write the head                          <- readers see them, and they are acknowledged
 //
-// Whatever fails before step 3 is cut off again.
+// Whatever fails before step 4 is cut off again.
 import { amended, isDiskFull, lsnRange, poisons, WalError } from "../errors.ts";
+import { monotonicMs } from "../io/clock.ts";
 import { KIB } from "../limits.ts";
 import type { Control } from "./control.ts";
 import { bareLabel, FRAME_HEADER_BYTES, RECORDS, SEAL, type StoredBody } from "./frame.ts";
@@ -15,8 +17,11 @@ import { HeadWriter } from "./head_writer.ts";
 import { Indexer, type Plain } from "./indexer.ts";
 import { WAL } from "./layout.ts";
 import type { Log } from "./log.ts";
+import { movedError } from "./place.ts";
 import { type Point, type Position, positionAt } from "./position.ts";
 import { isReady, recover, type RecoverOptions } from "./recover.ts";
+import { fillReserve } from "./reserve.ts";
+import { SegmentAge } from "./segment_age.ts";
 import { newSegmentHeader, NO_BODY, SegmentBuilder } from "./segment_builder.ts";
 import { SEGMENT_HEADER_BYTES, segmentName } from "./segment_header.ts";
 import { segmentLimit } from "./settings.ts";
@@ -28,7 +33,7 @@ const RESERVE_BYTES = 256 * KIB;
 const RESERVE_STEP_BYTES = 4 * KIB;
 const SMALL_COMMIT_BYTES = 32 * KIB;
 const COMMITS_BEFORE_RESERVING = 8;
-/** Open files would hide it for ever if someone deleted or swapped them by hand. */
+/** The head says nothing of files that someone overwrites or deletes by hand. */
 const FULL_LOOK_EVERY_MS = 1000;
 
 export class Appender {
@@ -37,7 +42,7 @@ export class Appender {
   nowUs = 0;
   syncs = 0;
   rotations = 0;
-  /** When this process first left something unsynced; undefined if it has not. */
+  /** When this process first left something unsynced, on the monotonic clock; undefined if it has not. */
   unsyncedSinceMs: number | undefined;
 
   private readonly indexer: Indexer;
@@ -51,12 +56,19 @@ export class Appender {
   private smallCommits = 0;
   private hasBegun = false;
   private lookedAtMs: number;
+  /** `nowUs`, but on the monotonic clock. */
+  private beganAtMs = 0;
+  /** Whether the reserve is known to be whole. It is looked at again after each full look. */
+  private hasReserve = false;
+  private readonly age: SegmentAge;
+  private stopIdleCheck: (() => void) | undefined;
 
   constructor(readonly log: Log, bufferBytes?: number) {
     this.heads = new HeadWriter(log);
     this.indexer = new Indexer(log);
     this.buffer = frameBuffer(bufferBytes);
     this.lookedAtMs = log.loadedAtMs;
+    this.age = new SegmentAge(log);
   }
 
   /** Where the next frame goes. */
@@ -67,20 +79,43 @@ export class Appender {
   /** Catches up with the log, and recovers it if need be. Call it each time the lock is taken. */
   begin(options?: RecoverOptions): void {
     const { log } = this;
-    const nowMs = log.disk.now();
-    this.nowUs = Math.round(nowMs * 1000);
-    const lookIsDue = Math.abs(nowMs - this.lookedAtMs) > FULL_LOOK_EVERY_MS;
+    const nowMs = this.beganAtMs = monotonicMs(log.disk);
+    this.nowUs = Math.round(log.disk.now() * 1000);
+    const lookIsDue = nowMs - this.lookedAtMs > FULL_LOOK_EVERY_MS || this.hasStaleFiles();
     if (lookIsDue || !log.advance() || !isReady(log) || !this.endsAtHead()) {
       this.closeSegment();
       recover(this.heads, options);
       this.lookedAtMs = nowMs;
+      this.hasReserve = false;
       if (!log.head.sealed && !log.damage) this.openSegment();
     } else if (!this.hasBegun) {
       // What a killed `decrypt` staged is plaintext, and must not outlast the next writer.
       clearStage(log.disk, log.path);
     }
+    if (this.frames) this.heads.open();
+    this.watchWhileIdle();
     this.hasBegun = true;
     this.restart();
+  }
+
+  private hasStaleFiles(): boolean {
+    return !this.heads.isAtPath() || this.frames?.file.isAtPath?.() === false;
+  }
+
+  /** The space of a deleted segment comes back only when the last process has closed it. */
+  private watchWhileIdle(): void {
+    this.stopIdleCheck ??= this.log.disk.everySecond?.(() => {
+      try {
+        if (this.frames?.file.isAtPath?.() === false) this.closeSegment();
+      } catch {
+        // The next commit meets the same failure, and has a caller to tell.
+      }
+    });
+  }
+
+  /** For a timer: true now and then while `max-age` is set, so that an idle writer applies it too. */
+  isAgeCheckDue(): boolean {
+    return this.age.isCheckDue();
   }
 
   private restart(): void {
@@ -117,7 +152,11 @@ export class Appender {
   }
 
   /** Sees to it that `bytes` of frames fit, as far as a new segment helps. Between groups only. */
-  makeRoom(bytes: number): void {
+  makeRoom(bytes: number, isData = false): void {
+    // A slow writer would otherwise keep the segment, and all that is old in it, until it filled.
+    if (isData && this.frames && this.uncommittedFrom === undefined && this.age.isOld(this.nowUs)) {
+      this.rotate();
+    }
     const { offset } = this.point;
     const overflows = offset + bytes + FRAME_HEADER_BYTES > segmentLimit(this.log.settings);
     if (!this.frames || (overflows && offset > SEGMENT_HEADER_BYTES)) this.rotate();
@@ -127,6 +166,7 @@ export class Appender {
     const frames = this.frames!;
     const { head } = this.log;
     const before = frames.point;
+    if (!this.hasReserve && stored.label.count > 0) this.requireReserve();
     this.uncommittedFrom ??= before.offset;
     frames.add(stored, head.durable.offset);
     const length = frames.point.previous;
@@ -138,10 +178,16 @@ export class Appender {
     if (this.pending) this.backlogBytes += length;
   }
 
+  private requireReserve(): void {
+    const failure = fillReserve(this.log, this.rotations > 0);
+    if (failure) throw failure;
+    this.hasReserve = true;
+  }
+
   private isSyncDue(): boolean {
     const { settings: { sync }, head } = this.log;
     if (typeof sync === "string") return sync === "always";
-    const waitedMs = Math.abs(this.nowUs / 1000 - (this.unsyncedSinceMs ?? this.nowUs / 1000));
+    const waitedMs = this.beganAtMs - (this.unsyncedSinceMs ?? this.beganAtMs);
     return this.point.offset - head.durable.offset >= (sync.bytes ?? Infinity) ||
       waitedMs >= (sync.intervalMs ?? Infinity);
   }
@@ -160,6 +206,11 @@ export class Appender {
       if (grew && reserved === 0 && !changes) reserved = this.reserve();
       this.sync();
     }
+    // The files were in place when the lock was taken, but a sync or a long write takes time.
+    const tookTime = syncs || point.offset - head.acked.offset > SMALL_COMMIT_BYTES;
+    if (tookTime && frames?.file.isAtPath?.() === false) {
+      throw movedError(this.log.path, frames.file.path);
+    }
     const { pending, backlogBytes } = this;
     const durable = syncs ? point : head.durable;
     const next = { acked: point, durable, doubt: false, reserved, pending, backlogBytes };
@@ -167,7 +218,7 @@ export class Appender {
     this.uncommittedFrom = undefined;
     if (changes) this.restart();
     if (durable.offset === point.offset) this.unsyncedSinceMs = undefined;
-    else if (grew) this.unsyncedSinceMs ??= this.nowUs / 1000;
+    else if (grew) this.unsyncedSinceMs ??= this.beganAtMs;
     if (syncs) this.indexer.extend(head.durable.offset);
   }
 
@@ -224,10 +275,12 @@ export class Appender {
     }
     this.startSegment();
     this.rotations++;
+    this.hasReserve = false;
   }
 
   private startSegment(): void {
     const { log, log: { disk, head, control } } = this;
+    log.layout.requireInPlace();
     const header = newSegmentHeader(disk, control, { ...head.acked, sequence: head.sequence + 1 });
     const path = log.segmentPath(segmentName(header.sequence, header.firstLsn));
     try {
@@ -299,6 +352,8 @@ export class Appender {
   }
 
   close(): void {
+    this.stopIdleCheck?.();
+    this.stopIdleCheck = undefined;
     this.closeSegment();
     this.heads.close();
   }

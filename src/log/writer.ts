@@ -162,7 +162,7 @@ export class LogWriter {
     const stored = log.codec.encode(label, bytes, log.settings.compress === "zstd");
     if (!(flags & JOINED)) {
       const expected = log.settings.compress === "zstd" ? 0 : group?.expectedBytes ?? 0;
-      appender.makeRoom(FRAME_HEADER_BYTES + Math.max(stored.body.length, expected));
+      appender.makeRoom(FRAME_HEADER_BYTES + Math.max(stored.body.length, expected), count > 0);
     }
     appender.add(stored, body);
     if (group) group.started = true;

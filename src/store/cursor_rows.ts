@@ -9,10 +9,10 @@
 // 1. A move is logged after the entries that it passes, so no crash keeps it and loses them.
 // 2. A position counts only up to where a later history hands its LSNs out again. So `truncate`,
 //    `repair` and `restore` pull every cursor back in the same step that cuts the log.
-import { WalError } from "../errors.ts";
+import { shellPath, WalError } from "../errors.ts";
 import { randomU32 } from "../io/files.ts";
 import { getU64, set64, viewOf } from "../io/integers.ts";
-import { forkSince } from "../log/control.ts";
+import { forkSince } from "../lineage/stores.ts";
 import type { Log } from "../log/log.ts";
 
 export const CURSOR_PREFIX = "cursor/";
@@ -62,7 +62,7 @@ export function decodeCursor(log: Log, name: string, value: Buffer): Cursor {
   const position = value.length < TOPIC ? NaN : getU64(viewOf(value), POSITION);
   if (!Number.isSafeInteger(position)) {
     const message = `cursor ${JSON.stringify(name)} of ${log.path} is malformed; ` +
-      `run \`walctl verify ${log.path}\``;
+      `run \`walctl verify ${shellPath(log.path)}\``;
     throw new WalError("damaged", message, { file: log.path });
   }
   // 0 means too many histories ago to tell, which `pullCursorsBack` keeps from happening.
@@ -98,12 +98,6 @@ export function writeCursor(log: Log, rows: WritableRows, cursor: Cursor): Curso
   value.write(topic, TOPIC);
   rows.put(cursorKey(cursor.name), value);
   return cursor;
-}
-
-/** Every cursor has consumed the entries up to this LSN. Undefined if there is no cursor. */
-export function lowestPosition(rows: CursorRows, log: Log): number | undefined {
-  const positions = decodeCursors(log, rows).map((cursor) => cursor.position);
-  return positions.length === 0 ? undefined : positions.reduce((a, b) => Math.min(a, b));
 }
 
 /** Writes down where the cursors stand in a new history, before the way there is forgotten. */

@@ -1,10 +1,12 @@
 // Making, setting and deleting cursors. None of this waits for a consumer: one that is at work
 // finds the change when it next looks.
 import { WalError } from "../errors.ts";
+import { listIfPresent } from "../io/files.ts";
 import { checkName } from "../limits.ts";
-import type { OperationContext } from "../log/access.ts";
+import type { Job, OperationContext } from "../log/access.ts";
 import { LOCKS } from "../log/layout.ts";
 import type { Log } from "../log/log.ts";
+import { type Purpose, withReserve } from "../log/reserve.ts";
 import type { DamageHandler } from "../log/summary.ts";
 import { Tables } from "../tables/tables.ts";
 import { type CursorInfo, describeCursors } from "./cursor_list.ts";
@@ -26,6 +28,16 @@ const LOCK_KINDS = ["cursor", "handler"] as const;
 
 export function lockNameOf(kind: typeof LOCK_KINDS[number], { id }: Cursor): string {
   return `${kind}-${id.toString(16).padStart(8, "0")}`;
+}
+
+/** As `Engine.write`, but on a full disk the job is run again with room from the store's reserve. */
+export function writeCursors<T>(
+  engine: Engine,
+  purpose: Purpose,
+  context: OperationContext | undefined,
+  job: Job<T>,
+): Promise<T> {
+  return withReserve(engine.log, purpose, () => engine.write(engine.consent(context), job));
 }
 
 export function checkCursorNames(name: string, topic: string | undefined): void {
@@ -87,7 +99,7 @@ export async function setCursor(
   checkCursorNames(name, topic);
   const { log } = engine;
   const tables = engine.part(Tables);
-  return await engine.write(engine.consent(context), (writer) => {
+  return await writeCursors(engine, "cursor", context, (writer) => {
     checkPosition(log, lsn, writer.nextLsn - 1);
     const rows = tables.system(writer);
     const cursor = readCursor(log, rows, name) ?? newCursor(log, name);
@@ -106,14 +118,19 @@ export async function deleteCursor(
   checkCursorNames(name, undefined);
   const { log } = engine;
   const tables = engine.part(Tables);
-  const deleted = await engine.write(engine.consent(context), (writer) => {
+  const deleted = await writeCursors(engine, "cursor", context, (writer) => {
     const rows = tables.system(writer);
     const cursor = readCursor(log, rows, name);
     if (cursor) rows.delete(cursorKey(name));
     return cursor;
   });
-  for (const kind of deleted ? LOCK_KINDS : []) {
-    log.disk.remove(log.layout.pathOf(`${LOCKS}/${lockNameOf(kind, deleted!)}`));
-  }
+  if (deleted) removeLockFiles(log, deleted);
   return deleted !== undefined;
+}
+
+function removeLockFiles({ disk, layout }: Log, cursor: Cursor): void {
+  const stems = LOCK_KINDS.map((kind) => lockNameOf(kind, cursor));
+  for (const name of listIfPresent(disk, layout.pathOf(LOCKS))) {
+    if (stems.some((stem) => name.startsWith(stem))) disk.remove(layout.pathOf(`${LOCKS}/${name}`));
+  }
 }

@@ -43,6 +43,8 @@ export interface ReleasePlan {
   released: { name: SegmentName; contents: Contents }[];
   /** Why the next segment stays; undefined if there is none. */
   hold?: Hold;
+  /** The limit that would have released it, had nothing held it. */
+  overdue?: "max-size" | "max-segments" | "max-age";
   damage?: Damage;
 }
 
@@ -91,29 +93,48 @@ function contentsOf(log: Log, index: number, nowUs: number): Contents {
   };
 }
 
-/** How many of the oldest segments `max-size` and `max-segments` release. Never the newest. */
-function countOverLimits(log: Log): number {
-  const { maxSize, maxSegments } = log.settings;
-  const total = log.segments().length;
+/** How many of the oldest segments `max-size` releases. Never the newest. */
+function countOverSize(log: Log): number {
+  const { maxSize } = log.settings;
+  if (maxSize === 0) return 0;
+  const infos = segmentInfos(log);
+  let bytes = infos.reduce((sum, info) => sum + info.bytes, 0);
   let count = 0;
-  if (maxSize > 0) {
-    const infos = segmentInfos(log);
-    let bytes = infos.reduce((sum, info) => sum + info.bytes, 0);
-    while (count < total - 1 && bytes > maxSize) bytes -= infos[count++].bytes;
+  while (count < infos.length - 1 && bytes > maxSize) bytes -= infos[count++].bytes;
+  return count;
+}
+
+/**
+ * A time still to come was written while the clock was wrong. The segment is then at least as old
+ * as the first later one whose time can be believed.
+ */
+function believedWrittenUs(log: Log, index: number, contents: Contents, nowUs: number): number {
+  if (contents.writtenUs <= nowUs || contents.damage) return contents.writtenUs;
+  for (const name of log.segments().slice(index + 1)) {
+    const segment = log.openSegment(name);
+    segment.close();
+    if (segment.header && segment.header.createdUs <= nowUs) return segment.header.createdUs;
   }
-  return Math.max(count, maxSegments > 0 ? total - maxSegments : 0);
+  return contents.writtenUs;
 }
 
 export function planRelease(log: Log, needs: Needs): ReleasePlan {
-  const { settings: { maxAgeMs, dropConsumed, archive }, control, head } = log;
+  const { settings: { maxAgeMs, maxSegments, dropConsumed, archive }, control, head } = log;
   const nowUs = log.disk.now() * 1000;
-  const overLimits = countOverLimits(log);
+  const overSize = countOverSize(log);
   const consumedLsn = dropConsumed ? needs.consumedLsn() : undefined;
 
-  function holdOn(name: SegmentName, index: number, contents: Contents): Hold | undefined {
-    const { liveLsn, writtenUs, lastRecordSerial } = contents;
-    const isOld = maxAgeMs > 0 && writtenUs < nowUs - maxAgeMs * 1000;
-    if (liveLsn > (consumedLsn ?? 0) && index >= overLimits && !isOld) {
+  function limitPassedBy(index: number, contents: Contents): ReleasePlan["overdue"] {
+    if (index < overSize) return "max-size";
+    if (maxSegments > 0 && index < log.segments().length - maxSegments) return "max-segments";
+    if (maxAgeMs === 0) return undefined;
+    const ageUs = nowUs - believedWrittenUs(log, index, contents, nowUs);
+    return ageUs > maxAgeMs * 1000 ? "max-age" : undefined;
+  }
+
+  function holdOn(name: SegmentName, contents: Contents, isOverdue: boolean): Hold | undefined {
+    const { liveLsn, lastRecordSerial } = contents;
+    if (liveLsn > (consumedLsn ?? 0) && !isOverdue) {
       return consumedLsn === undefined ? "entries" : "cursor";
     }
     if (liveLsn > (needs.keepAfterLsn ?? Infinity)) return "application";
@@ -130,8 +151,9 @@ export function planRelease(log: Log, needs: Needs): ReleasePlan {
   const released: ReleasePlan["released"] = [];
   for (const [index, name] of log.segments().entries()) {
     const contents = contentsOf(log, index, nowUs);
-    const hold = holdOn(name, index, contents);
-    if (hold) return { released, hold, damage: contents.damage };
+    const overdue = limitPassedBy(index, contents);
+    const hold = holdOn(name, contents, overdue !== undefined);
+    if (hold) return { released, hold, overdue, damage: contents.damage };
     released.push({ name, contents });
   }
   return { released };

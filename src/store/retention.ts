@@ -1,14 +1,16 @@
 // Removes the oldest segments. The log's new start is durable in the control file before any goes.
-import { isDiskFull } from "../errors.ts";
+import { isDiskFull, type WalError } from "../errors.ts";
 import type { Consent } from "../log/access.ts";
 import type { Control } from "../log/control.ts";
 import { Damage } from "../log/damage.ts";
 import type { Log } from "../log/log.ts";
+import { fillReserve, isReserveWhole } from "../log/reserve.ts";
+import { SegmentAge } from "../log/segment_age.ts";
 import { SEGMENT_HEADER_BYTES } from "../log/segment_header.ts";
 import { untilSettled } from "../log/walker.ts";
 import type { LogWriter } from "../log/writer.ts";
 import { Tables } from "../tables/tables.ts";
-import { CURSOR_PREFIX, type CursorRows, lowestPosition } from "./cursor_rows.ts";
+import { CURSOR_PREFIX, type CursorRows, decodeCursors } from "./cursor_rows.ts";
 import type { Engine } from "./engine.ts";
 import {
   type Needs,
@@ -17,6 +19,8 @@ import {
   type SegmentInfo,
   segmentInfos,
 } from "./holds.ts";
+import { findDamage, removedDamageWarning, warn } from "./retention_warnings.ts";
+import { consumedLsnOf, moveTopicCursors, movingCursorsIfPossible } from "./topic_cursors.ts";
 
 export interface ReleaseOptions {
   /** Called before each segment goes. If it fails, that segment and all later ones stay. */
@@ -39,7 +43,7 @@ export function needsOf(engine: Engine, keepAfterLsn?: number, writer?: LogWrite
     writer ? tables.system(writer).scan(CURSOR_PREFIX) : tables.systemRows(CURSOR_PREFIX);
   return {
     tables: !first || (second && second.serial < first.serial) ? second : first,
-    consumedLsn: () => lowestPosition(cursors(), log),
+    consumedLsn: () => consumedLsnOf(log, decodeCursors(log, cursors())),
     keepAfterLsn,
   };
 }
@@ -100,16 +104,11 @@ async function tryRotate(engine: Engine, consent: Consent, sequence: number): Pr
 
 /** Whether the newest segment should be sealed, so that it can go now or in its time. */
 function isNewestDone(log: Log, { released, hold }: ReleasePlan): boolean {
-  const { head, settings: { maxAgeMs } } = log;
+  const { head } = log;
   const newest = log.segments().at(-1);
   if (!newest || head.sealed || head.acked.offset === SEGMENT_HEADER_BYTES) return false;
   if (!hold || (hold === "archive" && released.length === log.segments().length - 1)) return true;
-  if (maxAgeMs === 0 || head.acked.lsn === head.firstLsn) return false;
-  // A trickle of appends would keep the segment, and all that is old in it, until it filled.
-  const segment = log.openSegment(newest);
-  const first = segment.frameAt(SEGMENT_HEADER_BYTES, head.acked.offset);
-  segment.close();
-  return first !== undefined && first.timeUs / 1000 < log.disk.now() - maxAgeMs;
+  return new SegmentAge(log).isOld(log.disk.now() * 1000);
 }
 
 /** Seals the newest segment if retention is done with it. Returns the plan as it then stands. */
@@ -124,23 +123,33 @@ export async function sealIfDone(
   return currentPlan(engine, keepAfterLsn);
 }
 
-/** Shows the plan's segments to the janitor, and returns the last sequence that it passed. */
+interface Approval {
+  /** The last segment that the janitor passed. */
+  sequence: number;
+  /** What is wrong with the segments that it passed, by their sequence. */
+  damage: Map<number, WalError>;
+  failure?: { error: unknown };
+}
+
+/** Checks the plan's segments and shows them to the janitor, all without the write lock. */
 async function approve(
   log: Log,
   plan: ReleasePlan,
   janitor: ReleaseOptions["janitor"],
-): Promise<{ sequence: number; failure?: { error: unknown } }> {
+): Promise<Approval> {
   const infos = segmentInfos(log);
-  let sequence = 0;
-  for (const [index, { name }] of plan.released.entries()) {
+  const approval: Approval = { sequence: 0, damage: new Map() };
+  for (const [index, { name, contents }] of plan.released.entries()) {
+    const damage = contents.damage ?? findDamage(log, name);
     try {
       await janitor?.(infos[index]);
     } catch (error) {
-      return { sequence, failure: { error } };
+      return { ...approval, failure: { error } };
     }
-    sequence = name.sequence;
+    approval.sequence = name.sequence;
+    if (damage) approval.damage.set(name.sequence, damage);
   }
-  return { sequence };
+  return approval;
 }
 
 /** Carries out as much of `plan` as still holds under the lock. It needs no free space. */
@@ -152,17 +161,37 @@ export async function release(
 ): Promise<Released> {
   const { log, log: { generation, end } } = engine;
   if (plan.released.length === 0) return { segments: 0, bytes: 0 };
-  const { sequence, failure } = await approve(log, plan, janitor);
-  const removed = await engine.write(consent, (writer) => {
+  const { sequence, damage, failure } = await approve(log, plan, janitor);
+  let gone: ReleasePlan["released"] = [];
+  const job = (writer: LogWriter, movesCursors: boolean): Released => {
     // A cursor's move counts only once a power cut cannot take it back.
     writer.commit(true);
     const grew = log.end.serial !== end.serial;
     const last = Math.min(sequence, grew ? end.sequence - 1 : Infinity);
     const { released } = planRelease(log, needsOf(engine, keepAfterLsn, writer));
-    const approved = released.filter(({ name }) => name.sequence <= last);
-    return remove(writer, log.generation === generation ? approved : []);
-  }, { freeingSpace: true });
+    gone = released.filter(({ name }) => name.sequence <= last && log.generation === generation);
+    const liveLsn = gone.reduce((most, { contents }) => Math.max(most, contents.liveLsn), 0);
+    // A move that was written into a segment that is about to go would be lost with it.
+    const hasPlace = log.head.sealed || gone.at(-1)?.name.sequence !== log.head.sequence;
+    if (movesCursors && hasPlace && liveLsn > 0) {
+      moveTopicCursors(log, engine.part(Tables).system(writer), liveLsn);
+      writer.commit();
+    }
+    return remove(writer, gone);
+  };
+  const removed = await movingCursorsIfPossible(
+    log,
+    (movesCursors) =>
+      engine.write(consent, (writer) => job(writer, movesCursors), { freeingSpace: true }),
+  );
+  for (const { name } of gone) {
+    const found = damage.get(name.sequence);
+    if (found) warn(engine, removedDamageWarning(log, found));
+  }
   if (log.control.start.absent) await tryRotate(engine, consent, log.head.sequence);
+  if (removed.segments > 0 && !isReserveWhole(log)) {
+    await engine.write(consent, () => fillReserve(log, true), { freeingSpace: true });
+  }
   if (failure) throw failure.error;
   return removed;
 }

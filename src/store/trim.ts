@@ -1,10 +1,20 @@
-import { isDiskFull, WalError } from "../errors.ts";
+import { amended, isDiskFull, WalError } from "../errors.ts";
 import type { OperationContext } from "../log/access.ts";
 import type { Log } from "../log/log.ts";
 import { readRunsBackwards } from "../log/reader.ts";
+import { withReserve } from "../log/reserve.ts";
+import type { LogWriter } from "../log/writer.ts";
 import { Tables } from "../tables/tables.ts";
+import { checkpointWithin } from "./checkpoint.ts";
 import type { Engine } from "./engine.ts";
+import type { ReleasePlan } from "./holds.ts";
+import { recordOperation } from "./operations.ts";
 import { release, type ReleaseOptions, sealIfDone } from "./retention.ts";
+import { heldWarning, warn } from "./retention_warnings.ts";
+import { moveTopicCursors, movingCursorsIfPossible } from "./topic_cursors.ts";
+
+/** The entries are hidden already, so a trim does not wait long for a reader of the tables. */
+const READERS_WAIT_MS = 1000;
 
 /** What a trim did. */
 export interface TrimReport {
@@ -34,35 +44,96 @@ function lastLiveBefore(log: Log, beforeLsn: number): number {
   return damaged ? beforeLsn - 1 : 0;
 }
 
-/** Hides the entries below an LSN, or all, and frees the segments that then hold nothing needed. */
-export async function trim(
+export interface HideOptions {
+  context?: OperationContext;
+  /** The last entry that the application has saved. A function is asked under the write lock. */
+  keepAfterLsn?: number | ((writer: LogWriter) => number | undefined);
+}
+
+export type TrimOptions = ReleaseOptions & { context?: OperationContext };
+
+function checkSaved(log: Log, liveLsn: number, savedLsn: number): void {
+  if (liveLsn <= savedLsn) return;
+  const message = `cannot trim LSN ${liveLsn} from ${log.path}: the application has saved its ` +
+    `entries only up to LSN ${savedLsn}; trim before LSN ${savedLsn + 1}, or let it save more`;
+  throw new WalError("condition", message, { file: log.path, lsn: savedLsn });
+}
+
+/** Hides the entries below an LSN, or all. Its write is queued before it returns. */
+export async function hideEntries(
   engine: Engine,
   before: number | "all",
-  options: ReleaseOptions & { context?: OperationContext } = {},
-): Promise<TrimReport> {
+  { context, keepAfterLsn }: HideOptions = {},
+): Promise<void> {
+  const { log } = engine;
+  const consent = engine.consent(context);
+  // A second try, on a full disk, must not take in entries that were appended after the call.
+  let trimBefore = before === "all" ? undefined : before;
+  const hide = (writer: LogWriter, movesCursors: boolean): void => {
+    writer.commit();
+    checkTrim(log, trimBefore ??= log.end.lsn);
+    if (trimBefore <= log.firstLsn) return;
+    const liveLsn = lastLiveBefore(log, trimBefore);
+    const savedLsn = typeof keepAfterLsn === "function" ? keepAfterLsn(writer) : keepAfterLsn;
+    checkSaved(log, liveLsn, savedLsn ?? Infinity);
+    if (movesCursors && liveLsn > 0) {
+      moveTopicCursors(log, engine.part(Tables).system(writer), liveLsn);
+    }
+    writer.updateControl({ trimBefore, releasedLsn: Math.max(log.control.releasedLsn, liveLsn) });
+  };
+  await movingCursorsIfPossible(
+    log,
+    (movesCursors) =>
+      engine.write(consent, (writer) => hide(writer, movesCursors), { freeingSpace: true }),
+  );
+}
+
+/** Frees the segments that hold nothing needed. It says so if anything keeps hidden entries. */
+export async function freeHidden(engine: Engine, options: TrimOptions = {}): Promise<TrimReport> {
   const { log } = engine;
   const consent = engine.consent(options.context);
-  await engine.write(consent, (writer) => {
-    writer.commit();
-    const trimBefore = before === "all" ? log.end.lsn : before;
-    checkTrim(log, trimBefore);
-    if (trimBefore <= log.firstLsn) return;
-    const releasedLsn = Math.max(log.control.releasedLsn, lastLiveBefore(log, trimBefore));
-    writer.updateControl({ trimBefore, releasedLsn });
-  }, { freeingSpace: true });
-
   const report = { segmentsRemoved: 0, bytesFreed: 0 };
-  for (let flushed = false;; flushed = true) {
+  const releaseAll = async (): Promise<ReleasePlan> => {
     const plan = await sealIfDone(engine, consent, options.keepAfterLsn);
     const { segments, bytes } = await release(engine, consent, plan, options);
     report.segmentsRemoved += segments;
     report.bytesFreed += bytes;
-    if (plan.hold !== "tables" || flushed) break;
-    try {
-      if (!engine.part(Tables).tryCheckpoint()) break;
-    } catch (error) {
-      if (!isDiskFull(error)) throw error;
-    }
+    return plan;
+  };
+  let { hold } = await releaseAll();
+  if (hold === "tables" && await flushTables(engine)) {
+    hold = (await releaseAll()).hold;
+    // Another writer has just added table changes, and its own checkpoint will free the segment.
+    if (hold === "tables") hold = undefined;
   }
+  const warning = heldWarning(log, `free the space of the hidden entries of ${log.path}`, hold);
+  if (warning) warn(engine, warning);
   return { firstLsn: log.firstLsn, ...report };
+}
+
+async function flushTables(engine: Engine): Promise<boolean> {
+  const { log } = engine;
+  const waitMs = Math.min(READERS_WAIT_MS, log.waitMs);
+  try {
+    return await withReserve(log, "checkpoint", () => checkpointWithin(engine, waitMs));
+  } catch (error) {
+    if (!isDiskFull(error)) throw error;
+    throw amended(
+      error as WalError,
+      "the entries are hidden, but their segments hold table changes that have to be " +
+        "checkpointed first; free some space, and run the trim again",
+    );
+  }
+}
+
+export function trim(
+  engine: Engine,
+  before: number | "all",
+  options: TrimOptions = {},
+): Promise<TrimReport> {
+  const detail = before === "all" ? "all" : `before LSN ${before}`;
+  return recordOperation(engine, options.context, "trim", detail, async () => {
+    await hideEntries(engine, before, options);
+    return await freeHidden(engine, options);
+  });
 }

@@ -2,7 +2,7 @@ import type { DiskLock } from "../io/disk.ts";
 import { afterLock, blockForLock, type LockWait } from "../io/waiting.ts";
 import { LOCKS } from "../log/layout.ts";
 import type { Log } from "../log/log.ts";
-import { PagesQueue } from "./pages_queue.ts";
+import { PagesQueue } from "../log/pages_queue.ts";
 
 /**
  * Call it before work that will share the lock across an `await`. Undefined if nobody is waiting to
@@ -15,7 +15,7 @@ export function admitted(log: Log): Promise<void> | undefined {
 /**
  * The pages lock as one process holds it. Snapshots share it for as long as they are open. It is
  * held exclusively only within one synchronous call, so nothing in this process waits for that.
- * New sharers queue behind whoever waits to hold it exclusively: see `pages_queue.ts`.
+ * New sharers queue behind whoever waits to hold it exclusively: see `log/pages_queue.ts`.
  */
 export class PagesLock {
   private handle?: DiskLock;

@@ -7,7 +7,7 @@
 import { isDiskFull } from "../errors.ts";
 import { monotonicMs } from "../io/clock.ts";
 import type { Disk, DiskLock } from "../io/disk.ts";
-import type { Log } from "../log/log.ts";
+import type { Log } from "./log.ts";
 
 const TURN = "pages-turn";
 const PATIENCE_MS = 1000;
