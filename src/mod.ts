@@ -1,3 +1,4 @@
+/// <reference types="node" preserve="true" />
 /**
  * A crash-safe log, queue and key-value store in a directory. Start at {@link Store}.
  *
@@ -44,35 +45,31 @@ export type { SegmentInfo } from "./store/holds.ts";
 export type { TrimReport } from "./store/trim.ts";
 export type { TruncateReport } from "./store/truncate.ts";
 export type { EraseReport } from "./store/erase.ts";
+export type { Lack } from "./store/system_history.ts";
 
-export {
-  type ConvertOptions,
-  type ConvertReport,
-  decrypt,
-  encrypt,
-  type EncryptOptions,
-  rekey,
-  type RekeyOptions,
+export { backup, decrypt, encrypt, rekey, repair, restore, verify } from "./store/tools.ts";
+export type {
+  ConvertOptions,
+  ConvertReport,
+  EncryptOptions,
+  RekeyOptions,
 } from "./store/convert.ts";
-
-export { backup, type BackupOptions, type BackupReport } from "./archive/backup.ts";
-export { restore, type RestoreOptions, type RestoreReport } from "./archive/restore.ts";
+export type { BackupOptions, BackupReport } from "./archive/backup.ts";
+export type { RestoreOptions, RestoreReport } from "./archive/restore.ts";
 export type { ArchiveReport } from "./archive/archive.ts";
 export type { ArchiveDestination } from "./archive/shelf.ts";
 export type { RemoteOptions } from "./archive/remote/options.ts";
 
-export {
-  type LostLsns,
-  type LostRows,
-  type Problem,
-  repair,
-  type RepairAction,
-  type RepairOptions,
-  type RepairPlan,
-  type RepairReport,
-  type Verification,
-  verify,
-  type VerifyOptions,
+export type {
+  LostLsns,
+  LostRows,
+  Problem,
+  RepairAction,
+  RepairOptions,
+  RepairPlan,
+  RepairReport,
+  Verification,
+  VerifyOptions,
 } from "./doctor/mod.ts";
 
 export type { Disk, DiskFile, DiskLock, DiskStat, OpenMode } from "./io/disk.ts";

@@ -33,6 +33,13 @@ export interface LogAccess {
   write<T>(consent: Consent, job: Job<T>): Promise<T>;
   /** As `write`, but it blocks for the lock and commits at once. */
   writeNow<T>(consent: Consent, job: Job<T>): T;
+  /** Runs `work` after the queued writes, and holds back the later ones until it ends. */
+  withPagesAlone<T>(work: () => Promise<T>): Promise<T>;
+  /**
+   * Says that the next write has a snapshot open. `release` is called if something ahead of that
+   * write needs the page file to itself. Call the result when the write has ended.
+   */
+  markSnapshot(release: () => void): () => void;
   /** Refuses all further writes, after a failed sync of any of the store's files. */
   poison(error: unknown): void;
 }

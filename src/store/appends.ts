@@ -25,10 +25,16 @@ function bytesOf(data: Bytes): Uint8Array {
   return bytes;
 }
 
+/** For data that is written later, by when the caller may have filled its buffer again. */
+function copyOf(data: Bytes): Uint8Array {
+  const bytes = bytesOf(data);
+  return bytes === data ? Buffer.from(bytes) : bytes;
+}
+
 export function append(engine: Engine, data: Bytes, options: AppendOptions): Promise<number> {
   try {
     const consent = engine.consent(options);
-    const bytes = bytesOf(data);
+    const bytes = copyOf(data);
     checkEntryOptions(options);
     const { topic, time, ttlMs, ifLast } = options;
     return engine.write(consent, (writer) => {
@@ -52,7 +58,7 @@ export async function appendBatch(
   }
   const consent = engine.consent(options);
   checkEntryOptions(options);
-  const items = Array.from(entries, bytesOf);
+  const items = Array.from(entries, copyOf);
   const bytes = items.reduce((sum, item) => sum + item.length + ITEM_OVERHEAD, 0);
   return await engine.write(consent, (writer) => {
     writer.requireLast(options.ifLast);

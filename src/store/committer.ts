@@ -4,59 +4,28 @@ import { poisons } from "../errors.ts";
 import { afterLock, blockForLock } from "../io/waiting.ts";
 import type { Job } from "../log/access.ts";
 import type { Log } from "../log/log.ts";
-import type { RecoverOptions } from "../log/recover.ts";
 import { WriteLock } from "../log/write_lock.ts";
 import { LogWriter } from "../log/writer.ts";
+import { type CallQueue, Write } from "./call_queue.ts";
 import type { WriteGate } from "./gate.ts";
-
-interface Queued {
-  job: Job<unknown>;
-  resolve(result: unknown): void;
-  reject(error: unknown): void;
-  /** What the job returned, or threw. */
-  outcome: unknown;
-  failed: boolean;
-  /** The outcome holds once the log has reached this serial. */
-  serial: number;
-}
 
 export class Committer {
   readonly writer: LogWriter;
   commits = 0;
   jobs = 0;
   private readonly lock: WriteLock;
-  private queue: Queued[] = [];
-  private scheduled = false;
+  private isWaiting = false;
   private holding = false;
-  private recoverOptions: RecoverOptions | undefined;
 
   constructor(
     private readonly log: Log,
     private readonly gate: WriteGate,
+    private readonly queue: CallQueue,
     private readonly afterCommit: () => void,
     bufferBytes?: number,
   ) {
     this.writer = new LogWriter(log, bufferBytes);
     this.lock = new WriteLock(log.layout, log.waitMs);
-  }
-
-  get isIdle(): boolean {
-    return this.queue.length === 0;
-  }
-
-  private enqueue(job: Job<unknown>, resolve: Queued["resolve"], reject: Queued["reject"]): void {
-    this.queue.push({ job, resolve, reject, outcome: undefined, failed: false, serial: Infinity });
-  }
-
-  write<T>(job: Job<T>, options?: RecoverOptions): Promise<T> {
-    if (options) this.recoverOptions = options;
-    if (!this.scheduled) {
-      this.scheduled = true;
-      setImmediate(this.drain);
-    }
-    return new Promise((resolve, reject) =>
-      this.enqueue(job, resolve as Queued["resolve"], reject)
-    );
   }
 
   writeNow<T>(job: Job<T>): T {
@@ -75,49 +44,58 @@ export class Committer {
     if (this.lock.attempt(Infinity)) this.commitWith(job);
   }
 
+  /** Commits the writes that are ready, at once or when the lock comes free. */
+  commitReady(): void {
+    const { lock, queue } = this;
+    if (this.isWaiting) return;
+    try {
+      if (lock.attempt(0)) return this.commit(queue.readyWrites());
+    } catch (error) {
+      return this.failReady(error);
+    }
+    this.isWaiting = true;
+    let isLocked = false;
+    const attempt = (waitedMs: number): boolean => {
+      // A blocking write may have taken them with it meanwhile.
+      if (queue.hasReadyWrite) return isLocked = lock.attempt(waitedMs);
+      lock.close();
+      return true;
+    };
+    const { what, file, waitMs } = lock;
+    afterLock(this.log.disk, { what, file, waitMs, attempt }, () => {
+      this.isWaiting = false;
+      if (isLocked) this.commit(queue.readyWrites());
+    }).catch((error) => {
+      this.isWaiting = false;
+      this.failReady(error);
+    });
+  }
+
+  private failReady(error: unknown): void {
+    for (const write of this.queue.readyWrites()) this.queue.fail(write, error);
+    this.queue.moveOn();
+  }
+
   private commitWith<T>(job: Job<T>): T {
     let settled!: () => T;
-    this.enqueue(job, (result) => settled = () => result as T, (error) => {
+    const own = new Write(job, (result) => settled = () => result as T, (error) => {
       settled = () => {
         throw error;
       };
     });
-    this.commitQueue();
+    this.commit(this.queue.readyWrites(true), own);
     return settled();
   }
 
-  private readonly drain = (): void => {
-    try {
-      if (this.isIdle || this.lock.attempt(0)) return this.commitScheduled();
-    } catch (error) {
-      return this.failScheduled(error);
-    }
-    const { lock, lock: { what, file, waitMs } } = this;
-    // A blocking write may take the queue with it meanwhile.
-    const attempt = (waitedMs: number): boolean => this.isIdle || lock.attempt(waitedMs);
-    afterLock(this.log.disk, { what, file, waitMs, attempt }, () => this.commitScheduled())
-      .catch((error) => this.failScheduled(error));
-  };
-
-  private commitScheduled(): void {
-    this.scheduled = false;
-    if (!this.isIdle) this.commitQueue();
-  }
-
-  private failScheduled(error: unknown): void {
-    this.scheduled = false;
-    for (const { reject } of this.queue.splice(0)) reject(error);
-  }
-
-  /** Called with the lock held, which it releases. */
-  private commitQueue(): void {
+  /** Called with the lock held, which it releases. `blocking` goes last, and is not in the queue. */
+  private commit(group: Write[], blocking?: Write): void {
     const { queue, writer } = this;
-    this.queue = [];
     let reached = Infinity;
     let failure: unknown;
+    if (blocking) group.push(blocking);
     this.holding = true;
     try {
-      this.run(queue);
+      this.run(group, blocking);
     } catch (error) {
       const undone = writer.undo(error);
       if (undone.poison) this.gate.poison(undone.poison);
@@ -128,33 +106,42 @@ export class Committer {
       this.holding = false;
       this.lock.unlock();
     }
-    for (const { serial, failed, outcome, resolve, reject } of queue) {
-      if (serial > reached) reject(failure);
-      else if (failed) reject(outcome);
-      else resolve(outcome);
+    for (const write of group) {
+      if (write.serial > reached) queue.fail(write, failure);
+      else if (write.failed) queue.fail(write, write.outcome);
+      else {
+        write.unlink();
+        write.resolve(write.outcome);
+      }
     }
+    queue.moveOn();
     this.afterCommit();
   }
 
-  private run(queue: Queued[]): void {
-    const { writer, recoverOptions } = this;
-    this.recoverOptions = undefined;
+  /** Takes out of `group` the writes that have to wait for the next one. */
+  private run(group: Write[], blocking: Write | undefined): void {
+    const { writer } = this;
     this.gate.checkPoison();
-    writer.begin(recoverOptions);
-    for (const queued of queue) {
+    writer.begin(group.findLast((write) => write.options)?.options);
+    for (let index = 0; index < group.length; index++) {
+      const write = group[index];
       const { additions } = writer;
       try {
-        queued.outcome = queued.job(writer);
+        write.outcome = write.job(writer);
       } catch (error) {
         if (writer.additions !== additions || writer.isBroken || poisons(error)) throw error;
-        queued.outcome = error;
-        queued.failed = true;
+        write.outcome = error;
+        write.failed = true;
+        if (write !== blocking && this.queue.isRetried(write)) {
+          group.length = index + 1;
+          if (blocking) group.push(blocking);
+        }
       }
-      queued.serial = writer.nextSerial;
+      write.serial = writer.nextSerial;
     }
     writer.commit();
     this.commits++;
-    this.jobs += queue.length;
+    this.jobs += group.length;
   }
 
   close(): void {

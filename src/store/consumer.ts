@@ -7,9 +7,9 @@
 //    and this consumer goes on from there.
 import { hasCode, lsnRange, WalError } from "../errors.ts";
 import type { DiskLock } from "../io/disk.ts";
+import { forkSince } from "../lineage/stores.ts";
 import type { OperationContext } from "../log/access.ts";
 import { itemLength, keepRun, type Run, sliceRun } from "../log/body.ts";
-import { forkSince } from "../log/control.ts";
 import type { Log } from "../log/log.ts";
 import { type Gap, RunReader } from "../log/reader.ts";
 import { Tables } from "../tables/tables.ts";

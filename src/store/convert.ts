@@ -12,6 +12,9 @@ export interface ConvertOptions {
   disk?: Disk;
   /** How long to wait for a lock. The default is 30 seconds. */
   waitMs?: number;
+  /** Who is asking, and for which request. If either is given, the store records the change. */
+  principal?: string;
+  requestId?: string;
   progress?: (doneBytes: number, totalBytes: number) => void;
 }
 
@@ -68,6 +71,16 @@ async function convert(
   }
 }
 
+async function recorded(
+  engine: Engine,
+  options: ConvertOptions,
+  [action, detail = ""]: string[],
+  work: () => Promise<number>,
+): Promise<number> {
+  const { recordOperation } = await import("./operations.ts");
+  return await recordOperation(engine, options, action, detail, work);
+}
+
 async function sealAnew(engine: Engine, secret: Secret, options: EncryptOptions): Promise<number> {
   const { disk, storeId, control } = engine.log;
   const { createKey } = await import("../crypto/keys.ts");
@@ -81,11 +94,13 @@ async function rewrap(engine: Engine, secret: Secret): Promise<number> {
   const { log, log: { control: { key: oldKey } } } = engine;
   const { rewrapKey } = await import("../crypto/keys.ts");
   const { HALF_DONE, requireSameKey } = await import("./convert_files.ts");
+  const { sealKeptControls } = await import("./convert_quarantine.ts");
   const key = await rewrapKey(log.disk, log.storeId, log.sealer, secret);
   let begun = false;
   try {
     await engine.write(engine.consent(), (writer) => {
       requireSameKey(log, oldKey);
+      sealKeptControls(log);
       begun = true;
       writer.updateControl({ key });
     });
@@ -112,19 +127,7 @@ async function unlockEither(log: Log, secret: Secret, newSecret: Secret): Promis
   }
 }
 
-/**
- * Encrypts a plain store in place, keeping its LSNs. It needs room for a second copy, and writers
- * wait meanwhile. Handles that were open before fail with kind `key`, and must be opened again.
- *
- * ```ts
- * import { encrypt, Store } from "walctl";
- *
- * await (await Store.create("diary")).close();
- * const key = crypto.getRandomValues(new Uint8Array(32));
- * const { cipher } = await encrypt("diary", { key });
- * console.log(cipher); // xchacha20-poly1305
- * ```
- */
+/** Does nothing if the store is already encrypted under this secret. */
 export function encrypt(
   store: string,
   secret: Secret,
@@ -132,7 +135,9 @@ export function encrypt(
 ): Promise<ConvertReport> {
   return convert(store, options, async (engine) => {
     const { log, log: { path: file, control: { key } } } = engine;
-    if (!key) return await sealAnew(engine, secret, options);
+    if (!key) {
+      return await recorded(engine, options, ["encrypt"], () => sealAnew(engine, secret, options));
+    }
     await unlockLog(log, { secret }).catch((error) => {
       if (!isKind(error, "key")) throw error;
       const message = `${file} is already encrypted, under another key or passphrase; ` +
@@ -146,17 +151,7 @@ export function encrypt(
   });
 }
 
-/**
- * Turns an encrypted store into a plain one, in the way that `encrypt` does the reverse.
- *
- * ```ts
- * import { decrypt, Store } from "walctl";
- *
- * const secret = { key: crypto.getRandomValues(new Uint8Array(32)) };
- * await (await Store.create("minutes", { secret })).close();
- * await decrypt("minutes", secret);
- * ```
- */
+/** Does nothing if the store is already plain. */
 export function decrypt(
   store: string,
   secret: Secret | undefined,
@@ -166,22 +161,12 @@ export function decrypt(
     if (!engine.log.control.key) return undefined;
     await unlockLog(engine.log, { secret });
     const { convertFiles, PLAIN_FORM } = await import("./convert_files.ts");
-    return await convertFiles(engine, PLAIN_FORM, options.progress);
+    const work = (): Promise<number> => convertFiles(engine, PLAIN_FORM, options.progress);
+    return await recorded(engine, options, ["decrypt"], work);
   });
 }
 
-/**
- * Locks an encrypted store with a new secret. That only wraps the data key anew, at once and with
- * open handles going on, unless `reencrypt` asks for a new data key too.
- *
- * ```ts
- * import { rekey, Store } from "walctl";
- *
- * const secret = { key: crypto.getRandomValues(new Uint8Array(32)) };
- * await (await Store.create("ledger", { secret })).close();
- * await rekey("ledger", secret, { passphrase: "seven owls on a wire" }, { reencrypt: true });
- * ```
- */
+/** Wraps the data key under a new secret or, with `reencrypt`, replaces it. */
 export function rekey(
   store: string,
   secret: Secret,
@@ -196,7 +181,11 @@ export function rekey(
     }
     const used = await unlockEither(log, secret, newSecret);
     // Nothing shows whether the run that brought the new secret replaced the data key too.
-    if (options.reencrypt) return await sealAnew(engine, newSecret, options);
-    return used === secret ? await rewrap(engine, newSecret) : undefined;
+    if (options.reencrypt) {
+      const work = (): Promise<number> => sealAnew(engine, newSecret, options);
+      return await recorded(engine, options, ["rekey", "--reencrypt"], work);
+    }
+    if (used !== secret) return undefined;
+    return await recorded(engine, options, ["rekey"], () => rewrap(engine, newSecret));
   });
 }

@@ -12,7 +12,7 @@ import type { Salvager } from "../crypto/keys.ts";
 import { SEALED_SUFFIX, sealFile, unsealFile } from "../crypto/sealed_file.ts";
 import { NONCE_BYTES, type Sealer, TAG_BYTES } from "../crypto/sealer.ts";
 import type { DiskFile } from "../io/disk.ts";
-import { closing, listIfPresent } from "../io/files.ts";
+import { closing, listIfPresent, writeNewFile } from "../io/files.ts";
 import { MIB } from "../limits.ts";
 import { isRemovable } from "../log/control.ts";
 import { FRAME_HEADER_BYTES, FRAME_MARKER, MAX_FRAME_BYTES } from "../log/frame.ts";
@@ -106,6 +106,30 @@ class QuarantineWriter {
       }
       file.sync();
     });
+  }
+}
+
+/**
+ * A repair that had no key keeps the control files that it replaces as they were, with the data key
+ * under the secret of that time. Sealing them keeps that secret from outliving a change of secret.
+ */
+export function sealKeptControls(log: Log): void {
+  const { disk, layout } = log;
+  const directory = layout.pathOf(QUARANTINE);
+  const { files } = listQuarantine(log);
+  for (const { name } of files.filter(({ name }) => /-control(\.copy)?$/.test(name))) {
+    const path = `${directory}/${name}`;
+    const sealed = closing(
+      disk.open(path, "read"),
+      (file) =>
+        Buffer.concat(
+          Array.from(sealFile(disk, log, windowsOf(file)), (piece) => Buffer.from(piece)),
+        ),
+    );
+    writeNewFile(disk, `${path}${SEALED_SUFFIX}`, sealed);
+    disk.syncDirectory(directory);
+    disk.remove(path);
+    disk.syncDirectory(directory);
   }
 }
 

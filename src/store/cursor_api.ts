@@ -1,6 +1,7 @@
 // Cursors as the library shows them.
 import type { OperationContext } from "../log/access.ts";
 import type { Gap } from "../log/reader.ts";
+import { copyContext, copyOptions } from "./arguments.ts";
 import { type Consumed, type ConsumeFailure, consumeRuns, type Deliver } from "./consume.ts";
 import type { CursorInfo } from "./cursor_list.ts";
 import { deleteCursor, listCursors, setCursor } from "./cursors.ts";
@@ -74,8 +75,13 @@ export class Cursors {
   ): Promise<Consumed> {
     const signal = options.signal ? AbortSignal.any([options.signal, this.#closed]) : this.#closed;
     const deliver: Deliver = (runs) => handler(Array.from(runs, entriesOfRun).flat());
-    const plan = { ...options, batch: size, signal, context: options };
-    return consumeRuns(this.#engine, cursor, plan, deliver);
+    const plan = { ...copyOptions(options), batch: size, signal, context: copyContext(options) };
+    // It makes its cursor in its place in the queue, and then runs beside the later calls.
+    return this.#engine.call({}, (call) => {
+      const consuming = consumeRuns(this.#engine, cursor, plan, deliver);
+      call.detach();
+      return consuming;
+    });
   }
 
   /** By name. */

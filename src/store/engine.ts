@@ -1,18 +1,22 @@
-import { poisons } from "../errors.ts";
+import { poisons, type WalError } from "../errors.ts";
 import type { Consent, Job, LogAccess, OperationContext } from "../log/access.ts";
 import type { Log } from "../log/log.ts";
 import type { RecoverOptions } from "../log/recover.ts";
 import type { Rewrite } from "../log/rewrite.ts";
 import { changeSettings, type Settings } from "../log/settings.ts";
+import { copySettings } from "./arguments.ts";
+import { type Call, type CallOptions, CallQueue } from "./call_queue.ts";
 import { Committer } from "./committer.ts";
 import { WriteGate } from "./gate.ts";
 import { openLog, type OpenOptions } from "./open.ts";
 
-/** A process that is leaving checkpoints sooner, since every later command pays for the backlog. */
+/** On close, checkpoint at this share of `auto-checkpoint`: later commands pay for the backlog. */
 const CLOSING_SHARE = 1 / 64;
 /** After a checkpoint was put off, this share of the setting passes before the next try. */
 const RETRY_SHARE = 1 / 8;
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
+/** How long a `close` that was called from a callback waits for that callback to return. */
+const OWN_CALLBACK_MS = 1000;
 
 export interface EngineOptions extends OpenOptions {
   bufferBytes?: number;
@@ -26,13 +30,16 @@ interface Part {
   close(): void;
 }
 
-/** An open store: its log, its write gate and its group commit. `Store` is the public face. */
+/** An open store: its log, its write gate and its queue. `Store` is the public face. */
 export class Engine implements LogAccess {
   readonly gate: WriteGate;
+  readonly queue: CallQueue = new CallQueue(() => this.committer.commitReady());
   private lazyCommitter: Committer | undefined;
   private readonly parts = new Map<unknown, Part>();
   private syncTimer: ReturnType<typeof setTimeout> | undefined;
+  /** The automatic upkeep, from when it is queued until it ends. */
   private upkeep: Promise<void> | undefined;
+  private lastAlone: Promise<unknown> | undefined;
   private rotationsSeen = 0;
   private backlogSeen = 0;
   private closing: Promise<void> | undefined;
@@ -52,6 +59,7 @@ export class Engine implements LogAccess {
     return this.lazyCommitter ??= new Committer(
       log,
       gate,
+      this.queue,
       () => this.afterCommit(),
       options.bufferBytes,
     );
@@ -84,8 +92,27 @@ export class Engine implements LogAccess {
   }
 
   write<T>(_consent: Consent, job: Job<T>, options?: RecoverOptions): Promise<T> {
-    this.gate.checkOpen();
-    return this.committer.write(job, options);
+    this.checkTakesWork();
+    return this.queue.write(job, options);
+  }
+
+  /** Runs an operation of several steps in its place in the queue. See `CallQueue.call`. */
+  async call<T>(options: CallOptions, work: (call: Call) => T | Promise<T>): Promise<T> {
+    this.checkTakesWork();
+    return await this.queue.call(options, work);
+  }
+
+  withPagesAlone<T>(work: () => Promise<T>): Promise<T> {
+    return this.call({ needsPages: true }, work);
+  }
+
+  markSnapshot(release: () => void): () => void {
+    return this.queue.markSnapshot(release);
+  }
+
+  /** While the handle closes, only the calls that are under way may ask for more. */
+  private checkTakesWork(): void {
+    if (this.gate.closed || (this.closing && !this.queue.current)) throw this.gate.closedError();
   }
 
   writeNow<T>(_consent: Consent, job: Job<T>): T {
@@ -93,12 +120,24 @@ export class Engine implements LogAccess {
     return this.committer.writeNow(job);
   }
 
-  /** Runs `work` under both locks, after what has been queued. See `rewriteStore`. */
-  async rewrite<T>(_consent: Consent, work: (rewrite: Rewrite) => T): Promise<T> {
+  /**
+   * Runs `work` under both locks, after what has been queued; see `rewriteStore`. `onStart` is
+   * called just before the first try at the locks.
+   */
+  async rewrite<T>(
+    _consent: Consent,
+    work: (rewrite: Rewrite) => T,
+    onStart?: () => void,
+  ): Promise<T> {
     const { rewriteStore } = await import("../log/rewrite.ts");
     await this.flush();
+    this.gate.checkOpen();
+    onStart?.();
     try {
-      return await rewriteStore(this.log, work);
+      return await rewriteStore(this.log, (rewrite) => {
+        this.gate.checkOpen();
+        return work(rewrite);
+      });
     } catch (error) {
       if (poisons(error)) this.poison(error);
       throw error;
@@ -107,9 +146,15 @@ export class Engine implements LogAccess {
 
   /** Changes the store's own settings. */
   async configure(changes: Partial<Settings>, context?: OperationContext): Promise<void> {
+    const wanted = copySettings(changes);
     await this.write(this.consent(context), (writer) => {
-      writer.updateControl({ settings: changeSettings(this.log.control.settings, changes) });
+      writer.updateControl({ settings: changeSettings(this.log.control.settings, wanted) });
     });
+  }
+
+  /** Reports something that went wrong without failing any call. */
+  warn(warning: WalError): void {
+    this.options.onError?.(warning);
   }
 
   poison(error: unknown): void {
@@ -118,7 +163,7 @@ export class Engine implements LogAccess {
 
   /** Resolves when every write made so far has been acknowledged or has failed. */
   async flush(): Promise<void> {
-    if (this.lazyCommitter?.isIdle === false) await this.committer.write(() => {});
+    if (this.queue.hasWorkAhead() && !this.log.readOnly) await this.queue.write(() => {});
   }
 
   /** Makes all that is acknowledged durable, whoever wrote it. */
@@ -162,68 +207,80 @@ export class Engine implements LogAccess {
       (backlogLimit > 0 && backlogBytes >= Math.max(backlogLimit, retryAt));
   }
 
-  /** Starts an automatic checkpoint and retention, unless they are running. */
+  /** Queues an automatic checkpoint and retention, unless they are queued or running. */
   startUpkeep(): Promise<void> {
+    return this.closing ? this.settled() : this.queueUpkeep();
+  }
+
+  private queueUpkeep(): Promise<void> {
     const { upkeep } = this.options;
     if (!upkeep || this.upkeep) return this.settled();
     this.rotationsSeen = this.committer.writer.appender.rotations;
     this.backlogSeen = this.log.backlogBytes;
-    return this.alone(async () => {
-      try {
-        await upkeep(this);
-      } catch (error) {
-        if (!this.gate.closed) this.failedUnwatched(error);
-      }
+    return this.upkeep = this.queue.call({ background: true }, (call) => {
+      call.letOthersPass();
+      return this.alone(() => upkeep(this));
+    }).catch((error) => {
+      if (!this.gate.closed) this.failedUnwatched(error);
+    }).then(() => {
+      this.upkeep = undefined;
+      // The log may have rotated meanwhile, and no later commit may come to notice.
+      this.afterCommit();
     });
   }
 
-  /** Runs upkeep after any that is running, so that no callback is asked the same thing twice. */
+  /** Runs one round of retention at a time, so that no callback is asked the same thing twice. */
   alone<T>(work: () => Promise<T>): Promise<T> {
-    const result = this.settled().then(work);
-    const ended = (): void => {
-      if (this.upkeep !== upkeep) return;
-      this.upkeep = undefined;
-      // The log may have rotated meanwhile, and no later commit may come to notice.
-      if (this.lazyCommitter && !this.gate.closed) this.afterCommit();
-    };
-    const upkeep: Promise<void> = this.upkeep = result.then(ended, ended);
+    const result = Promise.resolve(this.lastAlone).then(work);
+    this.lastAlone = result.catch(() => {});
     return result;
   }
 
-  /** Resolves when no upkeep is running. */
+  /** Resolves when the automatic upkeep that is queued or running has ended. */
   async settled(): Promise<void> {
     await this.upkeep;
   }
 
-  /** Finishes what was queued, syncs unless the schedule is `never`, and lets go of all files. */
+  /**
+   * Waits for the checkpoints, erasures and trims that let the running call pass. The wait is
+   * limited, since one of their callbacks may be waiting for the running call.
+   */
+  afterPassedCalls(): Promise<void> | undefined {
+    const calls = this.queue.passedCalls();
+    return calls.length === 0 ? undefined : within(this.log.waitMs, Promise.allSettled(calls));
+  }
+
+  /** Finishes all that was asked for, syncs unless the schedule is `never`, and closes all files. */
   close(): Promise<void> {
-    return this.closing ??= this.finish().finally(() => this.closeNow());
+    this.closing ??= this.finish().finally(() => this.closeNow());
+    if (!this.queue.current) return this.closing;
+    // The store closes after the callback that we are in, which may itself be awaiting the result.
+    return within(OWN_CALLBACK_MS, this.closing);
   }
 
   private async finish(): Promise<void> {
     this.stopSyncTimer();
-    // Those who queued the writes are told how they ended.
-    await this.flush().catch(() => {});
+    await this.queue.whenEmpty();
     await this.upkeep;
-    if (this.counters.commits > 0 && !this.gate.isPoisoned) {
-      if (this.isUpkeepDue(this.log.settings.autoCheckpoint * CLOSING_SHARE)) {
-        await this.startUpkeep();
-      }
-      if (this.owesSync) await this.committer.write((writer) => writer.commit(true));
+    if (this.counters.commits === 0 || this.gate.isPoisoned || this.gate.closed) return;
+    if (this.isUpkeepDue(this.log.settings.autoCheckpoint * CLOSING_SHARE)) {
+      await this.queueUpkeep();
     }
+    if (this.owesSync && !this.gate.closed) await this.queue.write((writer) => writer.commit(true));
   }
 
   private get owesSync(): boolean {
     return this.hasUnsynced && this.log.settings.sync !== "never" && !this.gate.isPoisoned;
   }
 
-  /** As `close`, but it blocks, and leaves the upkeep to the next writer. */
+  /** As `close`, but it blocks, so it can finish only the writes. Other calls fail as `closed`. */
   closeNow(): void {
     if (this.gate.closed) return;
     this.closing ??= Promise.resolve();
     this.stopSyncTimer();
     try {
-      if (this.lazyCommitter?.isIdle === false) this.committer.writeNow(() => {});
+      this.queue.dropCalls(() => this.gate.closedError());
+      if (this.queue.hasReadyWrite) this.committer.writeNow(() => {});
       if (this.owesSync) this.committer.writeNow((writer) => writer.commit(true));
       if (this.unreported) throw this.unreported;
     } finally {
@@ -243,8 +300,17 @@ export class Engine implements LogAccess {
       // Zeros that stay at the end of a segment do no harm.
     } finally {
       this.gate.closed = true;
+      this.queue.dropWrites(() => this.gate.closedError());
       committer?.close();
       this.log.close();
     }
   }
+}
+
+/** Settles as `promise` does, or resolves once `limitMs` has passed. */
+function within(limitMs: number, promise: Promise<unknown>): Promise<void> {
+  return new Promise((resolve, reject) => {
+    const timer = setTimeout(resolve, Math.min(limitMs, LONGEST_TIMER_MS));
+    promise.then(() => resolve(), reject).finally(() => clearTimeout(timer));
+  });
 }

@@ -10,7 +10,9 @@ import type { Rewrite } from "../log/rewrite.ts";
 import type { SegmentName } from "../log/segment_header.ts";
 import { stepThrough, walkSegment } from "../log/summary.ts";
 import { untilSettled, Walker } from "../log/walker.ts";
+import { copyContext } from "./arguments.ts";
 import type { Engine } from "./engine.ts";
+import { recordOperation } from "./operations.ts";
 
 /** What an erasure did. */
 export interface EraseReport {
@@ -80,20 +82,37 @@ function rewriteSegment(rewrite: Rewrite, name: SegmentName, lsns: number[]): vo
   builder.finish();
 }
 
+function eraseIn(rewrite: Rewrite, lsns: number[]): EraseReport {
+  const { segments, ...report } = planErase(rewrite.log, lsns);
+  if (segments.length === 0) return report;
+  rewrite.control.erasedAt = rewrite.control.generations.rewrite;
+  for (const name of segments) rewriteSegment(rewrite, name, report.erased);
+  for (const name of report.quarantineRemoved) rewrite.remove(name);
+  rewrite.commit();
+  return report;
+}
+
 /** Takes the data of entries out of every file of the store, all at once. Other LSNs stay. */
-export function erase(
+export async function erase(
   engine: Engine,
   lsns: Iterable<number>,
-  context?: OperationContext,
+  given?: OperationContext,
 ): Promise<EraseReport> {
-  const wanted = [...lsns];
-  return engine.rewrite(engine.consent(context), (rewrite) => {
-    const { segments, ...report } = planErase(engine.log, wanted);
-    if (segments.length === 0) return report;
-    rewrite.control.erasedAt = rewrite.control.generations.rewrite;
-    for (const name of segments) rewriteSegment(rewrite, name, report.erased);
-    for (const name of report.quarantineRemoved) rewrite.remove(name);
-    rewrite.commit();
-    return report;
+  const [wanted, context] = [[...lsns], copyContext(given)];
+  const consent = engine.consent(context);
+  const detail = `${wanted.length === 1 ? "LSN" : "LSNs"} ${wanted.join(", ")}`;
+  return await engine.call({ needsPages: true }, (call) => {
+    // Once the entries are known to exist, later writes need not wait while we wait for readers.
+    const onStart = (): void => {
+      const log = engine.refreshed();
+      if (wanted.every((lsn) => lsn < log.end.lsn)) call.letOthersPass();
+    };
+    return recordOperation(
+      engine,
+      context,
+      "erase",
+      detail,
+      () => engine.rewrite(consent, (rewrite) => eraseIn(rewrite, wanted), onStart),
+    );
   });
 }

@@ -26,9 +26,13 @@ export class WriteGate {
     this.damage = { error, generation: this.log.generation };
   }
 
-  checkOpen(): void {
+  closedError(): WalError {
     const file = this.log.path;
-    if (this.closed) throw new WalError("closed", `${file} is closed; open it again`, { file });
+    return new WalError("closed", `${file} is closed; open it again`, { file });
+  }
+
+  checkOpen(): void {
+    if (this.closed) throw this.closedError();
   }
 
   checkPoison(): void {

@@ -3,6 +3,7 @@ import type { CipherName, Secret } from "../crypto/sealer.ts";
 import { WalError } from "../errors.ts";
 import type { Disk } from "../io/disk.ts";
 import type { Settings, SyncSchedule } from "../log/settings.ts";
+import { copyOptions, copySettings, refuseMisplacedSecret } from "./arguments.ts";
 import type { Application } from "./application.ts";
 import type { EngineOptions } from "./engine.ts";
 import type { SegmentInfo } from "./holds.ts";
@@ -43,6 +44,20 @@ export interface StoreOptions {
   onError?: (error: unknown) => void;
   /** Where the files are, such as on a `MemoryDisk`. The default is the machine's own disk. */
   disk?: Disk;
+}
+
+/** The options as they are now. The caller may change its own object afterwards. */
+export function fixedOptions(given: StoreOptions): StoreOptions {
+  if (typeof given !== "object" || given === null || given instanceof Uint8Array) {
+    throw new WalError(
+      "invalid",
+      "the options must be an object, as in { secret: { passphrase } }",
+    );
+  }
+  const options = copyOptions(given);
+  refuseMisplacedSecret(options);
+  const { settings, sync } = options;
+  return { ...options, ...copySettings({ sync }), settings: settings && copySettings(settings) };
 }
 
 export function engineOptionsOf(options: StoreOptions): EngineOptions {

@@ -1,4 +1,4 @@
-import { type ArchiveReport, archiveSegments } from "../archive/archive.ts";
+import type { ArchiveReport } from "../archive/archive.ts";
 import type { ArchiveDestination } from "../archive/shelf.ts";
 import { WalError } from "../errors.ts";
 import { MIB } from "../limits.ts";
@@ -17,11 +17,12 @@ import {
   EntryWriter,
   type LsnRange,
 } from "./appends.ts";
-import { checkpointApplication, recoverApplication, savedLsn } from "./application.ts";
+import { recoverApplication } from "./application.ts";
+import { absolutePath } from "./arguments.ts";
 import { Blocks } from "./blocks.ts";
-import { checkpoint, type CheckpointReport, keepUp } from "./checkpoint.ts";
+import type { CheckpointReport } from "./checkpoint.ts";
 import { Cursors } from "./cursor_api.ts";
-import { Engine, type EngineOptions } from "./engine.ts";
+import { Engine } from "./engine.ts";
 import {
   type Entry,
   followEntries,
@@ -33,13 +34,14 @@ import {
 import { EntryCache } from "./entry_cache.ts";
 import { erase, type EraseReport } from "./erase.ts";
 import { type SegmentInfo, segmentInfos } from "./holds.ts";
-import { engineOptionsOf, type StoreOptions } from "./options.ts";
-import type { ReleaseOptions } from "./retention.ts";
+import { storePath } from "./open.ts";
+import { engineOptionsOf, fixedOptions, type StoreOptions } from "./options.ts";
 import { Snapshot } from "./snapshot.ts";
 import { Table } from "./table.ts";
 import { runTransaction, Transaction } from "./transaction.ts";
-import { trim, type TrimReport } from "./trim.ts";
-import { truncate, type TruncateReport } from "./truncate.ts";
+import type { TrimReport } from "./trim.ts";
+import type { TruncateReport } from "./truncate.ts";
+import * as upkeep from "./upkeep_calls.ts";
 
 const NO_OPTIONS = {};
 
@@ -53,14 +55,10 @@ export interface StoreStats {
   tables: TableStats;
 }
 
-async function releaseOptionsOf(engine: Engine, options: StoreOptions): Promise<ReleaseOptions> {
-  const { janitor, application } = options;
-  return { janitor, keepAfterLsn: application && await checkpointApplication(engine, application) };
-}
-
 /**
  * A log, with tables beside it, in a directory that many processes may use at once. Reads are
  * synchronous. A write resolves when it is acknowledged, and concurrent writes share one sync.
+ * Calls on one handle take effect in the order in which they were made.
  *
  * ```ts
  * import { Store } from "walctl";
@@ -76,10 +74,11 @@ export class Store implements AsyncDisposable, Disposable {
   readonly #options: StoreOptions;
   readonly #cache: EntryCache;
   readonly #closed = new AbortController();
-  #isClosing = false;
+  readonly #givenPath: string;
   #retentionTimer: ReturnType<typeof setInterval> | undefined;
 
-  private constructor(engine: Engine, options: StoreOptions) {
+  private constructor(engine: Engine, givenPath: string, options: StoreOptions) {
+    this.#givenPath = givenPath;
     this.#engine = engine;
     this.#options = options;
     this.#cache = new EntryCache(engine, options.entryCacheSize ?? 8 * MIB);
@@ -87,25 +86,27 @@ export class Store implements AsyncDisposable, Disposable {
 
   /** Opens a store, and by default creates it if it is missing. */
   static async open(path: string, options: StoreOptions = {}): Promise<Store> {
-    return await Store.#start(path, options, engineOptionsOf(options));
+    return await Store.#start(path, fixedOptions(options), false);
   }
 
   /** Creates a store, and fails if there is one. */
   static async create(path: string, options: StoreOptions = {}): Promise<Store> {
-    return await Store.#start(path, options, { ...engineOptionsOf(options), mode: "new" });
+    return await Store.#start(path, fixedOptions(options), true);
   }
 
-  static async #start(path: string, options: StoreOptions, how: EngineOptions): Promise<Store> {
-    const upkeep = async (engine: Engine): Promise<void> =>
-      await keepUp(engine, await releaseOptionsOf(engine, options));
-    const engine = await Engine.open(path, { ...how, upkeep });
+  static async #start(path: string, options: StoreOptions, mustBeNew: boolean): Promise<Store> {
+    const engine = await Engine.open(absolutePath(path, options.disk), {
+      ...engineOptionsOf(options),
+      ...mustBeNew && { mode: "new" },
+      upkeep: (engine) => upkeep.automatic(engine, options),
+    });
     try {
       if (options.application) await recoverApplication(engine, options.application);
     } catch (error) {
       engine.closeNow();
       throw error;
     }
-    const store = new Store(engine, options);
+    const store = new Store(engine, storePath(path), options);
     if (options.retentionIntervalMs && !options.readOnly) {
       const intervalMs = Math.min(options.retentionIntervalMs, 2 ** 31 - 1);
       store.#retentionTimer = setInterval(() => engine.startUpkeep(), intervalMs);
@@ -120,19 +121,14 @@ export class Store implements AsyncDisposable, Disposable {
     return store.#engine;
   }
 
-  /** The engine stays open for its last checkpoint, but takes no appends once `close` is called. */
-  #refusal(): Promise<never> | undefined {
-    if (!this.#isClosing) return undefined;
-    const file = this.path;
-    return Promise.reject(new WalError("closed", `${file} is closed; open it again`, { file }));
-  }
-
   get #tables(): Tables {
     return this.#engine.part(Tables);
   }
 
+  /** The path as it was given, or the absolute one if the working directory has changed since. */
   get path(): string {
-    return this.#engine.log.path;
+    const { path, disk } = this.#engine.log;
+    return absolutePath(this.#givenPath, disk) === path ? this.#givenPath : path;
   }
 
   /** The lowest LSN that can be read, or the next one if there is none. */
@@ -159,14 +155,14 @@ export class Store implements AsyncDisposable, Disposable {
     return this.#engine.configure(changes, context);
   }
 
-  /** Resolves to the entry's LSN. Leave `data` as it is until then. */
+  /** Resolves to the entry's LSN. The data is copied. */
   append(data: Bytes, options: AppendOptions = NO_OPTIONS): Promise<number> {
-    return this.#refusal() ?? append(this.#engine, data, options);
+    return append(this.#engine, data, options);
   }
 
-  /** Appends all of the entries or none. Leave them as they are until it resolves. */
+  /** Appends all of the entries or none. They are copied. */
   appendBatch(entries: Iterable<Bytes>, options: AppendOptions = NO_OPTIONS): Promise<LsnRange> {
-    return this.#refusal() ?? appendBatch(this.#engine, entries, options);
+    return appendBatch(this.#engine, entries, options);
   }
 
   /** Begins a batch that may be larger than memory, and whose entries may differ in topic. */
@@ -272,17 +268,20 @@ export class Store implements AsyncDisposable, Disposable {
     return new Transaction(this.#tables, this.#engine.log.disk, context);
   }
 
-  /** Commits if `work` returns, and aborts if it throws. After a conflict it runs `work` again. */
+  /**
+   * Commits if `work` returns, and aborts if it throws. After a conflict it runs `work` again. Later
+   * calls wait for it, except while `work` is waiting for I/O or a timer.
+   */
   transaction<T>(
     work: (transaction: Transaction) => T | Promise<T>,
     context?: OperationContext,
   ): Promise<T> {
-    return runTransaction(this.#engine, this.#tables, work, context);
+    return runTransaction(this.#engine, work, context);
   }
 
   /** Rolls back an interrupted transaction now, rather than at the next use of a table. */
   recover(context?: OperationContext): Promise<PageReport> {
-    return this.#tables.recover(context);
+    return upkeep.recover(this.#engine, context);
   }
 
   /** Writes about `maxPages` changed pages ahead of the next checkpoint, unless readers are busy. */
@@ -291,18 +290,13 @@ export class Store implements AsyncDisposable, Disposable {
   }
 
   /** Flushes the tables, and removes the oldest segments that nothing needs. */
-  async checkpoint(context?: OperationContext): Promise<CheckpointReport> {
-    const engine = this.#engine;
-    engine.consent(context);
-    await engine.flush();
-    return await engine.alone(async () =>
-      await checkpoint(engine, { context, ...await releaseOptionsOf(engine, this.#options) })
-    );
+  checkpoint(context?: OperationContext): Promise<CheckpointReport> {
+    return upkeep.checkpoint(this.#engine, this.#options, context);
   }
 
   /** Brings an archive up to the last sealed segment, after which a checkpoint may release them. */
   archive(destination: ArchiveDestination, context?: OperationContext): Promise<ArchiveReport> {
-    return archiveSegments(this.#engine, destination, { context });
+    return upkeep.archive(this.#engine, destination, context);
   }
 
   /** Seals the newest segment and starts another. Resolves to false if it was still empty. */
@@ -311,21 +305,18 @@ export class Store implements AsyncDisposable, Disposable {
   }
 
   /** Hides the entries below an LSN, or all of them, and frees whole segments. LSNs go on. */
-  async trim(before: number | "all", context?: OperationContext): Promise<TrimReport> {
-    const engine = this.#engine;
-    const { janitor, application } = this.#options;
-    const keepAfterLsn = application && savedLsn(engine, application);
-    return await engine.alone(() => trim(engine, before, { context, janitor, keepAfterLsn }));
+  trim(before: number | "all", context?: OperationContext): Promise<TrimReport> {
+    return upkeep.trim(this.#engine, this.#options, before, context);
   }
 
   /** Drops all that follows an LSN, so that the LSNs after it are used again. */
-  async truncate(after: number, context?: OperationContext): Promise<TruncateReport> {
-    return await truncate(this.#engine, after, context);
+  truncate(after: number, context?: OperationContext): Promise<TruncateReport> {
+    return upkeep.truncate(this.#engine, after, context);
   }
 
   /** Removes entries from every file of the store, all at once. The other LSNs stay. */
-  async erase(lsns: Iterable<number>, context?: OperationContext): Promise<EraseReport> {
-    return await erase(this.#engine, lsns, context);
+  erase(lsns: Iterable<number>, context?: OperationContext): Promise<EraseReport> {
+    return erase(this.#engine, lsns, context);
   }
 
   stats(): StoreStats {
@@ -335,13 +326,15 @@ export class Store implements AsyncDisposable, Disposable {
   }
 
   #stop(): void {
-    this.#isClosing = true;
     clearInterval(this.#retentionTimer);
     this.#closed.abort();
     this.#cache.clear();
   }
 
-  /** Finishes the writes under way, syncs unless the schedule is `never`, and closes all files. */
+  /**
+   * Stops consumers and followers, waits for every call that is under way, syncs unless the schedule
+   * is `never`, and closes all files. Later calls fail with kind `closed`.
+   */
   close(): Promise<void> {
     this.#stop();
     return this.#engine.close();
@@ -351,7 +344,7 @@ export class Store implements AsyncDisposable, Disposable {
     return this.close();
   }
 
-  /** As `close`, but it blocks, and leaves any automatic checkpoint to the next writer. */
+  /** As `close`, but it blocks, so it finishes only the writes. Other calls fail as `closed`. */
   [Symbol.dispose](): void {
     this.#stop();
     this.#engine.closeNow();

@@ -1,7 +1,7 @@
 import { hasCode } from "../errors.ts";
 import type { Disk } from "../io/disk.ts";
 import { randomU32 } from "../io/files.ts";
-import type { LogAccess, OperationContext } from "../log/access.ts";
+import type { OperationContext } from "../log/access.ts";
 import { DEFAULT_TOPIC, type EntryOptions } from "../log/label.ts";
 import {
   BLOCK_SPACE,
@@ -15,8 +15,11 @@ import type { PutOptions } from "../tables/put_options.ts";
 import type { Row } from "../tables/row.ts";
 import type { ScanOptions } from "../tables/table_snapshot.ts";
 import type { CommitResult, TableTransaction } from "../tables/table_transaction.ts";
-import type { Tables } from "../tables/tables.ts";
+import { Tables } from "../tables/tables.ts";
+import { copyContext } from "./arguments.ts";
+import type { Call } from "./call_queue.ts";
 import { moveCursorIn } from "./cursor_move.ts";
+import type { Engine } from "./engine.ts";
 
 /**
  * Changes to tables, blocks and topics that are committed all or none. It may be larger than memory.
@@ -116,30 +119,100 @@ export class Transaction implements Disposable {
 const EAGER_RETRIES = 3;
 const LONGEST_BACKOFF_MS = 50;
 
-/** Runs `work` in a transaction and commits it. After a conflict it runs again, for up to `waitMs`. */
-export async function runTransaction<T>(
-  { log: { disk, waitMs } }: LogAccess,
-  tables: Tables,
-  work: (transaction: Transaction) => T | Promise<T>,
-  context?: OperationContext,
-): Promise<T> {
-  const startMs = disk.now();
-  for (let conflicts = 0;; conflicts++) {
-    const inner = tables.begin(context);
-    const transaction = new Transaction(tables, disk, context, inner);
-    let committing = false;
-    try {
-      const result = await work(transaction);
-      committing = true;
-      if (inner.isUnfinished) await transaction.commit();
-      return result;
-    } catch (error) {
-      const timedOut = conflicts >= EAGER_RETRIES && Math.abs(disk.now() - startMs) >= waitMs;
-      if (!committing || !hasCode(error, "conflict") || timedOut) throw error;
-    } finally {
-      transaction.abort();
+type Body<T> = (transaction: Transaction) => T | Promise<T>;
+
+/**
+ * One call of `Store.transaction`. It keeps its place in the handle's queue through all its tries,
+ * and lets later calls pass only while its body waits for something, which may be one of them.
+ */
+class TransactionCall<T> {
+  private conflicts = 0;
+  /** False while a conflict could only be some other transaction's, thrown on by the body. */
+  private mayRetry = false;
+
+  constructor(
+    private readonly engine: Engine,
+    private readonly call: Call,
+    private readonly body: Body<T>,
+    private readonly context: OperationContext,
+  ) {}
+
+  /** After a conflict it runs the body again, for up to `waitMs`. */
+  async run(): Promise<T> {
+    const { disk, waitMs } = this.engine.log;
+    const startMs = disk.now();
+    for (;; this.conflicts++) {
+      try {
+        return await this.tryOnce();
+      } catch (error) {
+        const timedOut = this.conflicts >= EAGER_RETRIES &&
+          Math.abs(disk.now() - startMs) >= waitMs;
+        if (!this.mayRetry || !hasCode(error, "conflict") || timedOut) throw error;
+      }
+      if (this.conflicts < EAGER_RETRIES) continue;
+      this.call.hold();
+      await disk.sleep(randomU32(disk) % Math.min(this.conflicts, LONGEST_BACKOFF_MS));
     }
-    if (conflicts < EAGER_RETRIES) continue;
-    await disk.sleep(randomU32(disk) % Math.min(conflicts, LONGEST_BACKOFF_MS));
   }
+
+  private async tryOnce(): Promise<T> {
+    const { engine, call, context } = this;
+    const tables = engine.part(Tables);
+    this.mayRetry = false;
+    call.holdBriefly();
+    // The body starts before the earlier writes are committed, and so may read what they replace.
+    const mayReadTooEarly = this.conflicts === 0 && engine.queue.hasWorkAhead();
+    const inner = tables.begin(context);
+    call.releaseSnapshot = () => inner.pause();
+    try {
+      let result: T;
+      try {
+        const returned = this.body(new Transaction(tables, engine.log.disk, context, inner));
+        result = isThenable(returned) ? await returned : returned;
+      } catch (error) {
+        this.mayRetry = inner.isStale;
+        if (mayReadTooEarly) await this.confirmRefusal(inner);
+        throw error;
+      }
+      this.mayRetry = true;
+      if (!inner.isUnfinished) return result;
+      await this.pass(mayReadTooEarly && inner.onlyReads ? inner.confirmReads() : inner.commit());
+      return result;
+    } finally {
+      inner.abort();
+    }
+  }
+
+  /** The commit now stands for this call in the queue, so later writes can share its sync. */
+  private pass(queued: Promise<unknown>): Promise<unknown> {
+    this.call.letOthersPass();
+    return queued;
+  }
+
+  /** What a body threw stands only if it was not misled by an early read. */
+  private async confirmRefusal(inner: TableTransaction): Promise<void> {
+    if (!inner.isUnfinished) return;
+    await this.pass(inner.confirmReads()).catch((error) => {
+      if (!hasCode(error, "conflict")) return;
+      this.mayRetry = true;
+      throw error;
+    });
+  }
+}
+
+function isThenable<T>(value: T | Promise<T>): value is Promise<T> {
+  return typeof (value as Promise<T> | undefined)?.then === "function";
+}
+
+/** Runs `body` in a transaction and commits it. */
+export function runTransaction<T>(
+  engine: Engine,
+  body: Body<T>,
+  given?: OperationContext,
+): Promise<T> {
+  const context = copyContext(given);
+  return engine.call(
+    { startsEarly: true },
+    (call) => new TransactionCall(engine, call, body, context).run(),
+  );
 }

@@ -11,8 +11,55 @@ const MAX_READS = 50_000;
 export class ReadSet {
   private readonly keys = new Set<string>();
   private readonly ranges: KeyRange[] = [];
+  /** The state in which all the reads are known to hold. It may have been closed. */
+  private latest: TableSnapshot;
+  private isOpen = true;
+  /** Set once a read is known to be out of date. */
+  staleBy: unknown;
 
-  constructor(readonly snapshot: TableSnapshot) {}
+  constructor(private readonly openSnapshot: () => TableSnapshot) {
+    this.latest = openSnapshot();
+  }
+
+  /** The last LSN that the reads have seen. */
+  get lsn(): number {
+    return this.latest.lsn;
+  }
+
+  /** After `pause` it opens a new snapshot, and throws if that differs in anything that was read. */
+  get snapshot(): TableSnapshot {
+    if (!this.isOpen) this.renew();
+    return this.latest;
+  }
+
+  /** Lets go of the pages lock for now. Only a change from here on can cause a needless conflict. */
+  pause(): void {
+    if (!this.isOpen) return;
+    try {
+      this.renew();
+    } catch (error) {
+      this.staleBy = error;
+    }
+    this.close();
+  }
+
+  close(): void {
+    this.latest.close();
+    this.isOpen = false;
+  }
+
+  private renew(): void {
+    const fresh = this.openSnapshot();
+    try {
+      this.validate(fresh.view);
+    } catch (error) {
+      fresh.close();
+      throw this.staleBy = error;
+    }
+    this.latest.close();
+    this.latest = fresh;
+    this.isOpen = true;
+  }
 
   /** `key` is as `keyText` gives it. */
   addKey(key: string): void {
@@ -25,7 +72,8 @@ export class ReadSet {
 
   /** Throws if `view`, which is up to date, differs from the snapshot in anything that was read. */
   validate(view: View): void {
-    const { snapshot } = this;
+    if (this.staleBy !== undefined) throw this.staleBy;
+    const snapshot = this.latest;
     if (view !== snapshot.view || this.overflowed) {
       // The overlay no longer tells which keys have changed, only whether any has.
       const same = view.lastChangeLsn === snapshot.lastChangeLsn &&

@@ -2,6 +2,7 @@
 import { hasCode, isKind, WalError } from "../errors.ts";
 import type { Consent, LogAccess } from "../log/access.ts";
 import type { Log } from "../log/log.ts";
+import { Postponed } from "../log/postponed.ts";
 import { untilSettled } from "../log/walker.ts";
 import type { LogWriter } from "../log/writer.ts";
 import { checkpointLsn, encodeHeader } from "../pages/header.ts";
@@ -105,22 +106,23 @@ export class Session {
   }
 
   /** Runs a job that changes tables, once no large transaction is in its way. */
-  async write<T>(
+  write<T>(
     consent: Consent,
     job: (writer: LogWriter, view: View) => T,
     beforeEach?: () => void,
   ): Promise<T> {
-    for (;;) {
-      const done = await this.access.write(consent, (writer) => {
-        beforeEach?.();
-        const view = this.lockedView(writer);
-        return view.unsettled ? undefined : { result: job(writer, view) };
-      });
-      if (done) return done.result;
-      // A live transaction holds the pages lock to its end. One that is open after that is dead.
-      if (!await this.lock.whenShared(() => this.freshView().unsettled)) continue;
-      await this.lock.exclusively(() => this.settle(lockedBy(this.access, consent)));
-    }
+    return this.access.write(consent, (writer) => {
+      beforeEach?.();
+      const view = this.lockedView(writer);
+      if (view.unsettled) throw new Postponed(() => this.outlastLargeTransaction(consent));
+      return job(writer, view);
+    });
+  }
+
+  /** A live transaction holds the pages lock to its end. One that is open after that is dead. */
+  private async outlastLargeTransaction(consent: Consent): Promise<void> {
+    if (!await this.lock.whenShared(() => this.freshView().unsettled)) return;
+    await this.lock.exclusively(() => this.settle(lockedBy(this.access, consent)));
   }
 
   /** Shows changes that were just added to `writer` to the jobs after this one. */

@@ -46,10 +46,11 @@ export class TableTransaction {
   private readonly consent: Consent;
   private nowUs = -Infinity;
   private ended = false;
+  private readonly openScans = new Set<RowIterator>();
   /** Why it was aborted, if not at its caller's wish. */
   private failure?: unknown;
 
-  constructor(private readonly session: Session, private readonly context?: OperationContext) {
+  constructor(private readonly session: Session, context?: OperationContext) {
     const { log } = session;
     this.consent = session.access.consent(context);
     this.changes = new ChangeSpool(batchBytesOf(log), () => new Spool(log));
@@ -59,6 +60,20 @@ export class TableTransaction {
   /** True until its caller has committed or aborted it. */
   get isUnfinished(): boolean {
     return !this.ended || this.failure !== undefined;
+  }
+
+  /** Whether a read has failed because something that was read before it has changed. */
+  get isStale(): boolean {
+    return this.reads?.staleBy !== undefined;
+  }
+
+  /** Whether it has read, and has nothing to commit. */
+  get onlyReads(): boolean {
+    return this.reads !== undefined && this.isEmpty;
+  }
+
+  private get isEmpty(): boolean {
+    return this.changes.isEmpty && this.system.isEmpty && !this.entries && this.checks.length === 0;
   }
 
   requireOpen(): void {
@@ -83,8 +98,9 @@ export class TableTransaction {
     this.requireOpen();
     const reads = this.readSet();
     const request = scanRequest(space, options, reads.snapshot.now);
-    return new RowIterator(options.limit ?? Infinity, () => {
+    const scan: RowIterator = new RowIterator(options.limit ?? Infinity, () => {
       this.requireOpen();
+      this.openScans.add(scan);
       reads.addRange(request);
       let rows = reads.snapshot.rows(request);
       for (const layer of this.spoolOf(space).layers(request, request.reverse)) {
@@ -92,7 +108,8 @@ export class TableTransaction {
         rows = mergeRows(rows, changed, request.reverse);
       }
       return [this, rows];
-    });
+    }, () => this.openScans.delete(scan));
+    return scan;
   }
 
   put(space: Buffer, key: Bytes, value: Bytes, options?: RawPutOptions): void {
@@ -139,18 +156,35 @@ export class TableTransaction {
     this.requireOpen();
     this.changes.onProgress = onProgress;
     this.ended = true;
+    const unmark = this.reads && this.session.access.markSnapshot(() => this.pause());
     try {
       const { session, changes, reads } = this;
-      const isEmpty = changes.isEmpty && this.system.isEmpty && !this.entries;
-      if (isEmpty && this.checks.length === 0) {
+      if (this.isEmpty) {
         if (!reads) session.log.refresh();
-        return { lsn: reads?.snapshot.lsn ?? session.log.end.lsn - 1 };
+        return { lsn: reads?.lsn ?? session.log.end.lsn - 1 };
       }
-      const consent = session.access.consent(this.context);
+      const consent = session.access.consent(this.consent.origin);
       return await (changes.spilled ? this.commitLarge(consent) : this.commitSmall(consent));
     } finally {
+      unmark?.();
       this.release();
     }
+  }
+
+  /** Ends it without a commit. Rejects if the writes queued before change anything that it read. */
+  async confirmReads(): Promise<void> {
+    const { session, reads } = this;
+    this.release();
+    if (!reads) return;
+    await session.access.write(
+      this.consent,
+      (writer) => reads.validate(session.lockedView(writer)),
+    );
+  }
+
+  /** Lets go of its snapshot until its next read, unless a scan is still using it. */
+  pause(): void {
+    if (this.ended || this.openScans.size === 0) this.reads?.pause();
   }
 
   /** Drops the changes. It does nothing once the transaction has ended, or while it commits. */
@@ -160,7 +194,7 @@ export class TableTransaction {
 
   private release(): void {
     this.ended = true;
-    this.reads?.snapshot.close();
+    this.reads?.close();
     this.changes.close();
     this.entries?.close();
     this.entries = undefined;
@@ -170,7 +204,7 @@ export class TableTransaction {
     const { session, reads } = this;
     const changes = this.changes.memory.sort();
     // Given up only under the write lock, so that no checkpoint comes before the validation.
-    const release = () => reads?.snapshot.close();
+    const release = () => reads?.close();
     const job = (writer: LogWriter, view: View) => {
       reads?.validate(view);
       const records = changes.count === 0 ? 0 : changes.count + 1;
@@ -187,15 +221,16 @@ export class TableTransaction {
 
   private commitLarge(consent: Consent): Promise<CommitResult> {
     const { session, reads } = this;
-    reads?.snapshot.close();
-    return session.lock.exclusively(() => {
+    reads?.close();
+    const commit = (): CommitResult => {
       let ending: Ending | undefined;
       const lsn = commitLarge(session, consent, this.changes, {
         validate: (view) => reads?.validate(view),
         ending: (writer) => ending = this.ending(writer, writer.nextLsn),
       });
       return resultOf(lsn, ending!);
-    });
+    };
+    return session.access.withPagesAlone(() => session.lock.exclusively(commit));
   }
 
   private ending(writer: LogWriter, firstEntryLsn: number): Ending {
@@ -225,7 +260,7 @@ export class TableTransaction {
   }
 
   private readSet(): ReadSet {
-    return this.reads ??= new ReadSet(new TableSnapshot(this.session));
+    return this.reads ??= new ReadSet(() => new TableSnapshot(this.session));
   }
 }
 

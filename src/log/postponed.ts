@@ -1,0 +1,7 @@
+/**
+ * Thrown by a job that cannot run yet, before it adds anything. The job keeps its place in the
+ * queue, and runs again once `clearWay` has resolved. If that rejects, so does the write.
+ */
+export class Postponed {
+  constructor(readonly clearWay: () => Promise<void>) {}
+}

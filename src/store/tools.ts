@@ -1,0 +1,169 @@
+// The library's functions that work on a path, without a handle. Each resolves its paths and copies
+// its options when it is called. The commands skip this step, and so show paths as they were typed.
+import * as backups from "../archive/backup.ts";
+import * as restores from "../archive/restore.ts";
+import type { Secret } from "../crypto/sealer.ts";
+import * as doctor from "../doctor/mod.ts";
+import { absolutePath, copyOptions, copySecret } from "./arguments.ts";
+import * as conversions from "./convert.ts";
+
+/**
+ * Makes `destination` a verified copy of a store, which may be in use. Run again, it copies only
+ * what has changed; if it is interrupted, the earlier backup stands. It needs no key, and refuses
+ * a directory that holds anything but an untouched backup of this store.
+ *
+ * ```ts
+ * import { backup, Store } from "walctl";
+ *
+ * const store = await Store.open("journal");
+ * await store.append("first");
+ * const { lastLsn } = await backup("journal", "journal.backup");
+ * console.log(lastLsn); // 1
+ * await store.close();
+ * ```
+ */
+export async function backup(
+  store: string,
+  destination: string,
+  options: backups.BackupOptions = {},
+): Promise<backups.BackupReport> {
+  const [from, to] = [store, destination].map((path) => absolutePath(path, options.disk));
+  return await backups.backup(from, to, copyOptions(options));
+}
+
+/**
+ * Builds a new store from a backup and, if one is given, the archive that carries on from it: up
+ * to the end, or to the last transaction boundary within `to` or `until`.
+ *
+ * ```ts
+ * import { backup, restore, Store } from "walctl";
+ *
+ * const store = await Store.open("ledger");
+ * await store.append("right");
+ * await store.append("wrong");
+ * await store.close();
+ * await backup("ledger", "ledger.backup");
+ * const { lastLsn } = await restore("ledger.backup", "ledger.restored", { to: 1 });
+ * console.log(lastLsn); // 1
+ * ```
+ */
+export async function restore(
+  source: string,
+  destination: string,
+  options: restores.RestoreOptions = {},
+): Promise<restores.RestoreReport> {
+  const [from, to] = [source, destination].map((path) => absolutePath(path, options.disk));
+  const archive = absolutePath(options.archive, options.disk);
+  const remote = options.remote && copyOptions(options.remote);
+  return await restores.restore(from, to, { ...copyOptions(options), archive, remote });
+}
+
+/**
+ * Checks every byte of a store, a segment file or a page file. It never writes, and damage is a
+ * result, not an error.
+ *
+ * ```ts
+ * import { Store, verify } from "walctl";
+ *
+ * await using store = await Store.open("orders");
+ * await store.append("order 1 paid");
+ * const { ok, problems } = await verify("orders");
+ * console.log(ok ? "sound" : problems[0].message);
+ * ```
+ */
+export async function verify(
+  path: string,
+  options: doctor.VerifyOptions = {},
+): Promise<doctor.Verification> {
+  return await doctor.verify(absolutePath(path, options.disk), copyOptions(options));
+}
+
+/**
+ * Mends a store, keeping every intact record and putting the originals in its quarantine. A repair
+ * that would lose data fails unless `consent` agrees to it. A lone segment or page file is
+ * repaired into `FILE.repaired`.
+ *
+ * ```ts
+ * import { repair, Store } from "walctl";
+ *
+ * await (await Store.open("orders")).close();
+ * const { lost } = await repair("orders", { maxLoss: 1000, consent: () => true });
+ * console.log(lost.length === 0 ? "nothing was lost" : lost);
+ * ```
+ */
+export async function repair(
+  path: string,
+  options: doctor.RepairOptions = {},
+): Promise<doctor.RepairReport> {
+  const from = absolutePath(options.from, options.disk);
+  return await doctor.repair(absolutePath(path, options.disk), { ...copyOptions(options), from });
+}
+
+/**
+ * Encrypts a plain store in place, keeping its LSNs. It needs room for a second copy, and writers
+ * wait meanwhile. Handles that were open before fail with kind `key`, and must be opened again.
+ *
+ * ```ts
+ * import { encrypt, Store } from "walctl";
+ *
+ * await (await Store.create("diary")).close();
+ * const key = crypto.getRandomValues(new Uint8Array(32));
+ * const { cipher } = await encrypt("diary", { key });
+ * console.log(cipher); // xchacha20-poly1305
+ * ```
+ */
+export async function encrypt(
+  store: string,
+  secret: Secret,
+  options: conversions.EncryptOptions = {},
+): Promise<conversions.ConvertReport> {
+  const path = absolutePath(store, options.disk);
+  return await conversions.encrypt(path, copySecret(secret), copyOptions(options));
+}
+
+/**
+ * Turns an encrypted store into a plain one, in the way that `encrypt` does the reverse.
+ *
+ * ```ts
+ * import { decrypt, Store } from "walctl";
+ *
+ * const secret = { key: crypto.getRandomValues(new Uint8Array(32)) };
+ * await (await Store.create("minutes", { secret })).close();
+ * await decrypt("minutes", secret);
+ * ```
+ */
+export async function decrypt(
+  store: string,
+  secret: Secret | undefined,
+  options: conversions.ConvertOptions = {},
+): Promise<conversions.ConvertReport> {
+  const path = absolutePath(store, options.disk);
+  return await conversions.decrypt(path, copySecret(secret), copyOptions(options));
+}
+
+/**
+ * Locks an encrypted store with a new secret. That only wraps the data key anew, at once and with
+ * open handles going on, unless `reencrypt` asks for a new data key too.
+ *
+ * ```ts
+ * import { rekey, Store } from "walctl";
+ *
+ * const secret = { key: crypto.getRandomValues(new Uint8Array(32)) };
+ * await (await Store.create("ledger", { secret })).close();
+ * await rekey("ledger", secret, { passphrase: "seven owls on a wire" }, { reencrypt: true });
+ * ```
+ */
+export async function rekey(
+  store: string,
+  secret: Secret,
+  newSecret: Secret,
+  options: conversions.RekeyOptions = {},
+): Promise<conversions.ConvertReport> {
+  const path = absolutePath(store, options.disk);
+  return await conversions.rekey(
+    path,
+    copySecret(secret),
+    copySecret(newSecret),
+    copyOptions(options),
+  );
+}

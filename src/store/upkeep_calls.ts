@@ -1,0 +1,95 @@
+// How a handle's checkpoints, trims, truncations and archiving take their place in its queue. Each
+// starts when the earlier calls have taken effect, and holds the later ones back only for as long
+// as they could change its outcome.
+import { type ArchiveReport, archiveSegments } from "../archive/archive.ts";
+import type { ArchiveDestination } from "../archive/shelf.ts";
+import type { OperationContext } from "../log/access.ts";
+import { type PageReport, Tables } from "../tables/tables.ts";
+import { checkpointApplication, savedLsn } from "./application.ts";
+import { absolutePath, copyContext } from "./arguments.ts";
+import * as checkpoints from "./checkpoint.ts";
+import type { Engine } from "./engine.ts";
+import type { StoreOptions } from "./options.ts";
+import type { ReleaseOptions } from "./retention.ts";
+import * as trims from "./trim.ts";
+import * as truncations from "./truncate.ts";
+
+async function releaseOptionsOf(engine: Engine, options: StoreOptions): Promise<ReleaseOptions> {
+  const { janitor, application } = options;
+  return { janitor, keepAfterLsn: application && await checkpointApplication(engine, application) };
+}
+
+/** The engine queues this one itself. */
+export async function automatic(engine: Engine, options: StoreOptions): Promise<void> {
+  await checkpoints.keepUp(engine, await releaseOptionsOf(engine, options));
+}
+
+export async function checkpoint(
+  engine: Engine,
+  options: StoreOptions,
+  given?: OperationContext,
+): Promise<checkpoints.CheckpointReport> {
+  const context = copyContext(given);
+  engine.consent(context);
+  return await engine.call({ needsPages: true }, (call) => {
+    call.letOthersPass();
+    return engine.alone(async () =>
+      await checkpoints.checkpoint(engine, { context, ...await releaseOptionsOf(engine, options) })
+    );
+  });
+}
+
+export function recover(engine: Engine, given?: OperationContext): Promise<PageReport> {
+  const context = copyContext(given);
+  return engine.call({ needsPages: true }, (call) => {
+    call.letOthersPass();
+    return engine.part(Tables).recover(context);
+  });
+}
+
+export function trim(
+  engine: Engine,
+  { janitor, application }: StoreOptions,
+  before: number | "all",
+  given?: OperationContext,
+): Promise<trims.TrimReport> {
+  const context = copyContext(given);
+  return engine.call({ needsPages: true }, async () => {
+    // An earlier checkpoint may be saving the state that allows this trim.
+    if (application) await engine.afterPassedCalls();
+    const keepAfterLsn = application && savedLsn(engine, application);
+    const options = { context, janitor, keepAfterLsn };
+    return await engine.alone(() => trims.trim(engine, before, options));
+  });
+}
+
+export function truncate(
+  engine: Engine,
+  afterLsn: number,
+  given?: OperationContext,
+): Promise<truncations.TruncateReport> {
+  const context = copyContext(given);
+  return engine.call({ needsPages: true }, async () => {
+    // An earlier erasure that is still waiting must not meet new entries under its LSNs.
+    await engine.afterPassedCalls();
+    return await truncations.truncate(engine, afterLsn, context);
+  });
+}
+
+export async function archive(
+  engine: Engine,
+  given: ArchiveDestination,
+  context?: OperationContext,
+): Promise<ArchiveReport> {
+  const options = { context: copyContext(context) };
+  const destination = "directory" in given
+    ? { ...given, directory: absolutePath(given.directory, engine.log.disk) }
+    : given;
+  return await engine.call({ needsPages: true }, async (call) => {
+    call.letOthersPass();
+    // What an earlier call erases must not reach the archive.
+    await engine.afterPassedCalls();
+    call.detach();
+    return await archiveSegments(engine, destination, options);
+  });
+}
