@@ -32,6 +32,10 @@ export class PagesLock {
     return this.log.layout.pathOf(`${LOCKS}/pages`);
   }
 
+  get isHeld(): boolean {
+    return this.sharers > 0 || this.exclusive;
+  }
+
   /** Waits until nobody is changing pages. Each call needs its `unshare`. */
   share(): void {
     if (!this.tryShare()) blockForLock(this.log.disk, this.wait(() => this.tryShare()));
@@ -84,14 +88,13 @@ export class PagesLock {
   }
 
   private tryShare(): boolean {
-    const isHeld = this.sharers > 0 || this.exclusive;
-    if (!isHeld && (this.queue.mustYield() || !this.tryLock("shared"))) return false;
+    if (!this.isHeld && (this.queue.mustYield() || !this.tryLock("shared"))) return false;
     this.sharers++;
     return true;
   }
 
   private tryExclusive(): boolean {
-    if (this.sharers > 0 || this.exclusive) return false;
+    if (this.isHeld) return false;
     return this.exclusive = this.tryLock("exclusive");
   }
 
