@@ -4,13 +4,19 @@ import { isTerminal, STDIN } from "../src/terminal/descriptor.ts";
 import { sayOnTerminal, stdout } from "../src/terminal/output.ts";
 import { checkRequest, perform } from "./client_verbs.ts";
 import type { Command, Flags } from "./command.ts";
-import { parseList, parseTimeout, pemOf, tokenOf } from "./net_flags.ts";
+import { parseList, parseTimeout, pemOf, refuse, tokenOf } from "./net_flags.ts";
 import { flagValue } from "./open.ts";
 
 const NOT_FOUND = 1;
 
+function parseAddressList(what: string, text: string): string[] {
+  // A password may hold a comma, and its first half would then be quoted as an address.
+  if (text.includes("@")) refuse(`${what} takes HOST:PORT with no login; give --token-file F`);
+  return parseList(what, text);
+}
+
 function clientOf(flags: Flags): Client {
-  const addresses = flagValue(flags, "addr", parseList) ?? [DEFAULT_ADDRESS];
+  const addresses = flagValue(flags, "addr", parseAddressList) ?? [DEFAULT_ADDRESS];
   const ca = pemOf(flags, "tls-ca", "CERTIFICATE");
   return new Client({
     addresses: addresses.map((address) => parseAddress(address)),

@@ -10,10 +10,10 @@ import {
   loadHistory,
   saveToHistory,
 } from "../src/net/shell_history.ts";
-import { quoteTopic, splitLine } from "../src/net/shell_line.ts";
+import { hasDroppedWhitespace, quoteTopic, splitLine } from "../src/net/shell_line.ts";
 import { escapeControls, exactText } from "../src/terminal/escape.ts";
 import { Input } from "../src/terminal/input.ts";
-import { printJson, say, stdout } from "../src/terminal/output.ts";
+import { OutputClosed, printJson, say, stdout } from "../src/terminal/output.ts";
 import { checkRequest, perform, usageOf, VERBS } from "./client_verbs.ts";
 import { refuse } from "./net_flags.ts";
 
@@ -38,6 +38,11 @@ async function runLine(client: Client, line: string, json: boolean): Promise<boo
   if (word === "help" || word === "?") stdout.write(helpText());
   else if (word !== undefined) {
     const request = checkRequest(words);
+    if (request.verb === "put" && hasDroppedWhitespace(line, request.data)) {
+      say(
+        "walctl: the whitespace at the end of the line is left out; the protocol cannot carry it",
+      );
+    }
     const isEmpty = !await perform(client, request, json);
     if (isEmpty && json) printJson({ topic: request.topic, data: null });
     else if (isEmpty) stdout.write("EMPTY\n");
@@ -103,6 +108,8 @@ export async function runShell(client: Client, json: boolean): Promise<void> {
       if (isOpen) turn.then(leaveOnNewLine);
       isOpen = false;
     });
+    // After Ctrl+Z, readline leaves its input paused.
+    editor.on("SIGCONT", () => editor.resume());
     prompt();
   }).finally(() => editor.removeAllListeners("close").close());
 }
@@ -133,13 +140,18 @@ export async function runScript(client: Client, json: boolean): Promise<void> {
     number++;
     try {
       if (bytes.length > MAX_LINE_BYTES) refuse("it is too long for a frame");
-      const line = exactText(bytes).trim();
+      const line = exactText(bytes).trimStart().replace(/\r+$/, "");
       if (!line.isWellFormed()) {
         refuse("it is not UTF-8; convert it with `iconv -f ENCODING -t UTF-8`");
       }
       if (line.includes("\r")) refuse("it has a carriage return inside; end lines with a newline");
       if (!line.startsWith("#") && !await runLine(client, line, json)) return;
     } catch (error) {
+      if (error instanceof OutputClosed) {
+        const message = `standard output was closed, so no line after line ${number} was run; ` +
+          "to discard the replies, redirect them to /dev/null";
+        throw new WalError("system", message, { cause: error });
+      }
       if (!(error instanceof WalError)) throw error;
       throw new WalError(error.kind, `line ${number}: ${error.message}`, { cause: error });
     }

@@ -1,4 +1,6 @@
 // The commands of `walctl client` and of its shell, and how their replies are printed.
+import { WalError } from "../src/errors.ts";
+import { reasonOf } from "../src/net/backend.ts";
 import type { Client } from "../src/net/client.ts";
 import { escapeControls, escapeJson } from "../src/terminal/escape.ts";
 import { printJson, say, stdout } from "../src/terminal/output.ts";
@@ -50,6 +52,19 @@ function printReport(text: string, json: boolean): void {
   printText(stdout.isTerminal ? escapeJson(text) : text);
 }
 
+/** The server has moved its cursor, so an entry that cannot be printed is a failure. */
+function printEntry(topic: string, payload: string, json: boolean): void {
+  try {
+    if (json) printJson({ topic, data: payload });
+    else printText(payload);
+    stdout.flush();
+  } catch (cause) {
+    const message = `an entry of topic ${JSON.stringify(topic)} was taken and not printed: ` +
+      `${reasonOf(cause)}; \`get\` does not offer it again unless its cursor is moved back`;
+    throw new WalError("system", message, { cause });
+  }
+}
+
 /** Prints the reply. False, with nothing printed, if `get` found the topic empty. */
 export async function perform(
   client: Client,
@@ -59,8 +74,7 @@ export async function perform(
   if (verb === "get") {
     const payload = await client.get(topic);
     if (payload === undefined) return false;
-    if (json) printJson({ topic, data: payload });
-    else printText(payload);
+    printEntry(topic, payload, json);
   } else if (verb === "state" || verb === "metrics") {
     printReport(await (verb === "state" ? client.state(topic) : client.metrics()), json);
   } else if (verb === "topics") {

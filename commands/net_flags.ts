@@ -3,6 +3,8 @@ import { decodeText } from "../src/crypto/secret_text.ts";
 import { WalError } from "../src/errors.ts";
 import { KIB, MIB } from "../src/limits.ts";
 import type { ClusterOptions } from "../src/net/nats/cluster.ts";
+import { escapeControls } from "../src/terminal/escape.ts";
+import { say } from "../src/terminal/output.ts";
 import { parseCount, parseDuration } from "../src/units.ts";
 import type { Flag, Flags } from "./command.ts";
 import { flagValue } from "./open.ts";
@@ -28,6 +30,10 @@ export const natsFlags: Flag[] = [
 
 export function refuse(message: string): never {
   throw new WalError("invalid", message);
+}
+
+export function warn(message: string): void {
+  say(`walctl: ${escapeControls(message)}`);
 }
 
 export function parsePositive(what: string, text: string): number {
@@ -109,6 +115,7 @@ export function clusterOptionsOf(flags: Flags): ClusterOptions | undefined {
   const { WALCTL_NATS_USER, WALCTL_NATS_PASSWORD, WALCTL_NATS_TOKEN } = process.env;
   return {
     urls,
+    onWarning: warn,
     replicas,
     stream: flags.stream as string | undefined,
     patienceMs: flagValue(flags, "nats-timeout", parseTimeout),

@@ -1,3 +1,4 @@
+import { hasCode, isKind, WalError } from "../src/errors.ts";
 import {
   type Address,
   DEFAULT_ADDRESS,
@@ -22,6 +23,7 @@ import {
   parseTimeout,
   refuse,
   tokenOf,
+  warn,
 } from "./net_flags.ts";
 import { flagValue, storeFlags, withEngine } from "./open.ts";
 
@@ -33,6 +35,8 @@ class Serving {
   private readonly address: Address;
   private readonly options: ServerOptions;
   private readonly stopping = Promise.withResolvers<void>();
+  private isDraining = false;
+  private isDrainIncomplete = false;
   readonly stop = this.stopping.resolve;
 
   /** Checks the flags, so that bad ones are refused before a store or a stream is created. */
@@ -49,6 +53,10 @@ class Serving {
       tls: identityOf(flags, "tls"),
       maxConnections: flagValue(flags, "max-connections", parsePositive),
       frameTimeoutMs: flagValue(flags, "frame-timeout", parseTimeout),
+      onUndelivered: (message) => {
+        this.isDrainIncomplete ||= this.isDraining;
+        warn(message);
+      },
     };
   }
 
@@ -65,10 +73,27 @@ class Serving {
       else stdout.write(`listening on ${formatAddress(address)}\n`);
       stdout.flush();
       await this.stopping.promise;
+      this.isDraining = true;
       await server.drain();
     } finally {
       await backend.close();
     }
+    // Whoever sent a second signal asked for the connections to be cut.
+    if (!this.isDrainIncomplete || signals > 1) return;
+    const message = "the server stopped before it had delivered all that GET took; " +
+      "to offer those entries again, move the topic's cursor back";
+    throw new WalError("system", message);
+  }
+}
+
+/** The failure that shows that the path no longer names the store that was opened, if there is one. */
+function whyStoreIsLost({ log }: Engine): unknown {
+  try {
+    log.load(false);
+  } catch (error) {
+    const isLost = isKind(error, "key") || isKind(error, "not-a-store") || isKind(error, "version");
+    if (isLost || hasCode(error, "ENOENT", "ENOTDIR")) return error;
+    // Any other failure may pass, and the requests that meet it report it.
   }
 }
 
@@ -89,13 +114,17 @@ async function serveStore(serving: Serving, path: string, flags: Flags): Promise
     // A damaged store is refused now, and not at each request.
     engine.consent();
     backend = new StoreBackend(engine, commitEvery);
+    let lost: unknown;
     const timer = setInterval(() => {
-      if (engine.gate.isPoisoned) return serving.stop();
+      lost ??= whyStoreIsLost(engine);
+      if (lost || engine.gate.isPoisoned) return serving.stop();
       backend.saveCursors().catch(onError);
+      backend.closeIdleReaders().catch(onError);
       engine.startUpkeep();
     }, UPKEEP_EVERY_MS);
     await serving.serve(backend).finally(() => clearInterval(timer));
-    // After a failed sync only a new process can write, so this one exits 6 for its supervisor.
+    // Only a new process can serve the store after either failure, so a supervisor has to be told.
+    if (lost) throw lost;
     engine.gate.checkPoison();
   });
 }

@@ -1,19 +1,49 @@
 import { checkName } from "../src/limits.ts";
 import { topicCursorName } from "../src/net/cursor_names.ts";
+import type { Outcome } from "../src/net/nats/shipper.ts";
 import { findCursor } from "../src/store/cursors.ts";
-import { escapeControls } from "../src/terminal/escape.ts";
-import { printJson, say, sayOnTerminal } from "../src/terminal/output.ts";
+import { printJson, sayOnTerminal } from "../src/terminal/output.ts";
 import { Progress } from "../src/terminal/progress.ts";
 import { counted } from "../src/units.ts";
 import type { Command, Flags } from "./command.ts";
-import { clusterOptionsOf, natsFlags, refuse } from "./net_flags.ts";
+import { clusterOptionsOf, natsFlags, refuse, warn } from "./net_flags.ts";
 import { jsonFlag, storeFlags, topicOf, withEngine } from "./open.ts";
 import { reportGap } from "./print_runs.ts";
 import { StopSignals } from "./stop_signals.ts";
 
 function reportOutage(error: Error | undefined): void {
-  if (error) say(`walctl: waiting for NATS: ${escapeControls(error.message)}`);
-  else say("walctl: NATS is back");
+  if (error) warn(`waiting for NATS: ${error.message}`);
+  else warn("NATS is back");
+}
+
+/** These are said once, at the first entry that they concern. */
+const WARNINGS: Partial<Record<Outcome, string>> = {
+  late: "had been passed over, so it arrives after entries that follow it",
+  unconfirmed: "is not in the cluster and was not sent, since NATS has later entries and may " +
+    "have removed this one; to send everything again, ship with another --stream and --cursor",
+};
+
+class Tally {
+  bytes = 0;
+  private readonly counts = { sent: 0, late: 0, duplicate: 0, unconfirmed: 0 };
+
+  add(outcome: Outcome, lsn: number, bytes: number): void {
+    this.bytes += bytes;
+    const isFirst = ++this.counts[outcome] === 1;
+    if (isFirst && WARNINGS[outcome]) warn(`the entry at LSN ${lsn} ${WARNINGS[outcome]}`);
+  }
+
+  report(flags: Flags, place: { cursor: string; position: number | null }): void {
+    const { late, duplicate: duplicates, unconfirmed } = this.counts;
+    const sent = this.counts.sent + late;
+    if (flags.json) {
+      const rare = { late: late || undefined, unconfirmed: unconfirmed || undefined };
+      return printJson({ sent, duplicates, ...rare, ...place });
+    }
+    const known = duplicates > 0 ? `; the cluster had ${counted(duplicates, "other")} already` : "";
+    const doubt = unconfirmed > 0 ? `; ${unconfirmed} could not be confirmed` : "";
+    sayOnTerminal(`Shipped ${counted(sent, "entry", "entries")}${known}${doubt}.`);
+  }
 }
 
 async function run([path]: string[], flags: Flags): Promise<void> {
@@ -29,20 +59,21 @@ async function run([path]: string[], flags: Flags): Promise<void> {
     const signals = new StopSignals();
     signals.setCatching(follow);
     const progress = new Progress("shipping");
-    const { sent, duplicates } = await ship(engine, options, {
+    const tally = new Tally();
+    await ship(engine, options, {
       cursor,
       topic,
       follow,
       signal: signals.signal,
       onGap: reportGap,
       onOutage: reportOutage,
-      onProgress: (bytes) => follow || progress.update(bytes),
+      onEntry(outcome, lsn, bytes) {
+        tally.add(outcome, lsn, bytes);
+        if (!follow) progress.update(tally.bytes);
+      },
     });
     progress.done();
-    const position = findCursor(engine, cursor)?.position ?? null;
-    if (flags.json) return printJson({ sent, duplicates, cursor, position });
-    const known = duplicates > 0 ? `; the cluster had ${counted(duplicates, "other")} already` : "";
-    sayOnTerminal(`Shipped ${counted(sent, "entry", "entries")}${known}.`);
+    tally.report(flags, { cursor, position: findCursor(engine, cursor)?.position ?? null });
   });
 }
 

@@ -2,6 +2,8 @@ import type { Accept, Listener, ListenOptions, Peer, PeerEvents } from "./socket
 
 interface BunSocket {
   data: BunPeer | undefined;
+  readonly localPort: number;
+  readonly remotePort: number;
   /** Returns how much the kernel took, or -1 if the socket is closed. */
   write(bytes: Uint8Array): number;
   pause(): void;
@@ -55,6 +57,10 @@ class BunPeer implements Peer {
 
   get unsentBytes(): number {
     return this.#unsent?.length ?? 0;
+  }
+
+  ports(): [number, number] {
+    return [this.#socket.localPort, this.#socket.remotePort];
   }
 
   write(bytes: Buffer): void {

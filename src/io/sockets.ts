@@ -6,6 +6,7 @@ import type { AddressInfo, Socket } from "node:net";
 export interface Peer {
   /** Bytes that were written and that the kernel has had no room for. */
   readonly unsentBytes: number;
+  ports(): [local: number, remote: number];
   write(bytes: Buffer): void;
   pause(): void;
   resume(): void;
@@ -84,6 +85,7 @@ function adopt(socket: Socket, accept: Accept): void {
     get unsentBytes() {
       return unsentBytes;
     },
+    ports: () => [socket.localPort ?? 0, socket.remotePort ?? 0],
     write(bytes) {
       unsentBytes += bytes.length;
       socket.write(bytes, () => {

@@ -1,4 +1,4 @@
-import { WalError } from "../errors.ts";
+import { hideSecret, WalError } from "../errors.ts";
 import { reasonOf } from "./backend.ts";
 
 export interface Address {
@@ -17,7 +17,7 @@ export function parseAddress(text: string, defaultPort = DEFAULT_PORT): Address 
     .exec(/^\d+$/.test(trimmed) ? `:${trimmed}` : trimmed);
   const port = Number(match?.[3] ?? defaultPort);
   if (!match || trimmed === "" || port > 65535) {
-    const message = `${JSON.stringify(text)} is not an address; write HOST:PORT, ` +
+    const message = `${JSON.stringify(hideSecret(text))} is not an address; write HOST:PORT, ` +
       `as in ${DEFAULT_HOST}:${defaultPort} or [::1]:${defaultPort}`;
     throw new WalError("invalid", message);
   }

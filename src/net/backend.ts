@@ -12,13 +12,22 @@ export interface Backend {
   /**
    * Moves the topic's shared cursor past its next entries and resolves to their payloads: none if
    * it is at the end, else as many as suits, within both limits but at least one. Rejects if the
-   * first cannot be sent. There is one call at a time for a topic.
+   * first cannot be sent. Resolves to undefined if it was called off and took nothing. There is one
+   * call at a time for a topic.
    */
-  take(topic: string, maxEntries: number, maxBytes: number): Promise<Uint8Array[]>;
+  take(topic: string, demand: Demand): Promise<Uint8Array[] | undefined>;
   state(topic: string): Promise<object>;
   metrics(): Promise<object>;
   topics(): Promise<string[]>;
   close(): Promise<void>;
+}
+
+/** What the GETs that wait on a topic can receive. */
+export interface Demand {
+  entries: number;
+  maxBytes: number;
+  /** Aborted when one of the clients leaves, after which these numbers are too high. */
+  signal: AbortSignal;
 }
 
 export type Failures = Map<number, unknown>;

@@ -36,7 +36,7 @@ export class Client {
   }
 
   async put(topic: string, payload: string): Promise<void> {
-    const request = `PUT ${checkTopic(topic)} ${payload}`;
+    const request = `PUT ${checkTopic(topic)} ${checkPayload(payload)}`;
     this.#expectOk(await this.#request(request, "the entry may or may not have been stored"));
   }
 
@@ -156,6 +156,18 @@ const REFUSALS: [RegExp, ErrorKind, string?][] = [
   [/^(unknown command|invalid |\w+ requires a |a topic )/, "invalid"],
   [/^the entry at LSN \d+ /, "limit"],
 ];
+
+/** A payload of nothing but whitespace is left for the server to refuse. */
+function checkPayload(payload: string): string {
+  let fault;
+  if (!payload.isWellFormed()) fault = "is not UTF-8";
+  else if (/\p{White_Space}/u.test(payload.slice(-1)) && /\P{White_Space}/u.test(payload)) {
+    fault = "ends in whitespace";
+  } else return payload;
+  const message = `the protocol cannot carry data that ${fault}; encode it, as JSON or base64, ` +
+    "or store it with `walctl append`";
+  throw new WalError("invalid", message);
+}
 
 function checkTopic(topic: string): string {
   if (/^[^ ]*[^\p{White_Space}]$/u.test(topic)) return topic;

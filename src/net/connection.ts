@@ -1,6 +1,8 @@
 import type { Peer, PeerEvents } from "../io/sockets.ts";
 import { KIB } from "../limits.ts";
+import { Deadline } from "./deadline.ts";
 import { FrameReader } from "./frame_reader.ts";
+import type { Receiver } from "./get_queue.ts";
 import {
   errorReply,
   isOneFrame,
@@ -11,6 +13,7 @@ import {
   parseWholeFrame,
   type Request,
 } from "./protocol.ts";
+import { sendQueueBytes } from "./send_queue.ts";
 import { type BackendRequest, joinsRun, type Service } from "./service.ts";
 
 const MAX_RUN_BYTES = 128 * KIB;
@@ -20,6 +23,8 @@ const REQUEST_OVERHEAD_BYTES = 256;
 const MAX_QUEUED_BYTES = 16 * KIB;
 /** How long a closing peer has to hang up. Closing on unread input could lose its last replies. */
 const LINGER_MS = 1000;
+/** The wait is repeated, up to this often, for a peer that may still be receiving entries. */
+const MOST_LINGERS = 20;
 
 /** Whom the server does not read from, because it holds too much already. */
 export type Throttle = "nobody" | "heavy" | "everyone";
@@ -33,6 +38,8 @@ export interface Host {
   readonly throttle: Throttle;
   acceptsToken(token: Buffer): boolean;
   heldBytesChanged(byBytes: number): void;
+  /** Reports entries that a cursor has passed and that their client may never get. */
+  undelivered(message: string): void;
   closed(connection: Connection): void;
 }
 
@@ -40,9 +47,10 @@ export interface Host {
  * One client. It has one run of requests in progress at a time, and starts the next only when the
  * kernel has taken the replies, so a client that does not read soon stops being served.
  */
-export class Connection implements PeerEvents {
+export class Connection implements PeerEvents, Receiver {
   /** Memory that is held for requests and replies, apart from one half-sent frame. */
   heldBytes = 0;
+  lastEntryTopic: string | undefined;
 
   readonly #peer: Peer;
   readonly #host: Host;
@@ -61,19 +69,25 @@ export class Connection implements PeerEvents {
   #isFinishing = false;
   #hasPeerEnded = false;
   #isClosing = false;
-  #frameTimer: ReturnType<typeof setTimeout> | undefined;
-  #closeTimer: ReturnType<typeof setTimeout> | undefined;
+  /** Input came during the latest wait for it to hang up, so it has not read to the end. */
+  #isStillSending = false;
+  #frameDeadline: Deadline | undefined;
+  #closeDeadline: Deadline | undefined;
 
   constructor(peer: Peer, host: Host) {
     this.#peer = peer;
     this.#host = host;
     this.#isAuthenticated = !host.needsToken;
     if (host.needsToken) {
-      this.#closeTimer = setTimeout(
-        () => this.refuse("timed out waiting for AUTH"),
+      this.#closeDeadline = new Deadline(
         host.frameTimeoutMs,
+        () => this.refuse("timed out waiting for AUTH"),
       );
     }
+  }
+
+  get isGone(): boolean {
+    return this.#isClosing;
   }
 
   /** The kernel has no room for the replies. */
@@ -89,7 +103,7 @@ export class Connection implements PeerEvents {
   }
 
   received(chunk: Buffer): void {
-    if (this.#isFinishing) return;
+    if (this.#isFinishing) return void (this.#isStillSending = true);
     // One frame from a client that waits for each reply is parsed where it lies.
     if (!this.#lookahead && this.#reader.isEmpty && isOneFrame(chunk)) {
       this.#runBytes += chunk.length + REQUEST_OVERHEAD_BYTES;
@@ -106,13 +120,13 @@ export class Connection implements PeerEvents {
 
   ended(): void {
     this.#hasPeerEnded = true;
-    if (this.#isClosing && !this.isStalled) this.destroy();
+    if (this.#isClosing && !this.isStalled) this.#hangUp();
     else this.finish();
   }
 
   closed(): void {
     this.#stop();
-    clearTimeout(this.#closeTimer);
+    this.#closeDeadline?.cancel();
     this.#setHeldBytes(0);
     this.#host.closed(this);
   }
@@ -130,7 +144,23 @@ export class Connection implements PeerEvents {
     this.#close();
   }
 
+  /** Closes at once, and reports it if that may keep entries from the peer. */
   destroy(): void {
+    if (this.#mayOweEntries()) {
+      this.#host.undelivered(
+        "a client was cut off before it had read its replies, so entries of topic " +
+          `${JSON.stringify(this.lastEntryTopic)} may have been taken and not delivered`,
+      );
+    }
+    this.#hangUp();
+  }
+
+  #mayOweEntries(): boolean {
+    return this.lastEntryTopic !== undefined &&
+      (this.isStalled || sendQueueBytes(...this.#peer.ports()) > 0);
+  }
+
+  #hangUp(): void {
     this.#peer.destroy();
     this.closed();
   }
@@ -148,11 +178,11 @@ export class Connection implements PeerEvents {
     }
     // The time for a frame runs only while it is the peer that we are waiting for.
     if (pause || this.#isBusy || this.isStalled || !this.#reader.isMidFrame) {
-      return this.#stopFrameTimer();
+      return this.#cancelFrameDeadline();
     }
-    this.#frameTimer ??= setTimeout(
-      () => this.refuse("timed out waiting for the rest of a frame"),
+    this.#frameDeadline ??= new Deadline(
       this.#host.frameTimeoutMs,
+      () => this.refuse("timed out waiting for the rest of a frame"),
     );
   }
 
@@ -175,7 +205,7 @@ export class Connection implements PeerEvents {
       this.#gatherRun(first);
     }
     this.#isBusy = true;
-    this.#host.service.answer(this.#run, this.#answered);
+    this.#host.service.answer(this.#run, this, this.#answered);
   }
 
   readonly #answered = (replies: Buffer[]): void => {
@@ -198,7 +228,7 @@ export class Connection implements PeerEvents {
     if (lookahead) return lookahead;
     const frame = this.#reader.next();
     if (!frame) return undefined;
-    this.#stopFrameTimer();
+    this.#cancelFrameDeadline();
     this.#runBytes += frame.length + REQUEST_OVERHEAD_BYTES;
     return parseRequest(frame);
   }
@@ -206,7 +236,7 @@ export class Connection implements PeerEvents {
   #authenticate(token: Buffer): void {
     if (!this.#host.acceptsToken(token)) return this.refuse("invalid token");
     this.#isAuthenticated = true;
-    clearTimeout(this.#closeTimer);
+    this.#closeDeadline?.cancel();
     this.#reply([OK]);
   }
 
@@ -235,24 +265,35 @@ export class Connection implements PeerEvents {
     this.#stop();
     this.regulate();
     this.#setHeldBytes(this.#peer.unsentBytes);
-    clearTimeout(this.#closeTimer);
-    this.#closeTimer = setTimeout(() => this.destroy(), LINGER_MS);
-    if (this.#hasPeerEnded && !this.isStalled) this.destroy();
+    this.#closeDeadline?.cancel();
+    this.#linger(1);
+    if (this.#hasPeerEnded && !this.isStalled) this.#hangUp();
     else this.#peer.end();
+  }
+
+  /** A request that meets a closed socket resets it, and the kernel drops the replies on their way. */
+  #linger(count: number): void {
+    this.#isStillSending = false;
+    this.#closeDeadline = new Deadline(LINGER_MS, () => {
+      const isReceiving = this.#mayOweEntries() ||
+        (this.lastEntryTopic !== undefined && this.#isStillSending);
+      if (isReceiving && count < MOST_LINGERS) this.#linger(count + 1);
+      else this.destroy();
+    });
   }
 
   #stop(): void {
     this.#isClosing = this.#isFinishing = true;
     this.#reader.discard();
+    this.#host.service.withdraw(this.#run);
     this.#run = [];
     this.#lookahead = undefined;
-    this.#stopFrameTimer();
+    this.#cancelFrameDeadline();
   }
 
-  #stopFrameTimer(): void {
-    if (this.#frameTimer === undefined) return;
-    clearTimeout(this.#frameTimer);
-    this.#frameTimer = undefined;
+  #cancelFrameDeadline(): void {
+    this.#frameDeadline?.cancel();
+    this.#frameDeadline = undefined;
   }
 
   #setHeldBytes(bytes: number): void {

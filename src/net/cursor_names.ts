@@ -1,4 +1,5 @@
 // The cursors that `serve` and `ship` keep in a store, one a topic.
+import { shellPath, shellWord } from "../errors.ts";
 import { MAX_NAME_BYTES } from "../limits.ts";
 
 /** `serve:mail`. A topic too long for that goes by its hash, and the cursor's row still names it. */
@@ -9,9 +10,8 @@ export function topicCursorName(owner: "serve" | "ship", topic: string): string 
   return `${owner}-${hash.digest("hex").slice(0, 32)}`;
 }
 
-/** How to move a cursor past an entry. A name that a shell could misread stays out of the command. */
+/** How to move a cursor past an entry. */
 export function skipAdvice(store: string, cursor: string, lsn: number): string {
-  const isPlain = /^\w[\w.:/@-]*$/.test(cursor);
-  return `to skip it, run \`walctl cursor set ${store} ${isPlain ? cursor : "CURSOR"} ${lsn}\`` +
-    (isPlain ? "" : ` for the cursor ${JSON.stringify(cursor)}`);
+  const operands = `${shellPath(store)} ${shellWord(cursor)} ${lsn}`;
+  return `to skip it, run \`walctl cursor set ${cursor.startsWith("-") ? "-- " : ""}${operands}\``;
 }

@@ -1,5 +1,6 @@
 import { connect, isIP, type Socket } from "node:net";
 import type { Address } from "./address.ts";
+import { Deadline } from "./deadline.ts";
 import { FrameReader } from "./frame_reader.ts";
 import { encodeFrame } from "./protocol.ts";
 
@@ -50,13 +51,23 @@ export class Link {
   }
 
   async #wait(timeoutMs: number): Promise<string> {
-    const timer = setTimeout(() => this.#fail(new Error("timed out")), timeoutMs);
+    const deadline = new Deadline(timeoutMs, () => this.#giveUp());
     try {
       return await new Promise((resolve, reject) => this.#waiter = { resolve, reject });
     } finally {
-      clearTimeout(timer);
+      deadline.cancel();
       this.#waiter = undefined;
     }
+  }
+
+  /** After an ordinary close the server would still take an entry, since a client may half-close. */
+  #giveUp(): void {
+    try {
+      if (!this.#socket.connecting) this.#socket.resetAndDestroy();
+    } catch {
+      // A TLS socket cannot be reset.
+    }
+    this.#fail(new Error("timed out"));
   }
 
   #received(chunk: Buffer): void {

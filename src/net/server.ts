@@ -22,6 +22,8 @@ export interface ServerOptions {
   frameTimeoutMs?: number;
   /** The most memory for the waiting requests and unread replies of all clients together. */
   maxHeldBytes?: number;
+  /** Told, in a sentence, of entries that GET took and that their client may not have got. */
+  onUndelivered?: (message: string) => void;
 }
 
 export const DEFAULT_MAX_CONNECTIONS = 1024;
@@ -54,7 +56,7 @@ export class Server implements Host {
   #onEmpty: (() => void) | undefined;
 
   constructor(backend: Backend, options: ServerOptions = {}) {
-    this.service = new Service(backend, () => this.#metrics());
+    this.service = new Service(backend, () => this.#metrics(), (text) => this.undelivered(text));
     this.frameTimeoutMs = options.frameTimeoutMs ?? 30_000;
     this.needsToken = options.token !== undefined;
     this.#options = options;
@@ -116,6 +118,10 @@ export class Server implements Host {
     if (throttle === "nobody") clearInterval(this.#reliefTimer);
     this.throttle = throttle;
     for (const connection of this.#connections) connection.regulate();
+  }
+
+  undelivered(message: string): void {
+    this.#options.onUndelivered?.(message);
   }
 
   closed(connection: Connection): void {

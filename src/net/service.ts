@@ -1,5 +1,5 @@
 import { type Backend, reasonOf } from "./backend.ts";
-import { GetQueue } from "./get_queue.ts";
+import { GetQueue, type Receiver } from "./get_queue.ts";
 import {
   encodeFrame,
   errorReply,
@@ -38,22 +38,33 @@ export class Service {
   readonly #serverMetrics: () => object;
   readonly #upcoming = new Map<string, Promise<Buffer>>();
 
-  constructor(backend: Backend, serverMetrics: () => object) {
+  constructor(
+    backend: Backend,
+    serverMetrics: () => object,
+    onUndelivered: (message: string) => void,
+  ) {
     this.#backend = backend;
-    this.#gets = new GetQueue(backend);
+    this.#gets = new GetQueue(backend, onUndelivered);
     this.#serverMetrics = serverMetrics;
   }
 
   /** Calls `reply` with the replies to the first requests of a run, at least one. */
-  answer(run: BackendRequest[], reply: (replies: Buffer[]) => void): void {
+  answer(run: BackendRequest[], receiver: Receiver, reply: (replies: Buffer[]) => void): void {
     const request = run[0];
     if (request.verb === "PUT") {
       return this.#backend.put(run as Put[], (failures) => {
         reply(run.map((_, at) => failures?.has(at) ? errorReply(reasonOf(failures.get(at))) : OK));
       });
     }
-    if (request.verb === "GET") return void this.#gets.get(request.topic, run.length).then(reply);
+    if (request.verb === "GET") {
+      return void this.#gets.get(request.topic, run.length, receiver).then(reply);
+    }
     this.#answerTogether(request).then((one) => reply(repeated(one, run.length)));
+  }
+
+  /** Says that the receiver of a run has gone. */
+  withdraw([request]: BackendRequest[]): void {
+    if (request?.verb === "GET") this.#gets.withdraw(request.topic);
   }
 
   /** The same request from many clients in one turn is carried out once, after all have come. */

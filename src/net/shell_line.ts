@@ -28,6 +28,12 @@ export function splitLine(line: string): string[] {
   return words;
 }
 
+/** Whether `splitLine` cut whitespace from an unquoted payload, where it may have been data. */
+export function hasDroppedWhitespace(line: string, payload: string): boolean {
+  const trimmed = line.trimEnd();
+  return trimmed !== line && trimmed.endsWith(payload);
+}
+
 /** A topic as it has to be typed. */
 export function quoteTopic(topic: string): string {
   return /^["']/.test(topic) ? `"${topic.replace(/["\\]/g, "\\$&")}"` : topic;

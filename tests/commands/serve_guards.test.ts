@@ -121,6 +121,8 @@ test("a client that does not read stops being served, and others go on", async (
   assert.deepEqual(await server.ask("REGISTER t", "PUT t a", "GET t"), ["OK", "OK", "OK a"]);
   // The first signal waits for that client, and the second does not.
   server.signal("SIGINT");
-  await server.stop();
+  const { code, stderr } = await server.kill("SIGTERM");
+  assert.match(stderr, /^walctl: a client was cut off .* "default" may have been taken/);
+  assert.equal(code, 0);
   deaf.destroy();
 });

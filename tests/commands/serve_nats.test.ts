@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
+import { isSafeVersion } from "../../src/net/nats/server_version.ts";
 import { needing, start, waitFor } from "../support/cli.ts";
-import { NatsCluster, natsTest } from "../support/nats_cluster.ts";
+import { NatsCluster, natsTest, natsVersion } from "../support/nats_cluster.ts";
 import { numbered, PROTOCOL_CHECKS, runCheck } from "../support/protocol_checks.ts";
 import { Load, makeCertificate, serve } from "../support/server.ts";
 
@@ -45,7 +46,9 @@ natsTest(
     assert.match(replies[0]!, /^ERR the entry may or may not have been stored.* is unavailable/);
     for (const reply of replies) assert.match(reply!, /^ERR /);
     assert.match((await impatient.ask("REGISTER new"))[0]!, /^ERR the cluster is unavailable/);
-    await impatient.stop();
+    const { code, stderr } = await impatient.kill("SIGTERM");
+    assert.equal(code, 0);
+    assert.match(stderr, isSafeVersion(natsVersion()) ? /^$/ : /^walctl: nats-server .* later\n$/);
   },
 );
 

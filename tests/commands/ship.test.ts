@@ -1,7 +1,6 @@
 import assert from "node:assert/strict";
 import { cpSync } from "node:fs";
-import { type JetStreamManager, jetstreamManager } from "@nats-io/jetstream";
-import { connect, headers } from "@nats-io/transport-node";
+import { headers } from "@nats-io/transport-node";
 import { SeededRandom } from "../../src/io/seeded_random.ts";
 import { openLog } from "../../src/store/open.ts";
 import { start, succeed, tempStore, waitFor, walctl } from "../support/cli.ts";
@@ -12,26 +11,13 @@ import { serve } from "../support/server.ts";
 /** JetStream allows no shorter one. */
 const WINDOW_MS = 100;
 
-async function withManager<T>(
-  cluster: NatsCluster,
-  work: (manager: JetStreamManager) => Promise<T>,
-) {
-  const connection = await connect({ servers: cluster.urls });
-  try {
-    return await work(await jetstreamManager(connection));
-  } finally {
-    await connection.close();
-  }
-}
-
 /** A store, a cluster and a gateway, with a duplicate window that every pause outlasts. */
 async function setUp(nodes: number) {
   const cluster = await NatsCluster.start(nodes);
   const nats = ["--nats", cluster.urls.join(), "--replicas", String(nodes)];
   const gateway = await serve([...nats, "--nats-timeout", "50s"]);
-  await withManager(
-    cluster,
-    ({ streams }) => streams.update("WALCTL", { duplicate_window: WINDOW_MS * 1e6 }),
+  await cluster.manage(({ streams }) =>
+    streams.update("WALCTL", { duplicate_window: WINDOW_MS * 1e6 })
   );
   const store = tempStore();
   const ship = (path = store, ...flags: string[]) =>
@@ -57,7 +43,7 @@ natsTest("killed at random, ship delivers each entry once, in order", async () =
     if (round % 3 === 0) await outlastWindow();
   }
   assert.equal(ship().position, expected.length);
-  const messages = await withManager(cluster, async ({ streams }) => {
+  const messages = await cluster.manage(async ({ streams }) => {
     const sequences = expected.map((_, index) => index + 1);
     return await Promise.all(sequences.map((seq) => streams.getMessage("WALCTL", { seq })));
   });
@@ -154,7 +140,7 @@ natsTest("--topic ships one topic, and what cannot pass says how to skip it", as
 
   const [reply] = await gateway.ask("GET a.>");
   const [, subject, claim] = /^ERR .*LSN 1 .*not UTF-8.* request (\S+) '(.*)'$/.exec(reply!)!;
-  await withManager(cluster, (manager) => manager.jetstream().publish(subject, claim));
+  await cluster.manage((manager) => manager.jetstream().publish(subject, claim));
   assert.deepEqual(await gateway.drain("a.>"), ["text"]);
 });
 
@@ -166,7 +152,7 @@ natsTest("what is shipped has been synced, and keeps its expiry", async () => {
   const { head } = await openLog(store, { mode: "read" }).then((log) => (log.close(), log));
   assert.equal(head.durable.lsn, 2);
   const { expires } = JSON.parse(succeed(["replay", store, "--json"]));
-  await withManager(cluster, async (manager) => {
+  await cluster.manage(async (manager) => {
     const message = (await manager.streams.getMessage("WALCTL", { seq: 1 }))!;
     assert.equal(message.header.get("Walctl-Expires"), expires);
     const past = headers();

@@ -1,10 +1,17 @@
 // Real nats-server processes on loopback.
 
 import { join } from "node:path";
-import { needing, Running, tempDirectory } from "./cli.ts";
+import { type JetStreamManager, jetstreamManager } from "@nats-io/jetstream";
+import { connect } from "@nats-io/transport-node";
+import { needing, Running, runProgram, tempDirectory } from "./cli.ts";
 import { freePorts } from "./free_ports.ts";
 
 export const natsTest = needing("nats-server");
+
+/** The version of the nats-server that the tests run. */
+export function natsVersion(): string {
+  return /v(\S+)/.exec(runProgram("nats-server", ["-v"]).stdout.split(":")[1])![1];
+}
 
 /** It is killed after the test that started it. */
 export class NatsCluster {
@@ -47,6 +54,41 @@ export class NatsCluster {
     ]);
     this.#running.set(name, node);
     await node.waitForOutput("Server is ready", "stderr");
+  }
+
+  signal(name: string, signal: NodeJS.Signals): void {
+    this.#running.get(name)!.signal(signal);
+  }
+
+  /** Runs `work` as an operator would, on a connection of its own. */
+  async manage<T>(work: (manager: JetStreamManager) => Promise<T>): Promise<T> {
+    const connection = await connect({ servers: this.urls });
+    try {
+      return await work(await jetstreamManager(connection));
+    } finally {
+      await connection.close();
+    }
+  }
+
+  /** Asks the entry stream's leader to hand over to another node. */
+  async stepDown(): Promise<void> {
+    const connection = await connect({ servers: this.urls });
+    // There is no answer during an election, and then the caller asks again.
+    await connection.request("$JS.API.STREAM.LEADER.STEPDOWN.WALCTL").catch(() => {});
+    await connection.close();
+  }
+
+  /** The data of the entry stream's messages, in order. */
+  entries(): Promise<string[]> {
+    return this.manage(async ({ streams }) => {
+      const { state } = await streams.info("WALCTL");
+      const found = [];
+      for (let seq = state.first_seq; found.length < state.messages; seq++) {
+        const message = await streams.getMessage("WALCTL", { seq });
+        if (message) found.push(message.string());
+      }
+      return found;
+    });
   }
 
   async kill(name: string, signal: NodeJS.Signals = "SIGKILL"): Promise<void> {

@@ -1,7 +1,16 @@
 // The compiled `walctl serve` on a free port, and what its tests share.
 import assert from "node:assert/strict";
 import { join } from "node:path";
-import { Running, type RunOptions, runProgram, tempDirectory, waitFor, WALCTL } from "./cli.ts";
+import {
+  Running,
+  type RunOptions,
+  runProgram,
+  succeed,
+  tempDirectory,
+  tempStore,
+  waitFor,
+  WALCTL,
+} from "./cli.ts";
 import { WireClient } from "./wire_client.ts";
 
 export class Served extends Running {
@@ -46,6 +55,15 @@ export class Served extends Running {
 export function serve(args: string[], options?: RunOptions): Promise<Served> {
   const address = args.includes("--addr") ? [] : ["--addr", "127.0.0.1:0"];
   return new Served(WALCTL, ["serve", ...address, ...args], options).ready();
+}
+
+/** A served store, created with these flags, whose topic `t` holds a, b and c. */
+export async function servedQueue(...flags: string[]) {
+  const store = tempStore();
+  succeed(["create", store, ...flags]);
+  const server = await serve([store]);
+  await server.ask("REGISTER t", "PUT t a", "PUT t b", "PUT t c");
+  return { store, server };
 }
 
 /** Clients that PUT numbered entries, one at a time each, until they are stopped or cut off. */

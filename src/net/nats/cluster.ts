@@ -1,17 +1,25 @@
 import {
-  JetStreamApiError,
   type JetStreamClient,
   type JetStreamManager,
   jetstreamManager,
   type JetStreamPublishOptions,
+  type PubAck,
   type StoredMsg,
   type StreamConfig,
   type StreamInfo,
 } from "@nats-io/jetstream";
-import { errors, type NatsConnection } from "@nats-io/transport-node";
+import type { NatsConnection } from "@nats-io/transport-node";
 import { WalError } from "../../errors.ts";
-import { reasonOf } from "../backend.ts";
-import { connectNats, type NatsAccess, UNAVAILABLE } from "./connect.ts";
+import { connectionOptions, connectNats, type NatsAccess } from "./connect.ts";
+import {
+  foundNobody,
+  hasApiCode,
+  lastingFailure,
+  leavesDoubt,
+  outageFailure,
+  STREAM_NOT_FOUND,
+} from "./failures.ts";
+import { warnOfOldServers } from "./server_version.ts";
 import { DEFAULT_STREAM, Subjects } from "./subjects.ts";
 
 export interface ClusterOptions extends NatsAccess {
@@ -22,6 +30,8 @@ export interface ClusterOptions extends NatsAccess {
   patienceMs?: number;
   /** Closes the connection, so that requests fail at once. */
   signal?: AbortSignal;
+  /** Told of a server that is too old to be trusted with replicas. */
+  onWarning?: (message: string) => void;
 }
 
 /** An election takes nats-server up to 9 s. */
@@ -31,10 +41,20 @@ const RETRY_PAUSE_MS = 100;
 /** For each topic. A gateway needs those that others made during one of its own GETs. */
 const KEPT_CLAIMS = 10_000;
 
-const STREAM_NOT_FOUND = 10059;
-const WRONG_LAST_SEQUENCE = 10071;
-const REPLICAS_NEED_CLUSTER = 10074;
-const STORE_FAILED = 10077;
+export interface PublishOptions extends Partial<JetStreamPublishOptions>, AttemptHooks {}
+
+interface AttemptHooks {
+  /** What it throws ends the request. */
+  beforeAttempt?: () => void;
+  /** Told when an attempt has failed in a way that leaves open whether it was stored. */
+  onDoubt?: () => void;
+}
+
+/** Throws if the options could not work with any cluster. */
+export function checkClusterOptions(options: ClusterOptions): void {
+  new Subjects(options.stream ?? DEFAULT_STREAM);
+  connectionOptions(options);
+}
 
 /** The two streams, and requests to them that outlast a change of leader. */
 export class Cluster {
@@ -46,6 +66,7 @@ export class Cluster {
   readonly #manager: JetStreamManager;
   readonly #client: JetStreamClient;
   readonly #patienceMs: number;
+  readonly #replicas: number | undefined;
   /** When each stream last used up a request's patience, if it has not answered since. */
   readonly #gaveUpMs = new Map<string, number>();
 
@@ -53,22 +74,22 @@ export class Cluster {
   static async open(options: ClusterOptions): Promise<Cluster> {
     const subjects = new Subjects(options.stream ?? DEFAULT_STREAM);
     const connection = await connectNats(options);
-    options.signal?.addEventListener("abort", () => connection.close());
+    const close = (): Promise<void> => connection.close();
+    options.signal?.addEventListener("abort", close);
     try {
       options.signal?.throwIfAborted();
       const manager = await jetstreamManager(connection, { checkAPI: false, timeout: ATTEMPT_MS });
-      const cluster = new Cluster(connection, manager, subjects, options.patienceMs);
+      const cluster = new Cluster(connection, manager, subjects, options);
       if (!connection.info?.jetstream && !connection.info?.cluster) {
         const message = `NATS at ${connection.getServer()} has no JetStream; start it with -js`;
         throw new WalError("system", message);
       }
-      await cluster.#ensureStream(subjects.entryStream, subjects.allEntries, options.replicas, {});
-      await cluster.#ensureStream(subjects.cursorStream, subjects.allCursors, options.replicas, {
-        max_msgs_per_subject: KEPT_CLAIMS,
-      });
+      const isReplicated = await cluster.ensureStreams() > 1;
+      if (isReplicated && options.onWarning) warnOfOldServers(connection, options.onWarning);
       return cluster;
     } catch (error) {
-      await connection.close();
+      options.signal?.removeEventListener("abort", close);
+      await close();
       throw error;
     }
   }
@@ -77,30 +98,39 @@ export class Cluster {
     connection: NatsConnection,
     manager: JetStreamManager,
     subjects: Subjects,
-    patienceMs = DEFAULT_PATIENCE_MS,
+    { patienceMs = DEFAULT_PATIENCE_MS, replicas }: ClusterOptions,
   ) {
     this.connection = connection;
     this.subjects = subjects;
     this.#manager = manager;
     this.#client = manager.jetstream();
     this.#patienceMs = patienceMs;
+    this.#replicas = replicas;
+  }
+
+  /** Creates the streams that are missing. Resolves to the number of copies of each entry. */
+  async ensureStreams(): Promise<number> {
+    const { entryStream, allEntries, cursorStream, allCursors } = this.subjects;
+    const { num_replicas } = await this.#ensureStream(entryStream, allEntries, {});
+    await this.#ensureStream(cursorStream, allCursors, { max_msgs_per_subject: KEPT_CLAIMS });
+    return num_replicas;
   }
 
   /**
-   * Resolves to the sequence of the message. With a `msgID` it is stored once however many attempts
-   * that takes. If an `expect`ation does not hold, the error has the kind "condition".
+   * With a `msgID` the message is stored once however many attempts that takes. If an `expect`ation
+   * does not hold, the error has the kind "condition".
    */
   publish(
     stream: string,
     subject: string,
     data: Uint8Array,
-    options: Partial<JetStreamPublishOptions> = {},
-  ): Promise<number> {
+    options: PublishOptions = {},
+  ): Promise<PubAck> {
     return this.#persist(stream, async () => {
-      const { seq } = await this.#client.publish(subject, data, { ...options, retries: 1 });
-      if (seq === 0) throw new Error("an earlier attempt is not replicated yet");
-      return seq;
-    });
+      const ack = await this.#client.publish(subject, data, { ...options, retries: 1 });
+      if (ack.seq === 0) throw new Error("an earlier attempt is not replicated yet");
+      return ack;
+    }, options);
   }
 
   lastMessage(stream: string, subject: string): Promise<StoredMsg | null> {
@@ -146,9 +176,9 @@ export class Cluster {
   async #ensureStream(
     name: string,
     subject: string,
-    replicas: number | undefined,
     limits: Partial<StreamConfig>,
-  ): Promise<void> {
+  ): Promise<StreamConfig> {
+    const replicas = this.#replicas;
     const streams = this.#manager.streams;
     const { config } = await this.#persist(name, () =>
       streams.info(name).catch((error) => {
@@ -164,58 +194,40 @@ export class Cluster {
         "leave out --replicas, or change the stream in NATS";
       throw new WalError("invalid", message);
     }
+    return config;
+  }
+
+  /** Nobody answers a publish to a deleted stream either, and only asking tells that from an outage. */
+  async #explainSilence(stream: string, cause: unknown): Promise<unknown> {
+    if (!foundNobody(cause)) return cause;
+    const answer = await this.#manager.streams.info(stream).catch((error) => error);
+    return hasApiCode(answer, STREAM_NOT_FOUND) ? answer : cause;
   }
 
   /**
    * Repeats an attempt until it works, is refused for good, or patience runs out. Just after it has
    * run out a request gets one attempt, or a pipeline would wait that long for each of its replies.
    */
-  async #persist<T>(stream: string, attempt: () => Promise<T>): Promise<T> {
+  async #persist<T>(stream: string, attempt: () => Promise<T>, publish?: AttemptHooks): Promise<T> {
     const startMs = performance.now();
     const isDown = startMs - (this.#gaveUpMs.get(stream) ?? -Infinity) < this.#patienceMs;
     for (;;) {
+      publish?.beforeAttempt?.();
       try {
         const result = await attempt();
         this.#gaveUpMs.delete(stream);
         return result;
       } catch (cause) {
-        const refusal = lastingFailure(stream, cause);
+        if (publish?.onDoubt && leavesDoubt(cause)) publish.onDoubt();
+        const refusal = lastingFailure(stream, cause, publish !== undefined);
         if (refusal) throw refusal;
         if (isDown || performance.now() - startMs >= this.#patienceMs) {
           this.#gaveUpMs.set(stream, performance.now());
-          const message = `the cluster is unavailable: the stream ${stream} does not answer ` +
-            `(${transientReason(cause)}); check that most of its nodes are up`;
-          throw new WalError("system", message, { cause, code: UNAVAILABLE });
+          throw outageFailure(stream, publish ? await this.#explainSilence(stream, cause) : cause);
         }
       }
       this.retries++;
       await new Promise((resolve) => setTimeout(resolve, RETRY_PAUSE_MS));
     }
   }
-}
-
-function hasApiCode(error: unknown, code: number): boolean {
-  return error instanceof JetStreamApiError && error.code === code;
-}
-
-/** The error to report for a failure that another attempt would only repeat. */
-function lastingFailure(stream: string, cause: unknown): WalError | undefined {
-  if (hasApiCode(cause, REPLICAS_NEED_CLUSTER)) {
-    const message = "this NATS server is not part of a cluster; pass --replicas 1";
-    return new WalError("invalid", message, { cause });
-  }
-  const message = `NATS refused a request to the stream ${stream}: ${reasonOf(cause)}`;
-  if (hasApiCode(cause, WRONG_LAST_SEQUENCE)) return new WalError("condition", message, { cause });
-  if (/max_payload|exceeds maximum allowed/.test(message)) {
-    return new WalError("limit", message, { cause });
-  }
-  const isLasting = cause instanceof errors.ClosedConnectionError ||
-    /permissions violation/i.test(message) ||
-    (hasApiCode(cause, STORE_FAILED) && /maximum/.test(message));
-  return isLasting ? new WalError("system", message, { cause }) : undefined;
-}
-
-/** The client library says "jetstream is not enabled" whenever nobody is there to answer. */
-function transientReason(cause: unknown): string {
-  return reasonOf(cause).replace("jetstream is not enabled", "it has no leader");
 }

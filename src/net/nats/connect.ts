@@ -5,7 +5,7 @@ import {
   type NatsConnection,
   type NodeConnectionOptions,
 } from "@nats-io/transport-node";
-import { WalError } from "../../errors.ts";
+import { hideSecret, WalError } from "../../errors.ts";
 import { formatAddress, networkReason, parseAddress } from "../address.ts";
 
 export interface NatsAccess {
@@ -24,28 +24,45 @@ export interface NatsAccess {
 
 const NATS_PORT = 4222;
 
-/** Checked options for the NATS client. `servers` holds no secret, so messages may quote it. */
+/** It quotes nothing, since there is no telling which part of a bad URL is the password. */
+function badUrl(): WalError {
+  const message = "--nats takes URLs such as nats://HOST:PORT or tls://USER:PASSWORD@HOST:PORT, " +
+    "with commas between them; write a comma in a password as %2C";
+  return new WalError("invalid", message);
+}
+
+function serverOf(place: string): string {
+  try {
+    return formatAddress(parseAddress(place, NATS_PORT));
+  } catch {
+    throw badUrl();
+  }
+}
+
+/** Whether a comma may have cut a login in two: some URL after the first has one, and no scheme. */
+function mayHaveSplitLogin(urls: string[]): boolean {
+  return urls.slice(1).some((url) => url.includes("@") && !/^(nats|tls):\/\//i.test(url));
+}
+
+/** Checked options for the NATS client. */
 export function connectionOptions(
   access: NatsAccess,
 ): NodeConnectionOptions & { servers: string[] } {
   const { ca, cert, key } = access;
   let { user, password: pass, token } = access;
   let wantsTls = Boolean(ca ?? cert ?? key);
+  // The start of such a login would be looked up as the name of a host.
+  if (mayHaveSplitLogin(access.urls) && /^\w+:\/\/[^@]*$/.test(access.urls[0])) throw badUrl();
   const servers = access.urls.map((url) => {
     const [, scheme = "nats", login, place] = /^(?:(\w+):\/\/)?(?:(.*)@)?(.*?)\/?$/s.exec(
       url.trim(),
     )!;
-    if (!/^(nats|tls)$/i.test(scheme) || place === "") {
-      throw new WalError(
-        "invalid",
-        "--nats takes URLs such as nats://HOST:PORT or tls://HOST:PORT",
-      );
-    }
+    if (!/^(nats|tls)$/i.test(scheme)) throw badUrl();
     wantsTls ||= /^tls$/i.test(scheme);
     const [first, ...rest] = login?.split(":").map(percentDecode) ?? [];
     if (rest.length > 0) [user, pass] = [first, rest.join(":")];
     else if (first) token = first;
-    return formatAddress(parseAddress(place, NATS_PORT));
+    return serverOf(place);
   });
   return {
     servers,
@@ -78,13 +95,18 @@ export async function connectNats(access: NatsAccess): Promise<NatsConnection> {
   try {
     return await connect(options);
   } catch (cause) {
-    const place = `NATS at ${options.servers.join(", ")}`;
+    const isUnclear = mayHaveSplitLogin(access.urls);
+    const place = `NATS at ${
+      isUnclear ? hideSecret(access.urls.join()) : options.servers.join(", ")
+    }`;
     if (cause instanceof errors.AuthorizationError) {
       const message = `${place} refused the credentials; give --nats-creds, or set ` +
         "WALCTL_NATS_TOKEN, or WALCTL_NATS_USER and WALCTL_NATS_PASSWORD";
       throw new WalError("key", message, { cause });
     }
-    const message = `cannot connect to ${place}: ${networkReason(cause)}; check --nats`;
+    // The runtime's own words may quote a host.
+    const reason = isUnclear ? "" : `: ${networkReason(cause)}`;
+    const message = `cannot connect to ${place}${reason}; check --nats`;
     throw new WalError("system", message, { cause, code: UNAVAILABLE });
   }
 }

@@ -1,10 +1,10 @@
 import type { StoredMsg, StreamInfo } from "@nats-io/jetstream";
 import { hasCode, WalError } from "../../errors.ts";
-import { type Backend, type Failures, reasonOf } from "../backend.ts";
+import { type Backend, type Demand, type Failures, reasonOf } from "../backend.ts";
 import { type Put, whyUnsendable } from "../protocol.ts";
 import type { Cluster } from "./cluster.ts";
 import { UNAVAILABLE } from "./connect.ts";
-import { type SharedCursor, SharedCursors } from "./shared_cursors.ts";
+import { type Place, type SharedCursor, SharedCursors } from "./shared_cursors.ts";
 import { EXPIRES_HEADER } from "./subjects.ts";
 
 /** Each entry costs a round trip, and a longer look is likelier to lose to another gateway. */
@@ -38,35 +38,35 @@ export class NatsBackend implements Backend {
     let outage: unknown;
     for (const [index, { topic, frame, start, end }] of puts.entries()) {
       const payload = frame.subarray(start, end);
-      let isSent = false;
+      let isInDoubt = false;
       try {
         if (outage) throw outage;
         await this.#cursors.requireTopic(topic);
-        isSent = true;
         await this.#cluster.publish(subjects.entryStream, subjects.entry(topic, "put"), payload, {
           msgID: `${this.#idPrefix}-${++this.#publishCount}`,
+          onDoubt: () => isInDoubt = true,
         });
         this.#commits++;
       } catch (error) {
         if (hasCode(error, UNAVAILABLE)) outage = error;
         const doubt = `the entry may or may not have been stored, because ${reasonOf(error)}`;
-        failures.set(index, isSent && outage ? new WalError("system", doubt) : error);
+        failures.set(index, isInDoubt ? new WalError("system", doubt) : error);
       }
     }
     return failures;
   }
 
-  async take(topic: string, maxEntries: number, maxBytes: number): Promise<Uint8Array[]> {
+  async take(topic: string, demand: Demand): Promise<Uint8Array[] | undefined> {
     for (;;) {
-      const cursor = await this.#cursors.read(topic);
-      const passed = await this.#lookAhead(topic, cursor, maxEntries, maxBytes);
+      const saved = await this.#cursors.read(topic);
+      // The saved cursor is nearly always current, so the look does not wait for that answer.
+      const look = this.#lookAhead(topic, saved, demand);
+      look.catch(() => {});
+      const cursor = await this.#cursors.current(topic, saved);
+      const passed = await (cursor === saved ? look : this.#lookAhead(topic, cursor, demand));
+      if (demand.signal.aborted) return undefined;
       if (passed.length === 0) return [];
-      const taken = await this.#cursors.claim(
-        topic,
-        cursor,
-        passed.at(-1)!.sequence,
-        passed.length,
-      );
+      const taken = await this.#cursors.claim(topic, cursor, passed.at(-1)!, passed.length);
       const ours = passed.filter(({ sequence, isLive }) => isLive && sequence > taken);
       if (ours.length > 0) return ours.map(({ data }) => data);
     }
@@ -74,7 +74,7 @@ export class NatsBackend implements Backend {
 
   async state(topic: string): Promise<object> {
     const { subjects } = this.#cluster;
-    const cursor = await this.#cursors.read(topic);
+    const cursor = await this.#cursors.current(topic, await this.#cursors.read(topic));
     const info = await this.#cluster.info(subjects.entryStream, subjects.entry(topic, "*"));
     const entries = Object.values(info.state.subjects ?? {}).reduce((sum, count) => sum + count, 0);
     // Counting works only while nothing has been removed from the stream.
@@ -129,10 +129,10 @@ export class NatsBackend implements Backend {
   }
 
   /** The entries after the cursor, up to the limits or to one that cannot be sent. */
-  async #lookAhead(topic: string, cursor: SharedCursor, maxEntries: number, maxBytes: number) {
+  async #lookAhead(topic: string, cursor: SharedCursor, { entries: maxEntries, maxBytes }: Demand) {
     const { subjects } = this.#cluster;
     const subject = subjects.entry(topic, "*");
-    const passed: { sequence: number; data: Uint8Array; isLive: boolean }[] = [];
+    const passed: (Place & { data: Uint8Array; isLive: boolean })[] = [];
     let bytes = 0;
     while (passed.length < Math.min(maxEntries, MAX_TAKE_ENTRIES) && bytes < maxBytes) {
       const after = passed.at(-1)?.sequence ?? cursor.position;
@@ -143,7 +143,7 @@ export class NatsBackend implements Backend {
       const obstacle = isLive ? whyUnsendable(data) : undefined;
       if (obstacle && passed.length > 0) break;
       if (obstacle) throw this.#unsendable(topic, cursor, message.seq, obstacle);
-      passed.push({ sequence: message.seq, data, isLive });
+      passed.push({ sequence: message.seq, time: message.timestamp, data, isLive });
       bytes += data.length;
     }
     return passed;
@@ -151,7 +151,7 @@ export class NatsBackend implements Backend {
 
   #unsendable(topic: string, cursor: SharedCursor, sequence: number, obstacle: string): WalError {
     const passed = cursor.passed === null ? null : cursor.passed + 1;
-    const skip = JSON.stringify({ position: sequence, passed });
+    const skip = JSON.stringify({ position: sequence, passed, epoch: cursor.epoch });
     const message = `the entry at LSN ${sequence} of the stream ${obstacle}; to skip it, run ` +
       `nats request ${this.#cluster.subjects.cursor(topic)} '${skip}'`;
     return new WalError("limit", message, { lsn: sequence });

@@ -4,11 +4,14 @@
 // conditional writes that race. Instead a gateway appends a claim, "everything up to here", and the
 // order of the stream settles it: a claim owns what no claim before it had reached. Each claim names
 // its basis, the last claim that its writer knew, so only those after that need to be read.
+//
+// An entry stream that is deleted and made again starts at sequence 1, below the cursors. A gateway
+// that finds this starts the next epoch, in which the claims of earlier epochs count for nothing.
 
 import type { StoredMsg } from "@nats-io/jetstream";
 import { WalError } from "../../errors.ts";
 import { checkName, MAX_NAME_BYTES } from "../../limits.ts";
-import { unknownTopic } from "../backend.ts";
+import { reasonOf, unknownTopic } from "../backend.ts";
 import type { Cluster } from "./cluster.ts";
 
 interface Reach {
@@ -16,6 +19,16 @@ interface Reach {
   position: number;
   /** How many entries of the topic lie up to there; null once someone has set it by hand. */
   passed: number | null;
+  /** When NATS stored the entry at `position`. Where a claim does not say, the claim's own time. */
+  time?: string;
+  /** A claim without one belongs to the same epoch as those around it. */
+  epoch?: number;
+}
+
+/** An entry of the stream, and when NATS stored it. */
+export interface Place {
+  sequence: number;
+  time: string;
 }
 
 /** The furthest reach of the claims up to the one with the sequence `revision`. */
@@ -57,22 +70,53 @@ export class SharedCursors {
     return cursor;
   }
 
+  /** The same cursor, or one at the start if it was last moved in an earlier entry stream. */
+  async current(topic: string, cursor: SharedCursor): Promise<SharedCursor> {
+    if (!await this.#isFromEarlierStream(topic, cursor)) return cursor;
+    return { position: 0, passed: 0, epoch: (cursor.epoch ?? 0) + 1, revision: cursor.revision };
+  }
+
+  /** Whether the cursor stands past an entry that was stored only after the cursor was moved. */
+  async #isFromEarlierStream(topic: string, { position, time }: Reach): Promise<boolean> {
+    if (position === 0) return false;
+    const cluster = this.#cluster;
+    const { entryStream } = cluster.subjects;
+    const isLater = (other: string): boolean => Date.parse(other) > Date.parse(time!);
+    if (!isLater((await cluster.info(entryStream)).created)) return false;
+    // A stream that was restored from a backup is also new, and the nodes' clocks may differ.
+    const first = await cluster.messageAfter(entryStream, 0, cluster.subjects.entry(topic, "*"));
+    if (!first || first.seq > position || !isLater(first.timestamp)) return false;
+    return (await cluster.messageAt(entryStream, position))?.timestamp !== time;
+  }
+
   /**
-   * Claims the `count` entries after `from`, which end at `position`. Resolves to how far other
+   * Claims the `count` entries after `from`, which end at `last`. Resolves to how far other
    * gateways had come first: only the entries after that are ours.
    */
-  async claim(topic: string, from: SharedCursor, position: number, count: number): Promise<number> {
+  async claim(topic: string, from: SharedCursor, last: Place, count: number): Promise<number> {
+    const { sequence: position, time } = last;
+    const { epoch = 0, revision: basis } = from;
     const passed = from.passed === null ? null : from.passed + count;
     const id = crypto.randomUUID();
-    const sequence = await this.#append(topic, { position, passed, basis: from.revision, id });
-    if (sequence === from.revision + 1) return from.position;
-    const rivals = await this.#furthest(topic, from, from.revision, sequence, id);
-    const isSettled = rivals.position >= position ||
-      await this.#cluster.messageAt(this.#stream, from.revision);
-    if (isSettled) return rivals.position;
-    const message = "this gateway fell too far behind the others, and entries up to LSN " +
-      `${position} of the stream may have been taken without being delivered`;
-    throw new WalError("system", message);
+    let mayBeStored = false;
+    try {
+      const claim = { position, passed, time, epoch, basis, id };
+      const sequence = await this.#append(topic, claim, () => mayBeStored = true);
+      mayBeStored = true;
+      if (sequence === basis + 1) return from.position;
+      const rivals = await this.#furthest(topic, { ...from, epoch }, basis, sequence, id);
+      // The entries were read from a stream that has gone since, so none of them is ours.
+      if (rivals.epoch! > epoch) return position;
+      const isSettled = rivals.position >= position ||
+        await this.#cluster.messageAt(this.#stream, basis);
+      if (isSettled) return rivals.position;
+      throw new Error("this gateway fell too far behind the others");
+    } catch (cause) {
+      if (!mayBeStored) throw cause;
+      const message = `the topic's entries after sequence ${from.position} and up to ${position} ` +
+        `may have been taken without being delivered, because ${reasonOf(cause)}`;
+      throw new WalError("system", message, { cause });
+    }
   }
 
   async topics(): Promise<string[]> {
@@ -91,7 +135,8 @@ export class SharedCursors {
     this.#knownTopics.add(topic);
     const claim = decodeClaim(last);
     const reach = await this.#furthest(topic, claim, claim.basis ?? last.seq, last.seq);
-    return { position: reach.position, passed: reach.passed, revision: last.seq };
+    const { position, passed, time, epoch } = reach;
+    return { position, passed, time, epoch, revision: last.seq };
   }
 
   /**
@@ -104,21 +149,29 @@ export class SharedCursors {
       const message = await this.#cluster.knownMessageAfter(this.#stream, after, subject);
       const claim = decodeClaim(message);
       if (message.seq >= before || (ownId && claim.id === ownId)) break;
-      if (claim.position > reach.position) reach = claim;
+      const epochsAhead = (claim.epoch ?? NaN) - (reach.epoch ?? NaN) || 0;
+      if ((epochsAhead || claim.position - reach.position) > 0) {
+        reach = { epoch: reach.epoch, ...claim };
+      }
       after = message.seq;
     }
     return reach;
   }
 
-  #append(topic: string, claim: Claim): Promise<number> {
+  async #append(topic: string, claim: Claim, onDoubt?: () => void): Promise<number> {
     const subject = this.#cluster.subjects.cursor(topic);
-    return this.#cluster.publish(this.#stream, subject, Buffer.from(JSON.stringify(claim)));
+    const data = Buffer.from(JSON.stringify(claim));
+    return (await this.#cluster.publish(this.#stream, subject, data, { onDoubt })).seq;
   }
 }
 
 function decodeClaim(message: StoredMsg): Claim {
   try {
-    const claim = { passed: null, ...message.json<{ position: number }>() };
+    const claim = {
+      passed: null,
+      time: message.timestamp,
+      ...message.json<{ position: number }>(),
+    };
     if (Number.isSafeInteger(claim.position) && claim.position >= 0) return claim;
   } catch {
     // Reported below, like any other message that is not a claim.

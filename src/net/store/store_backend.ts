@@ -3,7 +3,7 @@ import { findCursor } from "../../store/cursors.ts";
 import type { Engine } from "../../store/engine.ts";
 import { PagesLock } from "../../tables/pages_lock.ts";
 import { Tables } from "../../tables/tables.ts";
-import type { Backend, Failures } from "../backend.ts";
+import type { Backend, Demand, Failures } from "../backend.ts";
 import { topicCursorName } from "../cursor_names.ts";
 import type { Put } from "../protocol.ts";
 import { advanceIdleCursors } from "./idle_cursors.ts";
@@ -39,7 +39,7 @@ export class StoreBackend implements Backend {
   }
 
   put(puts: Put[], done: (failures?: Failures) => void): void {
-    if (!puts.every(({ topic }) => this.known.isRemembered(topic))) {
+    if (!puts.every(({ topic }) => this.known.isKnownRegistered(topic))) {
       return void this.putChecking(puts).then(done);
     }
     this.batcher.add(puts, (kept, error) => {
@@ -51,7 +51,7 @@ export class StoreBackend implements Backend {
   private async putChecking(puts: Put[]): Promise<Failures> {
     const refusals = new Map<string, unknown>();
     for (const topic of new Set(puts.map((put) => put.topic))) {
-      await this.known.require(topic).catch((error) => refusals.set(topic, error));
+      await this.known.prepareForPut(topic).catch((error) => refusals.set(topic, error));
     }
     const failures: Failures = new Map();
     const accepted: number[] = [];
@@ -67,7 +67,7 @@ export class StoreBackend implements Backend {
     );
   }
 
-  async take(topic: string, maxEntries: number, maxBytes: number): Promise<Uint8Array[]> {
+  async take(topic: string, demand: Demand): Promise<Uint8Array[] | undefined> {
     const { readers } = this;
     await this.known.require(topic);
     while (!readers.has(topic) && readers.size >= MOST_OPEN_READERS) await this.closeOneReader();
@@ -75,7 +75,7 @@ export class StoreBackend implements Backend {
       new TopicReader(this.engine, this.whenReadable, topic, this.commitEvery);
     readers.delete(topic);
     readers.set(topic, reader);
-    return await reader.take(maxEntries, maxBytes);
+    return await reader.take(demand);
   }
 
   private async closeOneReader(): Promise<void> {
@@ -124,6 +124,19 @@ export class StoreBackend implements Backend {
   async saveCursors(): Promise<void> {
     const ahead = this.readers.values().filter((reader) => reader.unsavedPosition !== undefined);
     await Promise.all(ahead.map((reader) => reader.save()));
+  }
+
+  /** Closes the readers that no GET has used since the last call. Their files may be deleted ones. */
+  async closeIdleReaders(): Promise<void> {
+    const closing = [];
+    for (const [topic, reader] of this.readers) {
+      if (!reader.wasUsed && !reader.isBusy && reader.unsavedPosition === undefined) {
+        this.readers.delete(topic);
+        closing.push(reader.close());
+      }
+      reader.wasUsed = false;
+    }
+    await Promise.all(closing);
   }
 
   /** Call it before retention runs. It does something once for each new segment. */

@@ -3,12 +3,15 @@ import { WalError } from "../../errors.ts";
 import { itemLength } from "../../log/body.ts";
 import { Consumer } from "../../store/consumer.ts";
 import type { Engine } from "../../store/engine.ts";
+import type { Demand } from "../backend.ts";
 import { skipAdvice, topicCursorName } from "../cursor_names.ts";
 import { whyUnsendable } from "../protocol.ts";
 import type { WhenReadable } from "./topics.ts";
 
 /** It holds the cursor's lock during a `take`, and for as long as what it took is not saved. */
 export class TopicReader {
+  /** Set by each `take`, and cleared by whoever looks for idle readers. */
+  wasUsed = true;
   private consumer: Consumer | undefined;
   private unsaved = 0;
   private turn: Promise<unknown> = Promise.resolve();
@@ -36,11 +39,12 @@ export class TopicReader {
   }
 
   /** See `Backend.take`. */
-  take(maxEntries: number, maxBytes: number): Promise<Buffer[]> {
+  take(demand: Demand): Promise<Buffer[] | undefined> {
+    this.wasUsed = true;
     return this.inTurn(async () => {
-      for (;;) {
+      while (!demand.signal.aborted) {
         try {
-          const payloads = await this.takeOnce(maxEntries, maxBytes);
+          const payloads = await this.takeOnce(demand);
           if (payloads) return payloads;
         } catch (error) {
           // The cursor was deleted, and the next round makes it again.
@@ -88,28 +92,34 @@ export class TopicReader {
     return true;
   }
 
-  /** Undefined if someone moved the cursor meanwhile. */
-  private async takeOnce(maxEntries: number, maxBytes: number): Promise<Buffer[] | undefined> {
+  /** Undefined if it was called off, or someone moved the cursor meanwhile. */
+  private async takeOnce({ entries, maxBytes, signal }: Demand): Promise<Buffer[] | undefined> {
     const { engine, topic } = this;
     const consumer = this.consumer ??= await this.whenReadable(() =>
       Consumer.open(engine, topicCursorName("serve", topic), { topic })
     );
-    await consumer.claim();
+    if (!await consumer.claim(undefined, signal)) return undefined;
     await this.whenReadable(() => consumer.look());
+    if (signal.aborted) return undefined;
     const before = consumer.reached;
+    // The commit may wait long for the write lock, and saves only what is still taken by then.
+    const putBack = (): void => consumer.restartAfter(before);
     try {
-      const payloads = this.gather(consumer, maxEntries, maxBytes);
+      const payloads = this.gather(consumer, entries, maxBytes);
       consumer.keepRest();
       if (this.unsaved + payloads.length < this.commitEvery) {
         this.unsaved += payloads.length;
         return payloads;
       }
+      signal.addEventListener("abort", putBack);
       const isSaved = await consumer.commit();
       this.unsaved = 0;
       return isSaved ? payloads : undefined;
     } catch (error) {
-      consumer.restartAfter(before);
+      putBack();
       throw error;
+    } finally {
+      signal.removeEventListener("abort", putBack);
     }
   }
 

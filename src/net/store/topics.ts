@@ -19,8 +19,8 @@ export type WhenReadable = <T>(read: () => T | Promise<T>) => Promise<T>;
 
 export class Topics {
   private readonly tables: Tables;
-  /** Topics that have a row, which is never deleted. */
-  private readonly remembered = new Set<string>();
+  /** Topics that have a row, which is never deleted, and whether each is known to be registered. */
+  private readonly remembered = new Map<string, boolean>();
   /** The topics of the entries below `nextLsn`. */
   private census = { topics: new Set<string>(), nextLsn: 0, generation: 0 };
 
@@ -29,8 +29,14 @@ export class Topics {
   }
 
   /** The cheap test, for every PUT. False is not final. */
-  isRemembered(topic: string): boolean {
-    return this.remembered.has(topic);
+  isKnownRegistered(topic: string): boolean {
+    return this.remembered.get(topic) === true;
+  }
+
+  /** A topic that only `append` has made is registered here, or nothing would keep a PUT for GET. */
+  async prepareForPut(topic: string): Promise<void> {
+    await this.require(topic);
+    if (!this.isKnownRegistered(topic)) await this.register(topic);
   }
 
   /** Also makes the GET cursor, so that `drop-consumed` keeps the entries that follow. */
@@ -53,7 +59,7 @@ export class Topics {
       }
     });
     if (log.settings.sync !== "always") await engine.sync();
-    this.remember(topic);
+    this.remember(topic, true);
   }
 
   /** Throws unless the topic was registered or appended to. */
@@ -62,8 +68,8 @@ export class Topics {
     if (Buffer.byteLength(topic) > MAX_NAME_BYTES) throw unknownTopic(topic);
     const { engine, tables } = this;
     const key = TOPIC_PREFIX + topic;
-    const hasRow = await this.whenReadable(() => tables.systemRow(key) !== undefined);
-    if (!hasRow) {
+    const isRegistered = await this.whenReadable(() => tables.systemRow(key)?.equals(REGISTERED));
+    if (isRegistered === undefined) {
       if (!this.topicsWithEntries(true).has(topic)) throw unknownTopic(topic);
       // With a row it stays known when retention has taken its last entry.
       await engine.write(engine.consent(), (writer) => {
@@ -71,7 +77,7 @@ export class Topics {
         if (!rows.get(key)) rows.put(key, FOUND);
       });
     }
-    this.remember(topic);
+    this.remember(topic, isRegistered ?? false);
   }
 
   async list(): Promise<string[]> {
@@ -80,9 +86,9 @@ export class Topics {
     return [...new Set([...named, ...this.topicsWithEntries(true)])];
   }
 
-  private remember(topic: string): void {
+  private remember(topic: string, isRegistered: boolean): void {
     if (this.remembered.size >= MOST_REMEMBERED) this.remembered.clear();
-    this.remembered.add(topic);
+    this.remembered.set(topic, isRegistered);
   }
 
   /** Reads only what was appended since the last call. Under the write lock the log is fresh. */
