@@ -14,7 +14,9 @@ import type { Process } from "./process.ts";
 import type { State } from "./state.ts";
 import type { Step } from "./step.ts";
 
-function read(step: Step, engine: Engine, { name }: Process): void {
+function read(step: Step, engine: Engine, process: Process): void {
+  const { name } = process;
+  process.waitToNoticeMove();
   const look = step.world.hasTables
     ? step.dice.pick([lookAtLog, lookAtRows, lookAtCursors])
     : lookAtLog;
@@ -40,9 +42,9 @@ const put: Write = (step, engine, process) => {
   const tables = engine.part(Tables);
   const lastLsn = () => engine.writeNow(engine.consent(), (writer) => writer.nextLsn - 1);
   const [key, value] = [`beside ${step.dice.below(3)}`, step.dice.bytes(20)];
-  // With the lock free and no transaction in its way, the second call commits the queued put.
+  // With the lock free and nothing in its way, the second call commits the queued put.
   lastLsn();
-  if (tables.needsRecovery()) return;
+  if (tables.needsRecovery() || engine.queue.hasWorkAhead()) return;
   tables.put(SPACES.b, key, toBytes(value)).catch((error) => step.fail(error, process));
   const apply = (state: State) => ({ ...state, rows: new Map(state.rows).set(`b/${key}`, value) });
   step.overlap(process, { apply, lsn: lastLsn() });

@@ -6,6 +6,8 @@ import type { TableSnapshot } from "../../src/tables/table_snapshot.ts";
 import type { Follower } from "./follower.ts";
 import type { Rows, State } from "./state.ts";
 
+const READER_NOTICES_WITHIN_MS = 100;
+
 /** A simulated process, and what it keeps open between operations. */
 export class Process {
   engine?: Engine;
@@ -21,6 +23,11 @@ export class Process {
   snapshot?: { snapshot: TableSnapshot; rows: Rows };
 
   constructor(readonly name: string, readonly disk: MemoryDisk, readonly readOnly: boolean) {}
+
+  /** A writer looks at the path before each commit, but a reader only this often. */
+  waitToNoticeMove(): void {
+    if (this.isDisplaced) this.disk.pause(READER_NOTICES_WITHIN_MS + 1);
+  }
 
   wasToldOfMove(error: unknown): boolean {
     return this.isDisplaced && hasCode(error, "moved");

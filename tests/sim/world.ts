@@ -133,6 +133,7 @@ export class World {
     const { disk, dice, trace } = this;
     const process = this.choose(operation.reads ?? false);
     trace?.(`${process.name}: ${name}`);
+    if (!/^(append|put)/.test(name)) process.waitToNoticeMove();
     const step = this.step = new Step(this, process, operation);
     disk.hook = (call) => trace ? this.traced(step, call) : step.intercept(call);
     let failed = false;

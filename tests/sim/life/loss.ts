@@ -1,5 +1,9 @@
 // Holds a repair to its report: all that differs afterwards must lie within what it named.
 import type { RepairPlan } from "../../../src/doctor/plan.ts";
+import { cursorKey } from "../../../src/store/cursor_rows.ts";
+import { SYSTEM_SPACE } from "../../../src/tables/keys.ts";
+import { toBytes } from "../dice.ts";
+import { SPACES } from "../look.ts";
 import {
   type Entry,
   insist,
@@ -13,19 +17,20 @@ import {
 
 export interface Loss {
   lost: readonly { firstLsn: number; lastLsn: number | undefined }[];
-  lostRows: readonly { rows: number | undefined }[];
+  /** `from` and `to` bound the keys of the tree, in hex. */
+  lostRows: readonly { rows: number | undefined; from?: string; to?: string }[];
   /** The settings may be others, and entries that were trimmed may show again. */
   forgetsSettings?: boolean;
 }
 
 export const NO_LOSS: Loss = { lost: [], lostRows: [] };
 
-/** What is in doubt counts as lost. A doubt may concern any row. */
-export function lossOf({ lost, lostRows, doubts = [] }: RepairPlan): Loss {
+/** What is in doubt counts as lost. A doubt without bounds may concern any row. */
+export function lossOf({ lost, lostRows, doubts }: RepairPlan): Loss {
   const ranges = doubts.flatMap(({ firstLsn, lastLsn }) =>
     firstLsn === undefined ? [] : { firstLsn, lastLsn }
   );
-  const rows = doubts.map(() => ({ rows: undefined }));
+  const rows = doubts.map(({ from, to }) => ({ rows: undefined, from, to }));
   return { lost: [...lost, ...ranges], lostRows: [...lostRows, ...rows] };
 }
 
@@ -62,6 +67,15 @@ function unexplainedRows(state: State, rows: Rows, loss: Loss): string[] {
   return coversLsn(loss, 0, mark.lsn) ? [] : [...wrong];
 }
 
+function treeKeyOf(space: Buffer, key: string): string {
+  return space.toString("hex") + toBytes(key).toString("hex");
+}
+
+function treeKeyOfRow(name: string): string {
+  const slash = name.indexOf("/");
+  return treeKeyOf(SPACES[name.slice(0, slash)], name.slice(slash + 1));
+}
+
 function checkTables(state: State, seen: Seen, loss: Loss, history: State[], who: string): void {
   const { rows = state.rows, cursors = state.cursors } = seen;
   for (const name of keysThatDiffer(state.rows, rows)) {
@@ -69,21 +83,27 @@ function checkTables(state: State, seen: Seen, loss: Loss, history: State[], who
       history.some((old) => old.rows.get(name) === rows.get(name));
     insist(wasWritten, () => `${who} found a value that row ${name.slice(-40)} never had`);
   }
-  const wrong = unexplainedRows(state, rows, loss).map((name) => `row ${name.slice(-40)}`);
+  const wrong = unexplainedRows(state, rows, loss).map((name) => ({
+    what: `row ${name.slice(-40)}`,
+    key: treeKeyOfRow(name),
+  }));
   for (const name of keysThatDiffer(state.cursors, cursors)) {
     const at = cursors.get(name);
     const isPlausible = at === undefined || at <= state.cursors.get(name)! ||
       history.some((old) => old.cursors.get(name)! >= at);
     insist(isPlausible, `${who} found cursor ${name} at ${at}, further than it ever was`);
     // A move has no LSN, and may have lain between any two that are lost.
-    if (loss.lost.length === 0) wrong.push(`cursor ${name}`);
+    if (loss.lost.length > 0) continue;
+    wrong.push({ what: `cursor ${name}`, key: treeKeyOf(SYSTEM_SPACE, cursorKey(name)) });
+  }
+  for (const { what, key } of wrong) {
+    const isNamed = loss.lostRows.some(({ from = "", to }) => key >= from && (!to || key < to));
+    insist(isNamed, `${who} found ${what} lost or wrong, outside all that was named`);
   }
   const named = loss.lostRows.reduce((sum, { rows = Infinity }) => sum + rows, 0);
   insist(
     wrong.length <= named,
-    `${who} found ${wrong.length} rows lost or wrong where ${named} were named, such as ${
-      wrong[0]
-    }`,
+    `${who} found ${wrong.length} rows lost or wrong where ${named} were named`,
   );
 }
 
