@@ -1,5 +1,6 @@
 // Delivers what lies after a cursor, in batches, and decides when the cursor moves.
 import { isKind, WalError } from "../errors.ts";
+import { monotonicMs } from "../io/clock.ts";
 import { KIB, MAX_DATA_BYTES } from "../limits.ts";
 import { keepRun, type Run } from "../log/body.ts";
 import { TailWatcher } from "../log/follow.ts";
@@ -9,7 +10,7 @@ import type { Engine } from "./engine.ts";
 
 /** A batch that has no set number of entries ends after about this much. */
 const STREAM_BATCH_BYTES = 256 * KIB;
-/** Less where a crash would lose it: about one full frame. */
+/** Smaller in at-most-once mode, where a crash loses the batch: about one full frame. */
 const AT_MOST_ONCE_BATCH_BYTES = 48 * KIB;
 const STREAM_COMMIT_MS = 100;
 /** A follower that has only passed over other topics need not sync for each of them. */
@@ -25,7 +26,7 @@ export interface ConsumeFailure {
   lastLsn: number;
   /** From 1. */
   attempt: number;
-  /** How long until the next attempt; undefined at most once, when there is none. */
+  /** How long until the next attempt; undefined in at-most-once mode, which never retries. */
   retryMs: number | undefined;
 }
 
@@ -89,7 +90,7 @@ class Consumption {
     private readonly plan: ConsumePlan,
     private readonly deliver: Deliver,
   ) {
-    this.committedAtMs = engine.log.disk.now();
+    this.committedAtMs = monotonicMs(engine.log.disk);
   }
 
   private get stopping(): boolean {
@@ -97,7 +98,7 @@ class Consumption {
   }
 
   private get sinceCommitMs(): number {
-    return Math.abs(this.engine.log.disk.now() - this.committedAtMs);
+    return monotonicMs(this.engine.log.disk) - this.committedAtMs;
   }
 
   async run(watcher: TailWatcher | undefined): Promise<void> {
@@ -171,7 +172,7 @@ class Consumption {
     const first = this.readError ? undefined : filling.next().value;
     if (first) await this.hand(startingWith(first, filling), batch);
     else if (this.readError) {
-      // Only repeats are at stake if this fails too, and the first failure is the one to report.
+      // If saving the cursor fails too, entries are only delivered again. Report the first failure.
       await this.consumer.commit().catch(() => {});
       throw this.readError;
     }
@@ -197,7 +198,7 @@ class Consumption {
     if (plan.atMostOnce) return;
     this.count(batch);
     this.uncommitted += batch.entries;
-    if (this.isCommitDue()) await this.commit();
+    if (this.isCommitDue() && !consumer.mustSpareDisk) await this.commit();
   }
 
   private count(batch: Batch): void {
@@ -245,7 +246,7 @@ class Consumption {
   private async commit(): Promise<boolean> {
     const moved = await this.patiently(() => this.consumer.commit(this.plan.atMostOnce));
     this.uncommitted = 0;
-    this.committedAtMs = this.engine.log.disk.now();
+    this.committedAtMs = monotonicMs(this.engine.log.disk);
     return moved;
   }
 

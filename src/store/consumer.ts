@@ -12,10 +12,18 @@ import type { OperationContext } from "../log/access.ts";
 import { itemLength, keepRun, type Run, sliceRun } from "../log/body.ts";
 import type { Log } from "../log/log.ts";
 import { type Gap, RunReader } from "../log/reader.ts";
+import { isReserveLow } from "../log/reserve.ts";
 import { Tables } from "../tables/tables.ts";
 import { missedAfter } from "./cursor_list.ts";
 import { type Cursor, newCursor, readCursor, writeCursor } from "./cursor_rows.ts";
-import { checkCursorNames, ensureCursor, findCursor, lockNameOf, withTopic } from "./cursors.ts";
+import {
+  checkCursorNames,
+  ensureCursor,
+  findCursor,
+  lockNameOf,
+  withTopic,
+  writeCursors,
+} from "./cursors.ts";
 import type { Engine } from "./engine.ts";
 
 const LONGEST_POLL_MS = 50;
@@ -69,8 +77,10 @@ export class Consumer {
     let cursor = withTopic(found ?? newCursor(log, name), topic);
     if (consent && cursor !== found) {
       const tables = engine.part(Tables);
-      cursor = await engine.write(
-        consent,
+      cursor = await writeCursors(
+        engine,
+        "consume",
+        context,
         (writer) => ensureCursor(log, tables.system(writer), name, topic),
       );
     }
@@ -233,7 +243,7 @@ export class Consumer {
     this.keepRest();
     const tables = engine.part(Tables);
     const before = this.cursor.position;
-    this.cursor = await engine.write(engine.consent(this.options.context), (writer) => {
+    this.cursor = await writeCursors(engine, "consume", this.options.context, (writer) => {
       const rows = tables.system(writer);
       this.adopt(readCursor(log, rows, this.cursor.name));
       if (this.reached === this.cursor.position) return this.cursor;
@@ -242,13 +252,20 @@ export class Consumer {
       return moved;
     });
     // The producer may have finished, and then nobody else would give the space back.
-    if (log.settings.dropConsumed && this.hasLeftSegmentSince(before)) engine.startUpkeep();
+    if (log.settings.dropConsumed && this.leavesSegment(before, this.cursor.position)) {
+      engine.startUpkeep();
+    }
     return this.reached === reached;
   }
 
-  private hasLeftSegmentSince(position: number): boolean {
-    const next = this.cursor.position + 1;
-    return this.log.segments().some(({ firstLsn }) => firstLsn > position + 1 && firstLsn <= next);
+  /** On a full disk, the last of the reserve is kept for the move that frees a segment. */
+  get mustSpareDisk(): boolean {
+    return isReserveLow(this.log) && !this.leavesSegment(this.cursor.position, this.reached);
+  }
+
+  /** Whether a cursor that moves between these positions is done with a segment. */
+  private leavesSegment(from: number, to: number): boolean {
+    return this.log.segments().some(({ firstLsn }) => firstLsn > from + 1 && firstLsn <= to + 1);
   }
 
   /** Lets go of the lock and of all files. The consumer can be claimed again afterwards. */

@@ -40,6 +40,7 @@ export class Engine implements LogAccess {
   /** The automatic upkeep, from when it is queued until it ends. */
   private upkeep: Promise<void> | undefined;
   private lastAlone: Promise<unknown> | undefined;
+  private stopAgeChecks: (() => void) | undefined;
   private rotationsSeen = 0;
   private backlogSeen = 0;
   private closing: Promise<void> | undefined;
@@ -178,6 +179,7 @@ export class Engine implements LogAccess {
   private afterCommit(): void {
     const { sync, autoCheckpoint } = this.log.settings;
     if (this.closing || this.gate.isPoisoned) return;
+    this.stopAgeChecks ??= this.log.disk.everySecond?.(() => this.checkAge());
     if (!this.hasUnsynced) this.stopSyncTimer();
     else if (typeof sync === "object" && sync.intervalMs) {
       const delayMs = Math.min(sync.intervalMs, LONGEST_TIMER_MS);
@@ -187,6 +189,12 @@ export class Engine implements LogAccess {
       }, delayMs);
     }
     if (this.isUpkeepDue(autoCheckpoint)) this.startUpkeep();
+  }
+
+  /** An idle writer has to apply `max-age` too, and no commit comes to remind it. */
+  private checkAge(): void {
+    if (this.closing || this.gate.isPoisoned) return;
+    if (this.committer.writer.appender.isAgeCheckDue()) this.startUpkeep();
   }
 
   private stopSyncTimer(): void {
@@ -300,6 +308,7 @@ export class Engine implements LogAccess {
       // Zeros that stay at the end of a segment do no harm.
     } finally {
       this.gate.closed = true;
+      this.stopAgeChecks?.();
       this.queue.dropWrites(() => this.gate.closedError());
       committer?.close();
       this.log.close();

@@ -1,5 +1,6 @@
 import { hasCode } from "../errors.ts";
 import type { Disk } from "../io/disk.ts";
+import { monotonicMs } from "../io/clock.ts";
 import { randomU32 } from "../io/files.ts";
 import type { OperationContext } from "../log/access.ts";
 import { DEFAULT_TOPIC, type EntryOptions } from "../log/label.ts";
@@ -11,6 +12,7 @@ import {
   tableSpace,
   toValue,
 } from "../tables/keys.ts";
+import { admitted } from "../tables/pages_lock.ts";
 import type { PutOptions } from "../tables/put_options.ts";
 import type { Row } from "../tables/row.ts";
 import type { ScanOptions } from "../tables/table_snapshot.ts";
@@ -129,6 +131,7 @@ class TransactionCall<T> {
   private conflicts = 0;
   /** False while a conflict could only be some other transaction's, thrown on by the body. */
   private mayRetry = false;
+  private hasBeenPassed = false;
 
   constructor(
     private readonly engine: Engine,
@@ -139,18 +142,21 @@ class TransactionCall<T> {
 
   /** After a conflict it runs the body again, for up to `waitMs`. */
   async run(): Promise<T> {
-    const { disk, waitMs } = this.engine.log;
-    const startMs = disk.now();
+    const { log, log: { disk, waitMs } } = this.engine;
+    // Overlapping transactions would keep a waiting checkpoint out for ever.
+    const admission = admitted(log);
+    if (admission) await admission;
+    const startMs = monotonicMs(disk);
     for (;; this.conflicts++) {
       try {
         return await this.tryOnce();
       } catch (error) {
         const timedOut = this.conflicts >= EAGER_RETRIES &&
-          Math.abs(disk.now() - startMs) >= waitMs;
+          monotonicMs(disk) - startMs >= waitMs;
         if (!this.mayRetry || !hasCode(error, "conflict") || timedOut) throw error;
       }
       if (this.conflicts < EAGER_RETRIES) continue;
-      this.call.hold();
+      if (!this.hasBeenPassed) this.call.hold();
       await disk.sleep(randomU32(disk) % Math.min(this.conflicts, LONGEST_BACKOFF_MS));
     }
   }
@@ -175,6 +181,7 @@ class TransactionCall<T> {
         throw error;
       }
       this.mayRetry = true;
+      this.hasBeenPassed ||= call.state === "passing";
       if (!inner.isUnfinished) return result;
       await this.pass(mayReadTooEarly && inner.onlyReads ? inner.confirmReads() : inner.commit());
       return result;

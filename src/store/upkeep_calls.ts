@@ -9,6 +9,7 @@ import { checkpointApplication, savedLsn } from "./application.ts";
 import { absolutePath, copyContext } from "./arguments.ts";
 import * as checkpoints from "./checkpoint.ts";
 import type { Engine } from "./engine.ts";
+import { recordOperation } from "./operations.ts";
 import type { StoreOptions } from "./options.ts";
 import type { ReleaseOptions } from "./retention.ts";
 import * as trims from "./trim.ts";
@@ -54,12 +55,17 @@ export function trim(
   given?: OperationContext,
 ): Promise<trims.TrimReport> {
   const context = copyContext(given);
-  return engine.call({ needsPages: true }, async () => {
+  return engine.call({ needsPages: true }, async (call) => {
     // An earlier checkpoint may be saving the state that allows this trim.
     if (application) await engine.afterPassedCalls();
     const keepAfterLsn = application && savedLsn(engine, application);
     const options = { context, janitor, keepAfterLsn };
-    return await engine.alone(() => trims.trim(engine, before, options));
+    const detail = before === "all" ? "all" : `before LSN ${before}`;
+    return await recordOperation(engine, context, "trim", detail, async () => {
+      await trims.hideEntries(engine, before, options);
+      call.letOthersPass();
+      return await engine.alone(() => trims.freeHidden(engine, options));
+    });
   });
 }
 
