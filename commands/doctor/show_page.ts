@@ -2,6 +2,7 @@
 import { CIPHERS } from "../../src/crypto/sealer.ts";
 import { type Subject, withPages } from "../../src/doctor/subject.ts";
 import { WalError } from "../../src/errors.ts";
+import { repairAdvice } from "../../src/log/damage.ts";
 import { checkpointLsn, type PageHeader } from "../../src/pages/header.ts";
 import { PAGE_BYTES } from "../../src/pages/page.ts";
 import {
@@ -108,7 +109,7 @@ export async function showPage(subject: Subject, options: ViewOptions): Promise<
     return [pages, describePage(target, options.page!), !target.disk.stat(pages)] as const;
   });
   if (isMissing) {
-    throw new WalError("damaged", `${file} is missing; run \`walctl repair ${subject.path}\``, {
+    throw new WalError("damaged", `${file} is missing; ${repairAdvice(subject.path)}`, {
       file,
     });
   }

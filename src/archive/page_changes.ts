@@ -1,30 +1,47 @@
 // Brings a copy's page file up to date through the stage, so that it changes in the same commit as
 // the log. Only the pages that differ are written: into a staging file, beside a shadow header that
 // marks them as a checkpoint in progress. No old page is touched until that is committed.
+//
+// A page goes into the copy only if it is the version that its link describes, so neither rot nor a
+// lost write in the source can replace a good page.
 import { isKind } from "../errors.ts";
 import type { Disk } from "../io/disk.ts";
-import { closing, writeNewFile } from "../io/files.ts";
+import { closing, randomU32, writeNewFile } from "../io/files.ts";
+import { holdsSameTree, soundPage } from "../lineage/pages_copies.ts";
 import type { Log } from "../log/log.ts";
-import { copyPageFile, type PageProgress, readPageHeader } from "../pages/copy.ts";
+import { checkedRuns, copyPageFile, type PageProgress, readPageHeader } from "../pages/copy.ts";
 import { type PagePaths, pagePaths } from "../pages/create.ts";
+import { isLaterEpoch } from "../pages/epoch.ts";
+import { u32, u64 } from "../pages/fields.ts";
 import { encodeHeader, type PageHeader } from "../pages/header.ts";
-import { PAGE_BYTES, pageDamage, storedPageFault } from "../pages/page.ts";
+import {
+  EPOCH_AT,
+  FLAGS_AT,
+  HAS_DRAWN_EPOCH,
+  ID_AT,
+  LSN_AT,
+  PAGE_BYTES,
+  pageDamage,
+  RUN_PAGES,
+  storedPageFault,
+} from "../pages/page.ts";
 import { type PageFile, withPageFile } from "../pages/page_file.ts";
 import { Staging } from "../pages/staging.ts";
 import { mismatch, pagePathsOf } from "../tables/location.ts";
+import { changedPages } from "../lineage/pages_diff.ts";
 
-function checkRun(file: PageFile, firstId: number, pages: Buffer): void {
-  for (let at = 0, id = firstId; at < pages.length; at += PAGE_BYTES, id++) {
-    const fault = storedPageFault(pages.subarray(at, at + PAGE_BYTES), id);
-    if (fault !== undefined) throw pageDamage(file.paths.pages, id, fault);
-  }
-}
+/** Each run compares this many unchanged pages too, so that rot in either file is found in time. */
+const SAMPLE_PAGES = 512;
 
-/** Checks every page's checksum. It needs no key. */
+/** Checks what was just written: the staged pages if there are any, and otherwise all. */
 export function checkPages(disk: Disk, paths: PagePaths): void {
   withPageFile(disk, paths, (file) => {
     file.requireStaging();
-    for (const [firstId, pages] of file.runs()) checkRun(file, firstId, pages);
+    if (!file.header.staged) return void checkedRuns(file).forEach(() => {});
+    const page = Buffer.alloc(PAGE_BYTES);
+    for (const id of file.stagedIds) {
+      if (!file.readStaged(id, page)) throw pageDamage(paths.staging, id, "fails its checksum");
+    }
   });
 }
 
@@ -32,7 +49,7 @@ export function checkPages(disk: Disk, paths: PagePaths): void {
 export function sourcePages(log: Log): PageHeader {
   const paths = pagePathsOf(log);
   const header = readPageHeader(log.disk, paths);
-  const reason = mismatch(log, header);
+  const reason = mismatch(log, header, true);
   if (reason === undefined) return header;
   throw log.damage ?? pageDamage(paths.pages, 0, reason, "page-position");
 }
@@ -51,27 +68,123 @@ export function settlePages(disk: Disk, paths: PagePaths): boolean {
   }
 }
 
+/**
+ * An encrypted page that states no sum of links leaves only the backup as a witness: within one
+ * file, no page goes back to an earlier flush.
+ */
+function requireNotOlder(from: PageFile, to: PageFile, page: Buffer, old: Buffer): void {
+  const id = u32(page, ID_AT);
+  const wentBack = from.header.cipher !== 0 && storedPageFault(old, id) === undefined &&
+    !(page[FLAGS_AT] & HAS_DRAWN_EPOCH) && !isLaterEpoch(to.header.epoch, from.header.epoch) &&
+    isLaterEpoch(u32(old, EPOCH_AT), u32(page, EPOCH_AT)) && u64(page, LSN_AT) < u64(old, LSN_AT) &&
+    from.header.lastChangeLsn >= to.header.lastChangeLsn;
+  if (!wentBack) return;
+  throw pageDamage(from.paths.pages, id, "is older than its copy in the backup", "page-link");
+}
+
+/** Compares every page of the two files. */
 function stageDifferences(
   from: PageFile,
   to: PageFile,
   into: Staging,
   progress?: PageProgress,
 ): void {
-  let old: Buffer | undefined;
-  for (const [firstId, pages] of from.runs()) {
-    checkRun(from, firstId, pages);
-    old ??= Buffer.allocUnsafe(pages.length);
+  const old = Buffer.allocUnsafe(RUN_PAGES * PAGE_BYTES);
+  for (const [firstId, pages] of checkedRuns(from, progress)) {
     const present = Math.min(to.readRun(firstId, old), to.header.pageCount - firstId) * PAGE_BYTES;
     let changed = 0;
     for (let at = 0; at < pages.length; at += PAGE_BYTES) {
-      const end = at + PAGE_BYTES;
-      if (at < present && pages.compare(old, at, end, at, end) === 0) continue;
-      pages.copyWithin(changed, at, end);
-      changed += PAGE_BYTES;
+      const page = pages.subarray(at, at + PAGE_BYTES);
+      const earlier = at < present ? old.subarray(at, at + PAGE_BYTES) : undefined;
+      if (earlier?.equals(page)) continue;
+      if (earlier) requireNotOlder(from, to, page, earlier);
+      changed += page.copy(pages, changed);
     }
     if (changed > 0) into.write(pages.subarray(0, changed));
-    progress?.(firstId * PAGE_BYTES + pages.length, from.header.pageCount * PAGE_BYTES);
   }
+}
+
+/** Whether a stretch of the pages that are taken to be unchanged is sound and the same in both. */
+function sampleAgrees(from: PageFile, to: PageFile, changed: ReadonlySet<number>): boolean {
+  const count = from.header.pageCount - 1;
+  const first = randomU32(from.disk) % count;
+  for (let step = 0; step < SAMPLE_PAGES; step++) {
+    const id = 1 + (first + step) % count;
+    if (changed.has(id)) continue;
+    const [page, old] = [soundPage(from, id), soundPage(to, id)];
+    if (!page || !old?.equals(page)) return false;
+  }
+  return true;
+}
+
+/**
+ * The links of an encrypted file cannot be followed without the key, so the source is read whole.
+ * If it still has a page of the backup's last flush, it grew out of the backup, and only its later
+ * pages can differ.
+ */
+function stageEncryptedChanges(
+  from: PageFile,
+  to: PageFile,
+  into: Staging,
+  progress?: PageProgress,
+): boolean {
+  const { epoch } = to.header.root;
+  // After the epochs have wrapped around, their order says nothing.
+  if (from.header.epoch < epoch) return false;
+  const changed = new Set<number>();
+  let grewOutOfBackup = false;
+  for (const [firstId, pages] of checkedRuns(from, progress)) {
+    for (let at = 0, id = firstId; at < pages.length; at += PAGE_BYTES, id++) {
+      const own = u32(pages, at + EPOCH_AT);
+      if (own > epoch) changed.add(id);
+      else if (own === epoch && !grewOutOfBackup) {
+        const page = pages.subarray(at, at + PAGE_BYTES);
+        grewOutOfBackup = soundPage(to, id)?.equals(page) === true;
+      }
+    }
+  }
+  return grewOutOfBackup && stageListed(from, to, into, [...changed]);
+}
+
+function stageListed(
+  from: PageFile,
+  to: PageFile,
+  into: Staging,
+  changed: number[],
+  progress?: PageProgress,
+): boolean {
+  if (!sampleAgrees(from, to, new Set(changed))) return false;
+  for (let done = 0; done < changed.length; done += RUN_PAGES) {
+    const run = changed.slice(done, done + RUN_PAGES).map((id) => {
+      const page = soundPage(from, id);
+      if (!page) throw pageDamage(from.paths.pages, id, "fails its checksum");
+      return page;
+    });
+    into.write(Buffer.concat(run));
+    progress?.((done + run.length) * PAGE_BYTES, changed.length * PAGE_BYTES);
+  }
+  return true;
+}
+
+/**
+ * Stages the differences without reading the whole backup. False if that cannot be done, or if the
+ * sample shows that one of the files has rotted.
+ */
+function stageChanges(
+  from: PageFile,
+  to: PageFile,
+  into: Staging,
+  progress?: PageProgress,
+): boolean {
+  const { header } = from;
+  if (header.pageCount <= SAMPLE_PAGES || to.size() < to.header.pageCount * PAGE_BYTES) {
+    return false;
+  }
+  const isSame = holdsSameTree(to, header) && header.pageCount === to.header.pageCount &&
+    header.freeHead === to.header.freeHead;
+  if (isSame) return sampleAgrees(from, to, new Set());
+  if (header.cipher !== 0) return stageEncryptedChanges(from, to, into, progress);
+  return stageListed(from, to, into, changedPages(from, to), progress);
 }
 
 /** Every page must have its place in the file, as it has in a checkpoint. */
@@ -84,7 +197,7 @@ function grow(disk: Disk, path: string, pageCount: number): void {
 
 /**
  * Stages what makes the settled page file at `earlier` the same as `source`, or all of `source` if
- * there is none. Returns the number of pages written.
+ * there is none. With `full` it compares every page. Returns the number of pages written.
  */
 export function stagePages(
   disk: Disk,
@@ -92,6 +205,7 @@ export function stagePages(
   earlier: PagePaths | undefined,
   stage: string,
   progress?: PageProgress,
+  full = false,
 ): number {
   const staged = pagePaths(stage);
   for (const path of Object.values(staged)) disk.remove(path);
@@ -100,7 +214,9 @@ export function stagePages(
     closing(disk.open(staged.staging, "create"), (file) => {
       from.requireStaging();
       const staging = new Staging(file);
-      stageDifferences(from, to, staging, progress);
+      if (full || !stageChanges(from, to, staging, progress)) {
+        stageDifferences(from, to, staging, progress);
+      }
       const header = { ...from.header, staged: undefined };
       if (staging.count === 0 && encodeHeader(header).equals(encodeHeader(to.header))) return 0;
       writeNewFile(disk, staged.shadow, encodeHeader(staging.finish(header)));

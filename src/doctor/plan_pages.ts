@@ -1,24 +1,46 @@
-// Chooses how to mend the page file: by itself if that loses nothing, and otherwise from the copy.
+// Chooses how to mend the page file. It takes the first of these ways that costs nothing, or else the
+// one that costs least:
+//
+//     1  by itself and from the log
+//     2  with the whole page file of the copy, if that is shown to be of this store's past
+//     3  with single pages from the copy, or with flipped bits corrected, and then by itself
+//     4  with the whole page file of a copy that nothing vouches for, as a doubt
 import { isKind, type WalError } from "../errors.ts";
-import { closing } from "../io/files.ts";
-import { holdsData } from "../log/frame.ts";
+import {
+  holdsSameTree,
+  pageRelater,
+  type PagesOfStore,
+  relateCopyToLog,
+  soundPage,
+} from "../lineage/pages_copies.ts";
+import { leadsTo } from "../lineage/relation.ts";
 import type { Log } from "../log/log.ts";
-import type { Position } from "../log/position.ts";
 import { copyPageFile } from "../pages/copy.ts";
+import { readShadow } from "../pages/find_header.ts";
+import { CHECKED_BYTES } from "../pages/flipped_bit.ts";
 import type { PageHeader } from "../pages/header.ts";
-import { PAGE_BYTES } from "../pages/page.ts";
+import { cellCount } from "../pages/node.ts";
+import { LEAF, PAGE_BYTES, TYPE_AT } from "../pages/page.ts";
 import { checkPageFile, type PageCheck } from "../tables/check.ts";
-import { mismatch, pageTargetOf } from "../tables/location.ts";
-import { historyBefore } from "../tables/rebuild.ts";
-import { type PageRepair, repairPageFile } from "../tables/repair.ts";
-import type { PageTarget } from "../tables/survey.ts";
+import { findBreaks } from "../tables/history.ts";
+import { mismatch, mismatchKind, pageTargetOf } from "../tables/location.ts";
+import { correctionsOf, patchPages, type PatchSource } from "../tables/patch.ts";
+import { type LostRange, type PageRepair, repairPageFile } from "../tables/repair.ts";
+import { type PageTarget, withSurvey } from "../tables/survey.ts";
 import { checkPages } from "./check_pages.ts";
 import type { CopySource } from "./copy_source.ts";
 import { patchedDisk } from "./patched_disk.ts";
-import { emptyPlan, isLossy, type RepairPlan } from "./plan.ts";
+import {
+  addCorrectedBit,
+  certainLoss,
+  emptyPlan,
+  isLossy,
+  joinPlans,
+  lostRecords,
+  type RepairPlan,
+} from "./plan.ts";
 import { Findings } from "./problem.ts";
 import type { Subject } from "./subject.ts";
-import { walkLog } from "./walk.ts";
 
 export interface PagePlan {
   plan: RepairPlan;
@@ -30,18 +52,28 @@ export interface PagePlan {
   wantsCheckpoint?: boolean;
 }
 
-/** Mending a branch may show damage below it, once for each level of the tree. */
-const PATCH_ROUNDS = 8;
+function boundsOf({ from, to }: Partial<LostRange>): { from?: string; to?: string } {
+  return { ...from && { from: from.toString("hex") }, ...to && { to: to.toString("hex") } };
+}
 
-export function planOf({ actions, lost }: PageRepair, file: string): RepairPlan {
+export function planOf({ actions, lost, doubts }: PageRepair, file: string): RepairPlan {
   return {
     ...emptyPlan(),
     actions: actions.map((message) => ({ kind: "repair-pages", file, message })),
-    lostRows: lost.map(({ rows, description }) => ({ rows, description })),
+    lostRows: lost.map((one) => ({
+      rows: one.rows,
+      description: one.description,
+      ...boundsOf(one),
+    })),
+    doubts: doubts.map(({ description, range }) => ({
+      records: range?.rows,
+      description,
+      ...range && { keys: range.description, ...boundsOf(range) },
+    })),
   };
 }
 
-function byItself(target: PageTarget, log: Log): PagePlan {
+function byItself(target: PageTarget, log: Log | undefined): PagePlan {
   try {
     const plan = planOf(repairPageFile(target, log), target.paths.pages);
     if (plan.actions.length === 0) return { plan };
@@ -52,6 +84,10 @@ function byItself(target: PageTarget, log: Log): PagePlan {
   }
 }
 
+function isCostly({ plan, needsKey }: PagePlan): boolean {
+  return needsKey !== undefined || isLossy(plan);
+}
+
 function unfinished({ warnings }: PageCheck, log: Log): PagePlan {
   if (warnings.length === 0 || !log.sealer.usable) return { plan: emptyPlan() };
   const message = "finish the interrupted checkpoint from the double-write file";
@@ -59,92 +95,133 @@ function unfinished({ warnings }: PageCheck, log: Log): PagePlan {
   return { plan: { ...emptyPlan(), actions }, wantsCheckpoint: true };
 }
 
-function fromCopy(file: string, message: string, write: PagePlan["write"]): PagePlan {
-  return { plan: { ...emptyPlan(), actions: [{ kind: "copy-pages", file, message }] }, write };
-}
-
-/** When the last frame before `position` was written, if the log still has it. */
-function timeBefore(log: Log, { sequence, serial }: Position): number | undefined {
-  const from = { sequence: sequence - 1, salt: 0, offset: 0, lsn: 0, serial: 0 };
-  for (const step of walkLog(log, { from, skip: (zone) => zone.nextSerial < serial })) {
-    if ("damage" in step || !holdsData(step.frame) || step.frame.serial < serial - 1) continue;
-    return step.frame.serial === serial - 1 ? step.frame.timeUs : undefined;
-  }
-}
-
-/** Whether the copy's page file is one that this store once had. */
-function isOurPast(log: Log, copy: CopySource, { position }: PageHeader): boolean {
-  if (position.lsn > copy.fork || position.serial > log.end.serial) return false;
-  const times = [log, copy.log].map((one) => timeBefore(one, position));
-  return times.includes(undefined) || times[0] === times[1];
-}
-
-/** An older page file will do if the log has every change from there to where ours stands. */
-function wholeFile(
-  log: Log,
-  theirs: PageTarget,
-  old: PageHeader,
-  own: PageCheck,
-  isLogMended: boolean,
-): boolean {
-  if (mismatch(log, old) || (!theirs.sealer?.usable && old.openTransaction)) return false;
-  if (isLogMended) return true;
-  const { from } = historyBefore(log, own.header?.position.lsn ?? Infinity);
-  const needed = old.openTransaction?.from ?? old.position;
-  return from.serial <= Math.max(needed.serial, log.control.start.serial);
-}
-
-/** A page that has not changed since the copy was made is the one that its link describes. */
-function patchedFromCopy(
+/** Undefined if no page can be mended. */
+function withPatches(
   target: PageTarget,
-  own: PageCheck,
-  theirs: PageTarget,
-): PageTarget | undefined {
-  const patches = new Map<number, Buffer>();
-  let patched = target;
-  for (let round = 0, check = own; round < PATCH_ROUNDS && check.contentChecked; round++) {
-    if (check.remedy !== "rebuild") return patched;
-    const before = patches.size;
-    closing(theirs.disk.open(theirs.paths.pages, "read"), (file) => {
-      for (const { page = 0 } of check.problems) {
-        const bytes = Buffer.alloc(PAGE_BYTES);
-        const offset = page * PAGE_BYTES;
-        if (page > 0 && file.read(bytes, offset) === PAGE_BYTES) patches.set(offset, bytes);
-      }
-    });
-    if (patches.size === before) return undefined;
-    patched = { ...target, disk: patchedDisk(target.disk, target.paths.pages, patches) };
-    check = checkPageFile(patched);
+  log: Log | undefined,
+  check: PageCheck,
+  copy?: { path: string; source: PatchSource },
+): PagePlan | undefined {
+  const file = target.paths.pages;
+  // The key would prove a correction, so none is made without it.
+  if (target.sealer?.usable === false || !target.disk.stat(file)) return undefined;
+  const sources = [...copy ? [copy.source] : [], correctionsOf(target)];
+  const { patched, patches } = patchPages(check, sources, (pages) => ({
+    ...target,
+    disk: patchedDisk(target.disk, file, pages),
+  }));
+  const rest = patches.size > 0 ? byItself(patched, log) : undefined;
+  if (!rest || rest.needsKey) return undefined;
+  const plan = emptyPlan();
+  if (patches.values().some(({ correctedAt }) => correctedAt === undefined)) {
+    const message = `take the damaged pages from ${copy!.path}`;
+    plan.actions.push({ kind: "copy-pages", file: `${copy!.path}/pages.db`, message });
   }
+  // The key authenticates a corrected page.
+  const proven = (target.sealer?.cipher ?? 0) !== 0;
+  for (const [id, { page, correctedAt }] of patches) {
+    if (correctedAt === undefined) continue;
+    const place = { file, offset: id * PAGE_BYTES + correctedAt, what: `page ${id}` };
+    const records = id > 0 && page[TYPE_AT] === LEAF ? cellCount(page) : 1;
+    addCorrectedBit(plan, { ...place, checkedBytes: CHECKED_BYTES, proven, records });
+  }
+  return {
+    plan: joinPlans(plan, rest.plan),
+    write: rest.write ?? ((directory) => copyPageFile(patched.disk, patched.paths, directory)),
+  };
+}
+
+/** An older page file will do if the log has every change from there to where ours stood. */
+function canCatchUp(log: Log, old: PageHeader, own: PageHeader | undefined): boolean {
+  const { serial } = old.openTransaction?.from ?? old.position;
+  const reached = own?.position.serial ?? Infinity;
+  return !findBreaks(log).some((one) =>
+    one.to.serial > serial && (one.from.serial < reached || one.checkpointed)
+  );
+}
+
+/** The plan that takes the copy's page file whole, with a doubt if its lineage cannot be shown. */
+function withWholeFile(
+  log: Log,
+  check: PageCheck,
+  copy: PagesOfStore,
+  isLogMended: boolean,
+): PagePlan | undefined {
+  const theirs = pageTargetOf(copy.log);
+  const { header } = copy.file;
+  const relation = relateCopyToLog(copy, log);
+  if (relation === "diverged" || mismatch(log, header)) return undefined;
+  if (!theirs.sealer?.usable && header.openTransaction) return undefined;
+  const ours = [check.header, readShadow(log.disk, pageTargetOf(log).paths)]
+    .filter((one) => one && mismatchKind(log, one) === undefined) as PageHeader[];
+  if (!isLogMended && !canCatchUp(log, header, ours[0])) return undefined;
+  if (checkPageFile(theirs).remedy !== "none") return undefined;
+  const { path } = copy.log;
+  const message = `take the page file from ${path}, and bring it up to date from the log`;
+  const plan = emptyPlan();
+  plan.actions.push({ kind: "copy-pages", file: theirs.paths.pages, message });
+  // A log that is still to be mended cannot vouch for it yet. The plan is made again after that.
+  if (!isLogMended && !leadsTo(relation) && !ours.some((one) => holdsSameTree(copy.file, one))) {
+    const description = `any row or cursor, because nothing shows that ${path} was not written ` +
+      "to separately";
+    plan.doubts.push({ records: undefined, description });
+  }
+  return { plan, write: (directory) => copyPageFile(theirs.disk, theirs.paths, directory) };
 }
 
 function withCopy(
   log: Log,
-  own: PageCheck,
-  copy: CopySource,
+  check: PageCheck,
+  copy: PagesOfStore,
   isLogMended: boolean,
 ): PagePlan | undefined {
-  if (copy.subject.kind !== "store") return undefined;
-  const theirs = pageTargetOf(copy.log);
-  const source = theirs.paths.pages;
-  const { header, remedy } = checkPageFile(theirs);
-  if (!header || !isOurPast(log, copy, header)) return undefined;
-  if (remedy === "none" && wholeFile(log, theirs, header, own, isLogMended)) {
-    const message =
-      `take the page file from ${copy.log.path}, and bring it up to date from the log`;
-    return fromCopy(
-      source,
-      message,
-      (directory) => copyPageFile(theirs.disk, theirs.paths, directory),
-    );
+  const whole = withWholeFile(log, check, copy, isLogMended);
+  if (whole && !isCostly(whole)) return whole;
+  const target = pageTargetOf(log);
+  const patched = withSurvey(target, ({ file }) => {
+    // Only the links, which need the header and the key, say which version of a page is wanted.
+    if (!check.contentChecked) return withPatches(target, log, check);
+    const relate = pageRelater({ file: file!, log }, copy);
+    const source: PatchSource = (id) => {
+      const page = soundPage(copy.file, id);
+      return page && relate(page) === "same" ? { page } : undefined;
+    };
+    return withPatches(target, log, check, { path: copy.log.path, source });
+  });
+  return patched && (!whole || certainLoss(patched.plan) === 0) ? patched : whole;
+}
+
+function improved(
+  own: PagePlan,
+  log: Log,
+  check: PageCheck,
+  copy: CopySource | undefined,
+  isLogMended: boolean,
+): PagePlan {
+  const corrected = () => withPatches(pageTargetOf(log), log, check);
+  const other = copy?.subject.kind !== "store" ? corrected() : withSurvey(
+    pageTargetOf(copy.log),
+    ({ file, header }) =>
+      header ? withCopy(log, check, { file: file!, log: copy.log }, isLogMended) : corrected(),
+  );
+  // A doubt about every row is no gain over a doubt about some.
+  const doubtsAll = other?.plan.doubts.some(({ records }) => records === undefined);
+  const isWorse = doubtsAll && !own.needsKey && lostRecords(own.plan) < Infinity &&
+    certainLoss(own.plan) === 0;
+  const chosen = other && !isWorse ? other : own;
+  const usesCopy = chosen.plan.actions.some(({ kind }) => kind === "copy-pages");
+  if (copy && !usesCopy && isCostly(chosen)) {
+    chosen.plan.notes.push(`${copy.log.path} has no page file that can stand in for this one`);
   }
-  if (own.remedy !== "rebuild" || !own.header || mismatch(log, own.header)) return undefined;
-  const patched = patchedFromCopy(pageTargetOf(log), own, theirs);
-  return patched &&
-    fromCopy(source, `take the damaged pages from ${copy.log.path}`, (directory) => {
-      if (repairPageFile(patched, log, directory).actions.length > 0) return;
-      copyPageFile(patched.disk, patched.paths, directory);
-    });
+  return chosen;
+}
+
+/** For a page file that is repaired without its store. */
+export function planLonePages(target: PageTarget): PagePlan {
+  const own = byItself(target, undefined);
+  const chosen = isCostly(own) && withPatches(target, undefined, checkPageFile(target)) || own;
+  if (chosen.needsKey) throw chosen.needsKey;
+  return chosen;
 }
 
 /**
@@ -156,12 +233,8 @@ export function planPages(subject: Subject, copy?: CopySource, isLogMended = fal
   const target = pageTargetOf(log);
   const findings = new Findings();
   const check = checkPages(subject, target, findings);
-  let chosen: PagePlan = check.problems.length > 0 ? byItself(target, log) : unfinished(check, log);
-  if (copy && (chosen.needsKey || isLossy(chosen.plan))) {
-    const better = withCopy(log, check, copy, isLogMended);
-    if (better) chosen = better;
-    else chosen.plan.notes.push(`${copy.log.path} has no page file that can stand in for this one`);
-  }
+  const own = check.problems.length > 0 ? byItself(target, log) : unfinished(check, log);
+  const chosen = isCostly(own) ? improved(own, log, check, copy, isLogMended) : own;
   return {
     ...chosen,
     plan: { ...chosen.plan, problems: findings.problems, warnings: findings.warnings },

@@ -1,7 +1,7 @@
 // Copies of a page file, for backups and conversions. The caller holds the pages lock, shared at
 // least, or the write lock. A copy is always settled: a checkpoint in progress is read through.
 import type { Sealer } from "../crypto/sealer.ts";
-import { isKind } from "../errors.ts";
+import { isKind, WalError } from "../errors.ts";
 import type { Disk } from "../io/disk.ts";
 import { closing } from "../io/files.ts";
 import { type PagePaths, pagePaths, writeCompanions } from "./create.ts";
@@ -12,7 +12,8 @@ import {
   type PageState,
   sealHeader,
 } from "./header.ts";
-import { PAGE_BYTES, PageCodec, pageDamage, storedPageFault } from "./page.ts";
+import { LinkLedger, stateLinkSum, WRONG_PAGE } from "./ledger.ts";
+import { PAGE_BYTES, PageCodec, pageDamage, repairAdvice, storedPageFault } from "./page.ts";
 import { PageFile, withPageFile } from "./page_file.ts";
 
 /** Told the bytes done so far and the total. */
@@ -46,8 +47,9 @@ export function resealPageFile(
     const paths = pagePaths(directory);
     const runs = checkedRuns(file, progress, (page, id) => {
       const fault = opener.decode(page, id);
-      if (fault === undefined) closer.encode(page);
-      return fault;
+      if (fault !== undefined) return fault;
+      if (to.cipher !== 0) stateLinkSum(page);
+      closer.encode(page);
     });
     writeWhole(disk, paths.pages, header, runs);
     writeCompanions(disk, paths, header);
@@ -68,7 +70,7 @@ export function copyPageFile(
     file.requireStaging();
     const header = { ...file.header, staged: undefined };
     const paths = pagePaths(directory);
-    const runs = checkedRuns(file, progress, storedPageFault);
+    const runs = checkedRuns(file, progress);
     const earlier = openEarlierCopy(disk, paths, header);
     if (earlier) {
       try {
@@ -100,27 +102,35 @@ export function copyOpenPageFile(
   const same = { ...file.header, ...moved?.state, staged: undefined };
   const header = moved ? sealHeader(same, moved.sealer) : same;
   const paths = pagePaths(directory);
-  writeWhole(disk, paths.pages, header, checkedRuns(file, undefined, storedPageFault));
+  writeWhole(disk, paths.pages, header, checkedRuns(file));
   writeCompanions(disk, paths, header);
 }
 
-type Runs = Iterable<[firstId: number, pages: Buffer]>;
+type Runs = Generator<[firstId: number, pages: Buffer]>;
 
-function* checkedRuns(
+/** Yields every page that passes `check`. It throws at the end if one is stale or foreign. */
+export function* checkedRuns(
   file: PageFile,
-  progress: PageProgress | undefined,
-  check: (page: Buffer, id: number) => string | undefined,
+  progress?: PageProgress,
+  check: (page: Buffer, id: number) => string | undefined = storedPageFault,
 ): Runs {
   const { pageCount } = file.header;
+  const ledger = new LinkLedger(file.header);
   for (const [firstId, pages] of file.runs()) {
     for (let at = 0; at < pages.length; at += PAGE_BYTES) {
       const id = firstId + at / PAGE_BYTES;
-      const fault = check(pages.subarray(at, at + PAGE_BYTES), id);
+      const page = pages.subarray(at, at + PAGE_BYTES);
+      const fault = check(page, id);
       if (fault !== undefined) throw pageDamage(file.paths.pages, id, fault);
+      ledger.add(page);
     }
     yield [firstId, pages];
     progress?.(firstId * PAGE_BYTES + pages.length, pageCount * PAGE_BYTES);
   }
+  if (!ledger.hasWrongPage) return;
+  const { pages } = file.paths;
+  const message = `${pages} ${WRONG_PAGE}; ${repairAdvice(pages)}`;
+  throw new WalError("damaged", message, { file: pages, code: "page-link" });
 }
 
 function writeWhole(disk: Disk, path: string, header: PageHeader, runs: Runs): void {

@@ -11,8 +11,8 @@
 //     48  u32  free pages                  4092  u32  CRC-32 of bytes 0 to 4091
 //     52  u32  root page, or 0
 //     56  u32  root's epoch                 A position is five u64: sequence, salt, offset,
-//     60  u8   root's level                 next LSN, next serial.
-//     64  u64  rows
+//     60  u8   root's level                 next LSN, next serial. The upper halves of the salt
+//     64  u64  rows                         and the offset may hold a stamp.
 //     72  u64  earliest expiry
 //     80  u64  checkpoint LSN
 import { SEAL_BYTES, type Sealer } from "../crypto/sealer.ts";
@@ -40,11 +40,20 @@ export interface OpenTransaction {
   from: Position;
 }
 
+/** Each part of a stamp is below this, so that the field that it shares stays a safe integer. */
+export const STAMP_LIMIT = 2 ** 21;
+const HALF = 2 ** 32;
+
+export interface PagePosition extends Position {
+  /** Digests of what the log held at this place; see lineage/pages.ts. */
+  stamp?: { link: number; time: number };
+}
+
 /** What the pages mean: the state of the tables at one place in the log. */
 export interface PageState {
   root: Subtree;
   /** The pages hold every record before this position and none after it. */
-  position: Position;
+  position: PagePosition;
   /** Set when some of those records belong to a transaction that had not ended. */
   openTransaction?: OpenTransaction;
   lastChangeLsn: number;
@@ -173,7 +182,8 @@ export function decodeHeader(page: Buffer, file: string): PageHeader | undefined
 
 function isPlausible(header: PageHeader): boolean {
   const { pageCount, root, position, openTransaction } = header;
-  const numbers = [position, openTransaction?.from ?? {}].flatMap(Object.values);
+  const numbers = [position, openTransaction?.from ?? position]
+    .flatMap((place) => POSITION_FIELDS.map((field) => place[field]));
   return [root.id, header.freeHead, header.freeCount, header.staged?.count ?? 0]
     .every((value) => value < pageCount) &&
     (header.freeHead === 0) === (header.freeCount === 0) &&
@@ -198,13 +208,20 @@ function sealedPart(header: PageHeader): Uint8Array {
   return encodeHeader(header).subarray(0, AT.inProgress);
 }
 
-function setPosition(page: Buffer, at: number, position: Position): void {
-  POSITION_FIELDS.forEach((field, index) => setU64(page, at + 8 * index, position[field]));
+/** To a reader that knows of no stamps, the salt matches no segment, so it ignores the offset. */
+function setPosition(page: Buffer, at: number, position: PagePosition): void {
+  const { stamp, salt, offset } = position;
+  const stored = stamp && offset < HALF
+    ? { ...position, salt: salt + stamp.link * HALF, offset: offset + stamp.time * HALF }
+    : position;
+  POSITION_FIELDS.forEach((field, index) => setU64(page, at + 8 * index, stored[field]));
 }
 
-function positionAt(page: Buffer, at: number): Position {
+function positionAt(page: Buffer, at: number): PagePosition {
   const [sequence, salt, offset, lsn, serial] = POSITION_FIELDS.map((_, i) =>
     u64(page, at + 8 * i)
   );
-  return { sequence, salt, offset, lsn, serial };
+  const stamp = { link: Math.floor(salt / HALF), time: Math.floor(offset / HALF) };
+  if (stamp.link === 0) return { sequence, salt, offset, lsn, serial };
+  return { sequence, salt: salt % HALF, offset: offset % HALF, lsn, serial, stamp };
 }

@@ -74,6 +74,16 @@ export function childOf(page: Buffer, index: number): Subtree {
   return subtreeAt(page, cellAt(page, index + 1) - CHILD_BYTES, page[LEVEL_AT] - 1);
 }
 
+/** Calls `visit` for each child of a branch, or for the first page of each long value of a leaf. */
+export function forEachLink(page: Buffer, visit: (id: number, epoch: number) => void): void {
+  const isBranch = page[LEVEL_AT] > 0;
+  for (let index = 0, count = cellCount(page); index < count; index++) {
+    if (!isBranch && !overflows(page, cellAt(page, index))) continue;
+    const link = cellAt(page, index + 1) - (isBranch ? CHILD_BYTES : OVERFLOW_LINK_BYTES);
+    visit(u32(page, link), u32(page, link + LINK_EPOCH_AT));
+  }
+}
+
 /** Decodes the payload of a branch cell. */
 export function subtreeAt(bytes: Buffer, at: number, level: number): Subtree {
   return {

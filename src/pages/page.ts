@@ -3,13 +3,15 @@
 //      0  u32  CRC-32 of bytes 4 to 4095, as stored
 //      4  u32  page id
 //      8  u64  LSN: the log was durable up to here before the page was written
-//     16  u32  epoch: the number of the flush that wrote it
+//     16  u32  epoch: it names the flush that wrote the page (see epoch.ts)
 //     20  u8   type
 //     21  u8   level: 0 for a leaf, one more for each branch above it
 //     22  u16  bytes of the body in use
-//     24  u32  next page of an overflow chain or of the freelist, or 0
+//     24  u32  next page of an overflow chain or of the freelist, or 0; in a leaf or a branch
+//              with flag 2, the sum of its links (see ledger.ts)
 //     28  u16  number of cells
 //     30  u8   cipher, or 0
+//     31  u8   flags: 1 the epoch was drawn at random, 2 the page states the sum of its links
 //     32       nonce (24 bytes), body (4024), tag (16); nonce and tag are zero in a plain store
 //
 // 1. Whatever points to a page also states its epoch. So a page from before or after the state
@@ -18,6 +20,7 @@
 import { NONCE_BYTES, type Sealer, TAG_BYTES } from "../crypto/sealer.ts";
 import { WalError } from "../errors.ts";
 import { crc32 } from "../io/checksum.ts";
+import { repairAdvice as adviceFor } from "../log/damage.ts";
 import { setU32, u16, u32 } from "./fields.ts";
 
 export const PAGE_BYTES = 4096;
@@ -33,6 +36,7 @@ export const USED_AT = 22;
 export const NEXT_AT = 24;
 export const CELLS_AT = 28;
 export const CIPHER_AT = 30;
+export const FLAGS_AT = 31;
 const SEALED_AT = 32;
 export const BODY_AT = SEALED_AT + NONCE_BYTES;
 export const BODY_END = PAGE_BYTES - TAG_BYTES;
@@ -43,6 +47,10 @@ export const BRANCH = 2;
 export const OVERFLOW = 3;
 export const FREE = 4;
 
+/** Without it the epoch is a mere count, which another file may have reached too. */
+export const HAS_DRAWN_EPOCH = 1;
+export const STATES_LINK_SUM = 2;
+
 /** A page as its parent names it. */
 export interface PageLink {
   id: number;
@@ -51,7 +59,7 @@ export interface PageLink {
 
 /** What to run for a damaged page file, which may lie in a store or alone. */
 export function repairAdvice(file: string): string {
-  return `run \`walctl repair ${file.replace(/(\/stage)?\/pages\.db$/, "")}\``;
+  return adviceFor(file.replace(/(\/stage)?\/pages\.db$/, ""));
 }
 
 /** The error for a page that cannot be used. `reason` completes "page N of FILE ...". */

@@ -7,47 +7,24 @@
 //     5  page 0 and the shadow: the new header, unmarked                                sync
 //     6  the staging file is emptied
 //
-// What a later open finds:
-//
-//     page 0 unmarked   that state; anything in the staging file is left over
-//     page 0 marked     that state, with the staged pages read from the staging file
-//     shadow marked     that state, as if page 0 were marked: a backup hands over its changes so
-//     page 0 unsound    the staging file if it is whole and no older than the shadow, else the shadow
+// A later open finds the header in force (see find_header.ts). If that is marked, the staged pages
+// are read from the staging file; if not, anything in that file is left over.
 //
 // Reading never writes. The next flush first settles what an earlier one left.
 import { WalError } from "../errors.ts";
 import type { Disk, DiskFile } from "../io/disk.ts";
-import { closing, openIfPresent, openOrCreate, parentOf, readSmallFile } from "../io/files.ts";
+import { openIfPresent, openOrCreate, parentOf } from "../io/files.ts";
 import type { PagePaths } from "./create.ts";
 import { u32 } from "./fields.ts";
-import { decodeHeader, encodeHeader, type PageHeader } from "./header.ts";
+import { findHeader, type HeaderSource, readShadow } from "./find_header.ts";
+import { encodeHeader, type PageHeader } from "./header.ts";
 import { ID_AT, PAGE_BYTES, pageDamage, repairAdvice, RUN_PAGES } from "./page.ts";
 import { Staging, writeRuns } from "./staging.ts";
-
-export type HeaderSource = "page" | "staging" | "shadow" | "none";
 
 interface WritableFiles {
   pages: DiskFile;
   shadow: DiskFile;
   staging: DiskFile;
-}
-
-/** The header in the shadow file, if it is sound. */
-function readShadow(disk: Disk, paths: PagePaths): PageHeader | undefined {
-  const bytes = readSmallFile(disk, paths.shadow, PAGE_BYTES);
-  return bytes && decodeHeader(bytes, paths.shadow);
-}
-
-function findHeader(disk: Disk, paths: PagePaths, file: DiskFile): [PageHeader, HeaderSource] {
-  const page = Buffer.alloc(PAGE_BYTES);
-  const own = decodeHeader(page.subarray(0, file.read(page, 0)), file.path);
-  const shadow = own?.staged ? undefined : readShadow(disk, paths);
-  if (own) return shadow?.staged ? [shadow, "shadow"] : [own, "page"];
-  const staging = openIfPresent(disk, paths.staging, "read");
-  const staged = staging && closing(staging, Staging.wholeHeader);
-  if (staged && (!shadow || (staged.epoch - shadow.epoch | 0) >= 0)) return [staged, "staging"];
-  if (shadow) return [shadow, "shadow"];
-  throw pageDamage(file.path, 0, "is not a sound header, and has no sound copy", "page-header");
 }
 
 /** Runs `work` on an open page file and closes it. */
@@ -71,7 +48,7 @@ export class PageFile {
   private grown = false;
 
   private constructor(
-    private readonly disk: Disk,
+    readonly disk: Disk,
     readonly paths: PagePaths,
     private readonly file: DiskFile,
     public header: PageHeader,
@@ -114,6 +91,10 @@ export class PageFile {
     return this.staging?.count ?? 0;
   }
 
+  get stagedIds(): Iterable<number> {
+    return this.staging?.ids ?? [];
+  }
+
   /** Refuses to go on from a checkpoint in progress whose pages are lost. */
   requireStaging(): void {
     if (!this.stagingLost) return;
@@ -134,10 +115,15 @@ export class PageFile {
     return this.staging !== undefined && this.staging.has(id);
   }
 
+  /** False if the page is not staged, or its staged copy is spoilt. */
+  readStaged(id: number, page: Buffer): boolean {
+    return this.isStaged(id) && this.staging!.read(id, page);
+  }
+
   /** Reads a page as stored, unchecked. False if the file ends before it does. */
   read(id: number, page: Buffer): boolean {
     // A spoilt staged copy does no harm if the page had reached its place; its epoch will tell.
-    if (this.isStaged(id) && this.staging!.read(id, page)) return true;
+    if (this.readStaged(id, page)) return true;
     return this.file.read(page, id * PAGE_BYTES) === PAGE_BYTES;
   }
 

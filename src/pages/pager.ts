@@ -7,13 +7,17 @@
 // 4. After a failed change or flush, the pager is closed and another is opened.
 import type { Sealer } from "../crypto/sealer.ts";
 import { WalError } from "../errors.ts";
+import { drawEpoch } from "./epoch.ts";
 import { setU32, setU64, u32 } from "./fields.ts";
 import { isAuthentic, type PageHeader, type PageState, sealHeader } from "./header.ts";
+import { stateLinkSum } from "./ledger.ts";
 import { nodeFault } from "./node.ts";
 import {
   BRANCH,
   EPOCH_AT,
+  FLAGS_AT,
   FREE,
+  HAS_DRAWN_EPOCH,
   ID_AT,
   LEAF,
   LEVEL_AT,
@@ -73,6 +77,7 @@ export class Pager {
   private readonly frames: Frame[] = [];
   private readonly byId = new Map<number, Frame>();
   private readonly dirty = new Set<Frame>();
+  private nextEpoch?: number;
   private hand = 0;
   private slab: Buffer = Buffer.alloc(0);
   /** Holds the pages read ahead, or the pages being written. */
@@ -105,7 +110,7 @@ export class Pager {
 
   /** The epoch of the pages that are being changed now. */
   get epoch(): number {
-    return (this.header.epoch + 1) >>> 0;
+    return this.nextEpoch ??= drawEpoch(this.file.disk, this.header.epoch);
   }
 
   damage(id: number, reason: string, code?: string): WalError {
@@ -193,6 +198,7 @@ export class Pager {
     setU64(page, LSN_AT, this.lsn);
     setU32(page, EPOCH_AT, this.epoch);
     page[TYPE_AT] = type;
+    page[FLAGS_AT] = HAS_DRAWN_EPOCH;
     return page;
   }
 
@@ -224,6 +230,7 @@ export class Pager {
     this.file.commit(
       sealHeader({ ...header, root, position, openTransaction, lastChangeLsn }, this.sealer),
     );
+    this.nextEpoch = undefined;
     this.stats.flushes++;
   }
 
@@ -249,6 +256,7 @@ export class Pager {
     frames.forEach((frame, index) => {
       const stored = run.subarray(index * PAGE_BYTES, (index + 1) * PAGE_BYTES);
       stored.set(frame.page);
+      if (this.sealer.cipher !== 0) stateLinkSum(stored);
       this.codec.encode(stored);
     });
     this.file.write(run);

@@ -64,6 +64,10 @@ export class Staging {
     return this.slots.size;
   }
 
+  get ids(): Iterable<number> {
+    return this.slots.keys();
+  }
+
   has(id: number): boolean {
     return this.slots.has(id);
   }

@@ -4,6 +4,7 @@ import { WalError } from "../errors.ts";
 import type { PageProgress } from "../pages/copy.ts";
 import { cloneRange, compareBytes, compareRanges, NO_BYTES, u16, u32 } from "../pages/fields.ts";
 import { NEVER, type PageHeader, type Subtree } from "../pages/header.ts";
+import { LinkLedger, WRONG_PAGE } from "../pages/ledger.ts";
 import * as node from "../pages/node.ts";
 import { overflowLinkAt, walkOverflow } from "../pages/overflow.ts";
 import {
@@ -40,7 +41,7 @@ export interface PageCheck {
   /** What a crash leaves, and the next checkpoint clears. */
   warnings: PageProblem[];
   remedy: PageRemedy;
-  /** False if, for want of the key, only checksums and the freelist were checked. */
+  /** False if, for want of the key, only checksums, the freelist and the sums of links were checked. */
   contentChecked: boolean;
   pageCount: number;
   /** By page id: 1 if the tree owns it. */
@@ -57,6 +58,8 @@ class Checker {
   private readonly result: PageCheck;
   private readonly seen: Uint8Array;
   private readonly page = Buffer.alloc(PAGE_BYTES);
+  /** Stands in for the walk of the tree when there is no key. */
+  private readonly ledger?: LinkLedger;
   private pagesDone = 0;
 
   constructor(
@@ -66,6 +69,7 @@ class Checker {
   ) {
     const { header, pager, pageCount } = survey;
     this.seen = new Uint8Array(pageCount);
+    if (header && !pager) this.ledger = new LinkLedger(header);
     const inTree = new Uint8Array(pageCount);
     const contentChecked = pager !== undefined && header !== undefined;
     const findings = { problems: [], warnings: [], remedy: "none" as const };
@@ -95,7 +99,14 @@ class Checker {
         this.reportPage("page-owner", "freelist", id, "is in neither the tree nor the freelist");
       }
     }
+    if (header && !pager && this.result.remedy !== "rebuild") this.checkLedger(header);
     return this.result;
+  }
+
+  /** Without the key, the sums of the links show that a page is stale, though not which. */
+  private checkLedger(header: PageHeader): void {
+    if (!this.ledger!.hasWrongPage || this.survey.pageCount < header.pageCount) return;
+    this.report("page-link", "rebuild", undefined, `${this.target.paths.pages} ${WRONG_PAGE}`);
   }
 
   private checkHeaders(header: PageHeader): void {
@@ -118,7 +129,12 @@ class Checker {
     } else if (header.staged || (inFlush && file.headerSource !== "page")) {
       warn(`a checkpoint of ${paths.pages} was interrupted; the next one finishes it`);
     } else if (file.headerSource !== "page") {
-      this.reportPage("page-header", "headers", 0, "is damaged; its shadow is in use");
+      this.reportPage(
+        "page-header",
+        "headers",
+        0,
+        "is damaged or out of date; its shadow is in use",
+      );
     } else if (hasCompanions && !inFlush && !file.shadowIsCurrent()) {
       const message = `${paths.shadow} is not a copy of the header`;
       this.report("page-shadow", "headers", undefined, message, paths.shadow);
@@ -132,7 +148,9 @@ class Checker {
   }
 
   private checkRootLink(root: Subtree): void {
-    if (this.storedFault(root.id) === undefined && u32(this.page, EPOCH_AT) !== root.epoch) {
+    const isSound = this.survey.file!.read(root.id, this.page) &&
+      storedPageFault(this.page, root.id) === undefined;
+    if (isSound && u32(this.page, EPOCH_AT) !== root.epoch) {
       this.reportPage("page-link", "rebuild", root.id, "is not the page that its link describes");
     }
   }
@@ -211,6 +229,7 @@ class Checker {
     const fault = storedPageFault(this.page, id);
     if (fault !== undefined || header === undefined) return fault;
     if (this.page[CIPHER_AT] !== header.cipher) return "is not encrypted as the store is";
+    this.ledger?.add(this.page);
     const result = pager && orDamage(() => pager.readInto(id, this.page, 0));
     return result instanceof WalError ? reasonOf(result, this.target.paths.pages) : undefined;
   }

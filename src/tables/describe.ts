@@ -91,7 +91,7 @@ export function describePage(target: PageTarget, id: number): PageDescription | 
       epoch: u32(stored, layout.EPOCH_AT),
       level: stored[layout.LEVEL_AT],
       usedBytes: u16(stored, layout.USED_AT),
-      next: u32(stored, layout.NEXT_AT),
+      next: stored[layout.FLAGS_AT] & layout.STATES_LINK_SUM ? 0 : u32(stored, layout.NEXT_AT),
       cellCount: node.cellCount(stored),
       cipher: stored[layout.CIPHER_AT],
     };

@@ -6,6 +6,7 @@
 // 3. No page is written before the log is durable up to the draft's position.
 import { noteBulkWork } from "../io/garbage.ts";
 import { KIB, MIB } from "../limits.ts";
+import { stampedEnd } from "../lineage/pages.ts";
 import type { Consent, LogAccess } from "../log/access.ts";
 import type { Log } from "../log/log.ts";
 import type { Position } from "../log/position.ts";
@@ -169,14 +170,20 @@ export class Draft implements PageState {
   /** Makes this the state of the page file, and logs the mark. It must stand at the log's end. */
   commit(writer: LogWriter): void {
     this.announce(writer);
-    this.pager.commit(this);
+    const { root, openTransaction, lastChangeLsn } = this;
+    const end = stampedEnd(this.log);
+    const isAtEnd = end.sequence === this.position.sequence && end.offset === this.position.offset;
+    const position = isAtEnd ? end : this.position;
+    this.pager.commit({ root, position, openTransaction, lastChangeLsn });
     this.uncommittedBytes = 0;
     writer.markCheckpoint(this.position, this.openTransaction?.id);
     writer.commit();
   }
 
   private syncLog(): void {
-    if (this.log.head.durable.serial >= this.position.serial) return;
+    const { durable, acked } = this.log.head;
+    // A mark takes no serial, but the position's offset counts on it.
+    if (durable.serial > this.position.serial || durable.offset === acked.offset) return;
     this.locked((writer) => writer.commit(true));
   }
 

@@ -1,5 +1,7 @@
 // Where a store's page file is, and how it stands to the log.
 import { WalError } from "../errors.ts";
+import { relatePagesToLog } from "../lineage/pages.ts";
+import { repairAdvice } from "../log/damage.ts";
 import type { Log } from "../log/log.ts";
 import type { Position } from "../log/position.ts";
 import { type LogRecord, readPendingRecords, type RecordOptions } from "../log/records.ts";
@@ -8,6 +10,8 @@ import type { PageHeader } from "../pages/header.ts";
 import { pageDamage } from "../pages/page.ts";
 import { PageFile } from "../pages/page_file.ts";
 import { Pager, type PagerStats } from "../pages/pager.ts";
+import { breaksAfter } from "./history.ts";
+import { PAGES_AHEAD } from "./pages_ahead.ts";
 import type { TableRecord } from "./record.ts";
 import type { PageTarget } from "./survey.ts";
 
@@ -25,12 +29,38 @@ export function isBackup({ disk, layout }: Log): boolean {
   return disk.stat(layout.pathOf("backup"))?.kind === "file";
 }
 
-/** Why a sound page file and a log cannot be used together. It completes "page 0 of FILE ...". */
-export function mismatch(log: Log, header: PageHeader): string | undefined {
-  if (Buffer.compare(header.storeId, log.storeId) !== 0) return "belongs to another store";
-  if (header.position.serial > log.end.serial) return "holds changes from past the end of the log";
+/** The ways in which a sound page file can fail to go with a log. Each completes "FILE ...". */
+export const MISMATCHES = {
+  foreign: "belongs to another store",
+  diverged: "comes from a copy of the store that was written to separately",
+  ahead: PAGES_AHEAD,
+  released: "is older than the start of the log",
+  gap: "is older than a gap in the log, which may have held changes to the tables",
+} as const;
+
+/**
+ * Undefined if the two can be used together. Only a `thorough` look finds a page file that is older
+ * than a gap once the head has forgotten the last checkpoint.
+ */
+export function mismatchKind(
+  log: Log,
+  header: PageHeader,
+  thorough = false,
+): keyof typeof MISMATCHES | undefined {
+  if (Buffer.compare(header.storeId, log.storeId) !== 0) return "foreign";
+  const relation = relatePagesToLog(header, log);
+  if (relation === "diverged") return "diverged";
+  if (relation === "descendant") return "ahead";
   const from = header.openTransaction?.from ?? header.position;
-  if (from.serial <= log.control.releasedSerial) return "is older than the start of the log";
+  if (from.serial <= log.control.releasedSerial) return "released";
+  const mayBeOld = thorough || header.position.serial < log.head.appliedSerial;
+  if (mayBeOld && breaksAfter(log, header).length > 0) return "gap";
+}
+
+/** Why a sound page file and a log cannot be used together. It completes "page 0 of FILE ...". */
+export function mismatch(log: Log, header: PageHeader, thorough = false): string | undefined {
+  const kind = mismatchKind(log, header, thorough);
+  return kind && MISMATCHES[kind];
 }
 
 /** Opens the page file. The caller holds the pages lock or the write lock, and `log` is fresh. */
@@ -67,6 +97,6 @@ function undecodable(log: Log, { position, lsn }: LogRecord): WalError {
   const file = name ? log.segmentPath(name) : log.path;
   const { offset } = position;
   const message = `${file} at offset ${offset}: a table record cannot be decoded; ` +
-    `run \`walctl repair ${log.path}\``;
+    repairAdvice(log.path);
   return new WalError("damaged", message, { file, offset, lsn, code: "bad-record" });
 }

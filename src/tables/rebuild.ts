@@ -1,96 +1,59 @@
 // Builds a new page file from what can be believed of an old one, and from the log.
 //
-//     1  copy the rows of the good leaves
-//     2  in each hole, replay the part of the log that has no gap between it and the pages
+//     1  copy the rows of the leaves that were salvaged
+//     2  in each hole, replay the log as far as the pages' position
 //     3  if an open transaction cannot be undone from the log alone, take it back here
 //
-// A row from step 2 is the last change to its key before the pages' position, so it is as true as a
-// row from step 1, and a deleted key stays deleted.
+// A row from step 2 is proven if the log is unbroken from its record to the pages. An earlier one is
+// kept as a row in doubt, unless a proven leaf or the hole's count shows that it had been deleted.
 import { WalError } from "../errors.ts";
 import { MIB } from "../limits.ts";
-import { Damage } from "../log/damage.ts";
-import { GAP } from "../log/frame.ts";
 import type { Log } from "../log/log.ts";
-import type { Position } from "../log/position.ts";
-import { Walker } from "../log/walker.ts";
 import { compareBytes, NO_BYTES, u64 } from "../pages/fields.ts";
-import type { OpenTransaction } from "../pages/header.ts";
+import { NEVER, type OpenTransaction } from "../pages/header.ts";
 import * as node from "../pages/node.ts";
 import { overflowLinkAt, readOverflow } from "../pages/overflow.ts";
 import { LSN_AT, PAGE_BYTES } from "../pages/page.ts";
 import type { Pager } from "../pages/pager.ts";
-import { changeExpiry, changeKind, Changes, KEY_AT, keyEnd, PUT } from "./changes.ts";
+import { Changes, DELETE, PUT } from "./changes.ts";
+import { type History, startOf } from "./history.ts";
+import { BLOCK_SPACE } from "./keys.ts";
 import { recordsFrom } from "./location.ts";
 import { CHANGE, SYSTEM, TableRecord } from "./record.ts";
 import { analyse, redo, type Standing } from "./replay.ts";
-import { type Hole, holeOf, isInHole } from "./salvage.ts";
+import { type Hole, holeOf, type Leaf } from "./salvage.ts";
 import { orDamage } from "./survey.ts";
+import { Tally } from "./tally.ts";
 
 const BATCH_BYTES = 4 * MIB;
-/** Rows that come back in a larger hole are not counted, to bound memory. */
-const MAX_COUNTED_ROWS = 1_000_000;
 
 /** A repair is planned before the log's own damage has become gaps. */
 export const PAST_DAMAGE = { onDamage(): void {} };
 
-export interface History {
-  /** From here to the place asked about, no table record is missing. */
-  from: Position;
-  /** True if that is all the way from the store's creation. */
-  complete: boolean;
-}
-
-/** How far back from the LSN `before` the log is unbroken. It needs no key. */
-export function historyBefore(log: Log, before: number): History {
-  const { start, releasedSerial } = log.control;
-  const history = { from: { ...start, salt: 0, offset: 0 }, complete: releasedSerial === 0 };
-  const walker = new Walker(log);
-  try {
-    for (;;) {
-      const frame = orDamage(() => walker.next());
-      const isDamage = frame instanceof WalError;
-      const lsn = isDamage ? frame.lsn : frame?.firstLsn;
-      if (frame === undefined || (lsn ?? 0) >= before) return history;
-      // What takes no LSN holds no change to a table.
-      if (isDamage ? lsn === undefined : frame.kind !== GAP || frame.count === 0) continue;
-      history.complete = false;
-      history.from = frame instanceof Damage ? pastDamage(walker) : walker.position;
-    }
-  } finally {
-    walker.close();
-  }
-}
-
-function pastDamage(walker: Walker): Position {
-  const frame = orDamage(() => walker.next());
-  if (frame instanceof WalError) return pastDamage(walker);
-  if (!frame || frame.kind === GAP) return walker.position;
-  return { ...walker.position, offset: frame.offset, lsn: frame.firstLsn, serial: frame.serial };
-}
-
-/** A hole, with the keys that have been found for it. */
-interface Tally extends Hole {
-  fromLeaves: number;
-  found?: Set<string>;
+/** System rows sort first, and blocks next. */
+function isAmongSystemRows(key: Buffer): boolean {
+  return compareBytes(key, BLOCK_SPACE) < 0;
 }
 
 export class Rebuild {
   /** Rows that sound leaves hold and that cannot be copied. */
   private readonly lostRows: Hole[] = [];
+  /** The keys from the first to the last of each proven leaf in a hole. */
+  private readonly provenRanges: Hole[] = [];
   private readonly batch = new Changes();
   private holes: Tally[];
   /** Where the open transaction changed keys that its remaining records do not name. */
   private tainted: Hole[] = [];
   private taintedFrom = Infinity;
-  private complete = false;
 
-  /** `apply` takes each batch of changes to the new tree. */
+  /** `history` is given if `replay` will follow. `apply` takes each batch of changes to the new tree. */
   constructor(
     holes: Hole[],
+    private readonly history: History | undefined,
     private readonly now: number,
     private readonly apply: (changes: Changes) => void,
   ) {
-    this.holes = holes.map(tallyOf);
+    this.holes = holes.map((hole) => new Tally(hole));
   }
 
   /** Call it first, if the open transaction has lost records from before the pages' position. */
@@ -110,37 +73,65 @@ export class Rebuild {
     }
     if (lastLsn < lastChangeLsn) this.tainted.push({ low });
     // System rows sort first, and are never part of an open transaction.
-    for (const hole of this.tainted) if (hole.low === NO_BYTES) hole.low = Buffer.of(0, 2);
+    for (const hole of this.tainted) if (hole.low === NO_BYTES) hole.low = BLOCK_SPACE;
     this.taintedFrom = id;
   }
 
-  copyLeaves(pager: Pager, ids: number[]): void {
+  copyLeaves(pager: Pager, leaves: Leaf[]): void {
     const page = Buffer.alloc(PAGE_BYTES);
-    for (const id of ids) {
+    for (const { id, standing } of leaves) {
       pager.readInto(id, page, 0);
+      const count = node.cellCount(page);
+      const range = { low: node.keyOf(page, 0), high: successorOf(node.keyOf(page, count - 1)) };
+      const isProven = standing === "proven" ||
+        (standing === "unproven" && this.replayUpdates(range.low, u64(page, LSN_AT)));
+      const hole = holeOf(this.holes, range.low);
+      if (!isProven && this.hasAllChanges(hole!)) continue;
       const mayBeTainted = u64(page, LSN_AT) >= this.taintedFrom;
-      for (let index = 0, count = node.cellCount(page); index < count; index++) {
+      if (isProven && !mayBeTainted && (hole || this.tainted.length > 0)) {
+        this.provenRanges.push(range);
+      }
+      for (let index = 0; index < count; index++) {
         const key = node.keyOf(page, index);
-        if (!(mayBeTainted && holeOf(this.tainted, key))) this.copyRow(pager, page, index, key);
+        if (mayBeTainted && holeOf(this.tainted, key)) continue;
+        this.copyRow(pager, page, index, key, isProven);
       }
     }
-    this.holes = joined([...this.holes, ...[...this.lostRows, ...this.tainted].map(tallyOf)]);
+    this.provenRanges.sort((a, b) => compareBytes(a.low, b.low));
+    const more = [...this.lostRows, ...this.tainted].map((hole) => new Tally(hole));
+    this.holes = Tally.joined([...this.holes, ...more]);
     this.flush();
   }
 
   /** Fills the holes from the log, as far as the pages' position. */
   replay(log: Log, { position, openTransaction }: Standing): void {
     if (this.holes.length === 0) return;
-    const skipped = this.taintedFrom === Infinity ? undefined : openTransaction;
-    const { from, complete } = historyBefore(log, skipped?.id ?? position.lsn);
-    const state = { position: from, lastChangeLsn: 0 };
-    const analysis = analyse(log, state, { ...PAST_DAMAGE, beforeSerial: position.serial });
-    if (skipped) analysis.spoiled.add(skipped.id);
-    redo(log, state, { ...analysis, end: position }, BATCH_BYTES, ({ bytes, offsets }) => {
-      for (const at of offsets) this.addIfInHole(bytes, at);
-    }, PAST_DAMAGE);
+    const { rowsFrom, cursorsFrom } = this.history!;
+    const start = startOf(log);
+    const options = { ...PAST_DAMAGE, beforeSerial: position.serial };
+    const { spoiled, unfinished } = analyse(log, { position: start, lastChangeLsn: 0 }, options);
+    // A transaction that the pages do not have open has lost its end, and may not have committed.
+    if (unfinished && unfinished.id !== openTransaction?.id) spoiled.add(unfinished.id);
+    if (this.taintedFrom !== Infinity) spoiled.add(openTransaction!.id);
+    const record = new TableRecord();
+    for (const { serial } of recordsFrom(log, start, record, options)) {
+      if (!record.hasKey || spoiled.has(record.transaction)) continue;
+      this.addIfInHole(record, serial >= (record.type === SYSTEM ? cursorsFrom : rowsFrom).serial);
+    }
     this.flush();
-    this.complete = complete;
+    for (const hole of this.holes) hole.isReplayed = this.hasAllChanges(hole);
+  }
+
+  /** Call it last. It takes out the rows in doubt that the counts show to have been deleted. */
+  finish(): { lost: Hole[]; doubts: Hole[] } {
+    for (const key of this.holes.flatMap((hole) => hole.takeDeletedKeys())) {
+      this.batch.add(DELETE, key, 0, key.length, NO_BYTES, 0, 0, NEVER);
+    }
+    this.flush();
+    return {
+      lost: this.holes.flatMap(({ lost }) => lost ?? []),
+      doubts: this.holes.flatMap(({ doubt }) => doubt ?? []),
+    };
   }
 
   /** Puts back the before-images that the open transaction's remaining records hold. */
@@ -150,16 +141,21 @@ export class Rebuild {
     redo(log, state, analysis, BATCH_BYTES, (changes) => this.apply(changes.sort()), PAST_DAMAGE);
   }
 
-  /** The holes that are still short of rows, each with how many it lacks if that is known. */
-  get lost(): Hole[] {
-    if (this.complete) return [];
-    return this.holes.flatMap(({ low, high, rows, found, fromLeaves }) => {
-      const lacking = rows === undefined ? undefined : rows - (found?.size ?? fromLeaves);
-      return lacking === 0 ? [] : [{ low, high, rows: lacking! > 0 ? lacking : undefined }];
-    });
+  private hasAllChanges({ low }: Hole): boolean {
+    return (isAmongSystemRows(low) ? this.history?.hasAllCursors : this.history?.hasAllRows) ??
+      false;
   }
 
-  private copyRow(pager: Pager, page: Buffer, index: number, key: Buffer): void {
+  /** Whether the log has every change since a leaf was written, so that an old version does no harm. */
+  private replayUpdates(firstKey: Buffer, writtenAtLsn: number): boolean {
+    if (!this.history) return false;
+    // A cursor's move takes no LSN, so one may lie between that LSN and the next.
+    return isAmongSystemRows(firstKey)
+      ? writtenAtLsn >= this.history.cursorsFrom.lsn
+      : writtenAtLsn + 1 >= this.history.rowsFrom.lsn;
+  }
+
+  private copyRow(pager: Pager, page: Buffer, index: number, key: Buffer, isProven: boolean): void {
     const cell = node.cellAt(page, index);
     const at = node.valueAt(page, cell);
     const value = node.overflows(page, cell)
@@ -170,20 +166,20 @@ export class Rebuild {
       if (!hole) this.lostRows.push({ low: key, high: successorOf(key), rows: 1 });
       return;
     }
-    if (hole) hole.fromLeaves++;
-    hole?.found?.add(key.toString("latin1"));
+    hole?.add(key, isProven, "leaf");
     this.batch.add(PUT, key, 0, key.length, value, 0, value.length, node.expiryOf(page, cell));
     if (this.batch.size >= BATCH_BYTES) this.flush();
   }
 
-  private addIfInHole(bytes: Buffer, at: number): void {
-    const key = bytes.subarray(at + KEY_AT, keyEnd(bytes, at));
+  private addIfInHole(record: TableRecord, isProven: boolean): void {
+    const { after } = record;
+    const key = record.key.subarray(record.keyStart, record.keyEnd);
     const hole = holeOf(this.holes, key);
-    if (!hole) return;
+    if (!hole || (!isProven && holeOf(this.provenRanges, key))) return;
     // An expired row may have been dropped from the pages, and so be no part of the hole's count.
-    const counts = changeKind(bytes, at) === PUT && changeExpiry(bytes, at) > this.now;
-    hole.found?.[counts ? "add" : "delete"](key.toString("latin1"));
-    this.batch.copy(bytes, at);
+    if (after.present && after.expiry > this.now) hole.add(key, isProven, "log");
+    else hole.remove(key);
+    record.addTo(this.batch, after);
     if (this.batch.size >= BATCH_BYTES) this.flush();
   }
 
@@ -195,23 +191,4 @@ export class Rebuild {
 
 function successorOf(key: Buffer): Buffer {
   return Buffer.concat([key, Buffer.of(0)]);
-}
-
-function tallyOf(hole: Hole): Tally {
-  const found = (hole.rows ?? Infinity) <= MAX_COUNTED_ROWS ? new Set<string>() : undefined;
-  return { ...hole, fromLeaves: 0, found };
-}
-
-/** Puts holes in order. Those that overlap become one, whose number of rows is unknown. */
-function joined(holes: Tally[]): Tally[] {
-  const result: Tally[] = [];
-  for (const hole of holes.sort((a, b) => compareBytes(a.low, b.low))) {
-    const last = result.at(-1);
-    if (!last || !isInHole(last, hole.low)) result.push(hole);
-    else {
-      const high = hole.high && (isInHole(last, hole.high) ? last.high : hole.high);
-      result[result.length - 1] = tallyOf({ low: last.low, high });
-    }
-  }
-  return result;
 }

@@ -7,23 +7,35 @@
 //     an open transaction lost records    a new tree without its changes      the rows they named
 //     it is from past the log's end       it is moved to the log's end        nothing
 //     it is from before the log's start   it is moved to the log's start      the changes between
+//     it is from before a gap             a copy, which the log then updates  in doubt: the gap
+//     it is from a diverged copy          a new file from the log, if whole   in doubt: every row
 import { PASSTHROUGH, type Sealer } from "../crypto/sealer.ts";
-import { WalError } from "../errors.ts";
+import { lsnRange, WalError } from "../errors.ts";
 import { MIB } from "../limits.ts";
+import { relatePagesToLog } from "../lineage/pages.ts";
 import type { Log } from "../log/log.ts";
 import type { Position } from "../log/position.ts";
 import { copyOpenPageFile } from "../pages/copy.ts";
 import { createPageFile, pagePaths } from "../pages/create.ts";
 import { NO_BYTES, u64 } from "../pages/fields.ts";
+import { readShadow } from "../pages/find_header.ts";
 import { EMPTY_TREE, type PageHeader } from "../pages/header.ts";
 import { CIPHER_AT, LSN_AT, PAGE_BYTES, storedPageFault } from "../pages/page.ts";
 import { PageFile } from "../pages/page_file.ts";
 import { newPagerStats, Pager } from "../pages/pager.ts";
 import { counted } from "../units.ts";
 import { checkPageFile, type PageProblem } from "./check.ts";
+import {
+  type Break,
+  breaksAfter,
+  findBreaks,
+  type History,
+  historyBefore,
+  startOf,
+} from "./history.ts";
 import { describeKey } from "./keys.ts";
-import { mismatch, pageTargetOf } from "./location.ts";
-import { historyBefore, PAST_DAMAGE, Rebuild } from "./rebuild.ts";
+import { mismatch, mismatchKind, pageTargetOf } from "./location.ts";
+import { PAST_DAMAGE, Rebuild } from "./rebuild.ts";
 import { analyse, type Standing } from "./replay.ts";
 import { type Hole, salvageLeaves, salvageTree } from "./salvage.ts";
 import { NOWHERE, type PageTarget, type Survey, withSurvey } from "./survey.ts";
@@ -38,10 +50,19 @@ export interface LostRange {
   description: string;
 }
 
+/** Rows that are kept, and that may be out of date or deleted. */
+export interface RowDoubt {
+  /** It quotes no key. */
+  description: string;
+  /** Undefined if it may concern any row. */
+  range?: LostRange;
+}
+
 export interface PageRepair {
   /** Sentences for people. None if nothing is wrong; then nothing is written. */
   actions: string[];
   lost: LostRange[];
+  doubts: RowDoubt[];
   /** The sum of the counts that are known. */
   lostRows: number;
   /** Where the result stands in the log. If that is far back, a checkpoint should follow. */
@@ -61,7 +82,7 @@ export function checkPagesAgainstLog(log: Log): PageProblem[] {
   const file = target.paths.pages;
   const header = withSurvey(target, (survey) => survey.header);
   if (!header) return [];
-  const reason = mismatch(log, header);
+  const reason = mismatch(log, header, true);
   if (reason) return [{ kind: "page-position", file, offset: 0, message: `${file} ${reason}` }];
   if (!isIrreversible(log, header)) return [];
   const message = `${file} holds a part of transaction ${header.openTransaction!.id}, whose ` +
@@ -76,7 +97,9 @@ export function repairPageFile(target: PageTarget, log?: Log, directory?: string
     const job = new RepairJob(target, survey, log, directory);
     const { header } = survey;
     if (!header) return job.withoutHeader();
-    const irreversible = log !== undefined && isIrreversible(log, header);
+    const isDiverged = log !== undefined && mismatchKind(log, header) === "diverged";
+    if (isDiverged && log.control.releasedSerial === 0) return job.inPlaceOfDiverged(log);
+    const irreversible = log !== undefined && !isDiverged && isIrreversible(log, header);
     if (remedy === "freelist" || remedy === "rebuild" || irreversible) {
       return job.fromTree(header, irreversible, remedy === "freelist");
     }
@@ -87,6 +110,7 @@ export function repairPageFile(target: PageTarget, log?: Log, directory?: string
 class RepairJob {
   private readonly actions: string[] = [];
   private readonly lost: LostRange[] = [];
+  private readonly doubts: RowDoubt[] = [];
   private readonly sealer: Sealer;
 
   constructor(
@@ -114,15 +138,21 @@ class RepairJob {
 
   fromTree(header: PageHeader, irreversible: boolean, onlyFreelist: boolean): PageRepair {
     const { log, survey: { pager } } = this;
-    if (!pager) return this.fromLogAlone(header.position.lsn) ?? this.needKey();
+    const skippedLsn = irreversible ? header.openTransaction!.id : Infinity;
+    const kind = log && mismatchKind(log, header, true);
+    // The log of a file from past its end lacks changes, and that of a diverged one has others.
+    const history = log && (!kind || kind === "gap")
+      ? historyBefore(log, header.position.serial, skippedLsn)
+      : undefined;
+    if (!pager) return !kind && history?.hasAllCursors ? this.fromLog(log!, []) : this.needKey();
     const { leaves, holes } = salvageTree(pager, header.root);
     const state = this.reconciled(
       irreversible ? { ...header, openTransaction: undefined } : header,
     );
-    this.build(header.storeId, state, holes, (rebuild) => {
+    this.build(header.storeId, state, holes, history, (rebuild) => {
       if (irreversible) rebuild.distrust(log!, header);
       rebuild.copyLeaves(pager, leaves);
-      if (log && !mismatch(log, header)) rebuild.replay(log, header);
+      if (history) rebuild.replay(log!, header);
       if (irreversible) rebuild.revert(log!, header);
     });
     this.actions.push(
@@ -138,53 +168,104 @@ class RepairJob {
   /** The leaves are from some place in the log that is not known, so all of it is redone on them. */
   withoutHeader(): PageRepair {
     const { log, survey: { pager, isForeign }, target } = this;
-    const whole = this.fromLogAlone(Infinity);
-    if (whole) return whole;
+    const breaks = log ? findBreaks(log) : [];
+    if (log?.control.releasedSerial === 0 && breaks.length === 0) return this.fromLog(log, []);
     const { cipher, lsn } = this.readStamps();
     if (!this.sealer.usable || (!target.sealer && cipher !== 0)) this.needKey();
     const found = pager && !isForeign ? salvageLeaves(pager) : { leaves: [], whole: false };
-    const before = found.leaves.length > 0 ? lsn + 1 : Infinity;
-    const position = log ? historyBefore(log, before).from : NOWHERE;
-    const state = { position, lastChangeLsn: before === Infinity ? 0 : lsn };
+    if (log && found.leaves.length === 0 && !found.whole) return this.fromLog(log, breaks);
+    const held = breaks.findLast(({ from }) => from.lsn <= lsn);
+    this.doubtBreaks(breaks.filter(({ from }) => from.lsn > lsn));
+    const position = held?.to ?? (log ? startOf(log) : NOWHERE);
+    if (log && log.control.releasedSerial > 0 && lsn + 1 < log.control.start.lsn) {
+      const lsns = lsnRange(lsn + 1, log.control.start.lsn - 1);
+      this.doubts.push({ description: `any row or cursor that ${lsns}, now released, changed` });
+    }
+    const state = { position, lastChangeLsn: found.leaves.length > 0 ? lsn : 0 };
     const holes = found.whole ? [] : [{ low: NO_BYTES }];
-    this.build(target.storeId ?? new Uint8Array(16), state, holes, (rebuild) => {
+    this.build(target.storeId ?? new Uint8Array(16), state, holes, undefined, (rebuild) => {
       if (pager) rebuild.copyLeaves(pager, found.leaves);
     });
     this.actions.push("rebuild the page file, which has no usable header, from its good leaves");
     return this.report(state);
   }
 
-  /** An empty file at the start of the log, if the log has every change before this LSN. */
-  private fromLogAlone(before: number): PageRepair | undefined {
-    const { log, directory } = this;
-    const history = log && historyBefore(log, before);
-    if (!history?.complete) return;
-    if (directory !== undefined) {
-      createPageFile(log!.disk, directory, log!.storeId, this.sealer.cipher, history.from);
+  /** The log has every change of its own, so none of the other history's rows need be kept. */
+  inPlaceOfDiverged(log: Log): PageRepair {
+    const shadow = readShadow(log.disk, this.target.paths);
+    // Otherwise it may be the log that came from elsewhere.
+    if (!shadow || relatePagesToLog(shadow, log) !== "ancestor") {
+      const description = "any change to a row or a cursor that only the page file holds, since " +
+        "the log has another history";
+      this.doubts.push({ description });
+    }
+    return this.fromLog(log, findBreaks(log));
+  }
+
+  /** An empty file at the start of the log, which the next checkpoint fills. */
+  private fromLog(log: Log, breaks: Break[]): PageRepair {
+    const position = startOf(log);
+    this.doubtBreaks(breaks);
+    if (log.control.releasedSerial > 0) this.lost.push(lostRange({ low: NO_BYTES }));
+    if (this.directory !== undefined) {
+      createPageFile(log.disk, this.directory, log.storeId, this.sealer.cipher, position);
     }
     this.actions.push("rebuild the page file from the log");
-    return this.report({ position: history.from, lastChangeLsn: 0 });
+    return this.report({ position, lastChangeLsn: 0 });
+  }
+
+  /** The result counts as sound only after a checkpoint has taken it past these, which needs the key. */
+  private doubtBreaks(breaks: Break[]): void {
+    if (breaks.length > 0 && !this.sealer.usable) this.needKey();
+    for (const { from, to, mayHideRows } of breaks) {
+      const place = to.lsn > from.lsn
+        ? `at ${lsnRange(from.lsn, to.lsn - 1)}`
+        : `before LSN ${to.lsn}`;
+      const what = mayHideRows ? "any row or cursor" : "any cursor";
+      this.doubts.push({ description: `${what} that was changed in the log's gap ${place}` });
+    }
   }
 
   /** The state moved to within the log, if it lies outside. */
   private reconciled(header: PageHeader): PageHeader {
     const { log } = this;
-    if (!log || !mismatch(log, header)) return header;
-    if (header.position.serial > log.end.serial) {
-      this.actions.push("keep the rows of the page file, which is from past the end of the log");
+    const kind = log && mismatchKind(log, header, true);
+    if (!log || !kind) return header;
+    const keep = (which: string): void => {
+      this.actions.push(`keep the rows of the page file, which is ${which}`);
+    };
+    if (kind === "ahead") {
+      keep("from past the end of the log");
       const lastChangeLsn = Math.min(header.lastChangeLsn, log.end.lsn - 1);
       return { ...header, position: log.end, lastChangeLsn };
     }
-    const { start } = log.control;
-    if (header.position.serial >= start.serial) return header;
-    this.actions.push("keep the rows of the page file, which is from before the start of the log");
-    const description = `any changes to tables and cursors from LSN ${header.position.lsn} until ` +
-      `LSN ${start.lsn}`;
-    this.lost.push({ description });
-    return { ...header, position: { ...start, salt: 0, offset: 0 }, openTransaction: undefined };
+    if (!this.sealer.usable) this.needKey();
+    if (kind === "gap") {
+      keep("from before a gap in the log");
+      this.doubtBreaks(breaksAfter(log, header));
+      return header;
+    }
+    const position = startOf(log);
+    if (kind === "diverged") {
+      keep("from a copy that was written to separately, and redo the log on them");
+      this.doubts.push({ description: "any row or cursor, which may be as that copy had it" });
+    } else if (header.position.serial < position.serial) {
+      keep("from before the start of the log");
+      const description = "any changes to tables and cursors from " +
+        `LSN ${header.position.lsn} until LSN ${position.lsn}`;
+      this.lost.push({ description });
+    } else return header;
+    const lastChangeLsn = Math.min(header.lastChangeLsn, position.lsn - 1);
+    return { ...header, position, openTransaction: undefined, lastChangeLsn };
   }
 
-  private build(id: Uint8Array, state: Standing, holes: Hole[], fill: (to: Rebuild) => void): void {
+  private build(
+    id: Uint8Array,
+    state: Standing,
+    holes: Hole[],
+    history: History | undefined,
+    fill: (to: Rebuild) => void,
+  ): void {
     const { directory, sealer, target: { disk } } = this;
     let pager: Pager | undefined;
     let root = EMPTY_TREE;
@@ -197,12 +278,15 @@ class RepairJob {
       pager.beforeWrite = () => {};
     }
     try {
-      const rebuild = new Rebuild(holes, disk.now(), (changes) => {
+      const rebuild = new Rebuild(holes, history, disk.now(), (changes) => {
         if (pager) root = applyChanges(pager, root, changes);
       });
       fill(rebuild);
+      const { lost, doubts } = rebuild.finish();
       pager?.commit({ ...state, root });
-      this.lost.push(...rebuild.lost.map(lostRange));
+      for (const hole of lost) this.lost.push(lostRange(hole));
+      const description = "rows that are kept, but may have been changed or deleted since";
+      for (const hole of doubts) this.doubts.push({ description, range: lostRange(hole) });
     } finally {
       pager?.close();
     }
@@ -230,9 +314,9 @@ class RepairJob {
   }
 
   private report({ position }: Standing): PageRepair {
-    const { actions, lost } = this;
+    const { actions, lost, doubts } = this;
     const lostRows = lost.reduce((sum, { rows }) => sum + (rows ?? 0), 0);
-    return { actions, lost, lostRows, position };
+    return { actions, lost, doubts, lostRows, position };
   }
 }
 

@@ -8,6 +8,7 @@
 //     it is spoiled                     redo skips it, and reverts the part that the pages hold
 //     that part's records are lost      damage: only a repair can take it out
 import { WalError } from "../errors.ts";
+import { repairAdvice } from "../log/damage.ts";
 import type { Log } from "../log/log.ts";
 import type { Position } from "../log/position.ts";
 import type { RecordOptions } from "../log/records.ts";
@@ -79,7 +80,7 @@ export function requireReversible(log: Log, state: Standing, analysis: Analysis)
   if (!analysis.irreversible) return;
   const lsn = state.openTransaction!.id;
   const message = `the tables of ${log.path} hold a part of transaction ${lsn}, whose records ` +
-    `are lost; run \`walctl repair ${log.path}\``;
+    `are lost; ${repairAdvice(log.path)}`;
   throw new WalError("damaged", message, { file: log.path, lsn, code: "transaction-lost" });
 }
 

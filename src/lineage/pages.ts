@@ -1,0 +1,170 @@
+// How a page file is related to a log. Numbers alone cannot tell, because two copies of a store that
+// are both written to hand out the same LSNs and serials. So a checkpoint stamps its position with
+// what the log held there, and the stamp is compared with the log.
+//
+// For two page files, see pages_copies.ts.
+import { hasCode } from "../errors.ts";
+import { viewOf } from "../io/integers.ts";
+import { Damage } from "../log/damage.ts";
+import {
+  decodeFrameHeader,
+  FRAME_HEADER_BYTES,
+  type FrameHeader,
+  holdsData,
+} from "../log/frame.ts";
+import type { Log } from "../log/log.ts";
+import type { Position } from "../log/position.ts";
+import type { Segment } from "../log/segment.ts";
+import { SEGMENT_HEADER_BYTES, type SegmentName } from "../log/segment_header.ts";
+import { Overtaken, Walker } from "../log/walker.ts";
+import { type PageHeader, type PagePosition, STAMP_LIMIT } from "../pages/header.ts";
+import type { Relation } from "./relation.ts";
+
+/** Never 0, which stands for no stamp. */
+function stampOf(value: number): number {
+  return 1 + Math.abs(value) % (STAMP_LIMIT - 1);
+}
+
+/** Undefined if the segment is missing, or is not the one that its name says. */
+function inSegment<T>(
+  log: Log,
+  name: SegmentName | undefined,
+  read: (segment: Segment) => T,
+): T | undefined {
+  let segment;
+  try {
+    segment = name && log.openSegment(name);
+    const isOurs = segment?.header?.storeId === log.control.storeId &&
+      segment.header.sequence === name!.sequence;
+    return isOurs ? read(segment!) : undefined;
+  } catch (error) {
+    if (hasCode(error, "ENOENT")) return undefined;
+    throw error;
+  } finally {
+    segment?.close();
+  }
+}
+
+function segmentOf(log: Log, { sequence }: Position): SegmentName | undefined {
+  return log.segments().findLast((name) => name.sequence === sequence);
+}
+
+function headerAt({ file, salt }: Segment, offset: number): FrameHeader | undefined {
+  const bytes = Buffer.alloc(FRAME_HEADER_BYTES);
+  file.read(bytes, offset);
+  return decodeFrameHeader(bytes, viewOf(bytes), 0, salt!, offset);
+}
+
+/** The sound frames from a little before a position to the first frame of data after it. */
+function* framesAround(log: Log, position: Position): Generator<[FrameHeader, Segment]> {
+  const { serial } = position;
+  const first = log.segments().findLast((name) =>
+    name.sequence <= position.sequence &&
+    (inSegment(log, name, ({ header }) => header!.firstSerial < serial) ?? true)
+  );
+  if (!first) return;
+  const from = { sequence: first.sequence, salt: 0, offset: 0, lsn: 0, serial: 0 };
+  const walker = new Walker(log, { from, skip: (zone) => zone.nextSerial < serial });
+  try {
+    for (;;) {
+      let frame;
+      try {
+        frame = walker.next();
+      } catch (error) {
+        if (error instanceof Damage) continue;
+        if (error instanceof Overtaken) return;
+        throw error;
+      }
+      if (!frame) return;
+      yield [frame, walker.segment!];
+      if (holdsData(frame) && frame.serial >= serial) return;
+    }
+  } finally {
+    walker.close();
+  }
+}
+
+/** When the last frame of data before a position was written, if the log has it. Rewrites keep that. */
+export function timeBefore(log: Log, position: Position): number | undefined {
+  for (const [frame] of framesAround(log, position)) {
+    if (holdsData(frame) && frame.serial === position.serial - 1) return frame.timeUs;
+  }
+}
+
+/** The end of the log, stamped for a page file that has taken in all of it. */
+export function stampedEnd(log: Log): PagePosition {
+  const { end, head: { acked } } = log;
+  const last = acked.previous === 0 ? undefined : inSegment(
+    log,
+    segmentOf(log, end),
+    (segment) => headerAt(segment, acked.offset - acked.previous),
+  );
+  const timeUs = last && holdsData(last) ? last.timeUs : timeBefore(log, end);
+  return {
+    ...end,
+    stamp: { link: stampOf(acked.link), time: timeUs === undefined ? 0 : stampOf(timeUs) },
+  };
+}
+
+/** The quick test, for a segment that has not been rewritten. Undefined if it shows nothing. */
+function relateByOffset(position: PagePosition, log: Log): Relation | undefined {
+  const { end, control: { generations } } = log;
+  const compare = (lsn: number, serial: number, link: number): Relation => {
+    if (lsn !== position.lsn || serial !== position.serial) return "diverged";
+    // The salt is random, and no frame of the segment comes before this place.
+    if (position.offset === SEGMENT_HEADER_BYTES) return "ancestor";
+    if (!position.stamp) return "unknown";
+    return position.stamp.link === stampOf(link) ? "ancestor" : "diverged";
+  };
+  if (position.sequence === end.sequence && position.salt === end.salt) {
+    if (position.offset === end.offset) return compare(end.lsn, end.serial, log.head.acked.link);
+    if (position.offset > end.offset) return position.serial < end.serial ? "diverged" : undefined;
+  }
+  return inSegment(log, segmentOf(log, position), (segment) => {
+    const { salt, firstLsn, firstSerial } = segment.header!;
+    if (salt !== position.salt) {
+      const isOriginal = generations.rewrite + generations.history === 0;
+      return isOriginal && position.offset > SEGMENT_HEADER_BYTES ? "diverged" : undefined;
+    }
+    if (position.offset === SEGMENT_HEADER_BYTES) return compare(firstLsn, firstSerial, 0);
+    const next = headerAt(segment, position.offset);
+    return next && compare(next.firstLsn, next.serial, next.link);
+  });
+}
+
+function relateByFrames(position: PagePosition, log: Log): Relation {
+  const { stamp, serial, offset } = position;
+  let relation: Relation = "unknown";
+  for (const [frame, segment] of framesAround(log, position)) {
+    const isMisaligned = segment.salt === position.salt && frame.offset < offset &&
+      (frame.offset + frame.length > offset || (holdsData(frame) && frame.serial >= serial));
+    if (isMisaligned) return "diverged";
+    if (!stamp?.time || !holdsData(frame) || frame.serial !== serial - 1) continue;
+    relation = stamp.time === stampOf(frame.timeUs) ? "ancestor" : "diverged";
+  }
+  return relation;
+}
+
+/** Without a stamp, a segment that the store never made is the only sign of another history. */
+function namesUnknownSegment(position: PagePosition, log: Log): boolean {
+  const { rewrite, history } = log.control.generations;
+  const salt = inSegment(log, segmentOf(log, position), (segment) => segment.salt);
+  return rewrite + history === 0 && salt !== undefined && salt !== position.salt;
+}
+
+/**
+ * `ancestor`: the log went through the place where the pages stand. `descendant`: they stand past
+ * its end. `unknown`: nothing contradicts them, which is enough for the store's own page file, but
+ * not for one from elsewhere. It needs no key.
+ */
+export function relatePagesToLog({ storeId, position }: PageHeader, log: Log): Relation {
+  if (Buffer.compare(storeId, log.storeId) !== 0) return "diverged";
+  // A file that a repair or a restore has placed in the log names no segment.
+  const isPlaced = position.salt === 0;
+  const quick = isPlaced ? undefined : relateByOffset(position, log);
+  if (quick) return quick;
+  if (position.serial > log.end.serial) return "descendant";
+  if (isPlaced) return "unknown";
+  const relation = relateByFrames(position, log);
+  return relation === "unknown" && namesUnknownSegment(position, log) ? "diverged" : relation;
+}
