@@ -23,18 +23,44 @@ refuse() {
   exit 2
 }
 
+# With ignore-scripts set, npm unpacks each runtime but leaves a stand-in where its command should be.
+link_runtime() {
+  command=node_modules/.bin/$1
+  shift
+  for program; do
+    "$program" --version >/dev/null 2>&1 || continue
+    ln -sf "../../$program" "$command"
+    return
+  done
+}
+
+link_runtimes() {
+  link_runtime bun node_modules/@oven/bun-*/bin/bun
+  link_runtime deno node_modules/@deno/*/deno
+}
+
+has_toolchain() {
+  [ "$($BUN --version 2>/dev/null)" = "$version" ]
+}
+
 install_toolchain() {
   version=$(sed -n 's/^ *"bun": "\([0-9.]*\)".*/\1/p' package.json)
-  [ "$($BUN --version 2>/dev/null)" != "$version" ] || return 0
+  has_toolchain || link_runtimes
+  ! has_toolchain || return 0
   # Under `npm install -g` these settings are inherited, and would send the tools elsewhere.
   WALCTL_INSTALLING=1 npm ci --global=false --location=project --include=dev --include=optional \
     --dry-run=false --no-audit --no-fund >&2
+  has_toolchain || link_runtimes
+  has_toolchain && return
+  echo "compile.sh: npm installed no Bun $version that runs on this machine" >&2
+  exit 1
 }
 
-# Without the last two flags, the binary would run code named by ./bunfig.toml and read ./.env.
+# Without the last three flags, the binary would run code named by ./bunfig.toml, read ./.env, and
+# obey BUN_OPTIONS, whose --preload runs code too.
 compile() {
   $BUN build --compile --format=esm $ENTRY_POINTS "$@" \
-    --no-compile-autoload-bunfig --no-compile-autoload-dotenv
+    --no-compile-autoload-bunfig --no-compile-autoload-dotenv --compile-exec-argv=--
 }
 
 compile_ahead() {
