@@ -1,5 +1,6 @@
 // Sizes, durations and times as people write them.
 import { WalError } from "./errors.ts";
+import { timeOfLocalClock } from "./local_time.ts";
 
 const SIZE_UNITS = ["B", "KiB", "MiB", "GiB", "TiB"];
 const DURATION_UNITS: [string, number][] = [
@@ -14,12 +15,23 @@ function invalid(what: string, text: string, expected: string): WalError {
   return new WalError("invalid", `${what} must be ${expected}, not ${JSON.stringify(text)}`);
 }
 
+/** A decimal number times a unit. Floating point would make `1.1h` a little over 66 minutes. */
+function scaled(decimal: string, unit: number, rounding: "down" | "up"): number {
+  const [whole, fraction] = decimal.split(".");
+  if (fraction === undefined) return Number(whole) * unit;
+  const divisor = 10n ** BigInt(fraction.length);
+  const product = BigInt(whole + fraction) * BigInt(unit);
+  return Number((rounding === "up" ? product + divisor - 1n : product) / divisor);
+}
+
 /** Every unit is a power of 1024, however it is spelled. */
 export function sizeFrom(text: string): number | undefined {
   const match = /^(\d+(?:\.\d+)?) ?(?:([kmgt])(?:i?b)?|b)?$/i.exec(text.trim());
   if (!match) return undefined;
   const power = match[2] ? "kmgt".indexOf(match[2].toLowerCase()) + 1 : 0;
-  const bytes = Math.floor(Number(match[1]) * 1024 ** power);
+  const bytes = scaled(match[1], 1024 ** power, "down");
+  // A fraction of a byte means that the unit was forgotten, and 0 would turn a limit off.
+  if ((power === 0 || bytes === 0) && bytes !== Number(match[1])) return undefined;
   return Number.isSafeInteger(bytes) ? bytes : undefined;
 }
 
@@ -31,9 +43,9 @@ export function durationFrom(text: string): number | undefined {
   let totalMs = 0;
   for (const [, amount, unit] of compact.matchAll(/([\d.]+)([a-z]+)/g)) {
     const unitMs = DURATION_UNITS.find(([name]) => name === unit)?.[1] ?? 7 * 86_400_000;
-    totalMs += Number(amount) * unitMs;
+    totalMs += scaled(amount, unitMs, "up");
   }
-  return totalMs < Number.MAX_SAFE_INTEGER ? Math.ceil(totalMs) : undefined;
+  return totalMs < Number.MAX_SAFE_INTEGER ? totalMs : undefined;
 }
 
 export function parseSize(what: string, text: string): number {
@@ -54,6 +66,7 @@ export function parseCount(what: string, text: string, least = 0): number {
   throw invalid(what, text, least ? `a whole number, ${least} or more` : "a whole number");
 }
 
+/** NaN for a local time that the clocks jumped over. */
 function calendarTime(text: string): number | undefined {
   const match =
     /^(\d{4})-(\d\d)-(\d\d)(?:[T ](\d\d):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?)? ?(Z|UTC|[+-]\d\d(?::?\d\d)?)?$/i
@@ -63,10 +76,11 @@ function calendarTime(text: string): number | undefined {
   const utc = new Date(Date.UTC(year, month - 1, day, hour, minute, second));
   // Date would turn 30 February into 2 March.
   if (utc.getUTCMonth() !== month - 1 || utc.getUTCDate() !== day) return undefined;
-  if (minute > 59 || second > 59) return undefined;
+  if (utc.getUTCFullYear() !== year || minute > 59 || second > 59) return undefined;
   const fractionMs = Number((match[7] ?? "").padEnd(6, "0").slice(0, 6)) / 1000;
-  if (!match[8]) return new Date(year, month - 1, day, hour, minute, second).getTime() + fractionMs;
+  if (!match[8]) return (timeOfLocalClock(utc.getTime()) ?? NaN) + fractionMs;
   const zone = /([+-])(\d\d):?(\d\d)?/.exec(match[8]);
+  if (zone && (+zone[2] > 23 || +(zone[3] ?? 0) > 59)) return undefined;
   const aheadMinutes = zone ? Number(zone[1] + 1) * (+zone[2] * 60 + +(zone[3] ?? 0)) : 0;
   return utc.getTime() - aheadMinutes * 60_000 + fractionMs;
 }
@@ -76,7 +90,11 @@ export function parseTime(what: string, text: string, nowMs: number = Date.now()
   const compact = text.trim();
   if (/^@-?\d+(\.\d+)?$/.test(compact)) return Math.round(Number(compact.slice(1)) * 1e6) / 1000;
   const agoMs = durationFrom(compact);
-  const time = agoMs === undefined ? calendarTime(compact) : nowMs - agoMs;
+  if (agoMs !== undefined) return nowMs - agoMs;
+  const time = calendarTime(compact);
+  if (Number.isNaN(time)) {
+    throw invalid(what, text, "a time that the local clocks did not skip, or one with a zone");
+  }
   if (time !== undefined) return time;
   throw invalid(
     what,
