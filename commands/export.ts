@@ -1,7 +1,7 @@
 import { exportStore } from "../src/exchange/export.ts";
-import { FORMAT_NAMES, type FormatName } from "../src/exchange/format.ts";
+import { FORMAT_NAMES, type FormatName, INCOMPLETE } from "../src/exchange/format.ts";
 import { escapeControls } from "../src/terminal/escape.ts";
-import { say, stdout } from "../src/terminal/output.ts";
+import { printJson, say, stdout } from "../src/terminal/output.ts";
 import { Progress } from "../src/terminal/progress.ts";
 import type { Command, Flags } from "./command.ts";
 import { storeFlags, withEngine } from "./open.ts";
@@ -20,7 +20,11 @@ async function run([path]: string[], flags: Flags): Promise<void> {
     flags,
     { mode: "recover" },
     (engine) => exportStore(engine, { format, write, onGap: reportGap }),
-  );
+  ).catch((error) => {
+    // A pipeline or a cron job may drop our exit code, and keep what was printed for a whole export.
+    if (!stdout.failure && !stdout.isTerminal) printJson({ type: INCOMPLETE });
+    throw error;
+  });
   progress?.done();
   for (const warning of warnings) say(`walctl: warning: ${escapeControls(warning)}`);
 }

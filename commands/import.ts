@@ -8,6 +8,12 @@ import { counted } from "../src/units.ts";
 import type { Command, Flags } from "./command.ts";
 import { contextOf, jsonFlag, topicOf, withEngine, writeFlags } from "./open.ts";
 
+const DAMAGED = 3;
+
+function reportSkipped({ message }: Error): void {
+  say(`walctl: skipped ${escapeControls(message)}`);
+}
+
 async function* withProgress(input: Input): AsyncGenerator<Buffer> {
   const progress = new Progress("import", input.size);
   for (const chunk of input.chunks()) {
@@ -31,6 +37,7 @@ function summaryOf(report: ImportReport): string {
   const leftOut = listOf(
     [report.rolledBack, "rolled-back transaction"],
     [report.unfinished, "unfinished transaction"],
+    [report.skipped, "bad line"],
   );
   return `imported ${imported || "nothing"}${leftOut && `; left out ${leftOut}`}`;
 }
@@ -40,20 +47,25 @@ function jsonOf(report: ImportReport): object {
   return { format, ...rest, rolled_back: rolledBack, cut_off_line: cutOffLine, last_lsn: lastLsn };
 }
 
-async function run([path, file]: string[], flags: Flags): Promise<void> {
+async function run([path, file]: string[], flags: Flags): Promise<number> {
   const topic = topicOf(flags);
   const input = new Input(file);
   const format = flags.format as FormatName | undefined;
-  const options = { name: input.name, format, topic, context: contextOf(flags) };
+  const onSkipped = flags.skipDamaged ? reportSkipped : undefined;
+  const options = { name: input.name, format, topic, context: contextOf(flags), onSkipped };
   const report = await withEngine(
     path,
     flags,
     { mode: "create" },
     (engine) => importLines(engine, withProgress(input), options),
   );
+  if (topic !== undefined && report.format === "sentinel") {
+    report.warnings.push("--topic has no effect on the sentinel format, which holds no entries");
+  }
   for (const warning of report.warnings) say(`walctl: warning: ${escapeControls(warning)}`);
   if (flags.json) printJson(jsonOf(report));
   else say(summaryOf(report));
+  return report.skipped > 0 ? DAMAGED : 0;
 }
 
 export const commands: Command[] = [{
@@ -66,6 +78,7 @@ export const commands: Command[] = [{
   flags: [
     { flags: "--format <NAME>", help: "by default the first line decides", choices: FORMAT_NAMES },
     { flags: "--topic <T>", help: "put all entries in this topic" },
+    { flags: "--skip-damaged", help: "import the good lines, name the others, and exit 3" },
     jsonFlag,
     ...writeFlags,
   ],

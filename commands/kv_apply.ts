@@ -2,11 +2,11 @@
 import { amended, isKind, WalError } from "../src/errors.ts";
 import type { JsonLine } from "../src/exchange/json_line.ts";
 import { readJsonLines } from "../src/exchange/json_lines.ts";
+import { TimeReader } from "../src/exchange/time_field.ts";
 import { MAX_KEY_BYTES } from "../src/limits.ts";
 import { DEFAULT_TOPIC } from "../src/log/label.ts";
 import { tableSpace } from "../src/tables/keys.ts";
 import type { RawPutOptions } from "../src/tables/put_options.ts";
-import { STAMPED } from "../src/tables/row.ts";
 import type { CommitResult, TableTransaction } from "../src/tables/table_transaction.ts";
 import { isTerminal } from "../src/terminal/descriptor.ts";
 import type { Input } from "../src/terminal/input.ts";
@@ -26,6 +26,8 @@ const PUT_FIELDS = fields(["op", "ttl", "expires", "if_absent"], [
 const DELETE_FIELDS = fields(["op"], ["table", "key"]);
 const APPEND_FIELDS = fields(["op", "ttl"], ["topic", "data"]);
 
+const expiries = new TimeReader();
+
 function ttlOf(line: JsonLine): number | undefined {
   if (!line.has("ttl")) return;
   const { ttl } = line.fields;
@@ -38,10 +40,7 @@ function ttlOf(line: JsonLine): number | undefined {
 function expiresOf(line: JsonLine): number | undefined {
   if (!line.has("expires")) return;
   if (line.has("ttl")) throw line.error('give either "ttl" or "expires", not both');
-  const text = line.string("expires");
-  const timeMs = /^\d{4}-\d\d-\d\dT.*(Z|[+-]\d\d:\d\d)$/.test(text) ? Date.parse(text) : NaN;
-  if (timeMs >= 0 && timeMs < STAMPED) return timeMs;
-  throw line.wrong("expires", 'a time such as "2026-12-21T09:00:00Z"');
+  return expiries.readRowExpiry(line);
 }
 
 function putOptionsOf(line: JsonLine): RawPutOptions {

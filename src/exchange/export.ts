@@ -16,6 +16,7 @@ import { FORMATS } from "./formats.ts";
 import { JsonEncoder } from "./json_encoder.ts";
 
 const WRITE_BYTES = 64 * KIB;
+const LINE_END = "}\n";
 /** A block of zeros is valid UTF-8, but as JSON text it is six times as long. */
 const MAX_GROWTH_BYTES = MIB;
 
@@ -40,8 +41,16 @@ class Exporter {
     this.writer = FORMATS[options.format].writer(this.output, log.disk.now());
   }
 
+  /** The last line's end is held back, so that an export that is killed never looks whole. */
   private writeIfFull(): void {
-    if (this.output.length >= WRITE_BYTES) this.options.write(this.output.take());
+    if (this.output.length < WRITE_BYTES) return;
+    this.options.write(this.output.take().subarray(0, -LINE_END.length));
+    this.output.raw(LINE_END);
+  }
+
+  /** Writes the lines that are finished. */
+  flush(): void {
+    this.options.write(this.output.take());
   }
 
   private leaveOut(count: number, one: string, many?: string): void {
@@ -119,9 +128,8 @@ class Exporter {
     }
   }
 
-  finish(): string[] {
+  allWarnings(): string[] {
     const { writer, options } = this;
-    options.write(this.output.take());
     const lost = [...this.leftOut, ...writer.losses?.() ?? []];
     const loss = `left out what the ${options.format} format cannot hold: ${lost.join("; ")}`;
     return [...lost.length > 0 ? [loss] : [], ...writer.warnings?.() ?? [], ...this.warnings];
@@ -131,13 +139,14 @@ class Exporter {
 /** Returns a sentence for each thing that the export does not carry as it was. */
 export function exportStore(engine: Engine, options: ExportOptions): string[] {
   const snapshot = engine.part(Tables).snapshot();
+  const exporter = new Exporter(engine.log, snapshot, options);
   try {
-    const exporter = new Exporter(engine.log, snapshot, options);
     exporter.entriesAndCursors();
     exporter.rows();
     exporter.blocks();
-    return exporter.finish();
+    return exporter.allWarnings();
   } finally {
     snapshot.close();
+    exporter.flush();
   }
 }

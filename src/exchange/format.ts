@@ -7,6 +7,9 @@ import type { JsonLine } from "./json_line.ts";
 export const FORMAT_NAMES = ["walctl", "waly", "sentinel"] as const;
 export type FormatName = typeof FORMAT_NAMES[number];
 
+/** The `type` of the line with which a failed export ends, whatever its format. */
+export const INCOMPLETE = "incomplete";
+
 /** In milliseconds since 1970. A row has at most one of the two. */
 export interface RowTimes {
   expires?: number;
@@ -48,6 +51,8 @@ export interface Omissions {
 
 export interface FormatReader {
   read(line: JsonLine): void;
+  /** Told of a bad line that was passed over. */
+  skippedLine?(number: number): void;
   finish?(): void;
 }
 

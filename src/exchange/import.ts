@@ -1,5 +1,5 @@
 // An import is one transaction: the input is spooled as it is read, and takes the lock at its end.
-import { isKind } from "../errors.ts";
+import { amended, isKind, type WalError } from "../errors.ts";
 import { checkName, KIB } from "../limits.ts";
 import type { OperationContext } from "../log/access.ts";
 import type { Origin } from "../log/body.ts";
@@ -11,19 +11,23 @@ import { BLOCK_SPACE, blockKey, type Bytes, tableSpace } from "../tables/keys.ts
 import { STAMPED } from "../tables/row.ts";
 import { Tables } from "../tables/tables.ts";
 import type { TableTransaction } from "../tables/table_transaction.ts";
-import type {
-  EntryFacts,
-  FormatName,
-  FormatReader,
-  ImportSink,
-  Omissions,
-  RowTimes,
+import {
+  type EntryFacts,
+  type FormatName,
+  type FormatReader,
+  type ImportSink,
+  INCOMPLETE,
+  type Omissions,
+  type RowTimes,
 } from "./format.ts";
 import { detectFormat, FORMATS } from "./formats.ts";
-import { BAD_LINE, type JsonLine } from "./json_line.ts";
+import { BAD_LINE, type JsonLine, lineError } from "./json_line.ts";
 import { readJsonLines } from "./json_lines.ts";
 
 const SCRATCH_BYTES = 64 * KIB;
+/** How every line of an export in our own format starts. */
+const EXPORT_LINE_START = '{"type":';
+const PARTIAL_EXPORT = "export the store again, or take what there is with --skip-damaged";
 
 export interface ImportOptions {
   /** The input, for messages. */
@@ -33,6 +37,8 @@ export interface ImportOptions {
   /** For all entries, in place of their own. */
   topic?: string;
   context?: OperationContext;
+  /** With this, bad lines are skipped, and it is told of each. */
+  onSkipped?: (error: WalError) => void;
 }
 
 export interface ImportReport extends Omissions {
@@ -45,6 +51,8 @@ export interface ImportReport extends Omissions {
   cursors: number;
   /** The number of a last line that was cut off, and so skipped. */
   cutOffLine?: number;
+  /** How many bad lines were skipped. */
+  skipped: number;
   lastLsn: number;
 }
 
@@ -92,8 +100,7 @@ class Importer implements ImportSink {
   }
 
   put(table: string, key: Bytes, value: Bytes, { expires, time }: RowTimes): void {
-    if (expires !== undefined) expires = Math.max(expires, 0);
-    else if (time !== undefined) expires = STAMPED + Math.max(time, 0);
+    if (expires === undefined && time !== undefined) expires = STAMPED + Math.max(time, 0);
     this.transaction.put(this.spaceOf(table), key, this.bytesOf(value), { expires });
     this.report.puts++;
   }
@@ -154,30 +161,62 @@ function readNamingLine(reader: FormatReader, line: JsonLine): void {
   }
 }
 
-/** Imports all of the input or none of it. */
+async function readInput(
+  input: AsyncIterable<Buffer>,
+  sink: ImportSink,
+  { name, onSkipped }: ImportOptions,
+  report: ImportReport,
+): Promise<void> {
+  let reader: FormatReader | undefined;
+  let last: JsonLine | undefined;
+  let firstSkipped: WalError | undefined;
+  const onBadLine = onSkipped && ((error: WalError, number: number): void => {
+    report.skipped++;
+    firstSkipped ??= error;
+    reader?.skippedLine?.(number);
+    onSkipped(error);
+  });
+  const onCutOff = (number: number, start: string): void => {
+    const followsExport = last?.has("type") && EXPORT_LINE_START.startsWith(start);
+    // A log ends in part of a line after any crash, but an export does only if more is missing.
+    if (
+      followsExport ||
+      (start.startsWith(EXPORT_LINE_START) && (report.format ?? "walctl") === "walctl")
+    ) {
+      const error = lineError(name, number, `the export is cut off here; ${PARTIAL_EXPORT}`);
+      if (!onBadLine) throw error;
+      onBadLine(error, number);
+    } else report.warnings.push(`skipped line ${number} of ${name}, the last, which is cut off`);
+    report.cutOffLine = number;
+  };
+  await readJsonLines(input, { name, onCutOff, onBadLine }, (line) => {
+    if (line.fields.type === INCOMPLETE) {
+      throw line.error(`the export failed here, so the rest is missing; ${PARTIAL_EXPORT}`);
+    }
+    reader ??= FORMATS[report.format ??= detectFormat(line)].reader(sink, report);
+    readNamingLine(reader, line);
+    last = line;
+  });
+  // Input with no good line at all is not damaged, but something else.
+  if (firstSkipped && !last) throw amended(firstSkipped, "no line could be imported");
+  reader?.finish?.();
+}
+
+/** Imports all of the input or none of it, but for the lines that `onSkipped` is told of. */
 export async function importLines(
   engine: Engine,
   input: AsyncIterable<Buffer>,
   options: ImportOptions,
 ): Promise<ImportReport> {
   if (options.topic !== undefined) checkName("topic", options.topic);
-  const counts = { entries: 0, puts: 0, deletes: 0, blocks: 0, cursors: 0 };
+  const counts = { entries: 0, puts: 0, deletes: 0, blocks: 0, cursors: 0, skipped: 0 };
   const omissions = { rolledBack: 0, unfinished: 0, warnings: [] };
   const report: ImportReport = { format: options.format, ...counts, ...omissions, lastLsn: 0 };
   const transaction = engine.part(Tables).begin(options.context);
   let importer: Importer | undefined;
   try {
-    const sink = importer = new Importer(engine, transaction, options, report);
-    const onCutOff = (line: number): void => {
-      report.cutOffLine = line;
-      report.warnings.push(`skipped line ${line} of ${options.name}, the last, which is cut off`);
-    };
-    let reader: FormatReader | undefined;
-    await readJsonLines(input, { name: options.name, onCutOff }, (line) => {
-      reader ??= FORMATS[report.format ??= detectFormat(line)].reader(sink, report);
-      readNamingLine(reader, line);
-    });
-    reader?.finish?.();
+    importer = new Importer(engine, transaction, options, report);
+    await readInput(input, importer, options, report);
     await importer.commit();
     return report;
   } finally {

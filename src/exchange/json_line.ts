@@ -3,6 +3,7 @@ import { type ErrorKind, WalError } from "../errors.ts";
 import { checkName, MAX_DATA_BYTES } from "../limits.ts";
 import { formatExactSize } from "../units.ts";
 import { fieldSource } from "./json_scan.ts";
+import { LongValue } from "./long_line.ts";
 
 /** The code of an error that names its line. */
 export const BAD_LINE = "bad-line";
@@ -21,6 +22,7 @@ export function lineError(
 
 /** A value from the input, short enough for a message. */
 export function quoted(value: unknown): string {
+  if (value instanceof LongValue) return `${value.source.toString("utf8", 0, LONGEST_QUOTE)}...`;
   if (typeof value === "object" && value) return Array.isArray(value) ? "an array" : "an object";
   if (typeof value !== "string") return String(value);
   const long = value.length > LONGEST_QUOTE;
@@ -34,6 +36,10 @@ function fromBase64(text: string): Buffer | undefined {
   const bare = digits.slice(0, digits.length - padding);
   const whole = padding > 0 ? digits.length % 4 === 0 : bare.length % 4 !== 1;
   return whole && !/[^\w+/-]/.test(bare) ? Buffer.from(bare, "base64") : undefined;
+}
+
+function isString(value: unknown): boolean {
+  return typeof value === "string" || (value instanceof LongValue && value.isString);
 }
 
 const twins = new Map<string, string>();
@@ -50,7 +56,8 @@ export class JsonLine {
     private readonly input: string,
     /** From 1, blank lines included. */
     readonly number: number,
-    private readonly source: string,
+    /** The line's text or, for a long line, what gives the text of a field. */
+    private readonly source: string | ((field: string) => Buffer),
     readonly fields: Record<string, unknown>,
   ) {}
 
@@ -85,9 +92,15 @@ export class JsonLine {
   }
 
   string(field: string): string {
-    const value = this.fields[field];
-    if (typeof value !== "string") throw this.wrong(field, "a string");
-    if (value.isWellFormed()) return value;
+    return this.text(field).toString();
+  }
+
+  /** A string, which comes as UTF-8 if it is a long one. */
+  private text(field: string): string | Buffer {
+    const value = this.fields[field] as string | LongValue;
+    if (!isString(value)) throw this.wrong(field, "a string");
+    const text = typeof value === "string" ? value.isWellFormed() && value : value.unescaped();
+    if (text || text === "") return text;
     throw this.error(`"${field}" holds half of a surrogate pair, which is not Unicode`);
   }
 
@@ -119,7 +132,7 @@ export class JsonLine {
   /** The field's text, or the bytes of its `_base64` twin. */
   bytes(field: string, maxBytes: number = MAX_DATA_BYTES): string | Buffer {
     const twin = twinOf(field);
-    if (!this.has(twin)) return this.within(field, this.string(field), maxBytes);
+    if (!this.has(twin)) return this.within(field, this.text(field), maxBytes);
     if (this.has(field)) throw this.error(`give either "${field}" or "${twin}", not both`);
     const bytes = fromBase64(this.string(twin));
     if (!bytes) throw this.wrong(twin, "base64");
@@ -129,9 +142,11 @@ export class JsonLine {
   /** Like `bytes`, but a value that is not a string gives its JSON text, exactly as written. */
   value(field: string, maxBytes: number = MAX_DATA_BYTES): string | Buffer {
     const value = this.fields[field];
-    const isText = value === undefined || typeof value === "string" || this.has(twinOf(field));
+    const isText = value === undefined || isString(value) || this.has(twinOf(field));
     if (isText) return this.bytes(field, maxBytes);
-    return this.within(field, fieldSource(this.source, field)!, maxBytes);
+    const { source } = this;
+    const json = typeof source === "string" ? fieldSource(source, field)! : source(field);
+    return this.within(field, json, maxBytes);
   }
 
   private within<T extends string | Buffer>(field: string, data: T, maxBytes: number): T {

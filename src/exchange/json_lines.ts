@@ -1,114 +1,193 @@
-// Reads JSON Lines: one object a line, in bounded memory.
-import { MAX_DATA_BYTES, MIB } from "../limits.ts";
+// Reads JSON Lines: one object a line, in a few times the memory of the longest line.
+import { WalError } from "../errors.ts";
+import { KIB, MAX_DATA_BYTES, MIB } from "../limits.ts";
 import { NEWLINE } from "../log/body.ts";
 import { formatSize } from "../units.ts";
 import { decodedText } from "./decode.ts";
-import { JsonLine, lineError, quoted } from "./json_line.ts";
+import { BAD_LINE, JsonLine, lineError } from "./json_line.ts";
 import { isUnclosedObject } from "./json_scan.ts";
+import { ObjectSyntax } from "./json_syntax.ts";
+import { faultOfSyntax, faultOfText, NOT_UTF8, parsedOrNothing } from "./line_faults.ts";
+import { longLine } from "./long_line.ts";
 
 /** The largest entry with every byte written as `\u0000`, and room for the other fields. */
 export const MAX_LINE_BYTES = 6 * MAX_DATA_BYTES + MIB;
-const LONGEST_COMPLAINT = 100;
+/** A longer line is not given to JSON.parse. */
+const LONG_LINE_BYTES = 512 * KIB;
+/** Once this much of a line has come, it is checked without waiting for its end. */
+const FIRST_BYTES = 4 * KIB;
+const OPEN_ARRAY = 91;
 
 export interface JsonLinesOptions {
   /** The input, for messages: a file's name, or `stdin`. */
   name: string;
-  /** Told of a last line that stops short, which is then skipped. Without this, that is an error. */
-  onCutOff?: (line: number) => void;
+  /**
+   * Told of a last line that stops short, with its first bytes. The line is then skipped. Without
+   * this, it is an error.
+   */
+  onCutOff?: (line: number, start: string) => void;
+  /** Told of each bad line, which is then skipped. Without this, the error is thrown. */
+  onBadLine?: (error: WalError, line: number) => void;
   maxLineBytes?: number;
 }
 
-/** The next line waits for a promise that this returns. */
-export type LineHandler = (line: JsonLine) => unknown;
+export type LineHandler = (line: JsonLine) => void;
 
 function isUtf8(bytes: Buffer): boolean {
   return process.getBuiltinModule("node:buffer").isUtf8(bytes);
 }
 
-function parsedOrNothing(text: string): unknown {
-  try {
-    return JSON.parse(text);
-  } catch {
-    return undefined;
-  }
+function withoutLastZeros(bytes: Buffer): Buffer {
+  let end = bytes.length;
+  while (end > 0 && bytes[end - 1] === 0) end--;
+  return bytes.subarray(0, end);
 }
 
-function parserComplaint(text: string): string | undefined {
-  try {
-    JSON.parse(text);
-  } catch (error) {
-    return (error as Error).message.replace("JSON Parse error: ", "").slice(0, LONGEST_COMPLAINT);
-  }
-}
-
-function whyNotAnObject(text: string, value: unknown): string {
-  if (text.startsWith("[")) {
-    return "expected one JSON object a line, not an array; `jq -c '.[]'` converts one";
-  }
-  if (value !== undefined) return `expected a JSON object, not ${quoted(value)}`;
-  if (text === "{") return "expected a whole JSON object on the line; `jq -c .` joins one up";
-  if (isUnclosedObject(text)) return "the JSON object is cut short";
-  if (/\}\s*\{/.test(text) && parsedOrNothing(`[${text.replace(/\}\s*\{/g, "},{")}]`)) {
-    return "there are several JSON objects on the line; `jq -c .` gives each its own";
-  }
-  return `${quoted(text)} is not valid JSON (${parserComplaint(text)})`;
-}
-
-class LineParser {
-  /** Of the last line seen. */
-  number = 0;
+class LineReader {
+  /** Of the line being read. */
+  private number = 1;
+  /** Holds a line that goes on in the next chunk. */
+  private buffer = Buffer.allocUnsafeSlow(FIRST_BYTES);
+  private heldBytes = 0;
+  private syntax = new ObjectSyntax();
+  /** Whether the rest of a bad line is being passed over. */
+  private isSkipping = false;
 
   constructor(private readonly options: JsonLinesOptions, private readonly each: LineHandler) {}
 
-  fail(problem: string): never {
-    throw lineError(this.options.name, this.number, problem);
+  private get held(): Buffer {
+    return this.buffer.subarray(0, this.heldBytes);
   }
 
-  private parse(text: string): JsonLine | undefined {
-    this.number++;
+  private refuse(problem: string, kind?: "limit"): void {
+    this.skipOrThrow(lineError(this.options.name, this.number, problem, kind));
+  }
+
+  private skipOrThrow(error: unknown): void {
+    const { onBadLine } = this.options;
+    if (!onBadLine || !(error instanceof WalError) || error.code !== BAD_LINE) throw error;
+    onBadLine(error, this.number);
+  }
+
+  private handle(line: JsonLine): void {
+    try {
+      this.each(line);
+    } catch (error) {
+      this.skipOrThrow(error);
+    }
+  }
+
+  private parse(text: string): void {
     let value = text.length > 1 ? parsedOrNothing(text) : undefined;
     if (value === undefined) {
       // This also drops a byte order mark, which files joined by `cat` have on any line.
       text = text.trim();
-      if (text === "") return undefined;
+      if (text === "") return;
       value = parsedOrNothing(text);
     }
     if (typeof value !== "object" || value === null || Array.isArray(value)) {
-      this.fail(whyNotAnObject(text, value));
+      return this.refuse(faultOfText(text, value));
     }
-    return new JsonLine(this.options.name, this.number, text, value as Record<string, unknown>);
+    this.handle(new JsonLine(this.options.name, this.number, text, value as JsonLine["fields"]));
+  }
+
+  private parseHeld(): void {
+    const { held, syntax } = this;
+    if (!isUtf8(held)) return this.refuse(NOT_UTF8);
+    if (held.length <= LONG_LINE_BYTES) return this.parse(held.toString());
+    syntax.check(held);
+    if (syntax.isBlank) return;
+    if (!syntax.isComplete) return this.refuse(faultOfSyntax(held, syntax));
+    const { fields, sourceOf } = longLine(held, syntax.fields);
+    this.handle(new JsonLine(this.options.name, this.number, sourceOf, fields));
+  }
+
+  private endHeldLine(): void {
+    if (!this.isSkipping) this.parseHeld();
+    this.number++;
+    this.heldBytes = 0;
+    this.syntax = new ObjectSyntax();
+    this.isSkipping = false;
+  }
+
+  private hold(bytes: Buffer): void {
+    if (this.isSkipping) return;
+    const { maxLineBytes = MAX_LINE_BYTES } = this.options;
+    const needed = this.heldBytes + bytes.length;
+    if (needed > maxLineBytes) {
+      this.isSkipping = true;
+      return this.refuse(`the line is over the limit of ${formatSize(maxLineBytes)}`, "limit");
+    }
+    if (needed > this.buffer.length) {
+      // Memory is only paid for when it is touched, so a long line gets all it may need at once.
+      const larger = Buffer.allocUnsafeSlow(needed > LONG_LINE_BYTES ? maxLineBytes : 2 * needed);
+      this.held.copy(larger);
+      this.buffer = larger;
+    }
+    this.heldBytes += bytes.copy(this.buffer, this.heldBytes);
+  }
+
+  /** Refuses the unfinished line if no ending could make it valid. */
+  private checkHeld(): void {
+    const { held, syntax } = this;
+    if (this.isSkipping || (held.length < FIRST_BYTES && held[0] !== OPEN_ARRAY)) return;
+    syntax.check(held.length > LONG_LINE_BYTES ? held : held.subarray(0, FIRST_BYTES));
+    if (!syntax.isWrong) return;
+    // Zeros that last to the end of the input are a crash's doing.
+    if (this.options.onCutOff && held.at(-1) === 0) return;
+    this.isSkipping = true;
+    this.refuse(faultOfSyntax(held, syntax));
   }
 
   /** Takes lines with newlines between them, and none at the end. */
-  async take(bytes: Buffer): Promise<void> {
-    if (!isUtf8(bytes)) return await this.takeUpToBadText(bytes);
+  private takeLines(bytes: Buffer): void {
+    if (bytes.length > LONG_LINE_BYTES || !isUtf8(bytes)) {
+      for (let start = 0, end = 0; start <= bytes.length; start = end + 1) {
+        end = bytes.indexOf(NEWLINE, start);
+        if (end < 0) end = bytes.length;
+        this.hold(bytes.subarray(start, end));
+        this.endHeldLine();
+      }
+      return;
+    }
     const text = bytes.toString();
-    for (let start = 0, end = 0; start <= text.length; start = end + 1) {
+    for (let start = 0, end = 0; start <= text.length; start = end + 1, this.number++) {
       end = text.indexOf("\n", start);
       if (end < 0) end = text.length;
-      const line = this.parse(text.slice(start, end));
-      const result = line && this.each(line);
-      if (result instanceof Promise) await result;
+      this.parse(text.slice(start, end));
     }
   }
 
-  private async takeUpToBadText(bytes: Buffer): Promise<never> {
-    for (let end; (end = bytes.indexOf(NEWLINE)) >= 0 && isUtf8(bytes.subarray(0, end));) {
-      await this.take(bytes.subarray(0, end));
-      bytes = bytes.subarray(end + 1);
+  take(chunk: Buffer): void {
+    const first = chunk.indexOf(NEWLINE);
+    const last = first < 0 ? first : chunk.lastIndexOf(NEWLINE);
+    if (first >= 0) {
+      this.hold(chunk.subarray(0, first));
+      this.endHeldLine();
+      if (last > first) this.takeLines(chunk.subarray(first + 1, last));
     }
-    this.number++;
-    this.fail("the text is not valid UTF-8; convert it with `iconv -f ENCODING -t UTF-8`");
+    this.hold(chunk.subarray(last + 1));
+    this.checkHeld();
   }
 
   /** Takes what follows the last newline. A crash leaves part of a line there, or zeros, or both. */
-  async takeLast(bytes: Buffer): Promise<void> {
+  finish(): void {
     const { onCutOff } = this.options;
-    if (!onCutOff) return await this.take(bytes);
-    const written = bytes.subarray(0, bytes.findLastIndex((byte) => byte !== 0) + 1);
-    if (isUnclosedObject(written.toString())) return onCutOff(this.number + 1);
-    await this.take(written);
-    if (written.length === 0 && bytes.length > 0) onCutOff(this.number);
+    if (onCutOff && !this.isSkipping && this.heldBytes > 0) {
+      const written = withoutLastZeros(this.held);
+      if (this.isCutOff(written)) return onCutOff(this.number, written.toString("utf8", 0, 16));
+      if (written.length < this.heldBytes) this.syntax = new ObjectSyntax();
+      this.heldBytes = written.length;
+    }
+    this.endHeldLine();
+  }
+
+  private isCutOff(line: Buffer): boolean {
+    if (line.length === 0) return true;
+    if (line.length <= LONG_LINE_BYTES) return isUnclosedObject(line.toString());
+    const syntax = new ObjectSyntax();
+    syntax.check(line);
+    return !syntax.isWrong && !syntax.isComplete && !syntax.isBlank;
   }
 }
 
@@ -121,25 +200,7 @@ export async function readJsonLines(
   options: JsonLinesOptions,
   each: LineHandler,
 ): Promise<void> {
-  const { name, maxLineBytes = MAX_LINE_BYTES } = options;
-  const parser = new LineParser(options, each);
-  let held: Buffer[] = [];
-  let heldBytes = 0;
-  for await (const chunk of decodedText(input, name)) {
-    const first = chunk.indexOf(NEWLINE);
-    if (heldBytes + (first < 0 ? chunk.length : first) > maxLineBytes) {
-      const problem = `the line is over the limit of ${formatSize(maxLineBytes)}`;
-      throw lineError(name, parser.number + 1, problem, "limit");
-    }
-    const last = first < 0 ? first : chunk.lastIndexOf(NEWLINE);
-    if (first >= 0) {
-      const line = Buffer.concat([...held, chunk.subarray(0, first)]);
-      [held, heldBytes] = [[], 0];
-      await parser.take(line);
-      if (last > first) await parser.take(chunk.subarray(first + 1, last));
-    }
-    held.push(Buffer.from(chunk.subarray(last + 1)));
-    heldBytes += chunk.length - last - 1;
-  }
-  await parser.takeLast(Buffer.concat(held));
+  const reader = new LineReader(options, each);
+  for await (const chunk of decodedText(input, options.name)) reader.take(chunk);
+  reader.finish();
 }

@@ -10,52 +10,14 @@
 // entry, as `replay --json` prints it.
 import { MAX_KEY_BYTES } from "../limits.ts";
 import type { Origin } from "../log/body.ts";
-import { parseTime } from "../units.ts";
 import { EntryJson } from "./entry_json.ts";
 import type { Format, FormatReader, FormatWriter, ImportSink, RowTimes } from "./format.ts";
 import { type JsonEncoder, jsonString } from "./json_encoder.ts";
 import type { JsonLine } from "./json_line.ts";
+import { TimeReader } from "./time_field.ts";
 
 function fieldSet(plain: string[], withTwins: string[]): Set<string> {
   return new Set(["type", ...plain, ...withTwins.flatMap((name) => [name, `${name}_base64`])]);
-}
-
-/** The length of `2026-12-21T09:00:00`. */
-const SECONDS_LENGTH = 19;
-
-/** Parses times. Neighbouring lines mostly share their second, and often the whole time. */
-class TimeReader {
-  private text = "";
-  private timeUs = 0;
-  private second = "";
-  private secondUs = 0;
-
-  read(line: JsonLine, field: string): number {
-    const text = line.fields[field];
-    if (text === this.text && text !== "") return this.timeUs;
-    const timeUs = typeof text === "string" ? this.parse(text) : NaN;
-    if (!Number.isSafeInteger(timeUs)) {
-      throw line.wrong(field, 'a time such as "2026-12-21T09:00:00Z", from 1685 to 2254');
-    }
-    this.text = text as string;
-    return this.timeUs = timeUs;
-  }
-
-  private parse(text: string): number {
-    if (!/^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{6}Z$/.test(text)) return calendarTimeUs(text);
-    const second = text.slice(0, SECONDS_LENGTH);
-    if (second !== this.second) this.secondUs = calendarTimeUs(`${this.second = second}Z`);
-    return this.secondUs + Number(text.slice(SECONDS_LENGTH + 1, -1));
-  }
-}
-
-function calendarTimeUs(text: string): number {
-  try {
-    // With no present to count back from, a duration such as "15m" is no time.
-    return Math.round(parseTime("a time", text, NaN) * 1000);
-  } catch {
-    return NaN;
-  }
 }
 
 class Reader implements FormatReader {
@@ -105,7 +67,7 @@ class Reader implements FormatReader {
 
   private readRow(line: JsonLine): void {
     const times: RowTimes = {};
-    if (line.has("expires")) times.expires = Math.ceil(this.expiries.read(line, "expires") / 1000);
+    if (line.has("expires")) times.expires = this.expiries.readRowExpiry(line);
     else if (line.has("time")) times.time = Math.floor(this.times.read(line, "time") / 1000);
     this.sink.put(line.name("table"), line.bytes("key", MAX_KEY_BYTES), line.value("value"), times);
   }

@@ -7,20 +7,34 @@ import { warnOfOtherFields } from "./foreign_fields.ts";
 import type { Format, FormatReader, FormatWriter, ImportSink, Omissions } from "./format.ts";
 import type { JsonEncoder } from "./json_encoder.ts";
 import { type JsonLine, quoted } from "./json_line.ts";
+import { LongValue } from "./long_line.ts";
 
-function bytesOf(line: JsonLine): Buffer {
-  const numbers = line.fields.data;
-  if (!Array.isArray(numbers)) throw line.wrong("data", "an array of bytes");
-  checkDataSize('"data"', numbers.length);
-  const bytes = Buffer.allocUnsafe(numbers.length);
+function copyBytes(line: JsonLine, numbers: unknown[], into: Buffer, at: number): number {
   for (let index = 0; index < numbers.length; index++) {
     const byte = numbers[index];
     if (typeof byte !== "number" || (byte & 255) !== byte) {
-      throw line.error(`"data" must hold whole numbers from 0 to 255, not ${quoted(byte)}`);
+      const found = byte === undefined ? "other values" : quoted(byte);
+      throw line.error(`"data" must hold whole numbers from 0 to 255, not ${found}`);
     }
-    bytes[index] = byte;
+    into[at++] = byte;
   }
-  return bytes;
+  return at;
+}
+
+function bytesOf(line: JsonLine): Buffer {
+  const { data } = line.fields;
+  if (Array.isArray(data)) {
+    const bytes = Buffer.allocUnsafe(data.length);
+    copyBytes(line, data, bytes, 0);
+    return bytes;
+  }
+  if (!(data instanceof LongValue && data.isArray)) throw line.wrong("data", "an array of bytes");
+  // Each byte takes at least a digit and a comma.
+  const bytes = Buffer.allocUnsafe(data.source.length >> 1);
+  let length = 0;
+  for (const numbers of data.numbers()) length = copyBytes(line, numbers, bytes, length);
+  checkDataSize('"data"', length);
+  return bytes.subarray(0, length);
 }
 
 function reader(sink: ImportSink, omissions: Omissions): FormatReader {
