@@ -1,7 +1,10 @@
 // The walctl command: finds the subcommand, runs it, and turns its outcome into an exit code.
+import { runWithOutput } from "./commands/cli/closed_output.ts";
+import { idleFlags } from "./commands/cli/idle_flags.ts";
 import { parse } from "./commands/cli/parse.ts";
 import { loadCommands } from "./commands/index.ts";
 import { type ErrorKind, WalError } from "./src/errors.ts";
+import { IS_BUN } from "./src/io/libc.ts";
 import { exactArguments } from "./src/terminal/arguments.ts";
 import { escapeControls } from "./src/terminal/escape.ts";
 import { OutputClosed, say, showStatus, stdout } from "./src/terminal/output.ts";
@@ -23,12 +26,19 @@ const EXIT_CODES: Record<ErrorKind, number> = {
 };
 
 async function run(): Promise<number | void> {
+  if (process.pid === 1 && IS_BUN) {
+    const code = await (await import("./commands/init.ts")).runAsInit();
+    if (code !== undefined) return code;
+  }
   const words = exactArguments();
   for (const command of await loadCommands(words[0])) {
     const name = command.name.split(" ");
     if (name.some((word, at) => word !== words[at])) continue;
     const invocation = parse(command, words.slice(name.length));
-    if (invocation) return await command.run(invocation.operands, invocation.flags);
+    if (!invocation) continue;
+    for (const warning of idleFlags(command.name, invocation)) say(`walctl: warning: ${warning}`);
+    const { operands, flags } = invocation;
+    return await runWithOutput(command.name, () => command.run(operands, flags));
   }
   const { explain } = await import("./commands/cli/usage.ts");
   return await explain(words);
@@ -36,6 +46,7 @@ async function run(): Promise<number | void> {
 
 /** Says what went wrong, and gives the exit code for it. */
 function report(error: unknown): number {
+  // Only the commands that do nothing but print let this through.
   if (error instanceof OutputClosed) return 0;
   const message = error instanceof Error ? error.message : String(error);
   if (error instanceof WalError) {

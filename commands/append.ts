@@ -125,8 +125,10 @@ function addItems(writer: LogWriter, label: RunLabel, items: ItemReader, first: 
 }
 
 /** A signal must not leave acknowledged entries unsynced for longer than the schedule allows. */
-function syncOnSignals(engine: Engine): void {
+async function syncOnSignals(engine: Engine): Promise<void> {
+  const ignored = (await import("./inherited.ts")).ignoredSignals();
   for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"] as const) {
+    if (ignored.includes(signal)) continue;
     process.once(signal, () => {
       engine.closeNow();
       process.kill(process.pid, signal);
@@ -143,7 +145,7 @@ async function appendStream(appending: Appending, items: ItemReader): Promise<vo
   do {
     if (!isDeferred && typeof engine.log.settings.sync === "object") {
       isDeferred = true;
-      syncOnSignals(engine);
+      await syncOnSignals(engine);
     }
     const first = isDeferred ? await items.nextAwake() : items.next();
     if (first.length === 0 && appending.kept > 0) break;
@@ -177,19 +179,23 @@ async function run([path, ...data]: string[], flags: Flags): Promise<void> {
   const overrides = { sync: flagValue(flags, "sync", parseSchedule) };
   const input = data.length > 0 ? undefined : new Input(flags.input as string | undefined);
   const options = { mode: "create", strict: flags.strict === true, overrides } as const;
-  const { kept, lastLsn } = await withEngine(path, flags, options, async (engine) => {
-    const appending = new Appending(engine, flags, entry, ifLast);
-    try {
+  let appending: Appending | undefined;
+  try {
+    const { kept, lastLsn } = await withEngine(path, flags, options, async (engine) => {
+      appending = new Appending(engine, flags, entry, ifLast);
       if (input) await appendInput(appending, input, flags);
       else appendArguments(appending, data, flags.atomic === true);
-    } catch (error) {
-      throw appending.explain(error);
-    }
-    return appending;
-  });
-  if (flags.ack) return;
-  if (flags.json) printJson({ last_lsn: lastLsn, entries: kept });
-  else stdout.write(`${lastLsn}\n`);
+      return appending;
+    });
+    if (flags.ack) return;
+    if (flags.json) printJson({ last_lsn: lastLsn, entries: kept });
+    else stdout.write(`${lastLsn}\n`);
+    stdout.flush();
+  } catch (error) {
+    // Without --ack, nothing is printed until every entry is kept.
+    if (error instanceof OutputClosed && !flags.ack) return;
+    throw appending?.explain(error) ?? error;
+  }
 }
 
 export const commands: Command[] = [{

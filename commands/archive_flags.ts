@@ -1,10 +1,11 @@
 // The flags for archiving and for reading a URL. It loads nothing of weight until one is given.
 import type { ArchiveDestination } from "../src/archive/shelf.ts";
 import type { RemoteOptions } from "../src/archive/remote/options.ts";
-import { systemError, WalError } from "../src/errors.ts";
+import { WalError } from "../src/errors.ts";
 import { parseDuration, parseSize } from "../src/units.ts";
 import type { Flag, Flags } from "./command.ts";
-import { childEnvironment } from "./secrets.ts";
+import { exactWorkingDirectory } from "./inherited.ts";
+import { userCommand } from "./user_command.ts";
 
 export const archiveFlags: Flag[] = [
   { flags: "--archive-dir <DIR>", help: "copy sealed segments into this directory" },
@@ -33,22 +34,18 @@ export function remoteOptionsOf(flags: Flags): RemoteOptions {
 }
 
 /** The command is left out of messages, since it may hold a password. */
-function runUploader(command: string, path: string): Promise<void> {
-  const { spawn } = process.getBuiltinModule("node:child_process");
-  const file = path.startsWith("/") ? path : `${process.cwd()}/${path}`;
-  const env = childEnvironment({ WALCTL_SEGMENT: file });
-  return new Promise((resolve, reject) => {
+function uploader(command: string): (path: string) => Promise<void> {
+  const run = userCommand(command);
+  return async (path) => {
+    const file = path.startsWith("/") ? path : `${exactWorkingDirectory()}/${path}`;
     // Its stdout goes to our stderr, so that what `--json` prints stays JSON.
-    const child = spawn("/bin/sh", ["-c", command], { env, stdio: ["ignore", 2, 2] });
-    child.on("error", (error) => reject(systemError("run the archive command for", path, error)));
-    child.on("exit", (status, signal) => {
-      if (status === 0) return resolve();
-      const outcome = signal ? `was ended by ${signal}` : `exited with ${status}`;
-      const message = `the archive command ${outcome} on ${path}; what is not archived stays ` +
-        "in the store, so put the command right and run the checkpoint again";
-      reject(new WalError("system", message, { file: path, code: "archive-command" }));
-    });
-  });
+    const { code, signal } = await run({ WALCTL_SEGMENT: file }, { stdoutToStderr: true });
+    if (code === 0) return;
+    const outcome = signal ? `was ended by ${signal}` : `exited with ${code}`;
+    const message = `the archive command ${outcome} on ${path}; what is not archived stays ` +
+      "in the store, so put the command right and run the checkpoint again";
+    throw new WalError("system", message, { file: path, code: "archive-command" });
+  };
 }
 
 export function destinationOf(flags: Flags): ArchiveDestination | undefined {
@@ -62,5 +59,5 @@ export function destinationOf(flags: Flags): ArchiveDestination | undefined {
     throw new WalError("invalid", `${flag} must not be empty`);
   }
   if (directory !== undefined) return { directory: String(directory) };
-  if (command !== undefined) return { upload: (path) => runUploader(String(command), path) };
+  if (command !== undefined) return { upload: uploader(String(command)) };
 }

@@ -7,9 +7,17 @@ import { stdout } from "../src/terminal/output.ts";
 import { hasRoom, isHungUp, widenPipe } from "../src/terminal/readiness.ts";
 import { parseCount, parseSize } from "../src/units.ts";
 import type { Command, Flags } from "./command.ts";
-import { contextOf, flagValue, topicOf, withEngine, writeFlags } from "./open.ts";
+import {
+  type CommandOptions,
+  contextOf,
+  flagValue,
+  topicOf,
+  withEngine,
+  writeFlags,
+} from "./open.ts";
 import { reportGap, type RunPrinter, runPrinter } from "./print_runs.ts";
 import { StopSignals } from "./stop_signals.ts";
+import type { UserCommand } from "./user_command.ts";
 
 const HANG_UP_POLL_MS = 500;
 const WIDE_PIPE_BYTES = MIB;
@@ -100,20 +108,27 @@ async function toCommand(
   cursor: string,
   plan: ConsumePlan,
   flags: Flags,
+  command: UserCommand,
 ): Promise<void> {
   const { execDelivery, reportFailure } = await import("./consume_exec.ts");
   const signals = new StopSignals();
   signals.setCatching(true);
   const onFailure = plan.follow ? reportFailure : undefined;
-  const deliver = execDelivery(engine.log, flags);
+  const deliver = execDelivery(engine.log, flags, command);
   await consumeRuns(engine, cursor, { ...plan, signal: signals.signal, onFailure }, deliver);
 }
 
 async function run([path, cursor]: string[], flags: Flags): Promise<void> {
   const plan = planOf(flags);
-  const consume = flags.exec ? toCommand : toStdout;
-  const mode = plan.peek ? "read" : "write";
-  await withEngine(path, flags, { mode }, (engine) => consume(engine, cursor, plan, flags));
+  const command = flags.exec &&
+    (await import("./user_command.ts")).userCommand(String(flags.exec));
+  const options: CommandOptions = plan.peek
+    ? { mode: "read" }
+    : { mode: "write", recordAs: ["consume", cursor] };
+  await withEngine(path, flags, options, async (engine) => {
+    if (command) await toCommand(engine, cursor, plan, flags, command);
+    else await toStdout(engine, cursor, plan, flags);
+  });
 }
 
 export const commands: Command[] = [{

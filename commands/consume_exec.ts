@@ -2,22 +2,15 @@
 // in its environment.
 import { lsnRange, WalError } from "../src/errors.ts";
 import { EntryJson } from "../src/exchange/entry_json.ts";
-import { runShell, type ShellOutcome } from "../src/io/child.ts";
-import type { DiskLock } from "../src/io/disk.ts";
+import type { ShellOutcome } from "../src/io/child.ts";
 import { itemLength, type Run } from "../src/log/body.ts";
-import { LOCKS } from "../src/log/layout.ts";
 import type { Log } from "../src/log/log.ts";
 import type { ConsumeFailure, Deliver } from "../src/store/consume.ts";
-import type { Cursor } from "../src/store/cursor_rows.ts";
-import { lockNameOf } from "../src/store/cursors.ts";
+import { takeHandlerLock } from "../src/store/handler_lock.ts";
 import { say } from "../src/terminal/output.ts";
 import { formatDuration } from "../src/units.ts";
 import type { Flags } from "./command.ts";
-import { childEnvironment } from "./secrets.ts";
-
-/** Bounded, since what holds the lock may be a daemon that the command left behind. */
-const ORPHAN_WAIT_MS = 5000;
-const ORPHAN_POLL_MS = 5;
+import type { UserCommand } from "./user_command.ts";
 
 interface Job {
   input: Buffer;
@@ -68,23 +61,8 @@ function variablesOf(job: Job, attempt: number): Record<string, string> {
   };
 }
 
-/**
- * A lock for the command to inherit. If we are killed and it is not, the next consumer waits for
- * it, and so does not run ahead of it.
- */
-async function handlerLock(log: Log, cursor: Cursor): Promise<DiskLock> {
-  const name = lockNameOf("handler", cursor);
-  const lock = log.lock(name);
-  for (let waitedMs = 0; !lock.tryLock("exclusive"); waitedMs += ORPHAN_POLL_MS) {
-    if (waitedMs < Math.min(ORPHAN_WAIT_MS, log.waitMs)) await log.disk.sleep(ORPHAN_POLL_MS);
-    else {
-      say("walctl: warning: a command that a killed consumer started is still running; going on");
-      lock.close();
-      log.disk.remove(log.layout.pathOf(`${LOCKS}/${name}`));
-      return await handlerLock(log, cursor);
-    }
-  }
-  return lock;
+function warnOfOrphan(): void {
+  say("walctl: warning: a command that a killed consumer started is still running; going on");
 }
 
 class CommandFailed extends WalError {
@@ -108,19 +86,16 @@ export function reportFailure({ error, retryMs }: ConsumeFailure): void {
   say(`walctl: ${fact}; ${next}`);
 }
 
-export function execDelivery(log: Log, flags: Flags): Deliver {
+export function execDelivery(log: Log, flags: Flags, command: UserCommand): Deliver {
   const format = formatterOf(flags);
-  const environment = childEnvironment();
   const keepsOrder = !flags.peek && !flags.atMostOnce;
   return async (runs, attempt, cursor) => {
     const job = jobOf(runs, format);
-    const lock = keepsOrder ? await handlerLock(log, cursor) : undefined;
+    const lock = keepsOrder ? await takeHandlerLock(log, cursor, warnOfOrphan) : undefined;
     try {
-      const outcome = await runShell({
-        command: String(flags.exec),
+      const outcome = await command(variablesOf(job, attempt), {
         input: job.input,
-        env: { ...environment, ...variablesOf(job, attempt) },
-        descriptor: lock?.descriptor,
+        lockDescriptors: lock?.descriptors,
       });
       if (outcome.code !== 0) throw failureOf(outcome, job, flags);
     } finally {

@@ -38,7 +38,9 @@ export async function runConversion(
 ): Promise<void> {
   const bar = new Progress(label);
   const progress = (done: number, total: number): void => bar.update(done, total);
-  const report = await convert({ waitMs: waitOf(flags), progress }).finally(() => bar.done());
+  const report = await convert({ waitMs: waitOf(flags), progress, ...contextOf(flags) }).finally(
+    () => bar.done(),
+  );
   say(describe(report));
   for (const path of report.leftAlone) {
     say(`${path} was not made by walctl, and was left as it is.`);

@@ -2,14 +2,14 @@ import { KEY_BYTES } from "../src/crypto/cipher.ts";
 import { hasCode, WalError } from "../src/errors.ts";
 import type { DiskFile } from "../src/io/disk.ts";
 import { closing, parentOf } from "../src/io/files.ts";
-import { realDisk } from "../src/io/real_disk.ts";
+import { createSecretFile, realDisk } from "../src/io/real_disk.ts";
 import { sayOnTerminal, stdout } from "../src/terminal/output.ts";
 import type { Command } from "./command.ts";
 
 function createKeyFile(file: string): DiskFile {
   if (file === "") throw new WalError("invalid", "the path of a key file must not be empty");
   try {
-    return realDisk.open(file, "create");
+    return createSecretFile(file);
   } catch (error) {
     if (!hasCode(error, "EEXIST")) throw error;
     const message = `${file} already exists, and may be a key that is in use; choose another name`;

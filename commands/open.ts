@@ -1,5 +1,7 @@
 // The flags that many commands share, and the way from them to an open store.
+import { hasCode } from "../src/errors.ts";
 import type { OperationContext } from "../src/log/access.ts";
+import { realDisk } from "../src/io/real_disk.ts";
 import { checkName } from "../src/limits.ts";
 import { Engine, type EngineOptions } from "../src/store/engine.ts";
 import type { UnlockOptions } from "../src/store/open.ts";
@@ -7,7 +9,7 @@ import { escapeControls } from "../src/terminal/escape.ts";
 import { say } from "../src/terminal/output.ts";
 import { parseDuration } from "../src/units.ts";
 import type { Flag, Flags } from "./command.ts";
-import { askSecret, givenSecret, secretFlags } from "./secrets.ts";
+import { askSecret, faultOfSecretVariable, givenSecret, secretFlags } from "./secrets.ts";
 
 export const jsonFlag: Flag = { flags: "--json", help: "print JSON" };
 export const yesFlag: Flag = { flags: "-y, --yes", help: "go ahead without asking" };
@@ -63,7 +65,16 @@ async function upkeep(engine: Engine): Promise<void> {
 }
 
 function onError(error: unknown): void {
-  say(`walctl: in the background: ${escapeControls((error as Error).message)}`);
+  const prefix = hasCode(error, "held", "removed-damage") ? "warning" : "in the background";
+  say(`walctl: ${prefix}: ${escapeControls((error as Error).message)}`);
+}
+
+/** A variable left empty by a failed `$(pass show ...)` must not make a store in plaintext. */
+async function checkSecretForNewStore(path: string, flags: Flags): Promise<void> {
+  const fault = await faultOfSecretVariable(flags);
+  if (!fault) return;
+  const { storeExists } = await import("../src/store/create.ts");
+  if (!storeExists(realDisk, path)) throw fault;
 }
 
 export interface CommandOptions extends EngineOptions {
@@ -80,6 +91,10 @@ export async function withEngine<T>(
 ): Promise<T> {
   // Bad flags must be refused before a missing store is created.
   const context = contextOf(flags);
+  // A passphrase that was typed at a prompt takes the place of the variables.
+  const isTyped = options.secret && !await givenSecret(flags);
+  const mayCreate = options.mode === "create" || options.mode === "new";
+  if (mayCreate && !isTyped) await checkSecretForNewStore(path, flags);
   const shared = { waitMs: waitOf(flags), ...await unlockOptionsOf(flags), upkeep, onError };
   const engine = await Engine.open(path, { ...shared, ...options });
   let result;

@@ -4,13 +4,18 @@ import type { Command, Flags } from "./command.ts";
 import { contextOf, jsonFlag, withEngine, writeFlags } from "./open.ts";
 
 async function run([path]: string[], flags: Flags): Promise<void> {
-  const result = await withEngine(path, flags, { mode: "write" }, (engine) => {
-    return engine.writeNow(engine.consent(contextOf(flags)), (writer) => {
-      const rotated = writer.rotate();
-      const { sequence, firstLsn } = engine.log.head;
-      return { rotated, file: segmentName(sequence, firstLsn).name, first_lsn: firstLsn };
-    });
-  });
+  const result = await withEngine(
+    path,
+    flags,
+    { mode: "write", recordAs: ["rotate"] },
+    (engine) => {
+      return engine.writeNow(engine.consent(contextOf(flags)), (writer) => {
+        const rotated = writer.rotate();
+        const { sequence, firstLsn } = engine.log.head;
+        return { rotated, file: segmentName(sequence, firstLsn).name, first_lsn: firstLsn };
+      });
+    },
+  );
   if (flags.json) printJson(result);
   else if (result.rotated) sayOnTerminal(`Started segment ${result.file}.`);
   else sayOnTerminal(`Segment ${result.file} is still empty, so no other was started.`);

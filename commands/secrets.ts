@@ -9,12 +9,6 @@ export const secretFlags: Flag[] = [
   { flags: "--passphrase-file <F>", help: "a file with its passphrase (or WALCTL_PASSPHRASE)" },
 ];
 
-const SECRET_VARIABLES = [
-  "WALCTL_KEY_FILE",
-  "WALCTL_PASSPHRASE",
-  "WALCTL_NATS_PASSWORD",
-  "WALCTL_NATS_TOKEN",
-];
 const GIVE_KEY = "pass --key-file F or set WALCTL_KEY_FILE";
 const GIVE_PASSPHRASE = "pass --passphrase-file F or set WALCTL_PASSPHRASE";
 
@@ -28,6 +22,28 @@ export async function givenSecret(flags: Flags): Promise<Secret | undefined> {
   const { WALCTL_KEY_FILE: keyFile, WALCTL_PASSPHRASE: passphrase } = process.env;
   if (keyFile) return await readSecret("key", keyFile);
   return passphrase ? { passphrase } : undefined;
+}
+
+/**
+ * What is wrong with the variable that would encrypt a new store, if anything. A store that exists
+ * is opened all the same, since it has a key already or has none.
+ */
+export async function faultOfSecretVariable(flags: Flags): Promise<WalError | undefined> {
+  const { WALCTL_KEY_FILE: keyFile, WALCTL_PASSPHRASE: passphrase } = process.env;
+  if (flags.keyFile !== undefined || flags.passphraseFile !== undefined || keyFile) return;
+  if (passphrase) {
+    if (!passphrase.includes("\ufffd")) return;
+    const { exactVariable } = await import("./inherited.ts");
+    if (exactVariable("WALCTL_PASSPHRASE")!.isWellFormed()) return;
+    const message = "WALCTL_PASSPHRASE is not UTF-8, so some of its bytes would not count; " +
+      "convert it with `iconv -f ENCODING -t UTF-8`";
+    return new WalError("key", message);
+  }
+  if (keyFile === undefined && passphrase === undefined) return;
+  const name = passphrase === undefined ? "WALCTL_KEY_FILE" : "WALCTL_PASSPHRASE";
+  const message = `${name} is set but empty, so no store was made; give it a value, or ` +
+    `\`unset ${name}\` for a store that is not encrypted`;
+  return new WalError("key", message);
 }
 
 /** The secret in one of a pair of flags, such as `--new-key-file` and `--new-passphrase-file`. */
@@ -56,7 +72,10 @@ export async function askSecret(key: WrappedKey): Promise<Secret> {
 /** The secret to encrypt a store with: the one given, or a passphrase typed twice. */
 export async function newSecret(flags: Flags): Promise<Secret> {
   const advice = "pass --key-file F (`walctl keygen F` makes one) or --passphrase-file F";
-  return await givenSecret(flags) ?? await askNewPassphrase(advice);
+  const given = await givenSecret(flags);
+  const fault = given && await faultOfSecretVariable(flags);
+  if (fault) throw fault;
+  return given ?? await askNewPassphrase(advice);
 }
 
 /** `advice` says what to pass when there is no terminal to ask on. */
@@ -69,13 +88,6 @@ export async function askNewPassphrase(advice: string): Promise<Secret> {
     throw new WalError("key", "the two passphrases differ; nothing was changed");
   }
   return { passphrase };
-}
-
-/** Our environment without the variables that hold or locate a secret, and with `extra`. */
-export function childEnvironment(extra: Record<string, string> = {}): Record<string, string> {
-  const environment = { ...process.env, ...extra } as Record<string, string>;
-  for (const name of SECRET_VARIABLES) delete environment[name];
-  return environment;
 }
 
 async function readSecret(kind: "key" | "passphrase", file: string): Promise<Secret> {

@@ -71,7 +71,9 @@ function describe(command: Command, error: CommanderError): string {
       return `${name} must be ${flag?.choices?.join(" or ")}, not "${value}"`;
   }
   if (flag) return `${name} takes no value`;
-  const clause = asClause(error).replace("unknown option", "unknown flag");
+  // The value is left out, since the flag may be a guess such as --password.
+  const clause = asClause(error).replace("unknown option", "unknown flag")
+    .replace(/('--[^=']*)=.*'/s, "$1'");
   const mayBeData = command.binary && !clause.includes("(did you mean");
   return mayBeData ? `${clause} (put -- before data that starts with -)` : clause;
 }
@@ -89,7 +91,9 @@ function explainChoice(group: string, names: string[], word: string, help: strin
     say(process.getBuiltinModule("node:util").stripVTControlCharacters(help).trimEnd());
     return BAD_USAGE;
   }
-  if (word.startsWith("-")) throw mistake(`a command must come before '${word}'`, group);
+  if (word.startsWith("-")) {
+    throw mistake(`a command must come before '${word.split("=")[0]}'`, group);
+  }
   const program = newProgram();
   for (const name of new Set(names)) program.command(name);
   throw mistake(asClause(objection(program, [word])!), group);

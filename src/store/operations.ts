@@ -4,6 +4,7 @@
 import { amended, isDiskFull, WalError } from "../errors.ts";
 import { randomU32 } from "../io/files.ts";
 import type { OperationContext } from "../log/access.ts";
+import { withReserve } from "../log/reserve.ts";
 import { Tables } from "../tables/tables.ts";
 import type { Engine } from "./engine.ts";
 
@@ -67,7 +68,7 @@ export async function recordOperation<T>(
     await saveAs("failed").catch(() => {});
     throw error;
   }
-  await saveAs("done").catch((error) => {
+  await withReserve(engine.log, "cursor", () => saveAs("done")).catch((error) => {
     if (!(error instanceof WalError)) throw error;
     throw amended(error, `the ${action} was done, but could not be recorded as done`);
   });

@@ -3,6 +3,7 @@ import { hasCode, systemError } from "../errors.ts";
 import { writeAll } from "../io/descriptor_write.ts";
 import { isTerminal, STDERR, STDOUT } from "./descriptor.ts";
 import { escapeControls, escapeJson } from "./escape.ts";
+import { withoutSecrets } from "./secret_words.ts";
 
 const BUFFER_BYTES = 64 * 1024;
 /** From this size a write is cheaper than a copy. */
@@ -21,7 +22,9 @@ class Output {
   private buffer?: Buffer;
   private length = 0;
   /** After a failed write nothing more is sent, so that the output has no hole in it. */
-  private failure?: Error;
+  failure?: Error;
+  /** If this is false, output is dropped after a failure, and the caller looks at `failure`. */
+  throwsFailure = true;
 
   get isTerminal(): boolean {
     return isTerminal(STDOUT);
@@ -46,7 +49,7 @@ class Output {
 
   /** The kernel has everything written so far when this returns. */
   flush(): void {
-    if (this.failure) throw this.failure;
+    if (this.failure && this.throwsFailure) throw this.failure;
     if (this.length === 0) return;
     const pending = this.buffer!.subarray(0, this.length);
     this.length = 0;
@@ -54,13 +57,15 @@ class Output {
   }
 
   private send(bytes: Uint8Array): void {
+    if (this.failure) return;
     if (statusShown && this.isTerminal) showStatus("");
     try {
       writeAll(STDOUT, bytes);
     } catch (error) {
-      throw this.failure = hasCode(error, "EPIPE", "ECONNRESET")
+      this.failure = hasCode(error, "EPIPE", "ECONNRESET")
         ? new OutputClosed("standard output was closed")
         : systemError("write to", "standard output", error);
+      if (this.throwsFailure) throw this.failure;
     }
   }
 }
@@ -94,7 +99,7 @@ export function say(message: string): void {
     // The next flush throws it again.
   }
   showStatus("");
-  writeToStderr(`${escapeControls(message, true)}\n`);
+  writeToStderr(`${escapeControls(withoutSecrets(message, process.argv), true)}\n`);
 }
 
 /** For news that a person wants and cron must not mail. */

@@ -34,6 +34,12 @@ async function ask<T>(
   const clack = await import("@clack/prompts");
   stdout.flush();
   showStatus("");
+  // Serial consoles and `script` report a size of 0, at which a question would wrap at every letter.
+  for (const stream of [process.stderr, process.stdout]) {
+    if (!stream.isTTY) continue;
+    stream.columns ||= 80;
+    stream.rows ||= 24;
+  }
   const answer = await question(clack, { input: keyboard!, output: process.stderr });
   return typeof answer === "symbol" ? undefined : answer;
 }
