@@ -196,6 +196,11 @@ export class Step {
       return injected || (this.diskIsFull && hasCode(error, "ENOSPC")) ||
         (error.kind === "poisoned" && process.engine!.gate.isPoisoned);
     }
+    if (hasCode(error, "held")) {
+      // Retention warns that the archive, or another process's read of the tables, is in its way.
+      const archives = world.model.visible.some(({ settings }) => settings?.archive);
+      return archives || world.holdsSnapshot || this.overlapped;
+    }
     if (error.kind === "key") return world.hasOldKey(process);
     return error.kind === "locked" && world.holdsSnapshot;
   }

@@ -123,7 +123,8 @@ export class Life {
         this.noteChange(choice.name, before);
       }
       if (this.dice.chance(0.5) && faultShare === 0) {
-        for (const process of [...world.processes]) await world.close(process);
+        const current = world.processes.filter((process) => !world.hasOldKey(process));
+        for (const process of current) await world.close(process);
       }
     } finally {
       world.stop();
