@@ -30,36 +30,12 @@ export interface RepairOptions
   from?: string;
 }
 
-/**
- * Checks every byte of a store, a segment file or a page file. It never writes, and damage is a
- * result, not an error.
- *
- * ```ts
- * import { Store, verify } from "walctl";
- *
- * await using store = await Store.open("orders");
- * await store.append("order 1 paid");
- * const { ok, problems } = await verify("orders");
- * console.log(ok ? "sound" : problems[0].message);
- * ```
- */
+/** The public `verify` in store/tools.ts loads this when it is first called. */
 export function verify(path: string, options: VerifyOptions = {}): Promise<Verification> {
   return verifyOn(options.disk ?? realDisk, path, options);
 }
 
-/**
- * Mends a store, keeping every intact record and putting the originals in its quarantine. A repair
- * that would lose data, or leave some in doubt, fails unless `consent` agrees to it. A lone segment or page file is
- * repaired into `FILE.repaired`.
- *
- * ```ts
- * import { repair, Store } from "walctl";
- *
- * await (await Store.open("orders")).close();
- * const { lostRecords } = await repair("orders", { maxLoss: 1000, consent: () => true });
- * console.log(lostRecords === 0 ? "nothing was lost" : `${lostRecords} lost or in doubt`);
- * ```
- */
+/** The public `repair` in store/tools.ts loads this when it is first called. */
 export async function repair(path: string, options: RepairOptions = {}): Promise<RepairReport> {
   if (!((options.maxLoss ?? 0) >= 0)) {
     throw new WalError("invalid", "maxLoss must be a number, 0 or more");

@@ -48,8 +48,9 @@ export type StorePlanOptions = Pick<
 >;
 
 /** All that a plan depends on, apart from the bytes that it read. */
-export function standingOf({ generation, control, end }: Log): string {
-  return `${generation} ${control.start.sequence} ${control.trimBefore} ${end.sequence} ${end.offset}`;
+export function standingOf({ generation, control, end, damage }: Log): string {
+  const { start, trimBefore } = control;
+  return [generation, start.sequence, trimBefore, end.sequence, end.offset, damage?.code].join(" ");
 }
 
 function addRecoveredControl(plan: RepairPlan, log: Log, recovered: RecoveredControl): void {
@@ -193,7 +194,7 @@ function planOnce(
 ): StorePlan {
   const log = subject.log!;
   const standing = standingOf(log);
-  const chores = joinPlans(planChores(subject, options.copy), planStrays(strays));
+  const chores = joinPlans(planChores(subject, options.copy), planStrays(log.control, strays));
   const canRebuild = options.truncate === true && log.control.releasedSerial === 0 &&
     log.control.branches.every(({ keptRecords }) => keptRecords) && listGaps(log).length === 0;
   const reached = header?.position;

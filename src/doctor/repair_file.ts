@@ -6,6 +6,7 @@ import { listIfPresent, nameOf, parentOf } from "../io/files.ts";
 import { cipherOf, readControl } from "../log/control.ts";
 import { type Frame, holdsData, MORE, pointAfter, SEAL, ZSTD } from "../log/frame.ts";
 import type { Log } from "../log/log.ts";
+import type { LoneLayout } from "../log/lone_layout.ts";
 import { Segment } from "../log/segment.ts";
 import { newSegmentHeader, SegmentBuilder } from "../log/segment_builder.ts";
 import {
@@ -141,6 +142,12 @@ export function repairSegment(subject: Subject, options: StoreRepairOptions): Pr
       plan.doubts.push({ records: undefined, firstLsn: end.lsn, description });
     }
   }
+  // As a later version of the original, the copy is accepted if someone puts it in its place.
+  const { generations } = (log.layout as LoneLayout).header;
+  const control = {
+    ...log.control,
+    generations: { ...generations, rewrite: generations.rewrite + 1 },
+  };
   const spans = [{ firstSequence: start.sequence, lastSequence: start.sequence, start }];
   return writeBeside(subject, plan, options, (directory) => {
     const file = `${directory}/${nameOf(path)}`;
@@ -150,7 +157,7 @@ export function repairSegment(subject: Subject, options: StoreRepairOptions): Pr
       end,
       copy: options.copy,
       startSegment: (from) =>
-        new SegmentBuilder(disk, file, newSegmentHeader(disk, log.control, from)),
+        new SegmentBuilder(disk, file, newSegmentHeader(disk, control, { ...from, link: 0 })),
     });
     return file;
   });

@@ -13,6 +13,8 @@ import { WAL } from "../log/layout.ts";
 import { Log } from "../log/log.ts";
 import { controlAround, LoneLayout } from "../log/lone_layout.ts";
 import { type SegmentHeader, segmentName } from "../log/segment_header.ts";
+import { versionOf } from "../log/versions.ts";
+import { findUnlinked } from "./check_links.ts";
 import { CopySource } from "./copy_source.ts";
 import { readSegmentHeader } from "./lost_control.ts";
 import { emptyPlan, type RepairPlan } from "./plan.ts";
@@ -83,6 +85,15 @@ export function sortOutStrays(log: Log, locked: boolean): Stray[] {
     if (stray.fate === "rename") layout.renamed.set(rightNameOf(stray), stray.path);
   }
   if (hadSome || strays.length > 0) log.load(locked);
+  const unlinked = findUnlinked(log);
+  for (const { name: { name }, header } of unlinked) {
+    const path = log.resolve(`${WAL}/${name}`);
+    const renamed = layout.renamed.delete(name) && strays.find((stray) => stray.path === path);
+    if (renamed) renamed.fate = "other-version";
+    else strays.push({ name, path, header, fate: "other-version" });
+    layout.hidden.add(name);
+  }
+  if (unlinked.length > 0) log.load(locked);
   return strays;
 }
 
@@ -96,7 +107,7 @@ export function earlierVersions(log: Log, strays: Stray[]): CopySource[] {
   });
 }
 
-export function planStrays(strays: Stray[]): RepairPlan {
+export function planStrays(control: Control, strays: Stray[]): RepairPlan {
   const plan = emptyPlan();
   for (const stray of strays) {
     const { name, path: file, fate } = stray;
@@ -126,6 +137,11 @@ export function planStrays(strays: Stray[]): RepairPlan {
         ),
     );
     plan.actions.push({ kind: "set-aside", file, message: `move ${name} to quarantine` });
+    if (fate !== "foreign" && versionOf(control, stray.header.sequence)?.[4]) {
+      plan.notes.push(
+        `${name} may hold entries that were erased, so delete it from the quarantine`,
+      );
+    }
   }
   return plan;
 }

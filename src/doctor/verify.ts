@@ -3,6 +3,7 @@ import { Damage } from "../log/damage.ts";
 import { untilSettled } from "../log/walker.ts";
 import { PAGE_BYTES } from "../pages/page.ts";
 import { checkFiles } from "./check_files.ts";
+import { checkLinks } from "./check_links.ts";
 import { checkLog, type OnProgress } from "./check_log.ts";
 import { checkPages } from "./check_pages.ts";
 import { Findings, type Problem, problemOf } from "./problem.ts";
@@ -42,7 +43,11 @@ export async function verifySubject(
   if (log && kind !== "pages") {
     const { segments, entries, bytes } = untilSettled(
       log,
-      () => checkLog(log, findings = new Findings(), { onProgress }),
+      () => {
+        const check = checkLog(log, findings = new Findings(), { onProgress });
+        if (kind === "store") checkLinks(log, findings);
+        return check;
+      },
     );
     Object.assign(totals, { segments, entries, bytes });
   }

@@ -29,6 +29,17 @@ export function relateToCurrent(control: Control, header: SegmentHeader): Relati
   return isLater || salt === 0 || salt === header.salt ? "same" : "diverged";
 }
 
+/** How a sealed segment, whose seal has this checksum, is related to the one that `next` followed. */
+export function relateToNext(header: SegmentHeader, seal: number, next: SegmentHeader): Relation {
+  const areNeighbours = next.storeId === header.storeId && next.sequence === header.sequence + 1;
+  if (!next.link || !areNeighbours) return "unknown";
+  if (next.link === seal) return "same";
+  // The first release's repair of a lone file raises no generation, and gives it a new time.
+  const isLater = header.generations.rewrite > next.generations.rewrite ||
+    (!header.link && header.createdUs > next.createdUs);
+  return isLater ? "descendant" : "diverged";
+}
+
 /** A segment of another copy of the store, and what is known of where it lies. */
 export interface CopiedSegment {
   header: SegmentHeader | undefined;

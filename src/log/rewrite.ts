@@ -16,6 +16,7 @@ import { HeadWriter } from "./head_writer.ts";
 import { rebuildIndex } from "./indexer.ts";
 import { LOCKS, segmentsIn, STAGE, WAL } from "./layout.ts";
 import type { Log } from "./log.ts";
+import { PagesQueue } from "./pages_queue.ts";
 import { recover } from "./recover.ts";
 import { newSegmentHeader, SegmentBuilder } from "./segment_builder.ts";
 import { type Generations, indexNameOf, type SegmentName, segmentName } from "./segment_header.ts";
@@ -68,7 +69,8 @@ export class Rewrite {
     generations: Generations = this.control.generations,
   ): SegmentBuilder {
     const { disk } = this.log;
-    const header = newSegmentHeader(disk, { ...this.control, generations }, start);
+    // The segment before may be replaced too, so a rewritten one names no seal.
+    const header = newSegmentHeader(disk, { ...this.control, generations }, { ...start, link: 0 });
     header.createdUs = createdUs ?? header.createdUs;
     const path = this.pathOf(`${WAL}/${segmentName(start.sequence, start.lsn).name}`);
     this.closeBuilder();
@@ -104,11 +106,11 @@ export class Rewrite {
     this.builder = undefined;
   }
 
-  /** Where the log will end. Undefined if that is in a damaged part that this rewrite leaves. */
+  /** Where the log will end. Undefined if that is in no segment. */
   private newEnd(): RewrittenEnd | undefined {
-    const { log: { head, damage }, lastSequence: sequence } = this;
+    const { log: { head }, lastSequence: sequence } = this;
     const staged = this.built.get(sequence);
-    if (!staged && (damage || head.sequence !== sequence)) return undefined;
+    if (!staged && head.sequence !== sequence) return undefined;
     const { firstLsn, salt } = staged?.header ?? head;
     const [point, sealed] = staged ? [staged.point, staged.sealed] : [head.acked, head.sealed];
     return { filesTag: filesTag(this.control), sequence, firstLsn, salt, sealed, point };
@@ -169,6 +171,7 @@ export async function rewriteStore<T>(
 ): Promise<T> {
   const writeLock = new WriteLock(log.layout, log.waitMs);
   const pagesLock = log.lock("pages");
+  const place = PagesQueue.of(log).join();
   const readers = { what: "readers of the tables", file: log.layout.pathOf(`${LOCKS}/pages`) };
   const wait = {
     ...readers,
@@ -178,7 +181,7 @@ export async function rewriteStore<T>(
         // Give up our turn at the write lock, or every writer would wait for the readers too.
         writeLock.close();
         Object.assign(wait, readers);
-        return false;
+        return place.hold();
       }
       if (writeLock.attempt(waitedMs)) return true;
       pagesLock.unlock();
@@ -208,5 +211,6 @@ export async function rewriteStore<T>(
   } finally {
     writeLock.close();
     pagesLock.close();
+    place.leave();
   }
 }

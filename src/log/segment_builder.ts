@@ -9,11 +9,11 @@ import { encodeSegmentHeader, firstPoint, type SegmentHeader } from "./segment_h
 
 export const NO_BODY: Buffer = Buffer.alloc(0);
 
-/** The header of a new segment of this store, with a new salt. */
+/** The header of a new segment of this store, with a new salt. `link` is that of the seal before. */
 export function newSegmentHeader(
   disk: Disk,
   control: Control,
-  start: { sequence: number; lsn: number; serial: number },
+  start: { sequence: number; lsn: number; serial: number; link?: number },
 ): SegmentHeader {
   return {
     cipher: cipherOf(control),
@@ -25,6 +25,7 @@ export function newSegmentHeader(
     firstSerial: start.serial,
     createdUs: Math.round(disk.now() * 1000),
     generations: control.generations,
+    ...start.link && { link: start.link },
   };
 }
 

@@ -6,7 +6,7 @@
 //   11  u8        0                     68  u32  branch: a random tag of that history
 //   12  u32       salt                  72  u32  rewrite generation
 //   16  16 bytes  store id              76  u32  key generation
-//   32  u64       sequence              80       12 zeros
+//   32  u64       sequence              80  u32  link to the seal before, or 0; then 8 zeros
 //   40  u64       first LSN             92  u32  CRC-32 of bytes 0 to 91
 import { CIPHERS } from "../crypto/sealer.ts";
 import { crc32 } from "../io/checksum.ts";
@@ -30,6 +30,7 @@ const HISTORY = 64;
 const BRANCH = 68;
 const REWRITE = 72;
 const KEY = 76;
+const LINK = 80;
 const CHECKSUM = 92;
 
 /** Store id and LSN alone do not name a record for ever; with these they do. */
@@ -54,6 +55,8 @@ export interface SegmentHeader {
   firstSerial: number;
   createdUs: number;
   generations: Generations;
+  /** The checksum of the seal that a writer made this segment after. Absent where it is not known. */
+  link?: number;
 }
 
 /** A segment as its file name describes it. */
@@ -98,6 +101,7 @@ export function encodeSegmentHeader(header: SegmentHeader): Buffer {
   view.setUint32(BRANCH, header.generations.branch, true);
   view.setUint32(REWRITE, header.generations.rewrite, true);
   view.setUint32(KEY, header.generations.key, true);
+  view.setUint32(LINK, header.link ?? 0, true);
   view.setUint32(CHECKSUM, crc32(bytes.subarray(0, CHECKSUM)), true);
   bytes.copy(bytes, COPY_BYTES, 0, COPY_BYTES);
   return bytes;
@@ -108,6 +112,7 @@ function decodeCopy(bytes: Buffer, file: string): SegmentHeader | undefined {
   const view = viewOf(bytes);
   if (view.getUint32(CHECKSUM, true) !== crc32(bytes.subarray(0, CHECKSUM))) return;
   checkVersion(file, view.getUint16(VERSION, true));
+  const link = view.getUint32(LINK, true);
   const header = {
     cipher: bytes[CIPHER],
     salt: view.getUint32(SALT, true),
@@ -122,6 +127,7 @@ function decodeCopy(bytes: Buffer, file: string): SegmentHeader | undefined {
       rewrite: view.getUint32(REWRITE, true),
       key: view.getUint32(KEY, true),
     },
+    ...link !== 0 && { link },
   };
   const counters = [header.sequence, header.firstLsn, header.firstSerial];
   const sound = counters.every((value) => value >= 1 && Number.isSafeInteger(value)) &&
