@@ -99,21 +99,16 @@ function whyStoreIsLost({ log }: Engine): unknown {
 
 async function serveStore(serving: Serving, path: string, flags: Flags): Promise<void> {
   const commitEvery = flagValue(flags, "commit-every", parsePositive);
-  let backend: StoreBackend;
   let lastReason = "";
   // What fails once is likely to fail at every tick.
   const onError = (error: unknown): void => {
     if (lastReason === reasonOf(error)) return;
     say(`walctl: in the background: ${escapeControls(lastReason = reasonOf(error))}`);
   };
-  const upkeep = async (engine: Engine): Promise<void> => {
-    await backend.advanceCursors().catch(onError);
-    await keepUp(engine);
-  };
-  await withEngine(path, flags, { mode: "create", upkeep, onError }, async (engine) => {
+  await withEngine(path, flags, { mode: "create", upkeep: keepUp, onError }, async (engine) => {
     // A damaged store is refused now, and not at each request.
     engine.consent();
-    backend = new StoreBackend(engine, commitEvery);
+    const backend = new StoreBackend(engine, commitEvery);
     let lost: unknown;
     const timer = setInterval(() => {
       lost ??= whyStoreIsLost(engine);

@@ -6,7 +6,6 @@ import { Tables } from "../../tables/tables.ts";
 import type { Backend, Demand, Failures } from "../backend.ts";
 import { topicCursorName } from "../cursor_names.ts";
 import type { Put } from "../protocol.ts";
-import { advanceIdleCursors } from "./idle_cursors.ts";
 import { PutBatcher } from "./put_batch.ts";
 import { TopicReader } from "./topic_reader.ts";
 import { ONLY_NODE, TopicStates } from "./topic_state.ts";
@@ -24,7 +23,6 @@ export class StoreBackend implements Backend {
   private readonly states: TopicStates;
   /** The least recently used comes first. */
   private readonly readers = new Map<string, TopicReader>();
-  private advancedSequence = 0;
 
   /** GET cursors are saved once `commitEvery` entries have been taken, and by `saveCursors`. */
   constructor(private readonly engine: Engine, private readonly commitEvery = 1) {
@@ -137,14 +135,6 @@ export class StoreBackend implements Backend {
       reader.wasUsed = false;
     }
     await Promise.all(closing);
-  }
-
-  /** Call it before retention runs. It does something once for each new segment. */
-  async advanceCursors(): Promise<void> {
-    const { sequence } = this.engine.refreshed().head;
-    if (sequence === this.advancedSequence) return;
-    this.advancedSequence = sequence;
-    await advanceIdleCursors(this.engine, this.whenReadable);
   }
 
   /** Leaves the engine open. */

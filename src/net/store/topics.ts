@@ -3,6 +3,7 @@ import { checkName, MAX_NAME_BYTES } from "../../limits.ts";
 import { takeCensus } from "../../log/summary.ts";
 import { untilSettled } from "../../log/walker.ts";
 import { newCursor, readCursor, writeCursor } from "../../store/cursor_rows.ts";
+import { writeCursors } from "../../store/cursors.ts";
 import type { Engine } from "../../store/engine.ts";
 import { Tables } from "../../tables/tables.ts";
 import { unknownTopic } from "../backend.ts";
@@ -71,8 +72,9 @@ export class Topics {
     const isRegistered = await this.whenReadable(() => tables.systemRow(key)?.equals(REGISTERED));
     if (isRegistered === undefined) {
       if (!this.topicsWithEntries(true).has(topic)) throw unknownTopic(topic);
-      // With a row it stays known when retention has taken its last entry.
-      await engine.write(engine.consent(), (writer) => {
+      // With a row it stays known when retention has taken its last entry. A GET on a full disk
+      // comes through here, so the row may use the reserve.
+      await writeCursors(engine, "consume", undefined, (writer) => {
         const rows = tables.system(writer);
         if (!rows.get(key)) rows.put(key, FOUND);
       });
