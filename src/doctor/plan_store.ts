@@ -1,6 +1,7 @@
 // Plans all of a store's repair but that of the page file, which has to follow the log's.
 import { lsnRange, shellPath, WalError } from "../errors.ts";
 import { nameOf } from "../io/files.ts";
+import { relatePagesToLog } from "../lineage/pages.ts";
 import { CONTROL_FILES } from "../log/control.ts";
 import { HEAD, STAGE, WAL } from "../log/layout.ts";
 import type { Log } from "../log/log.ts";
@@ -225,9 +226,11 @@ function planOnce(
 export function planStore(subject: Subject, options: StorePlanOptions, locked = false): StorePlan {
   const log = subject.log!;
   // Read before the log's end, so that a checkpoint beside us cannot put it past that end.
-  const header = withSurvey(pageTargetOf(log), (survey) => survey.header);
+  const found = withSurvey(pageTargetOf(log), (survey) => survey.header);
   if (!locked) log.refresh();
   const strays = sortOutStrays(log, locked);
+  // A page file from another copy of the store says nothing of this log.
+  const header = found && relatePagesToLog(found, log) !== "diverged" ? found : undefined;
   const renamed = strays.flatMap(({ fate, header }) => fate === "rename" ? header.sequence : []);
   const all = { ...options, earlierVersions: earlierVersions(log, strays) };
   return withFlippedBitsCorrected(

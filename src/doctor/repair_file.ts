@@ -15,14 +15,13 @@ import {
   SEGMENT_HEADER_BYTES,
 } from "../log/segment_header.ts";
 import { PAGE_FILE } from "../pages/create.ts";
-import { repairPageFile } from "../tables/repair.ts";
 import { checkPages } from "./check_pages.ts";
 import { checkRepairedFile } from "./check_result.ts";
 import { withFlippedBitsCorrected } from "./flipped_frames.ts";
 import { patchedDisk } from "./patched_disk.ts";
 import type { RepairPlan } from "./plan.ts";
 import { planLog } from "./plan_log.ts";
-import { planOf } from "./plan_pages.ts";
+import { planLonePages } from "./plan_pages.ts";
 import { Findings } from "./problem.ts";
 import { rebuildLog } from "./rebuild_log.ts";
 import type { Outcome, StoreRepairOptions } from "./repair_store.ts";
@@ -170,11 +169,11 @@ export async function repairLonePages(
   const findings = new Findings();
   const plan = await withPages(subject, (target) => {
     checkPages(subject, target, findings);
-    return planOf(repairPageFile(target), subject.path);
+    return planLonePages(target).plan;
   });
   const { problems, warnings } = findings;
   return await writeBeside(subject, { ...plan, problems, warnings }, options, async (directory) => {
-    await withPages(subject, (target) => repairPageFile(target, undefined, directory));
+    await withPages(subject, (target) => planLonePages(target).write?.(directory));
     return `${directory}/${PAGE_FILE}`;
   });
 }

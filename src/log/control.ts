@@ -27,7 +27,6 @@ const VERSION = 12;
 const LENGTH = 16;
 const TEXT = 20;
 const BLOCK_BYTES = 4096;
-const BRANCHES_KEPT = 32;
 export const LONGEST_CONTROL_BYTES = 4 * MIB;
 
 /** Where one history left the one before. */
@@ -109,25 +108,6 @@ export function cipherOf(control: Control): number {
 export function filesTag({ storeId, generations }: Control): number {
   const { history, branch, rewrite, key } = generations;
   return crc32(Buffer.from(`${storeId} ${history} ${branch} ${rewrite} ${key}`, "latin1"));
-}
-
-/** The generations and branches of a history that leaves this one at `at`. */
-export function branchOff(
-  control: Control,
-  at: Omit<Branch, "history">,
-): Pick<Control, "generations" | "branches"> {
-  const history = control.generations.history + 1;
-  return {
-    generations: { ...control.generations, history, branch: at.branch },
-    branches: [...control.branches, { history, ...at }].slice(-BRANCHES_KEPT),
-  };
-}
-
-/** The first LSN that may have been reused since `history`; Infinity if none. */
-export function forkSince(control: Control, history: number): number {
-  const later = control.branches.filter((branch) => branch.history > history);
-  if (later.length !== control.generations.history - history) return 0;
-  return Math.min(...later.map((branch) => branch.lsn));
 }
 
 export function encodeControl(control: Control): Buffer {

@@ -18,6 +18,7 @@ import {
   SECRET,
   segmentsOf,
   smallStore,
+  spoil,
   STORE,
   withStore,
 } from "../support/damaged_stores.ts";
@@ -157,7 +158,7 @@ test("pages that have not changed since an old copy come from it, and changed on
   const outcomes = [];
   for (let page = 1; page < pages; page++) {
     const disk = sample.disk.clone();
-    disk.flipBit(`${STORE}/pages.db`, page * 4096 + 100);
+    spoil(disk, `${STORE}/pages.db`, page * 4096 + 100);
     const { actions } = await checkRepair(sample, disk, { from: COPY });
     outcomes.push(actions[0].kind);
     assert.ok(!(await withStore(disk, {}, rowsOf)).has("k100"));

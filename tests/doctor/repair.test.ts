@@ -19,6 +19,7 @@ import {
   SECRET,
   segmentsOf,
   smallStore,
+  spoil,
   STORE,
   text,
   withStore,
@@ -204,7 +205,7 @@ test("a gap made without the key is flagged until a repair with the key confirms
 
 test("a wrong key, or none where pages need it, is no damage and changes nothing", async () => {
   const { disk } = await releasedStore("encrypted");
-  disk.flipBit(`${STORE}/pages.db`, 4096 + 100);
+  spoil(disk, `${STORE}/pages.db`, 4096 + 100);
   const before = filesOf(disk);
   await assert.rejects(repair(disk, STORE, AGREE), { kind: "key" });
   await assert.rejects(repair(disk, STORE, { ...AGREE, secret: { key: new Uint8Array(32) } }), {
