@@ -23,6 +23,8 @@ export const FEATURES = {
   long: 0.06,
   /** Segments that are long enough for an index. */
   bulk: 0.01,
+  /** The store keeps its reserve of space, as it does on a real disk. */
+  reserve: 0,
   /** Side stories of damage, repairs, backups and restores; see life/life.ts. */
   lives: 0,
   /** Files are deleted and replaced under running processes. */

@@ -182,6 +182,8 @@ export async function simulate(
     only,
     trace,
   });
+  const disk = new MemoryDisk({ seed });
+  disk.keepsReserve = profile.reserve;
   let timer;
   const stalled = new Promise((_, reject) => {
     let before = -1;
@@ -190,7 +192,7 @@ export async function simulate(
     }, STALL_MS);
   });
   try {
-    await Promise.race([simulation.runMainLine(new MemoryDisk({ seed })), stalled]);
+    await Promise.race([simulation.runMainLine(disk), stalled]);
   } catch (cause) {
     const replay = replayCommand(seed, options);
     throw new Error(`${(cause as Error).message}\nReplay it with: ${replay}`, { cause });

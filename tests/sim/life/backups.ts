@@ -58,7 +58,8 @@ export async function backUp(life: Life, path = life.dice.pick(PLACES)): Promise
   }
   if (held) checkNothingDropped(life, earlier!, held);
   await checkBackup(disk, path, [state], "a reader of a new backup");
-  backups.set(path, { path, state, line, isBehind: true, joins: state.settings!.archive });
+  const joins = state.settings!.archive;
+  backups.set(path, { path, state, line, isBehind: true, joins, spared: new Set() });
 }
 
 /** Whether it fails or not, a backup of a damaged store must leave the earlier one good. */

@@ -25,6 +25,8 @@ export interface Backup extends Omit<Moment, "disk"> {
   isBehind: boolean;
   /** The store's log goes on from the end of the backup, so an archive must join it. */
   joins: boolean;
+  /** The rows and cursors that repairs have changed since. A restore from here may have them back. */
+  spared: Set<string>;
 }
 
 export interface Episode {

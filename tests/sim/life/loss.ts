@@ -46,11 +46,11 @@ export function namesLoss({ lost, lostRows }: Loss): boolean {
   return lost.length + lostRows.length > 0;
 }
 
-export function coversLsn({ lost }: Loss, first: number, last = first): boolean {
+export function coversLsn({ lost }: Pick<Loss, "lost">, first: number, last = first): boolean {
   return lost.some(({ firstLsn, lastLsn = Infinity }) => last >= firstLsn && first <= lastLsn);
 }
 
-function keysThatDiffer<T>(first: ReadonlyMap<string, T>, second: ReadonlyMap<string, T>) {
+export function keysThatDiffer<T>(first: ReadonlyMap<string, T>, second: ReadonlyMap<string, T>) {
   const keys = new Set([...first.keys(), ...second.keys()]);
   return [...keys].filter((key) => first.get(key) !== second.get(key));
 }

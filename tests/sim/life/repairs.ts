@@ -9,7 +9,15 @@ import { isPolite } from "./backups.ts";
 import { type Damage, isRefusal } from "./damage.ts";
 import { SEGMENT } from "./harms.ts";
 import { type Life, secretOf, without } from "./life.ts";
-import { joinLosses, type Loss, lossOf, namesLoss, NO_LOSS, stateLeft } from "./loss.ts";
+import {
+  joinLosses,
+  keysThatDiffer,
+  type Loss,
+  lossOf,
+  namesLoss,
+  NO_LOSS,
+  stateLeft,
+} from "./loss.ts";
 import { headOf } from "./witness.ts";
 
 const COPY = "/copy";
@@ -140,6 +148,11 @@ export async function repairDamage(life: Life, damage: Damage): Promise<void> {
     return life.changeCourse(damage.sound.state, damage.sound.line);
   }
   removeTree(life.disk, COPY);
+  const changed = [
+    ...keysThatDiffer(life.state.rows, left.rows),
+    ...keysThatDiffer(life.state.cursors, left.cursors),
+  ];
+  for (const { spared } of life.backups.values()) changed.forEach((name) => spared.add(name));
   const kept = new Set(left.entries);
   const lost = new Set(life.state.entries.filter((entry) => !kept.has(entry)));
   life.changeCourse(left, without(life.line, (entry) => lost.has(entry)));

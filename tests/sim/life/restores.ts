@@ -9,37 +9,52 @@ import { ARCHIVE } from "../operations/copies.ts";
 import { type Entry, insist, marked, match, type Seen, type State } from "../state.ts";
 import { archive, checkBackup, chooseBackup, isPolite } from "./backups.ts";
 import { type Backup, type Life, secretOf } from "./life.ts";
+import { coversLsn } from "./loss.ts";
 
 const RESTORED = "/restored";
 /** More than a control file once had room to remember. */
 const MANY_TRUNCATIONS = 35;
 
+interface Restored {
+  source: Backup;
+  seen: Seen;
+  lacks: Lack[];
+}
+
 /**
  * Insists that a restore is one of `states`, but for what it said it lacks. Keys, settings, trims
- * and erasures take no LSN, so it may have them or not.
+ * and erasures take no LSN, so it may have them or not. It may also be better than the store was,
+ * where the backup has what a repair lost.
  */
-function checkState(life: Life, states: State[], seen: Seen, lacks: Lack[], who: string): void {
-  const erased = new Set<number>();
+function checkState(life: Life, states: State[], restored: Restored, who: string): void {
+  const { source, seen, lacks } = restored;
+  const ignored = new Set<number>();
   for (const { entries } of life.history) {
-    for (const entry of entries) if (entry.erased) erased.add(entry.timeUs);
+    for (const entry of entries) if (entry.erased) ignored.add(entry.timeUs);
+  }
+  const present = new Set(seen.entries!.map(({ timeUs }) => timeUs));
+  for (const { lsn, timeUs } of source.state.entries) {
+    if (present.has(timeUs) && coversLsn({ lost: life.gaps }, lsn!)) ignored.add(timeUs);
   }
   const gaps = lacks.filter(({ kind }) => kind === "entries" || kind === "table-changes");
   const counts = ({ timeUs, lsn }: Entry) =>
-    !erased.has(timeUs) && !gaps.some((gap) => lsn! >= gap.lsn! && lsn! <= gap.lastLsn!);
-  const knownCursors = (cursors: State["cursors"]) =>
-    new Map([...cursors].filter(([name]) => !lacks.some(({ cursor }) => cursor === name)));
+    !ignored.has(timeUs) && !gaps.some((gap) => lsn! >= gap.lsn! && lsn! <= gap.lastLsn!);
+  const unknown = new Set([...source.spared, ...lacks.flatMap(({ cursor }) => cursor ?? [])]);
+  const known = <T>(map: ReadonlyMap<string, T>) =>
+    unknown.size === 0 ? map : new Map([...map].filter(([name]) => !unknown.has(name)));
   const candidates = states.map((state) => {
     for (const entry of state.entries) entry.releasable ||= entry.lsn! < state.trimBefore;
-    const [entries, cursors] = [state.entries.filter(counts), knownCursors(state.cursors)];
-    return { ...state, entries, cursors, trimBefore: 0, lastLsn: 0 };
+    const [rows, cursors] = [known(state.rows), known(state.cursors)];
+    const entries = state.entries.filter(counts);
+    return { ...state, entries, rows, cursors, trimBefore: 0, lastLsn: 0 };
   });
   const lacksAny = (...kinds: string[]) => lacks.some(({ kind }) => kinds.includes(kind));
   match(candidates, {
     exists: seen.exists,
     firstLsn: seen.firstLsn,
     entries: seen.entries!.filter(counts),
-    rows: lacksAny("table-changes") ? undefined : seen.rows,
-    cursors: lacksAny("table-changes", "cursor-moves") ? undefined : knownCursors(seen.cursors!),
+    rows: lacksAny("table-changes") ? undefined : known(seen.rows!),
+    cursors: lacksAny("table-changes", "cursor-moves") ? undefined : known(seen.cursors!),
   }, who);
 }
 
@@ -107,7 +122,7 @@ async function restoreFrom(life: Life, source: Backup, isWhole = false): Promise
   await verifyAfresh(disk, seen.key ?? undefined, RESTORED);
   insist(seen.lastLsn === report.lastLsn, `${who} ends at LSN ${seen.lastLsn}, not where it said`);
   const { lacks = [] } = report;
-  checkState(life, wanted ? [wanted] : history, seen, lacks, `after ${who}, a reader`);
+  checkState(life, wanted ? [wanted] : history, { source, seen, lacks }, `after ${who}, a reader`);
   return seen;
 }
 
@@ -141,7 +156,8 @@ export async function truncateOften(life: Life): Promise<void> {
 /** A backup that has rotted gives the right restore or none, and a full backup makes it good. */
 export async function rotBackup(life: Life): Promise<void> {
   const { dice } = life;
-  const { path, state, isBehind } = await chooseBackup(life);
+  const source = await chooseBackup(life);
+  const { path, state, isBehind } = source;
   const disk = life.fork(life.disk);
   const files = [...readTree(disk, path)].filter(([name]) => /^wal\/|^pages\.db$/.test(name));
   const [name, bytes] = dice.pick(files);
@@ -154,7 +170,12 @@ export async function rotBackup(life: Life): Promise<void> {
   removeTree(disk, RESTORED);
   if (await succeeds(restore(path, RESTORED, { disk, secret: secretOf(state), waitMs: 2 }))) {
     const seen = await lookAfresh(disk, [state], true, RESTORED);
-    checkState(life, [state], seen, [], "after a restore of a rotten backup, a reader");
+    checkState(
+      life,
+      [state],
+      { source, seen, lacks: [] },
+      "after a restore of a rotten backup, a reader",
+    );
   }
   const isHealed = await succeeds(backup(STORE, path, { disk, waitMs: 2, full: true }));
   insist(isHealed || !isBehind, "a full backup refused to mend a rotten one");
