@@ -11,7 +11,9 @@ async function run([path]: string[], flags: Flags): Promise<void> {
   if ((given === undefined) === !flags.all) {
     throw new WalError("invalid", "give either --before LSN or --all");
   }
-  const report = await withEngine(path, flags, { mode: "write" }, async (engine) => {
+  // Upkeep in the background could free the segments first, and they would be missing from the report.
+  const options = { mode: "write", upkeep: undefined } as const;
+  const report = await withEngine(path, flags, options, async (engine) => {
     const { log } = engine;
     // Entries that arrive while a person reads the question are not among those agreed to.
     const before = given ?? log.end.lsn;
