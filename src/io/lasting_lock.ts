@@ -72,9 +72,11 @@ export class LastingLock implements DiskLock {
       disk.makeDirectory(parentOf(path));
       this.file = disk.openLock(path, true);
     } catch (error) {
-      // A copy without its lock files must stay readable, and a full disk must not stop a drain.
-      const canDoWithout = mode === "shared" || (this.anchor && isDiskFull(error));
-      if (!canDoWithout || disk.stat(path)) throw error;
+      // A copy without its lock files must stay readable. Nor may a full disk stop a drain, or a
+      // cleaner that deletes the folder again stop a writer.
+      const isExcused = isDiskFull(error) || hasCode(error, "ENOENT");
+      if (this.anchor && isExcused) return;
+      if (mode === "exclusive" || disk.stat(path)) throw error;
     }
   }
 

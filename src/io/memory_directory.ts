@@ -21,6 +21,8 @@ interface Binding {
 
 export class MemoryDirectory {
   readonly entries: Map<string, MemoryNode> = new Map();
+  /** Given when someone first asks for the directory's identity. A copy of the disk keeps it. */
+  number: number | undefined;
   readonly #durable = new Map<string, MemoryNode>();
   readonly #lastChange = new Map<string, NameChange>();
   #unsynced: Binding[] = [];
@@ -50,7 +52,7 @@ export class MemoryDirectory {
 
   /** A copy of the tree with all that is visible made durable. */
   clone(): MemoryDirectory {
-    return MemoryDirectory.#holding(this.entries, (node) => node.clone());
+    return this.#holding(this.entries, (node) => node.clone());
   }
 
   /** A copy of the tree as a power cut might leave it. */
@@ -83,17 +85,18 @@ export class MemoryDirectory {
     for (const { name, node, change } of this.#unsynced) {
       if (change.durable || kept.has(change)) assign(entries, name, node);
     }
-    return MemoryDirectory.#holding(
+    return this.#holding(
       entries,
       (node) => node instanceof MemoryFile ? node.crash(random) : node.#crashed(random, kept),
     );
   }
 
-  static #holding(
+  #holding(
     entries: Map<string, MemoryNode>,
     copy: (node: MemoryNode) => MemoryNode,
   ): MemoryDirectory {
     const directory = new MemoryDirectory();
+    directory.number = this.number;
     for (const [name, original] of entries) {
       const node = copy(original);
       if (node instanceof MemoryFile) node.references = 1;

@@ -333,6 +333,7 @@ export class MemoryDisk implements Disk {
   #fork(root: MemoryDirectory, random: SeededRandom, bootId: number): MemoryDisk {
     const disk = new MemoryDisk();
     disk.#machine = new MemoryMachine(root, random, bootId, this.now());
+    disk.#machine.lastNumber = this.#machine.lastNumber;
     disk.capacityBytes = this.capacityBytes;
     disk.keepsReserve = this.keepsReserve;
     return disk;

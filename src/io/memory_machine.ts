@@ -38,7 +38,7 @@ export class MemoryMachine {
   readonly everySecond: Set<() => void> = new Set();
   #checkedAtMs = 0;
   readonly #numbers = new WeakMap<MemoryNode, number>();
-  #lastNumber = 0;
+  lastNumber = 0;
   readonly #directoryLocks = new Map<string, object>();
   /** Timers run on this, so that setting the clock neither fires nor delays them. */
   #elapsedMs = 0;
@@ -75,7 +75,8 @@ export class MemoryMachine {
   }
 
   identityOf(node: MemoryNode): string {
-    if (!this.#numbers.has(node)) this.#numbers.set(node, ++this.#lastNumber);
+    if (node instanceof MemoryDirectory) return `0:${node.number ??= ++this.lastNumber}`;
+    if (!this.#numbers.has(node)) this.#numbers.set(node, ++this.lastNumber);
     return `0:${this.#numbers.get(node)}`;
   }
 

@@ -52,10 +52,8 @@ function writePiece({ disk }: Log, path: string, from: number | undefined, to: n
 }
 
 /** Looks only at the piece that is used first and made last. */
-export function isReserveWhole({ disk, layout }: Log): boolean {
-  const isThere = (name: string): boolean => disk.stat(layout.pathOf(name))?.size === PIECE_BYTES;
-  const last = `${RESERVE}/${PIECES - 1}`;
-  return !disk.keepsReserve || isThere(last) || isThere(`${WAL}/${last}`);
+export function isReserveWhole(log: Log): boolean {
+  return !log.disk.keepsReserve || log.disk.stat(piecePaths(log).at(-1)!)?.size === PIECE_BYTES;
 }
 
 /**

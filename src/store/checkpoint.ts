@@ -9,7 +9,7 @@ import { Tables } from "../tables/tables.ts";
 import type { Engine } from "./engine.ts";
 import type { ReleasePlan } from "./holds.ts";
 import { currentPlan, release, type ReleaseOptions, sealIfDone } from "./retention.ts";
-import { heldWarning, warn } from "./retention_warnings.ts";
+import { heldWarning } from "./retention_warnings.ts";
 
 /** How long the automatic checkpoint waits for readers. The wait doubles each time that it fails. */
 const FIRST_WAIT_MS = 125;
@@ -73,7 +73,7 @@ export async function checkpoint(
   const warning = plan.hold === "archive" && !archive
     ? heldWarning(log, `remove segments from ${log.path}`, plan.hold)
     : plan.hold === "application" && limitWarning(engine, plan);
-  if (warning) warn(engine, warning);
+  if (warning) engine.warn(warning);
   const { lsn, redone, undone, pagesWritten } = flushed;
   return {
     lsn,
@@ -150,7 +150,7 @@ export async function keepUp(engine: Engine, options: ReleaseOptions = {}): Prom
       const warning = plan.hold === "tables" && !isKeptOut
         ? undefined
         : limitWarning(engine, plan) ?? blocking;
-      if (warning && warning.message !== state.warned) warn(engine, warning);
+      if (warning && warning.message !== state.warned) engine.warn(warning);
       state.warned = warning?.message;
     }
   }

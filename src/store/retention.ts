@@ -19,7 +19,7 @@ import {
   type SegmentInfo,
   segmentInfos,
 } from "./holds.ts";
-import { findDamage, removedDamageWarning, warn } from "./retention_warnings.ts";
+import { findDamage, removedDamageWarning } from "./retention_warnings.ts";
 import { consumedLsnOf, moveTopicCursors, movingCursorsIfPossible } from "./topic_cursors.ts";
 
 export interface ReleaseOptions {
@@ -186,7 +186,7 @@ export async function release(
   );
   for (const { name } of gone) {
     const found = damage.get(name.sequence);
-    if (found) warn(engine, removedDamageWarning(log, found));
+    if (found) engine.warn(removedDamageWarning(log, found));
   }
   if (log.control.start.absent) await tryRotate(engine, consent, log.head.sequence);
   if (removed.segments > 0 && !isReserveWhole(log)) {

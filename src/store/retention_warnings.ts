@@ -6,9 +6,6 @@ import type { SegmentName } from "../log/segment_header.ts";
 import { stepThrough, walkSegment } from "../log/summary.ts";
 import type { Hold } from "./holds.ts";
 
-/** Something that the user should know, though the call that met it succeeded. */
-export class RetentionWarning extends WalError {}
-
 function reasonFor(hold: Hold, store: string): string | undefined {
   switch (hold) {
     case "tables":
@@ -28,7 +25,7 @@ export function heldWarning(log: Log, aim: string, hold: Hold | undefined): WalE
   const reason = hold && reasonFor(hold, shellPath(log.path));
   if (!reason) return undefined;
   const message = `cannot ${aim}, because ${reason}`;
-  return new RetentionWarning("limit", message, { file: log.path, code: "held" });
+  return new WalError("limit", message, { file: log.path, code: "held" });
 }
 
 /** Reads the whole segment, since its index says nothing of what has rotted since it was written. */
@@ -50,9 +47,5 @@ export function removedDamageWarning(log: Log, damage: WalError): WalError {
   const message = `a segment that was due to go has been removed, but there was damage in ` +
     `${file}${lost}; to check the rest, run \`walctl verify ${shellPath(log.path)}\``;
   const details = { file, offset, lsn, lastLsn, code: "removed-damage", cause: damage };
-  return new RetentionWarning("damaged", message, details);
-}
-
-export function warn(engine: object, warning: WalError): void {
-  (engine as { warn?(warning: WalError): void }).warn?.(warning);
+  return new WalError("damaged", message, details);
 }

@@ -10,7 +10,7 @@ import type { Engine } from "./engine.ts";
 import type { ReleasePlan } from "./holds.ts";
 import { recordOperation } from "./operations.ts";
 import { release, type ReleaseOptions, sealIfDone } from "./retention.ts";
-import { heldWarning, warn } from "./retention_warnings.ts";
+import { heldWarning } from "./retention_warnings.ts";
 import { moveTopicCursors, movingCursorsIfPossible } from "./topic_cursors.ts";
 
 /** The entries are hidden already, so a trim does not wait long for a reader of the tables. */
@@ -107,7 +107,7 @@ export async function freeHidden(engine: Engine, options: TrimOptions = {}): Pro
     if (hold === "tables") hold = undefined;
   }
   const warning = heldWarning(log, `free the space of the hidden entries of ${log.path}`, hold);
-  if (warning) warn(engine, warning);
+  if (warning) engine.warn(warning);
   return { firstLsn: log.firstLsn, ...report };
 }
 

@@ -47,11 +47,13 @@ test("a queue is drained entry by entry on a full disk, past a producer that kee
 
 test("cursors can be set and deleted, and a checkpoint made, on a full disk", async () => {
   const { disk, store } = await fullStore({});
-  for (const work of [
-    () => store.cursors.set("other", 7),
-    () => store.cursors.delete("worker"),
-    () => store.checkpoint(),
-  ]) {
+  for (
+    const work of [
+      () => store.cursors.set("other", 7),
+      () => store.cursors.delete("worker"),
+      () => store.checkpoint(),
+    ]
+  ) {
     disk.capacityBytes = disk.usedBytes;
     await work();
   }
@@ -75,7 +77,7 @@ mountTest("`consume` and `trim` give back a real disk that has no byte left", ()
     export WALCTL_KEY_FILE=key
     walctl create disk/q --segment-size 128K --drop-consumed
     walctl consume disk/q worker --limit 0
-    seq -f %0100.0f 8000 | walctl append disk/q
+    seq -f %0100.0f 8000 | walctl append disk/q >/dev/null
     fill
     if seq 5000 | walctl append disk/q 2>/dev/null; then exit 9; fi
     walctl consume disk/q worker --limit 4000 | wc -l
@@ -105,10 +107,12 @@ mountTest("a queue is drained on a real disk that has no inode left", () => {
   assert.equal(output, "1000\n".repeat(4) + "4001\n");
 });
 
-mountTest("a store whose log is on another file system is rewritten, and trimmed when that is full", () => {
-  const output = withSmallDisk(
-    "size=1m",
-    `walctl append s one secret three >/dev/null
+mountTest(
+  "a store whose log is on another file system is rewritten, and trimmed when that is full",
+  () => {
+    const output = withSmallDisk(
+      "size=1m",
+      `walctl append s one secret three >/dev/null
     mv s/wal disk/wal; ln -s "$PWD/disk/wal" s/wal
     walctl erase s 2 --yes
     walctl keygen key
@@ -120,9 +124,10 @@ mountTest("a store whose log is on another file system is rewritten, and trimmed
     for n in $(seq 8); do walctl cursor set s "$(printf %0250d $n)" 1 --topic "$(printf %0250d $n)"; done
     walctl trim s --all --yes
     walctl verify s >/dev/null`,
-  );
-  assert.equal(output, "one\nthree\n");
-});
+    );
+    assert.equal(output, "one\nthree\n");
+  },
+);
 
 test("a rewrite across file systems survives a power cut at any step", async () => {
   const disk = new MemoryDisk({ seed: 1 });

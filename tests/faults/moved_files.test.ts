@@ -150,7 +150,10 @@ test("a writer and its followers say that their store was replaced by a copy", a
   const writer = start(["append", store, "--ack"]);
   writer.write("a\n");
   await writer.waitForOutput("1\n");
-  const followers = [start(["replay", store, "-f"]), start(["consume", store, "c", "-f", "--peek"])];
+  const followers = [
+    start(["replay", store, "-f"]),
+    start(["consume", store, "c", "-f", "--peek"]),
+  ];
   for (const follower of followers) await follower.waitForOutput("a\n");
   cpSync(store, `${store}.copy`, { recursive: true });
   renameSync(store, `${store}.old`);

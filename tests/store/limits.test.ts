@@ -109,6 +109,7 @@ test("a trim refuses entries that the application has not saved", async () => {
   const application = { recover() {}, checkpoint: () => 1 };
   const { store } = await memoryStore({ application });
   await store.appendBatch(["a", "b", "c"]);
+  await store.checkpoint();
   await failure("condition", () => store.trim(3));
   await store.trim(2);
   assert.deepEqual(texts(store.entries()), ["b", "c"]);
@@ -117,13 +118,17 @@ test("a trim refuses entries that the application has not saved", async () => {
 test("the lags of many cursors are right, and cost one pass over the log", async () => {
   const { disk, store } = await memoryStore({ settings: { segmentSize: 128 * 1024 } });
   const topicOf = (lsn) => `t${Math.floor((lsn - 1) / 10) % 7}`;
-  await Promise.all(range(1, 3000).map((lsn) => store.append("x".repeat(200), { topic: topicOf(lsn) })));
+  await Promise.all(
+    range(1, 3000).map((lsn) => store.append("x".repeat(200), { topic: topicOf(lsn) })),
+  );
   const places = range(0, 399).map((n) => ({
     name: `c${1000 + n}`,
     position: n * 37 % 1500 + (n % 50 === 0 ? 1500 : 0),
     ...n % 8 < 7 && { topic: `t${n % 8}` },
   }));
-  await Promise.all(places.map(({ name, position, topic }) => store.cursors.set(name, position, { topic })));
+  await Promise.all(
+    places.map(({ name, position, topic }) => store.cursors.set(name, position, { topic })),
+  );
   await store.checkpoint();
   let bytesRead = 0;
   disk.hook = ({ name, path, length }) => {
