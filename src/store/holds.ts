@@ -1,10 +1,11 @@
 // Which of the oldest segments nothing needs, and what holds the first one that stays.
 import { Damage } from "../log/damage.ts";
+import { GAP } from "../log/frame.ts";
 import { WAL } from "../log/layout.ts";
 import type { Log } from "../log/log.ts";
 import type { Position } from "../log/position.ts";
 import type { SegmentName } from "../log/segment_header.ts";
-import { zonesOf } from "../log/summary.ts";
+import { stepThrough, walkSegment, zonesOf } from "../log/summary.ts";
 
 /** A segment of the log. */
 export interface SegmentInfo {
@@ -18,7 +19,7 @@ export interface SegmentInfo {
 
 /** What a segment would take with it. Where it is damaged, the worst is assumed. */
 export interface Contents {
-  /** Of its last entry that is neither hidden nor expired, or 0. */
+  /** Of its last entry or gap that is neither hidden nor expired, or 0. */
   liveLsn: number;
   hasEntries: boolean;
   lastRecordSerial: number;
@@ -60,6 +61,18 @@ export function segmentInfos(log: Log): SegmentInfo[] {
   }));
 }
 
+/** The last LSN of a gap that is not hidden, or 0. A repair may still fill it from a copy. */
+function lastGapLsn(log: Log, name: SegmentName): number {
+  let lastLsn = 0;
+  const walker = walkSegment(log, name, (zone) => zone.gaps === 0);
+  stepThrough(walker, () => {
+    const frame = walker.next();
+    if (frame?.kind === GAP && frame.count > 0) lastLsn = frame.firstLsn + frame.count - 1;
+    return frame !== undefined;
+  }, () => {});
+  return lastLsn >= log.firstLsn ? lastLsn : 0;
+}
+
 function contentsOf(log: Log, index: number, nowUs: number): Contents {
   const segments = log.segments();
   const name = segments[index];
@@ -80,8 +93,9 @@ function contentsOf(log: Log, index: number, nowUs: number): Contents {
   }
   const isLive = (zone: typeof zones[0]): boolean =>
     zone.lastEntryLsn >= log.firstLsn && zone.maxExpiresUs > nowUs;
+  const gapLsn = zones.some((zone) => zone.gaps > 0) ? lastGapLsn(log, name) : 0;
   return {
-    liveLsn: zones.findLast(isLive)?.lastEntryLsn ?? 0,
+    liveLsn: Math.max(zones.findLast(isLive)?.lastEntryLsn ?? 0, gapLsn),
     hasEntries: zones.some((zone) => zone.lastEntryLsn > 0),
     // A gap may stand for records, and a recovery has to know of it.
     lastRecordSerial: zones.reduce(
