@@ -9,7 +9,7 @@ import type { LogWriter } from "../src/log/writer.ts";
 import type { Engine } from "../src/store/engine.ts";
 import { isTerminal } from "../src/terminal/descriptor.ts";
 import { exactBytes } from "../src/terminal/escape.ts";
-import { Input } from "../src/terminal/input.ts";
+import { IDLE_AFTER_MS, Input } from "../src/terminal/input.ts";
 import { ItemReader } from "../src/terminal/items.ts";
 import { OutputClosed, printJson, sayOnTerminal, stdout } from "../src/terminal/output.ts";
 import { Progress } from "../src/terminal/progress.ts";
@@ -147,7 +147,7 @@ async function appendStream(appending: Appending, items: ItemReader): Promise<vo
       isDeferred = true;
       await syncOnSignals(engine);
     }
-    const first = isDeferred ? await items.nextAwake() : items.next();
+    const first = await items.nextAwake(isDeferred ? 0 : IDLE_AFTER_MS);
     if (first.length === 0 && appending.kept > 0) break;
     let failure;
     appending.commit((writer) => {

@@ -16,7 +16,7 @@ function reportSkipped({ message }: Error): void {
 
 async function* withProgress(input: Input): AsyncGenerator<Buffer> {
   const progress = new Progress("import", input.size);
-  for (const chunk of input.chunks()) {
+  for await (const chunk of input.chunksAwake()) {
     progress.update(input.bytesRead);
     yield chunk;
   }

@@ -84,7 +84,7 @@ export async function applyLines(transaction: TableTransaction, input: Input): P
   const progress = new Progress("Reading", input.size);
   let operations = 0;
   async function* chunks(): AsyncGenerator<Buffer> {
-    for (const chunk of input.chunks()) {
+    for await (const chunk of input.chunksAwake()) {
       if (!isTerminal(input.descriptor)) progress.update(input.bytesRead);
       yield chunk;
     }

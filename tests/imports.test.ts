@@ -33,7 +33,7 @@ test("no file imports itself, however indirectly", () => {
 
 /** From the bottom up. A file may import from its own layer and from those before it. */
 const LAYERS = [
-  /^src\/(errors|limits|units)\.ts/,
+  /^src\/(errors|limits|units|local_time|io\/libc)\.ts/,
   /^src\/io\//,
   /^src\/(log|pages|tables|crypto|lineage)\//,
   /^src\/(store|doctor|archive|exchange|foreign|net|mod\.ts)/,

@@ -1,5 +1,6 @@
 // Reads JSON Lines: one object a line, in a few times the memory of the longest line.
 import { WalError } from "../errors.ts";
+import { noteBulkWork } from "../io/garbage.ts";
 import { KIB, MAX_DATA_BYTES, MIB } from "../limits.ts";
 import { NEWLINE } from "../log/body.ts";
 import { formatSize } from "../units.ts";
@@ -8,12 +9,12 @@ import { BAD_LINE, JsonLine, lineError } from "./json_line.ts";
 import { isUnclosedObject } from "./json_scan.ts";
 import { ObjectSyntax } from "./json_syntax.ts";
 import { faultOfSyntax, faultOfText, NOT_UTF8, parsedOrNothing } from "./line_faults.ts";
-import { longLine } from "./long_line.ts";
+import { GARBAGE_PER_BYTE, longLine } from "./long_line.ts";
 
 /** The largest entry with every byte written as `\u0000`, and room for the other fields. */
 export const MAX_LINE_BYTES = 6 * MAX_DATA_BYTES + MIB;
 /** A longer line is not given to JSON.parse. */
-const LONG_LINE_BYTES = 512 * KIB;
+const LONG_LINE_BYTES = 256 * KIB;
 /** Once this much of a line has come, it is checked without waiting for its end. */
 const FIRST_BYTES = 4 * KIB;
 const OPEN_ARRAY = 91;
@@ -89,6 +90,9 @@ class LineReader {
       return this.refuse(faultOfText(text, value));
     }
     this.handle(new JsonLine(this.options.name, this.number, text, value as JsonLine["fields"]));
+    if (text.length < FIRST_BYTES) return;
+    const isNested = Object.values(value).some((field) => typeof field === "object" && field);
+    if (isNested) noteBulkWork(GARBAGE_PER_BYTE * text.length);
   }
 
   private parseHeld(): void {
@@ -100,6 +104,7 @@ class LineReader {
     if (!syntax.isComplete) return this.refuse(faultOfSyntax(held, syntax));
     const { fields, sourceOf } = longLine(held, syntax.fields);
     this.handle(new JsonLine(this.options.name, this.number, sourceOf, fields));
+    noteBulkWork(2 * held.length);
   }
 
   private endHeldLine(): void {

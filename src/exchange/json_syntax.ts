@@ -11,17 +11,16 @@ const ZERO = 48;
 const COLON = 58;
 const OPEN_ARRAY = 91;
 const BACKSLASH = 92;
+const LETTER_U = 117;
 const OPEN_OBJECT = 123;
 /** A closing bracket's code is this much above that of its opening one. */
 const TO_CLOSING = 2;
 const BYTE_ORDER_MARK = [0xef, 0xbb, 0xbf];
 
 const LITERAL = /^(?:-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?|true|false|null)$/;
-const LITERAL_BYTES = Uint8Array.from(
-  { length: 256 },
-  (_, byte) => Number(/[\w+.-]/.test(String.fromCharCode(byte))),
-);
-const ESCAPE = /^\\(?:["\\/bfnrt]|u[\da-fA-F]{4})/;
+const IN_LITERAL = bytesMatching(/[\w+.-]/);
+const ESCAPED = bytesMatching(/["\\/bfnrt]/);
+const HEX_DIGIT = bytesMatching(/[\da-f]/i);
 const LONGEST_ESCAPE = 6;
 const LONGEST_WORD = "false".length;
 /** No format has a tenth as many. */
@@ -45,8 +44,9 @@ function isDigit(byte: number): boolean {
   return byte >= ZERO && byte <= ZERO + 9;
 }
 
-function isInLiteral(byte: number): boolean {
-  return LITERAL_BYTES[byte] === 1;
+/** A table with 1 for each byte that matches, since a pattern is too slow for every byte of a line. */
+function bytesMatching(pattern: RegExp): Uint8Array {
+  return new Uint8Array(256).map((_, byte) => Number(pattern.test(String.fromCharCode(byte))));
 }
 
 export class ObjectSyntax {
@@ -146,7 +146,7 @@ export class ObjectSyntax {
     let end = Math.max(at, this.literalEnd);
     // Most are whole numbers with no zero in front, which need no pattern.
     let isPlain = end === at;
-    for (; end < line.length && isInLiteral(line[end]); end++) isPlain &&= isDigit(line[end]);
+    for (; end < line.length && IN_LITERAL[line[end]]; end++) isPlain &&= isDigit(line[end]);
     isPlain &&= end === at + 1 || (end > at && line[at] !== ZERO);
     this.literalEnd = end;
     if (end === line.length) {
@@ -173,9 +173,11 @@ export class ObjectSyntax {
 
   private takeEscape(line: Buffer): void {
     const { at } = this;
-    if (line[at + 1] === QUOTE || line[at + 1] === BACKSLASH) return void (this.at += 2);
-    const text = line.toString("latin1", at, at + LONGEST_ESCAPE);
-    if (ESCAPE.test(text)) this.at += text[1] === "u" ? LONGEST_ESCAPE : 2;
-    else this.isWrong = !/^\\(?:u[\da-fA-F]*)?$/.test(text);
+    if (at + 1 === line.length) return;
+    if (ESCAPED[line[at + 1]]) return void (this.at += 2);
+    const end = Math.min(at + LONGEST_ESCAPE, line.length);
+    this.isWrong = line[at + 1] !== LETTER_U;
+    for (let digit = at + 2; digit < end; digit++) this.isWrong ||= !HEX_DIGIT[line[digit]];
+    if (!this.isWrong && end === at + LONGEST_ESCAPE) this.at = end;
   }
 }

@@ -1,10 +1,13 @@
 // The fields of a line that is too long for JSON.parse. Its large values stay bytes in the line.
+import { noteBulkWork } from "../io/garbage.ts";
 import { KIB } from "../limits.ts";
 import type { FieldPlace } from "./json_syntax.ts";
 
 const LONGEST_PARSED_VALUE = 16 * KIB;
 /** A long string is unescaped in pieces of about this size, so that it is never whole as text. */
 const PIECE_BYTES = 64 * KIB;
+/** About how many bytes JSON.parse leaves for the collector for each byte of an array or object. */
+export const GARBAGE_PER_BYTE = 30;
 const QUOTE = 34;
 const OPEN_ARRAY = 91;
 const BACKSLASH = 92;
@@ -43,6 +46,7 @@ export class LongValue {
       const text: string = JSON.parse(`"${content.toString("utf8", start, end)}"`);
       if (!text.isWellFormed()) return undefined;
       length += bytes.write(text, length);
+      noteBulkWork(4 * (end - start));
     }
     return bytes.subarray(0, length);
   }
@@ -56,6 +60,7 @@ export class LongValue {
       const text = content.toString("latin1", start, end);
       // The comma may have been one inside such an item.
       yield /["[{]/.test(text) ? [undefined] : JSON.parse(`[${text}]`);
+      noteBulkWork(GARBAGE_PER_BYTE * text.length);
     }
   }
 }

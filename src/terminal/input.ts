@@ -10,6 +10,8 @@ const fs = process.getBuiltinModule("node:fs");
 const CHUNK_BYTES = 256 * KIB;
 /** How long to wait for a descriptor that another process has made non-blocking. */
 const RETRY_MS = 1;
+/** A busy pipe is read faster without the event loop, so timers get their turn after this silence. */
+export const IDLE_AFTER_MS = 200;
 
 export class Input {
   readonly name: string;
@@ -58,9 +60,9 @@ export class Input {
     }
   }
 
-  /** As `read`, but timers and signal handlers run meanwhile. */
-  async readAwake(into: Uint8Array): Promise<number> {
-    while (!this.isReady()) {
+  /** As `read`, but timers and signal handlers run once nothing has come for `blockMs`. */
+  async readAwake(into: Uint8Array, blockMs = 0): Promise<number> {
+    while (!this.isReady(blockMs)) {
       const outcome = await new Promise<number | Error>((resolve) =>
         fs.read(this.descriptor, into, 0, into.length, null, (error, n) => resolve(error ?? n))
       );
@@ -77,6 +79,14 @@ export class Input {
   *chunks(): Generator<Buffer> {
     const buffer = Buffer.allocUnsafe(CHUNK_BYTES);
     for (let count; (count = this.read(buffer)) > 0;) yield buffer.subarray(0, count);
+  }
+
+  /** As `chunks`, for a caller whose open store has timers to run while the input is idle. */
+  async *chunksAwake(): AsyncGenerator<Buffer> {
+    const buffer = Buffer.allocUnsafe(CHUNK_BYTES);
+    for (let count; (count = await this.readAwake(buffer, IDLE_AFTER_MS)) > 0;) {
+      yield buffer.subarray(0, count);
+    }
   }
 
   close(): void {

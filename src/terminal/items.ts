@@ -1,9 +1,11 @@
 import { WalError } from "../errors.ts";
 import { KIB, MAX_DATA_BYTES, MIB } from "../limits.ts";
 import type { Input } from "./input.ts";
+import { say } from "./output.ts";
 import { widenPipe } from "./readiness.ts";
 
 const NEWLINE = 10;
+const RETURN = 13;
 /** A file is read in steps that a CPU cache holds. A pipe is gathered, so that a sync covers more. */
 const FILE_STEP_BYTES = 512 * KIB;
 const GATHERED_BYTES = 8 * MIB;
@@ -76,10 +78,21 @@ export class ItemReader {
 
   private checkEncoding(): void {
     this.checked = true;
-    if (!isUtf16(this.buffer.subarray(0, this.filled))) return;
+    if (!isUtf16(this.buffer.subarray(0, this.filled))) return this.checkLineEnds();
     const message = `${this.input.name} is UTF-16 text, which cannot be split into lines as it ` +
       "is; pipe it through `iconv -f UTF-16 -t UTF-8`, or keep it whole with --raw";
     throw new WalError("invalid", message);
+  }
+
+  private checkLineEnds(): void {
+    const hasNoNewline = this.whole === 0;
+    if (!hasNoNewline || !this.buffer.subarray(0, this.filled).subarray(0, -1).includes(RETURN)) {
+      return;
+    }
+    say(
+      `walctl: warning: ${this.input.name} has carriage returns (CR) but no newline, so it is one ` +
+        "entry; to split such lines, pipe them through `tr '\\r' '\\n'`",
+    );
   }
 
   /** Takes what a fast producer is about to send, so that it shares a commit. */
@@ -109,11 +122,11 @@ export class ItemReader {
     return this.take(count);
   }
 
-  /** As `next`, but timers and signal handlers run while it waits. */
-  async nextAwake(): Promise<Buffer> {
+  /** As `next`, but timers and signal handlers run once it has waited for `blockMs`. */
+  async nextAwake(blockMs = 0): Promise<Buffer> {
     let count = 0;
     while (!this.ended && this.whole === this.taken) {
-      this.took(count = await this.input.readAwake(this.space()));
+      this.took(count = await this.input.readAwake(this.space(), blockMs));
     }
     return this.take(count);
   }
