@@ -1,41 +1,115 @@
-// A segment's header names the seal that came before it. That shows a sealed segment from a plain
-// copy of the store that was written to separately, whose numbers may all be right.
+// Finds segments from a plain copy of the store that was written to separately. Their headers and
+// numbers may all be right, so only what comes after them can tell: the next segment's header names
+// the seal before it, and the head names the newest frame.
 import { relateToNext } from "../lineage/segments.ts";
-import { FRAME_HEADER_BYTES, SEAL } from "../log/frame.ts";
+import { type Frame, FRAME_HEADER_BYTES, SEAL, serialAfter } from "../log/frame.ts";
 import { WAL } from "../log/layout.ts";
 import type { Log } from "../log/log.ts";
 import { Segment } from "../log/segment.ts";
-import type { SegmentHeader, SegmentName } from "../log/segment_header.ts";
+import {
+  SEGMENT_HEADER_BYTES,
+  type SegmentHeader,
+  type SegmentName,
+} from "../log/segment_header.ts";
 import { Overtaken } from "../log/walker.ts";
 import { type Findings, problemAt } from "./problem.ts";
 
-function endsOf(log: Log, { name }: SegmentName): { header?: SegmentHeader; seal?: number } {
+function inSegment<T>(
+  log: Log,
+  { name }: SegmentName,
+  read: (segment: Segment) => T,
+): T | undefined {
   const file = log.openFile(`${WAL}/${name}`, "read");
-  if (!file) return {};
+  if (!file) return undefined;
   const segment = new Segment(file);
   try {
-    const last = segment.frameAt(Math.max(0, segment.size - FRAME_HEADER_BYTES), segment.size);
-    return { header: segment.header, seal: last?.kind === SEAL ? last.checksum : undefined };
+    return read(segment);
   } finally {
     segment.close();
   }
 }
 
+function sealOf(segment: Segment): Frame | undefined {
+  const last = segment.frameAt(Math.max(0, segment.size - FRAME_HEADER_BYTES), segment.size);
+  return last?.kind === SEAL ? last : undefined;
+}
+
+function hasFrame(segment: Segment, test: (frame: Frame) => boolean): boolean {
+  let frame = segment.findFrame(SEGMENT_HEADER_BYTES, segment.size);
+  while (frame && !test(frame)) {
+    frame = segment.findFrame(frame.offset + frame.length, segment.size);
+  }
+  return frame !== undefined;
+}
+
 /**
- * The segments that the one after them disowns. The head vouches for the newest, so the check runs
- * backwards, and a segment that is itself disowned is no witness.
+ * A diverged segment that is shorter than the true one looks as if it had been cut. A copy shows
+ * the difference, if `isTrue` proves that its segment is the true one.
  */
-export function findUnlinked(log: Log): { name: SegmentName; header: SegmentHeader }[] {
-  const unlinked = [];
+function differsFromCopy(
+  own: Segment,
+  name: SegmentName,
+  copy: Log | undefined,
+  isTrue: (theirs: Segment) => boolean,
+): boolean {
+  const differs = copy &&
+    inSegment(
+      copy,
+      name,
+      (theirs) =>
+        theirs.header?.storeId === own.header?.storeId && isTrue(theirs) &&
+        (theirs.salt !== own.salt ||
+          hasFrame(
+            own,
+            ({ offset, checksum }) =>
+              (theirs.frameAt(offset, theirs.size)?.checksum ?? checksum) !== checksum,
+          )),
+    );
+  return differs ?? false;
+}
+
+function isDisownedBy(
+  next: SegmentHeader,
+  segment: Segment,
+  name: SegmentName,
+  copy?: Log,
+): boolean {
+  const seal = sealOf(segment);
+  // Without a seal, this asks whether the next segment is a witness for this version at all.
+  const relation = relateToNext(segment.header!, seal?.checksum ?? 0, next);
+  if (seal || relation !== "diverged") return relation === "diverged";
+  const goesTooFar = (frame: Frame): boolean =>
+    frame.firstLsn + frame.count > next.firstLsn || serialAfter(frame) > next.firstSerial ||
+    (frame.kind === SEAL && frame.checksum !== next.link);
+  return hasFrame(segment, goesTooFar) ||
+    differsFromCopy(segment, name, copy, (theirs) => sealOf(theirs)?.checksum === next.link);
+}
+
+function isDisownedByHead(log: Log, segment: Segment, name: SegmentName, copy?: Log): boolean {
+  const { damage, storedHead: head } = log;
+  if (!damage || head?.sequence !== name.sequence) return false;
+  const { offset, previous, link } = head.acked;
+  const isTrue = (theirs: Segment): boolean =>
+    theirs.frameAt(offset - previous, theirs.size)?.checksum === link;
+  return differsFromCopy(segment, name, copy, isTrue);
+}
+
+/** The check runs backwards from the head, and a segment that is itself disowned is no witness. */
+export function findUnlinked(log: Log, copy?: Log): { name: SegmentName; header: SegmentHeader }[] {
+  const unlinked: { name: SegmentName; header: SegmentHeader }[] = [];
   const { revision } = log.control;
   let next: SegmentHeader | undefined;
   for (const name of log.segments().toReversed()) {
-    const { header, seal } = endsOf(log, name);
-    const isDisowned = header && next && seal !== undefined &&
-      relateToNext(header, seal, next) === "diverged";
-    if (isDisowned) unlinked.push({ name, header });
-    const isNewestForeign = name.sequence === log.end.sequence && header?.salt !== log.end.salt;
-    next = isDisowned || isNewestForeign ? undefined : header;
+    next = inSegment(log, name, (segment) => {
+      const { header } = segment;
+      if (!header) return undefined;
+      const isNewest = name.sequence === log.end.sequence;
+      const isDisowned = isNewest
+        ? isDisownedByHead(log, segment, name, copy)
+        : next && isDisownedBy(next, segment, name, copy);
+      if (isDisowned) unlinked.push({ name, header });
+      return isDisowned || (isNewest && header.salt !== log.end.salt) ? undefined : header;
+    });
   }
   if (unlinked.length > 0 && log.changedSince(revision)) throw new Overtaken(log.path);
   return unlinked.reverse();

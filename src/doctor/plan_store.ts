@@ -19,6 +19,7 @@ import type { RecoveredControl } from "./lost_control.ts";
 import {
   addCorrectedBit,
   emptyPlan,
+  hasCertainLoss,
   joinPlans,
   type RepairAction,
   type RepairPlan,
@@ -211,6 +212,18 @@ function planOnce(
   );
   const plan = joinPlans(chores, planned.plan);
   plan.actions.push(...indexActions(log, badIndexes));
+  const isAhead = reached && reached.serial > log.end.serial && log.storedHead && !log.damage;
+  if (isAhead && !resetsPages && planned.repair.cuts.length > 0) {
+    const description =
+      "any row or cursor, if the page file came from a copy that was written to separately";
+    plan.doubts.push({ records: undefined, description });
+  }
+  if (log.damage?.code === "foreign-segment" && hasCertainLoss(plan)) {
+    plan.notes.push(
+      "the head and the newest segment disagree; if it is the head that came from elsewhere, " +
+        "delete it and run the repair again",
+    );
+  }
   const originals = originalsFor(log, planned, strays, resetsPages);
   checkSealable(log, originals);
   const overwritten = plan.actions.flatMap(({ kind, file }) => {
@@ -228,7 +241,7 @@ export function planStore(subject: Subject, options: StorePlanOptions, locked = 
   // Read before the log's end, so that a checkpoint beside us cannot put it past that end.
   const found = withSurvey(pageTargetOf(log), (survey) => survey.header);
   if (!locked) log.refresh();
-  const strays = sortOutStrays(log, locked);
+  const strays = sortOutStrays(log, locked, options.copy?.log);
   // A page file from another copy of the store says nothing of this log.
   const header = found && relatePagesToLog(found, log) !== "diverged" ? found : undefined;
   const renamed = strays.flatMap(({ fate, header }) => fate === "rename" ? header.sequence : []);

@@ -75,7 +75,7 @@ export function rightNameOf({ header }: Stray): string {
 }
 
 /** A stray file would otherwise be taken for the end of the log, or stand in a missing one's place. */
-export function sortOutStrays(log: Log, locked: boolean): Stray[] {
+export function sortOutStrays(log: Log, locked: boolean, copy?: Log): Stray[] {
   const layout = log.layout as AmendedLayout;
   const hadSome = layout.hidden.size > 0;
   layout.forgetAmendments();
@@ -85,7 +85,7 @@ export function sortOutStrays(log: Log, locked: boolean): Stray[] {
     if (stray.fate === "rename") layout.renamed.set(rightNameOf(stray), stray.path);
   }
   if (hadSome || strays.length > 0) log.load(locked);
-  const unlinked = findUnlinked(log);
+  const unlinked = findUnlinked(log, copy);
   for (const { name: { name }, header } of unlinked) {
     const path = log.resolve(`${WAL}/${name}`);
     const renamed = layout.renamed.delete(name) && strays.find((stray) => stray.path === path);

@@ -13,7 +13,8 @@
 //
 // "There" is the end of the last whole group. Earlier segments have a later one as their witness,
 // so any fault in them is damage, which the walker reports. A newest segment that is blank, and
-// that no head knows to hold frames, is part of a torn tail. tail_witness.ts adds two witnesses.
+// that no head knows to hold frames, is part of a torn tail. A good frame in the place of the
+// one that the head names shows a segment from a diverged copy. tail_witness.ts adds two witnesses.
 import { MIB } from "../limits.ts";
 import type { Control } from "./control.ts";
 import { Damage, type DamageKind } from "./damage.ts";
@@ -153,6 +154,16 @@ function resumeFromHead(input: TailInput, segment: Segment, head: Head, state: H
   }
 }
 
+/** Whether a good frame lies where the head knows that another one does. */
+function displacesLastFrame(input: TailInput, head: Head, frame: Frame): boolean {
+  const isSameBoot = head.bootId !== 0 && head.bootId === input.bootId;
+  const points = isSameBoot && !head.doubt ? [head.durable, head.acked] : [head.durable];
+  return points.some(({ offset, previous, link }) =>
+    previous > 0 && frame.offset < offset && frame.offset + frame.length > offset - previous &&
+    frame.checksum !== link
+  );
+}
+
 function startWithoutHeader(
   input: TailInput,
   name: SegmentName,
@@ -202,6 +213,10 @@ function scan(input: TailInput, name: SegmentName, segment: Segment, blank: Segm
       if (segment.size === headOffset || !input.mayPassHead()) return tail;
     }
     const frame = frameAfter(segment, point);
+    if (frame && head && displacesLastFrame(input, head, frame)) {
+      const place = { file, offset: 0, lsn: name.firstLsn, lastLsn: head.acked.lsn - 1 };
+      return { head, passedHead: false, blank, damage: new Damage("foreign-segment", place) };
+    }
     if (frame) {
       if (frame.kind === RECORDS && frame.offset >= headOffset) {
         records ??= positionAt(state, point);

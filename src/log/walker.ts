@@ -238,7 +238,8 @@ export class Walker {
     if (log.layout.knowsVersions && relateToCurrent(control, header) !== "same") {
       return "stale-segment";
     }
-    if (name.sequence === end.sequence && header.salt !== end.salt) return "foreign-segment";
+    const isRefuted = header.salt !== end.salt || log.damage?.code === "foreign-segment";
+    if (name.sequence === end.sequence && isRefuted) return "foreign-segment";
   }
 
   private enter(): boolean {

@@ -267,3 +267,23 @@ test("segments that were trimmed and then copied back are reported", async () =>
     file,
   ]]]);
 });
+
+test("a diverged copy's open segment is told from the store's own, longer or shorter", async () => {
+  for (
+    const [theirs, ours] of [["x y z", "b c"], ["x", "b c"], ["x y z", "b | c"], ["x", "b b2 | c"]]
+  ) {
+    const disk = await storeOf("a");
+    copyStore(disk, STORE, "/twin");
+    await write(disk, theirs, {}, "/twin");
+    await write(disk, ours);
+    copyStore(disk);
+    const [file] = segmentsOf(disk);
+    putFile(disk, file.replace(STORE, "/twin"), file);
+    assert.equal((await verify(disk, STORE)).ok, false);
+    if (theirs !== "x") {
+      assert.equal((await repair(disk, STORE, { dryRun: true })).lost[0].firstLsn, 1);
+    }
+    await assertLossless(disk, { from: COPY });
+    assert.equal(await textsOf(disk), `a ${ours.replace(" |", "")}`);
+  }
+});
