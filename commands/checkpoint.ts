@@ -55,7 +55,7 @@ async function run([path]: string[], flags: Flags): Promise<void> {
   const report = await withEngine(
     path,
     flags,
-    { mode: "write", recordAs: ["checkpoint"] },
+    { mode: "write", recordAs: ["checkpoint"], upkeep: undefined },
     (engine) => {
       const archive = destination && (async (): Promise<void> => {
         archived = await archiveTo(engine, destination, context);

@@ -1,7 +1,16 @@
 // Getting a gigabyte out of a store and back, beside a plain durable copy of the same files.
 import assert from "node:assert/strict";
-import { type Bench, type Case, outputOf, remove, WALCTL } from "../harness.ts";
+import { readFileSync } from "node:fs";
+import { type Bench, type Case, outputOf, remove, type Side, WALCTL } from "../harness.ts";
 import { fillToGigabyte } from "../inputs.ts";
+
+/** The bytes that a command reads at an offset, which is how it reads stores. */
+function bytesReadBy(bench: Bench, command: string[]): number {
+  const trace = bench.path("trace");
+  outputOf(["strace", "-f", "-e", "trace=pread64", "-o", trace, ...command]);
+  const counts = readFileSync(trace, "utf8").matchAll(/ = (\d+)$/gm);
+  return [...counts].reduce((sum, [, count]) => sum + Number(count), 0);
+}
 
 async function backup(bench: Bench): Promise<void> {
   const [store, kept, copy] = ["store", "kept", "copy"].map((name) => bench.path(name));
@@ -23,16 +32,25 @@ async function backup(bench: Bench): Promise<void> {
       peers: [plainCopy],
     });
   }
+  const addOne = (): string => outputOf([WALCTL, "append", store, "one more"]);
+  const again = (label: string, ...flags: string[]): Side => ({
+    label,
+    before: addOne,
+    command: [WALCTL, "backup", store, kept, "--json", ...flags],
+    check: (output) => assert.equal(JSON.parse(output).segments_copied, 1),
+  });
   await bench.compare({
     title: "`backup` of 1 GB again, after one more entry",
     rounds: 3,
-    ours: {
-      label: "walctl",
-      before: () => outputOf([WALCTL, "append", store, "one more"]),
-      command: [WALCTL, "backup", store, kept, "--json"],
-      check: (output) => assert.equal(JSON.parse(output).segments_copied, 1),
-    },
-    peers: [],
+    ours: again("walctl"),
+    peers: [again("`backup --full`", "--full")],
+  });
+  addOne();
+  bench.record({
+    title: "Read by that repeat `backup`",
+    value: bytesReadBy(bench, [WALCTL, "backup", store, kept]) / 1e6,
+    unit: "MB",
+    atMost: 10,
   });
 }
 

@@ -128,6 +128,7 @@ class BackupRun {
       this.hasPages && sameKey ? pagePaths(copy.path) : undefined,
       copy.stage,
       (done, total) => options.progress?.(this.bytesCopied + done, this.bytesCopied + total),
+      options.full || options.overwrite,
     );
     return { extents, pagesCopied };
   }
@@ -205,21 +206,7 @@ class BackupRun {
   }
 }
 
-/**
- * Makes `destination` a verified copy of a store, which may be in use. Run again, it copies only
- * what has changed; if it is interrupted, the earlier backup stands. It needs no key, and refuses
- * a directory that holds anything but a backup of this store, or the only copy of something.
- *
- * ```ts
- * import { backup, Store } from "walctl";
- *
- * const store = await Store.open("journal");
- * await store.append("first");
- * const { lastLsn } = await backup("journal", "journal.backup");
- * console.log(lastLsn); // 1
- * await store.close();
- * ```
- */
+/** Makes `destination` a copy of a store that may be in use, or brings an earlier one up to date. */
 export async function backup(
   store: string,
   destination: string,

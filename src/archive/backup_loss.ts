@@ -61,8 +61,9 @@ export function whatWouldBeLost(
     return `may hold rows or cursors that ${path} has lost since`;
   }
   // Once retention has passed the backup's end, no frame is left to tell the store from a plain copy
-  // of it. The store's record of its history and its path are then all that there is to go by.
-  const follows = leadsTo(relation) ||
+  // of it. Then its history must fit, and it must be the same directory or a restore of this backup.
+  const isRestoredFromIt = history.relation === "ancestor" && history.lsn === endLsn;
+  const follows = leadsTo(relation) || isRestoredFromIt ||
     (hasSameSource && history.relation !== "diverged" && history.lsn >= endLsn);
   return follows ? undefined : `cannot be shown to hold an earlier state of ${path}`;
 }

@@ -26,7 +26,7 @@ import {
   surveySegment,
   walkFrames,
 } from "./segment_copy.ts";
-import { IGNORED_NAMES } from "./store_copy.ts";
+import { isScrap } from "./store_copy.ts";
 
 const MARKER = "backup";
 
@@ -38,7 +38,7 @@ export interface BackupState {
 
 interface Marker {
   storeId: string;
-  /** A checksum of the path from which the backup was last taken. Older markers lack it. */
+  /** Names the directory from which the backup was last taken. Older markers lack it. */
   source?: number;
   states: BackupState[];
 }
@@ -50,7 +50,7 @@ export interface EarlierBackup {
   extents: Map<number, Extent>;
   /** The end of its last data. */
   last: Extent | undefined;
-  /** Whether it was last taken from the path that is being backed up. */
+  /** Whether it was last taken from the directory that is being backed up. */
   hasSameSource: boolean;
 }
 
@@ -71,8 +71,9 @@ function readMarker(disk: Disk, path: string): Marker | undefined {
   }
 }
 
-function placeOf({ path }: Log): number {
-  return crc32(Buffer.from(resolve(path)));
+/** A directory keeps its inode when it is renamed or mounted elsewhere, and a plain copy has another. */
+function placeOf({ disk, path }: Log): number {
+  return crc32(Buffer.from(disk.identify?.(path)?.split(":").at(-1) ?? resolve(path)));
 }
 
 export function writeMarker(source: Log, path: string, states: BackupState[]): void {
@@ -104,9 +105,10 @@ export function claimPlace(source: Log, path: string): void {
     throw refusal(path, "is the backup of another store");
   }
   if (!marker) {
-    const isScrap = (name: string): boolean => [...IGNORED_NAMES, MARKER + PARTIAL].includes(name);
     if (storeExists(disk, path)) throw refusal(path, "is a store that `backup` did not make");
-    if (kind && !disk.list(path).every(isScrap)) throw refusal(path, "holds other files");
+    if (kind && !disk.list(path).every((name) => isScrap(name, [MARKER + PARTIAL]))) {
+      throw refusal(path, "holds other files");
+    }
     if (!kind) makeDirectories(disk, path);
     writeMarker(source, path, []);
   }

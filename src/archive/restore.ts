@@ -27,7 +27,7 @@ import { type Chain, chainOf, spareOf } from "./restore_chain.ts";
 import { type Cut, CutFinder, type Goal } from "./restore_point.ts";
 import { headOf, isPast, stageChain, stageLastSegment, stageTables } from "./restore_stage.ts";
 import { type CopyProgress, emptyExtent, type Extent, PARTIAL } from "./segment_copy.ts";
-import { IGNORED_NAMES, localPath, StoreCopy } from "./store_copy.ts";
+import { isScrap, localPath, StoreCopy } from "./store_copy.ts";
 import { INDEX_FILE, isArchive } from "./target.ts";
 
 /** Options of `restore`. */
@@ -76,11 +76,11 @@ function checkVacant(disk: Disk, path: string): void {
   const locks = disk.stat(`${path}/${LOCKS}`)?.kind === "directory" &&
     disk.list(`${path}/${LOCKS}`);
   // The locks come first, so with them there the rest is left from an earlier attempt.
-  const scrap = [...IGNORED_NAMES];
+  const scrap: string[] = [];
   if (locks && locks.every((lock) => LOCK_NAMES.some((ours) => ours === lock))) {
     scrap.push(LOCKS, ...locks.length > 0 ? [STAGE, CONTROL_FILES[0] + PARTIAL] : []);
   }
-  if (kind !== "file" && listIfPresent(disk, path).every((name) => scrap.includes(name))) return;
+  if (kind !== "file" && listIfPresent(disk, path).every((name) => isScrap(name, scrap))) return;
   const what = kind === "file" ? "a file" : storeExists(disk, path) ? "a store" : "not empty";
   const message = `${path} is ${what}, and is left as it is; restore to a new or empty directory`;
   throw new WalError("invalid", message, { file: path });
@@ -298,22 +298,7 @@ async function restoreInto(
   }
 }
 
-/**
- * Builds a new store from a backup and, if one is given, the archive that carries on from it: up
- * to the end, or to the last transaction boundary within `to` or `until`.
- *
- * ```ts
- * import { backup, restore, Store } from "walctl";
- *
- * const store = await Store.open("ledger");
- * await store.append("right");
- * await store.append("wrong");
- * await store.close();
- * await backup("ledger", "ledger.backup");
- * const { lastLsn } = await restore("ledger.backup", "ledger.restored", { to: 1 });
- * console.log(lastLsn); // 1
- * ```
- */
+/** Builds a new store from a backup and, if one is given, the archive that carries on from it. */
 export async function restore(
   source: string,
   destination: string,

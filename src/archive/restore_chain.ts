@@ -84,6 +84,16 @@ function isAsNew(backup: Log, archive: Log): boolean {
   throw mismatch(archive, message + advice(backup, archive));
 }
 
+/** Two plain copies that were both written to have the same history by their control files. */
+function checkNotDiverged(backup: Log, archive: Log): void {
+  try {
+    if (compareStores(backup, archive).relation === "diverged") throw diverged(backup, archive);
+  } catch (error) {
+    // The archive may have been pruned of what the backup has.
+    if (!hasCode(error, "ENOENT")) throw error;
+  }
+}
+
 /** The archive's version of the backup's last segment must begin with all that the backup has. */
 function checkJoin(backup: Log, archive: Log, name: SegmentName): void {
   const { salt, acked } = backup.head;
@@ -103,9 +113,8 @@ function checkJoin(backup: Log, archive: Log, name: SegmentName): void {
       return isMet = lsn === acked.lsn && (serial === acked.serial || skips);
     });
   }
-  const isSameLog = isMet && archive.generation !== backup.generation &&
-    compareStores(backup, archive).relation !== "diverged";
-  if (!isSameLog) throw diverged(backup, archive);
+  if (!isMet || archive.generation === backup.generation) throw diverged(backup, archive);
+  checkNotDiverged(backup, archive);
 }
 
 /**
@@ -161,7 +170,8 @@ export function chainOf(backup: Log, archive: Log | undefined): Chain {
     if (isJoin && goesFurther && !head.sealed) return { ...other, check, own };
     // The backup may hold unsynced frames that a power cut then took from the store.
     if (isJoin && archive.generation === backup.generation) return { ...own, check };
-    return choose(own, other);
+    const chosen = choose(own, other);
+    return isJoin ? { ...chosen, check: () => checkNotDiverged(backup, archive) } : chosen;
   });
   for (const link of archived.values()) if (link.name.sequence > end.sequence) links.push(link);
   const { generations, erasedAt } = archive.control;

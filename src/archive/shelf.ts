@@ -2,6 +2,7 @@
 import { hasCode, WalError } from "../errors.ts";
 import type { Disk, DiskLock } from "../io/disk.ts";
 import { makeDirectories, nameOf, writeNewFile } from "../io/files.ts";
+import { LastingLock } from "../io/lasting_lock.ts";
 import { passesThrough } from "../lineage/stores.ts";
 import { CONTROL_FILES } from "../log/control.ts";
 import type { Log } from "../log/log.ts";
@@ -222,5 +223,5 @@ export function shelfOf(log: Log, destination: ArchiveDestination): Shelf {
 /** Makes the shelf's directory, and opens the lock that its one writer holds. */
 export function openShelfLock(disk: Disk, { directory }: Shelf): DiskLock {
   makeDirectories(disk, directory);
-  return disk.openLock(`${directory}/${LOCK_FILE}`, true);
+  return new LastingLock(disk, directory, LOCK_FILE, true);
 }

@@ -28,8 +28,12 @@ import { checkPages, settlePages } from "./page_changes.ts";
 import { type Extent, replaceContent, walkFrames } from "./segment_copy.ts";
 import { isUrl } from "./target.ts";
 
-/** What a directory may hold and still count as empty. */
-export const IGNORED_NAMES: readonly string[] = ["lost+found", ".DS_Store"];
+/** Whether a directory may hold this name and still count as empty. */
+export function isScrap(name: string, leftovers: string[]): boolean {
+  // A process that is killed while it makes a file for another owner leaves a `.new-` name.
+  return ["lost+found", ".DS_Store", ...leftovers].includes(name) ||
+    /^\.new-[\da-f-]{36}$/.test(name);
+}
 
 export function fileNameOf({ sequence, firstLsn }: SegmentHeader): string {
   return segmentName(sequence, firstLsn).name;

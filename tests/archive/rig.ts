@@ -5,6 +5,7 @@ import { backup, type BackupOptions } from "../../src/archive/backup.ts";
 import { openArchiveLayout } from "../../src/archive/open.ts";
 import { restore, type RestoreOptions } from "../../src/archive/restore.ts";
 import type { Secret } from "../../src/crypto/sealer.ts";
+import { repair } from "../../src/doctor/repair.ts";
 import { verify } from "../../src/doctor/verify.ts";
 import { closing, readSmallFile } from "../../src/io/files.ts";
 import { type DiskCall, MemoryDisk } from "../../src/io/memory_disk.ts";
@@ -14,11 +15,13 @@ import { entryLabel } from "../../src/log/label.ts";
 import { Log } from "../../src/log/log.ts";
 import { readRuns } from "../../src/log/reader.ts";
 import type { Settings } from "../../src/log/settings.ts";
+import { Store, type StoreOptions } from "../../src/mod.ts";
 import { checkpoint } from "../../src/store/checkpoint.ts";
 import { Engine } from "../../src/store/engine.ts";
 import { unlockLog } from "../../src/store/open.ts";
 import { tableSpace } from "../../src/tables/keys.ts";
 import { Tables } from "../../src/tables/tables.ts";
+import { AGREE } from "../support/damaged_stores.ts";
 
 export const KEY: Secret = { key: new Uint8Array(32).fill(7) };
 const TABLE = tableSpace("t");
@@ -259,4 +262,50 @@ export async function* failures(
     if (left >= 0) return;
     yield copy;
   }
+}
+
+/** As `cp -r`. */
+export function copyTree(disk: MemoryDisk, from: string, to: string) {
+  disk.makeDirectory(to);
+  for (const name of disk.list(from)) {
+    const path = `${from}/${name}`;
+    if (disk.stat(path)!.kind === "directory") copyTree(disk, path, `${to}/${name}`);
+    else putFile(disk, `${to}/${name}`, readSmallFile(disk, path, Infinity)!);
+  }
+}
+
+export function removeTree(disk: MemoryDisk, path: string) {
+  if (disk.stat(path)?.kind === "directory") {
+    for (const name of disk.list(path)) removeTree(disk, `${path}/${name}`);
+  }
+  disk.remove(path);
+}
+
+/** Overwrites the first place at which a store's log holds `text`, beyond any correction. */
+export function spoil(disk: MemoryDisk, directory: string, text: string) {
+  for (const file of segmentsAt(disk, directory)) {
+    const at = readSmallFile(disk, file, Infinity)!.indexOf(text);
+    if (at < 0) continue;
+    return closing(disk.open(file, "update"), (open) => open.write(Buffer.from("####"), at));
+  }
+  assert.fail(`no segment holds ${text}`);
+}
+
+/** Opens a store, or makes it, for as long as `work` takes. */
+export async function inStore<T>(
+  disk: MemoryDisk,
+  path: string,
+  work: (store: Store) => T | Promise<T>,
+  options: StoreOptions = {},
+) {
+  await using store = await Store.open(path, { disk, ...options });
+  return await work(store);
+}
+
+export function textsAt(disk: MemoryDisk, path: string) {
+  return inStore(disk, path, (store) => Array.from(store.entries(), ({ data }) => `${data}`));
+}
+
+export function repairAtAnyCost(disk: MemoryDisk, path: string) {
+  return repair(disk, path, AGREE);
 }
