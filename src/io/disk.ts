@@ -4,6 +4,9 @@
  */
 export type OpenMode = "read" | "update" | "create";
 
+/** An age for `isAtPath` that spares a busy process most checks, where a later one is the guard. */
+export const RECENT_MS = 2;
+
 /** An open file. It keeps working after its name is removed or replaced. */
 export interface DiskFile {
   readonly path: string;
@@ -17,8 +20,8 @@ export interface DiskFile {
   startSync?(position: number, length: number): void;
   truncate(size: number): void;
   size(): number;
-  /** False once `path` names another file, or none. It is cheap enough for every commit. */
-  isAtPath?(): boolean;
+  /** False once `path` names another file, or none. The answer may be up to `maxAgeMs` old. */
+  isAtPath?(maxAgeMs?: number): boolean;
   close(): void;
 }
 
@@ -31,8 +34,8 @@ export interface DiskLock {
   /** Never waits. Call it only while this handle holds nothing. */
   tryLock(mode: "shared" | "exclusive"): boolean;
   unlock(): void;
-  /** False once the path that was opened names something else, or nothing. */
-  isAtPath?(): boolean;
+  /** As `DiskFile.isAtPath`. */
+  isAtPath?(maxAgeMs?: number): boolean;
   close(): void;
 }
 

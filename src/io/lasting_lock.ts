@@ -5,27 +5,31 @@
 // 2. A lock of the same name on the store's or archive's directory. A newcomer meets this one when
 //    the file goes while the lock is held.
 import { hasCode, isDiskFull } from "../errors.ts";
-import type { Disk, DiskLock } from "./disk.ts";
+import { type Disk, type DiskLock, RECENT_MS } from "./disk.ts";
 import { parentOf } from "./files.ts";
 
 /** After this many files have gone under one attempt, the attempt fails and the caller waits. */
 const OPENINGS = 3;
+
+export interface LastingLockOptions {
+  /** May throw, to refuse a directory that is not the one that the caller had. */
+  beforeOpening?: () => void;
+  /** For a lock that only sets the order of those who wait. It does without the second part. */
+  isTurn?: boolean;
+}
 
 export class LastingLock implements DiskLock {
   private readonly path: string;
   private file: DiskLock | undefined;
   private anchor: DiskLock | undefined;
 
-  /**
-   * `name` is the lock file's path within `directory`. Without `create`, a missing file is not made.
-   * `beforeOpening` may throw, to refuse a directory that is not the one that the caller had.
-   */
+  /** `name` is the lock file's path within `directory`. Without `create`, it is never made. */
   constructor(
     private readonly disk: Disk,
     private readonly directory: string,
     private readonly name: string,
     private readonly create: boolean,
-    private readonly beforeOpening?: () => void,
+    private readonly options: LastingLockOptions = {},
   ) {
     this.path = `${directory}/${name}`;
   }
@@ -41,11 +45,14 @@ export class LastingLock implements DiskLock {
   tryLock(mode: "shared" | "exclusive"): boolean {
     for (let opening = 0; opening < OPENINGS; opening++) {
       if (!this.file) this.open(mode);
-      const { file, anchor } = this;
+      const { file } = this;
+      const anchor = this.options.isTurn ? undefined : this.anchor;
       const locked = file?.tryLock(mode) ?? true;
       let isHeld = false;
       try {
-        if (file?.isAtPath?.() !== false) return isHeld = locked && (anchor?.tryLock(mode) ?? true);
+        if (file?.isAtPath?.(this.anchor ? RECENT_MS : 0) !== false) {
+          return isHeld = locked && (anchor?.tryLock(mode) ?? true);
+        }
       } finally {
         if (locked && !isHeld) file?.unlock();
       }
@@ -58,7 +65,7 @@ export class LastingLock implements DiskLock {
     const { disk, path } = this;
     if (this.anchor?.isAtPath?.() !== true) {
       this.close();
-      this.beforeOpening?.();
+      this.options.beforeOpening?.();
       this.anchor = disk.openDirectoryLock?.(this.directory, this.name);
     }
     if (!this.create && disk.identify && !disk.identify(path)) return;
@@ -82,7 +89,7 @@ export class LastingLock implements DiskLock {
 
   unlock(): void {
     // In this order, whoever gets the file finds the directory free too.
-    this.anchor?.unlock();
+    if (!this.options.isTurn) this.anchor?.unlock();
     this.file?.unlock();
   }
 

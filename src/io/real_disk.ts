@@ -85,8 +85,8 @@ class RealFile implements DiskFile {
     return attempt("examine", this.path, () => fs.fstatSync(this.fd).size);
   }
 
-  isAtPath(): boolean {
-    return (this.check ??= new PathCheck(this.path, () => identifyOpen(this.fd))).holds();
+  isAtPath(maxAgeMs?: number): boolean {
+    return (this.check ??= new PathCheck(this.path, () => identifyOpen(this.fd))).holds(maxAgeMs);
   }
 
   close(): void {

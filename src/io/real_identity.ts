@@ -37,13 +37,22 @@ export function identifyOpen(fd: number): string {
 export class PathCheck {
   private identity: string | undefined;
   private checks = 0;
+  private heldAtMs = -Infinity;
   private cPath: Buffer | undefined;
   /** What `statx` said when the path was last shown to name the open file. */
   private known: number[] | undefined;
 
   constructor(private readonly path: string, private readonly identifyOwn: () => string) {}
 
-  holds(): boolean {
+  holds(maxAgeMs = 0): boolean {
+    const nowMs = performance.now();
+    if (nowMs - this.heldAtMs < maxAgeMs) return true;
+    const holds = this.look();
+    this.heldAtMs = holds ? nowMs : -Infinity;
+    return holds;
+  }
+
+  private look(): boolean {
     const call = ++this.checks > CHECKS_BEFORE_BINDING ? statx() : undefined;
     const answered =
       call?.(AT_FDCWD, this.cPath ??= Buffer.from(`${this.path}\0`), 0, STATX_INO, answer) === 0;

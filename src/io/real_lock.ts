@@ -31,7 +31,7 @@ function bunLock(path: string): DiskLock {
       throw systemError("lock", path, new Error(`flock failed with errno ${code}`));
     },
     unlock: () => void call(fd, LOCK_UN),
-    isAtPath: () => check.holds(),
+    isAtPath: (maxAgeMs) => check.holds(maxAgeMs),
     close: () => fs.closeSync(fd),
   };
 }
@@ -61,7 +61,7 @@ function denoLock(path: string): DiskLock {
       }
     },
     unlock: () => file.unlockSync(),
-    isAtPath: () => check.holds(),
+    isAtPath: (maxAgeMs) => check.holds(maxAgeMs),
     close: () => file.close(),
   };
 }

@@ -8,9 +8,10 @@
 // Whatever fails before step 4 is cut off again.
 import { amended, isDiskFull, lsnRange, poisons, WalError } from "../errors.ts";
 import { monotonicMs } from "../io/clock.ts";
+import { RECENT_MS } from "../io/disk.ts";
 import { KIB } from "../limits.ts";
 import type { Control } from "./control.ts";
-import { bareLabel, FRAME_HEADER_BYTES, RECORDS, SEAL, type StoredBody } from "./frame.ts";
+import { bareLabel, FRAME_HEADER_BYTES, RECORDS, RESUMED, SEAL, type StoredBody } from "./frame.ts";
 import { frameBuffer, FrameFile } from "./frame_file.ts";
 import { type Head, headOfNewSegment } from "./head.ts";
 import { HeadWriter } from "./head_writer.ts";
@@ -99,7 +100,7 @@ export class Appender {
   }
 
   private hasStaleFiles(): boolean {
-    return !this.heads.isAtPath() || this.frames?.file.isAtPath?.() === false;
+    return !this.heads.isAtPath() || this.frames?.file.isAtPath?.(RECENT_MS) === false;
   }
 
   /** The space of a deleted segment comes back only when the last process has closed it. */
@@ -166,7 +167,9 @@ export class Appender {
     const frames = this.frames!;
     const { head } = this.log;
     const before = frames.point;
-    if (!this.hasReserve && stored.label.count > 0) this.requireReserve();
+    // Cursors take no LSN, and a transaction that has begun must be able to end or be undone.
+    const isNewData = stored.label.count > 0 && !(stored.label.flags & RESUMED);
+    if (isNewData && !this.hasReserve) this.requireReserve();
     this.uncommittedFrom ??= before.offset;
     frames.add(stored, head.durable.offset);
     const length = frames.point.previous;
@@ -206,9 +209,7 @@ export class Appender {
       if (grew && reserved === 0 && !changes) reserved = this.reserve();
       this.sync();
     }
-    // The files were in place when the lock was taken, but a sync or a long write takes time.
-    const tookTime = syncs || point.offset - head.acked.offset > SMALL_COMMIT_BYTES;
-    if (tookTime && frames?.file.isAtPath?.() === false) {
+    if (frames?.file.isAtPath?.() === false) {
       throw movedError(this.log.path, frames.file.path);
     }
     const { pending, backlogBytes } = this;

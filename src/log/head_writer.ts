@@ -1,4 +1,4 @@
-import type { DiskFile } from "../io/disk.ts";
+import { type DiskFile, RECENT_MS } from "../io/disk.ts";
 import { openIfPresent } from "../io/files.ts";
 import { type Control, writeControl } from "./control.ts";
 import type { Head } from "./head.ts";
@@ -13,7 +13,7 @@ export class HeadWriter {
 
   /** Whether the head that this process has open is still the store's. */
   isAtPath(): boolean {
-    return this.file ? this.file.isAtPath?.() ?? true : this.log.isHeadAtPath();
+    return this.file ? this.file.isAtPath?.(RECENT_MS) ?? true : this.log.isHeadAtPath();
   }
 
   open(): DiskFile {

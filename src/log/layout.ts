@@ -111,6 +111,9 @@ export class Layout {
   /** Undefined where there are no locks. Without `create`, a missing lock file is not made. */
   openLock(name: string, create: boolean): DiskLock | undefined {
     const { disk, path } = this;
-    return new LastingLock(disk, path, `${LOCKS}/${name}`, create, () => this.requireInPlace());
+    return new LastingLock(disk, path, `${LOCKS}/${name}`, create, {
+      beforeOpening: () => this.requireInPlace(),
+      isTurn: name === "turn",
+    });
   }
 }

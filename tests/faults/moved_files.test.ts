@@ -1,6 +1,7 @@
 // Files, locks and whole stores that are deleted or replaced under a running process.
 import assert from "node:assert/strict";
 import { cpSync, renameSync, rmSync } from "node:fs";
+import { RECENT_MS } from "../../src/io/disk.ts";
 import { LastingLock } from "../../src/io/lasting_lock.ts";
 import { realDisk } from "../../src/io/real_disk.ts";
 import { MemoryDisk, Store } from "../../src/mod.ts";
@@ -40,6 +41,7 @@ for (const kind of ["real", "memory"]) {
     // Enough rounds for the real disk to change over to its quicker check of a path.
     for (let round = 0; round < 24; round++) {
       const [held, wanted] = [round % 2, round % 4 >> 1].map((bit) => bit ? "shared" : "exclusive");
+      disk.pause(RECENT_MS);
       assert.ok(old.tryLock(held));
       if (round < 4 || round >= 20) removeLocks(disk, store);
       const bothShare = held === "shared" && wanted === "shared";
@@ -49,6 +51,7 @@ for (const kind of ["real", "memory"]) {
     }
     // A process that knows only the file must meet a holder who had opened the deleted one.
     removeLocks(disk, store);
+    disk.pause(2 * RECENT_MS);
     assert.ok(old.tryLock("exclusive"));
     const plain = disk.openLock(`${store}/locks/a`, false);
     assert.equal(plain.tryLock("shared"), false);
