@@ -61,6 +61,7 @@ export type { ArchiveDestination } from "./archive/shelf.ts";
 export type { RemoteOptions } from "./archive/remote/options.ts";
 
 export type {
+  Doubt,
   LostLsns,
   LostRows,
   Problem,

@@ -356,6 +356,14 @@ export class BodyEncoder {
     return { count: items - first, end };
   }
 
+  /** Adds items that are each followed by a newline already. They must fit. */
+  addJoined(label: RunLabel, joined: Uint8Array, lengths: number[]): void {
+    this.openRun(label);
+    this.bytes.set(joined, this.used);
+    this.used += joined.length;
+    for (const length of lengths) this.lengths[this.items++] = length;
+  }
+
   /** Adds an item that keeps its LSN and nothing else. It takes less room than any other. */
   addErased(label: RunLabel): void {
     this.openRun(label);

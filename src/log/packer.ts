@@ -1,6 +1,7 @@
 import { checkDataSize } from "../limits.ts";
 import { type Body, BodyEncoder, ITEM_OVERHEAD, labelBytes, type RunLabel } from "./body.ts";
 import { ENTRIES, MAX_BODY_BYTES, REST, SPLIT } from "./frame.ts";
+import type { JoinedItems } from "./joined_items.ts";
 
 /** Packs items into bodies, and hands on each body when it is full. */
 export class Packer {
@@ -69,6 +70,22 @@ export class Packer {
       } else this.flush();
     }
     return total;
+  }
+
+  /** Has the result of `add` for each of the entries, with one copy for each body. */
+  addJoined(label: RunLabel, { bytes, lengths }: JoinedItems): void {
+    for (let index = 0, at = 0; index < lengths.length;) {
+      // This one opens a run or a body where that is needed, and is split if it is too long.
+      this.add(ENTRIES, label, bytes.subarray(at, at + lengths[index]));
+      at += lengths[index++] + 1;
+      if (this.isEmpty) continue;
+      const [first, start] = [index, at];
+      let room = this.limit - this.encoder.length;
+      while (index < lengths.length && (room -= lengths[index] + ITEM_OVERHEAD) >= 0) {
+        at += lengths[index++] + 1;
+      }
+      this.encoder.addJoined(label, bytes.subarray(start, at), lengths.slice(first, index));
+    }
   }
 
   flush(): void {

@@ -28,7 +28,11 @@ function bytesOf(data: Bytes): Uint8Array {
 /** For data that is written later, by when the caller may have filled its buffer again. */
 function copyOf(data: Bytes): Uint8Array {
   const bytes = bytesOf(data);
-  return bytes === data ? Buffer.from(bytes) : bytes;
+  if (bytes !== data) return bytes;
+  // This is quicker than `Buffer.from`.
+  const copy = new Uint8Array(bytes.length);
+  copy.set(bytes);
+  return copy;
 }
 
 export function append(engine: Engine, data: Bytes, options: AppendOptions): Promise<number> {

@@ -181,20 +181,26 @@ export class CallQueue {
   }
 
   /** The writes that nothing holds back. With `aheadOnly`, those ahead of the running code. */
-  readyWrites(aheadOnly = false, limit = Infinity): Write[] {
+  readyWrites(aheadOnly = false): Write[] {
     const { end } = this;
     const stop = aheadOnly ? this.place : end;
     const writes: Write[] = [];
     for (let link = end.next; link !== stop && link !== end; link = link.next) {
-      if (link instanceof Write) {
-        if (writes.push(link) === limit) break;
-      } else if ((link as Call).state !== "passing") break;
+      if (link instanceof Write) writes.push(link);
+      else if ((link as Call).state !== "passing") break;
     }
     return writes;
   }
 
   get hasReadyWrite(): boolean {
-    return this.readyWrites(false, 1).length > 0;
+    let link = this.end.next;
+    while (link instanceof Call && link.state === "passing") link = link.next;
+    return link instanceof Write;
+  }
+
+  /** Whether nothing is queued. Consumers may still be running. */
+  private get isDrained(): boolean {
+    return this.end.next === this.end;
   }
 
   /**
@@ -221,7 +227,7 @@ export class CallQueue {
 
   /** Call it after writes have left the queue. */
   moveOn(): void {
-    if (this.emptied || this.end.next !== this.end) this.schedule();
+    if (this.emptied || !this.isDrained) this.schedule();
   }
 
   /** Resolves when every write and every call has ended. */
@@ -243,7 +249,7 @@ export class CallQueue {
   }
 
   private get isEmpty(): boolean {
-    return this.calls.size === 0 && this.end.next === this.end;
+    return this.calls.size === 0 && this.isDrained;
   }
 
   private async run<T>(call: Call, work: (call: Call) => T | Promise<T>): Promise<T> {

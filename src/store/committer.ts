@@ -6,6 +6,7 @@ import type { Job } from "../log/access.ts";
 import type { Log } from "../log/log.ts";
 import { WriteLock } from "../log/write_lock.ts";
 import { LogWriter } from "../log/writer.ts";
+import { requireLogReachesPages } from "../tables/pages_ahead.ts";
 import { type CallQueue, Write } from "./call_queue.ts";
 import type { WriteGate } from "./gate.ts";
 
@@ -16,6 +17,8 @@ export class Committer {
   private readonly lock: WriteLock;
   private isWaiting = false;
   private holding = false;
+  /** The generation of the files whose page file is known not to be ahead of the log. */
+  private checkedGeneration: number | undefined;
 
   constructor(
     private readonly log: Log,
@@ -123,6 +126,10 @@ export class Committer {
     const { writer } = this;
     this.gate.checkPoison();
     writer.begin(group.findLast((write) => write.options)?.options);
+    if (this.checkedGeneration !== this.log.generation) {
+      requireLogReachesPages(this.log);
+      this.checkedGeneration = this.log.generation;
+    }
     for (let index = 0; index < group.length; index++) {
       const write = group[index];
       const { additions } = writer;

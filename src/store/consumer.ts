@@ -5,7 +5,7 @@
 // 2. `reached` is how far this consumer has got: every entry up to it was taken or ruled out.
 // 3. If someone else moves the cursor behind its last known position or past `reached`, that stands,
 //    and this consumer goes on from there.
-import { hasCode, lsnRange, WalError } from "../errors.ts";
+import { hasCode, lsnRange, shellPath, shellWord, WalError } from "../errors.ts";
 import type { DiskLock } from "../io/disk.ts";
 import { forkSince } from "../lineage/stores.ts";
 import type { OperationContext } from "../log/access.ts";
@@ -165,9 +165,10 @@ export class Consumer {
     if (!missed) return;
     const { firstLsn: lsn, lastLsn } = missed;
     const { name } = this.cursor;
-    const word = /^\w[\w.:/@-]*$/.test(name) ? name : "CURSOR";
     const message = `${this.described} missed ${lsnRange(lsn, lastLsn)}, which retention or a ` +
-      `trim removed; to go on from there, run \`walctl cursor set ${this.log.path} ${word} ${lastLsn}\``;
+      `trim removed; to go on from there, run \`walctl cursor set ${shellPath(this.log.path)} ${
+        shellWord(name)
+      } ${lastLsn}\``;
     throw new WalError("damaged", message, { file: this.log.path, lsn, lastLsn, code: "released" });
   }
 

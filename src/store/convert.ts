@@ -1,7 +1,7 @@
 // Encrypting, decrypting and changing the key of a store in place. Each may be run again after a
 // crash: it then does the work anew, or finds it committed and finishes it.
 import { type CipherName, CIPHERS, type Secret } from "../crypto/sealer.ts";
-import { amended, isKind, WalError } from "../errors.ts";
+import { amended, isKind, shellPath, WalError } from "../errors.ts";
 import type { Disk } from "../io/disk.ts";
 import type { Log } from "../log/log.ts";
 import { Engine } from "./engine.ts";
@@ -111,7 +111,7 @@ async function rewrap(engine: Engine, secret: Secret): Promise<number> {
 }
 
 export function noKeyToChange(file: string): WalError {
-  const advice = `run \`walctl encrypt ${file}\``;
+  const advice = `run \`walctl encrypt ${shellPath(file)}\``;
   return new WalError("key", `${file} is not encrypted, so it has no key; ${advice}`, { file });
 }
 
@@ -141,12 +141,12 @@ export function encrypt(
     await unlockLog(log, { secret }).catch((error) => {
       if (!isKind(error, "key")) throw error;
       const message = `${file} is already encrypted, under another key or passphrase; ` +
-        `change it with \`walctl rekey ${file}\``;
+        `change it with \`walctl rekey ${shellPath(file)}\``;
       throw new WalError("key", message, { file, cause: error });
     });
     if ((options.cipher ?? key.cipher) === key.cipher) return undefined;
     const message = `${file} is already encrypted, with ${key.cipher}; change that with ` +
-      `\`walctl rekey ${file} --reencrypt --cipher ${options.cipher}\``;
+      `\`walctl rekey ${shellPath(file)} --reencrypt --cipher ${options.cipher}\``;
     throw new WalError("invalid", message, { file });
   });
 }

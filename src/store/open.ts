@@ -1,7 +1,7 @@
 // From a path and a secret to a log that is ready to be read.
 import { isUrl } from "../archive/target.ts";
 import type { CipherName, Secret, WrappedKey } from "../crypto/sealer.ts";
-import { isKind, WalError } from "../errors.ts";
+import { isKind, shellPath, WalError } from "../errors.ts";
 import type { Disk } from "../io/disk.ts";
 import { realDisk } from "../io/real_disk.ts";
 import { Damage } from "../log/damage.ts";
@@ -77,7 +77,7 @@ async function openOrCreate(layout: Layout, open: OpenOptions, options: LogOptio
   if (!created && open.mode === "new") {
     const file = layout.path;
     const message = `there is already a store at ${file}; change its settings with ` +
-      `\`walctl config ${file}\``;
+      `\`walctl config ${shellPath(file)}\``;
     throw new WalError("invalid", message, { file, code: "EEXIST" });
   }
   const log = new Log(layout, options, created?.control);
@@ -108,7 +108,7 @@ export async function openLog(path: string, options: OpenOptions = {}): Promise<
   try {
     if (options.secret && !log.control.key && mode !== "read" && mode !== "recover") {
       const message = `a key was given, but ${log.path} is not encrypted, so nothing was ` +
-        `written; run \`walctl encrypt ${log.path}\`, or leave the key out`;
+        `written; run \`walctl encrypt ${shellPath(log.path)}\`, or leave the key out`;
       throw new WalError("key", message, { file: log.path });
     }
     await unlockLog(log, options);

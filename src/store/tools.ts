@@ -80,15 +80,15 @@ export async function verify(
 
 /**
  * Mends a store, keeping every intact record and putting the originals in its quarantine. A repair
- * that would lose data fails unless `consent` agrees to it. A lone segment or page file is
- * repaired into `FILE.repaired`.
+ * that would lose data, or leave some in doubt, fails unless `consent` agrees to it. A lone segment
+ * or page file is repaired into `FILE.repaired`.
  *
  * ```ts
  * import { repair, Store } from "walctl";
  *
  * await (await Store.open("orders")).close();
- * const { lost } = await repair("orders", { maxLoss: 1000, consent: () => true });
- * console.log(lost.length === 0 ? "nothing was lost" : lost);
+ * const { lostRecords } = await repair("orders", { maxLoss: 1000, consent: () => true });
+ * console.log(lostRecords === 0 ? "nothing was lost" : lostRecords);
  * ```
  */
 export async function repair(

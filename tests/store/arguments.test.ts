@@ -2,6 +2,7 @@
 import assert from "node:assert/strict";
 import { existsSync, mkdirSync, readdirSync, realpathSync } from "node:fs";
 import process from "node:process";
+import { SeededRandom } from "../../src/io/seeded_random.ts";
 import { backup, decrypt, encrypt, rekey, repair, restore, Store, verify } from "../../src/mod.ts";
 import { tempDirectory, tempStore, test } from "../support/cli.ts";
 import { texts } from "../support/stores.ts";
@@ -79,6 +80,19 @@ test("options and keys may be changed as soon as open or encrypt has been called
   secret.key.fill(0);
   await encrypting;
   await (await Store.open(second, { secret: keyOf(2) })).close();
+});
+
+test("a batch keeps every entry whole, whatever their lengths and bytes", async () => {
+  await using store = await Store.open(tempStore());
+  const random = new SeededRandom(1);
+  const entries = Array.from({ length: 3000 }, () => {
+    const data = Buffer.alloc(random.below([2, 100, 1100, 300_000][random.below(301) / 100 | 0]));
+    random.fill(data);
+    return data;
+  });
+  assert.deepEqual(await store.appendBatch(entries), { firstLsn: 1, lastLsn: 3000 });
+  assert.deepEqual([...store.entries().map(({ data }) => data)], entries);
+  assert.equal((await verify(store.path)).ok, true);
 });
 
 test("buffers, lists and options may be reused as soon as a call has been made", async () => {

@@ -1,6 +1,6 @@
 // One handle has one order, and keeping it never makes a call wait for itself.
 import assert from "node:assert/strict";
-import { backup, repair, Store, type Transaction, verify } from "../../src/mod.ts";
+import { backup, MemoryDisk, repair, Store, type Transaction, verify } from "../../src/mod.ts";
 import { tempStore, test } from "../support/cli.ts";
 import { texts } from "../support/stores.ts";
 
@@ -99,6 +99,40 @@ test("a commit that is queued behind a truncation does not keep it waiting", asy
   const truncated = store.truncate(1);
   await assert.rejects(transaction.commit(), { code: "conflict" });
   assert.equal((await truncated).removed, 2);
+});
+
+test("a put that must first undo a dead transaction keeps its place", async () => {
+  const disk = new MemoryDisk();
+  const options = { cacheSize: 256 * 1024 };
+  await using dying = await Store.open("/s", { ...options, disk });
+  let [syncs, crashed] = [0, disk];
+  disk.hook = ({ name, path }) => {
+    if (name === "sync" && path.endsWith(".wal") && ++syncs === 3) crashed = disk.crash(1);
+    return undefined;
+  };
+  await dying.transaction((transaction) => {
+    for (let key = 0; key < 20; key++) transaction.put("t", `${key}`, Buffer.alloc(100_000));
+  });
+  await using store = await Store.open("/s", { ...options, disk: crashed });
+  assert.ok(store.lastLsn > 0 && store.lastLsn < dying.lastLsn, "the transaction was cut short");
+  const [put, appended] = await Promise.all([store.table("t").put("k", "v"), store.append("a")]);
+  assert.equal(appended, put + 1);
+  assert.equal(store.table("t").count(), 1);
+});
+
+test("overlapping transactions do not keep the automatic checkpoint out", async () => {
+  await using store = await storeOfThree({ settings: { autoCheckpoint: 65536 } });
+  const isStarved = () => store.stats().tables.checkpointLsn === 0;
+  await Promise.all(Array.from({ length: 4 }, async (_, worker) => {
+    for (let round = 0; isStarved(); round++) {
+      assert.ok(round < 1000, "a checkpoint got through");
+      await store.transaction(async (transaction) => {
+        transaction.get("t", `${worker}`);
+        for (let turns = 0; turns <= worker; turns++) await turn();
+        transaction.put("t", `${worker}`, "x".repeat(4000));
+      });
+    }
+  }));
 });
 
 test("the holder of a scan can write while a checkpoint and an erasure wait for it", async () => {
