@@ -62,7 +62,7 @@ test("a backup is silent in a pipe, private, and reports with --json", () => {
   assert.ok(!existsSync(join(cwd, "other")));
 });
 
-test("a backup follows a repair and every conversion, and keeps no plaintext", () => {
+test("a backup follows every conversion, and a lossy repair if told to, and keeps no plaintext", () => {
   const cwd = tempDirectory();
   const step = (script: string, key = "") => {
     const { code, stderr } = shell(
@@ -82,7 +82,10 @@ test("a backup follows a repair and every conversion, and keeps no plaintext", (
     seq -f 'confidential %g' 200 | walctl append store
     walctl kv put store t k confidential; walctl checkpoint store`);
   step(`printf X | dd of="$(ls store/wal/*.wal | sed -n 2p)" bs=1 seek=300 conv=notrunc
-    walctl repair store --yes`);
+    walctl repair store --yes
+    refusal=$(walctl backup store copy 2>&1) && exit 1
+    grep -q 'lost in a repair' <<< "$refusal"
+    walctl backup store copy --overwrite`);
   assert.ok(showsPlaintext());
   step("walctl encrypt store --key-file one", "--key-file one");
   assert.ok(!showsPlaintext());
