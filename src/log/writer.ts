@@ -23,6 +23,7 @@ import {
   SPLIT,
   TRANSACTION,
 } from "./frame.ts";
+import type { JoinedItems } from "./joined_items.ts";
 import type { Log } from "./log.ts";
 import { Packer } from "./packer.ts";
 import type { Position } from "./position.ts";
@@ -100,6 +101,13 @@ export class LogWriter {
   addDelimited(label: RunLabel, input: Buffer, delimiter: number): void {
     this.additions++;
     this.nextLsn += this.packer.addDelimited(label, input, delimiter);
+  }
+
+  /** Adds an entry for each item. Their sizes have been checked. */
+  addJoined(label: RunLabel, items: JoinedItems): void {
+    this.additions++;
+    this.packer.addJoined(label, items);
+    this.nextLsn += items.lengths.length;
   }
 
   /** Adds a record that is opaque to the log. Returns its LSN, or 0 if it takes none. */

@@ -4,6 +4,7 @@ import { checkDataSize } from "../limits.ts";
 import type { OperationContext } from "../log/access.ts";
 import { ITEM_OVERHEAD, type RunLabel } from "../log/body.ts";
 import { EntrySpool } from "../log/entry_spool.ts";
+import { joinItems } from "../log/joined_items.ts";
 import { checkEntryOptions, entryLabel, type EntryOptions } from "../log/label.ts";
 import { type Bytes, toBuffer } from "../tables/keys.ts";
 import type { Engine } from "./engine.ts";
@@ -62,14 +63,15 @@ export async function appendBatch(
   }
   const consent = engine.consent(options);
   checkEntryOptions(options);
-  const items = Array.from(entries, copyOf);
-  const bytes = items.reduce((sum, item) => sum + item.length + ITEM_OVERHEAD, 0);
+  const parts = joinItems(entries, bytesOf);
+  let bytes = 0;
+  for (const { lengths } of parts) for (const length of lengths) bytes += length + ITEM_OVERHEAD;
   return await engine.write(consent, (writer) => {
     writer.requireLast(options.ifLast);
     const firstLsn = writer.nextLsn;
     const label = entryLabel(options, writer.nowUs, consent.origin);
     writer.beginGroup(false, bytes);
-    for (const item of items) writer.addEntry(label, item);
+    for (const part of parts) writer.addJoined(label, part);
     writer.endGroup();
     return { firstLsn, lastLsn: writer.nextLsn - 1 };
   });

@@ -9,8 +9,9 @@ import * as conversions from "./convert.ts";
 
 /**
  * Makes `destination` a verified copy of a store, which may be in use. Run again, it copies only
- * what has changed; if it is interrupted, the earlier backup stands. It needs no key, and refuses
- * a directory that holds anything but an untouched backup of this store.
+ * what has changed; if it is interrupted, the earlier backup stands. It needs no key. It refuses
+ * a directory that holds anything but a backup of this store and, without `overwrite`, a backup
+ * that holds what the store has lost.
  *
  * ```ts
  * import { backup, Store } from "walctl";
@@ -33,7 +34,8 @@ export async function backup(
 
 /**
  * Builds a new store from a backup and, if one is given, the archive that carries on from it: up
- * to the end, or to the last transaction boundary within `to` or `until`.
+ * to the end, or to the last transaction boundary within `to` or `until`. `lacks` in the report
+ * says where the result differs from a state that the store was in.
  *
  * ```ts
  * import { backup, restore, Store } from "walctl";

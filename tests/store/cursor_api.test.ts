@@ -233,7 +233,7 @@ test("a follower's cursor passes over other topics, and closing the store ends i
   await store.append("x", { topic: "mine" });
   await store.append("y", { topic: "other" });
   await waitFor("the cursor to pass", () => {
-    disk.setTime(disk.now() + 1000);
+    disk.pause(1000);
     return store.cursors.list()[0]?.position === 2;
   });
   await store.close();
