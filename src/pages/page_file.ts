@@ -107,6 +107,11 @@ export class PageFile {
     return shadow !== undefined && encodeHeader(shadow).equals(encodeHeader(this.header));
   }
 
+  /** False once the file has been deleted, moved or replaced. */
+  isAtPath(): boolean {
+    return this.file.isAtPath?.() ?? true;
+  }
+
   size(): number {
     return this.file.size();
   }

@@ -38,6 +38,7 @@ export class Session {
   view?: View;
   /** A checkpoint that bounded flushes have begun. */
   background?: Draft;
+  private stopIdleCheck?: () => void;
   private closed = false;
   /** The overlay has records that the writer has yet to commit. */
   private uncommitted = false;
@@ -178,6 +179,7 @@ export class Session {
     const isNew = draft === undefined;
     draft ??= new Draft(this.log, this.stats, locked);
     draft.locked = locked;
+    this.watchPageFile();
     try {
       if (isNew) draft.claim();
       return work(draft);
@@ -190,6 +192,7 @@ export class Session {
 
   close(): void {
     this.closed = true;
+    this.stopIdleCheck?.();
     this.dropView();
     this.background?.pager.close(false);
     this.background = undefined;
@@ -229,7 +232,7 @@ export class Session {
     this.requireOpen();
     const pager = openPager(log, this.stats);
     if (
-      view?.generation === log.generation &&
+      view?.generation === log.generation && view.pager.file.isAtPath() &&
       encodeHeader(view.header).equals(encodeHeader(pager.header))
     ) {
       pager.close();
@@ -237,7 +240,23 @@ export class Session {
       return view;
     }
     this.dropView();
+    this.watchPageFile();
     return this.view = new View(log, pager, log.head.pagesTag);
+  }
+
+  /** An idle process must not keep a page file open that has been deleted or replaced. */
+  private watchPageFile(): void {
+    this.stopIdleCheck ??= this.log.disk.everySecond?.(() => {
+      if (this.lock.isHeld || this.uncommitted) return;
+      try {
+        if (this.view?.pager.file.isAtPath() === false) this.dropView();
+        if (this.background?.pager.file.isAtPath() !== false) return;
+        this.background.pager.close(false);
+        this.background = undefined;
+      } catch {
+        // The next read meets the same failure, and reports it.
+      }
+    });
   }
 
   private dropView(): void {
