@@ -4,7 +4,7 @@
 //     1  by itself and from the log
 //     2  with the whole page file of the copy, if that is shown to be of this store's past
 //     3  with single pages from the copy, or with flipped bits corrected, and then by itself
-//     4  with the whole page file of a copy that nothing vouches for, as a doubt
+//     4  with the whole page file of a copy that nothing vouches for, if ours is of no use
 import { isKind, type WalError } from "../errors.ts";
 import {
   holdsSameTree,
@@ -36,7 +36,6 @@ import {
   emptyPlan,
   isLossy,
   joinPlans,
-  lostRecords,
   type RepairPlan,
 } from "./plan.ts";
 import { Findings } from "./problem.ts";
@@ -162,6 +161,8 @@ function withWholeFile(
   plan.actions.push({ kind: "copy-pages", file: theirs.paths.pages, message });
   // A log that is still to be mended cannot vouch for it yet. The plan is made again after that.
   if (!isLogMended && !leadsTo(relation) && !ours.some((one) => holdsSameTree(copy.file, one))) {
+    // Our own tree, with its losses named, is worth more than one that may be another history's.
+    if (check.header && ours[0] === check.header) return undefined;
     const description = `any row or cursor, because nothing shows that ${path} was not written ` +
       "to separately";
     plan.doubts.push({ records: undefined, description });
@@ -204,11 +205,7 @@ function improved(
     ({ file, header }) =>
       header ? withCopy(log, check, { file: file!, log: copy.log }, isLogMended) : corrected(),
   );
-  // A doubt about every row is no gain over a doubt about some.
-  const doubtsAll = other?.plan.doubts.some(({ records }) => records === undefined);
-  const isWorse = doubtsAll && !own.needsKey && lostRecords(own.plan) < Infinity &&
-    certainLoss(own.plan) === 0;
-  const chosen = other && !isWorse ? other : own;
+  const chosen = other ?? own;
   const usesCopy = chosen.plan.actions.some(({ kind }) => kind === "copy-pages");
   if (copy && !usesCopy && isCostly(chosen)) {
     chosen.plan.notes.push(`${copy.log.path} has no page file that can stand in for this one`);

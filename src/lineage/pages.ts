@@ -145,6 +145,12 @@ function relateByFrames(position: PagePosition, log: Log): Relation {
   return relation;
 }
 
+/** Whether a log that ends at `end` could go on to a position with a later serial. */
+function canFollow(position: Position, end: Position): boolean {
+  if (position.sequence !== end.sequence) return position.sequence > end.sequence;
+  return position.salt !== end.salt || (position.offset > end.offset && position.lsn >= end.lsn);
+}
+
 /** Without a stamp, a segment that the store never made is the only sign of another history. */
 function namesUnknownSegment(position: PagePosition, log: Log): boolean {
   const { rewrite, history } = log.control.generations;
@@ -163,7 +169,9 @@ export function relatePagesToLog({ storeId, position }: PageHeader, log: Log): R
   const isPlaced = position.salt === 0;
   const quick = isPlaced ? undefined : relateByOffset(position, log);
   if (quick) return quick;
-  if (position.serial > log.end.serial) return "descendant";
+  if (position.serial > log.end.serial) {
+    return canFollow(position, log.end) ? "descendant" : "diverged";
+  }
   if (isPlaced) return "unknown";
   const relation = relateByFrames(position, log);
   return relation === "unknown" && namesUnknownSegment(position, log) ? "diverged" : relation;

@@ -79,7 +79,7 @@ export class Draft implements PageState {
   /** Whether it can go on after the pages lock was given up. Ask under the write lock. */
   get isUndisturbed(): boolean {
     return this.pagesTag === this.log.head.pagesTag && this.generation === this.log.generation &&
- this.pager.file.isAtPath();
+      this.pager.file.isAtPath();
   }
 
   /** Finishes or clears away what an interrupted checkpoint left. Call it before any change. */
