@@ -13,6 +13,7 @@ import { checkedRuns, copyPageFile, type PageProgress, readPageHeader } from "..
 import { type PagePaths, pagePaths } from "../pages/create.ts";
 import { isLaterEpoch } from "../pages/epoch.ts";
 import { u32, u64 } from "../pages/fields.ts";
+import { readShadow } from "../pages/find_header.ts";
 import { encodeHeader, type PageHeader } from "../pages/header.ts";
 import {
   EPOCH_AT,
@@ -45,11 +46,19 @@ export function checkPages(disk: Disk, paths: PagePaths): void {
   });
 }
 
+/** Without the key, only the cipher and the shadow can show a page file that has another key. */
+function keyMismatch(log: Log, header: PageHeader): string | undefined {
+  const shadow = readShadow(log.disk, pagePathsOf(log));
+  const hasOtherTag = header.cipher !== 0 && shadow?.epoch === header.epoch &&
+    Buffer.compare(shadow.seal, header.seal) !== 0;
+  if (hasOtherTag || header.cipher !== log.sealer.cipher) return "is not encrypted as the store is";
+}
+
 /** The header of a store's page file, which must go with its log. The caller shares the lock. */
 export function sourcePages(log: Log): PageHeader {
   const paths = pagePathsOf(log);
   const header = readPageHeader(log.disk, paths);
-  const reason = mismatch(log, header, true);
+  const reason = mismatch(log, header, true) ?? keyMismatch(log, header);
   if (reason === undefined) return header;
   throw log.damage ?? pageDamage(paths.pages, 0, reason, "page-position");
 }

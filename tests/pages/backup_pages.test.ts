@@ -1,8 +1,9 @@
 import assert from "node:assert/strict";
 import { backup } from "../../src/archive/backup.ts";
 import { SeededRandom } from "../../src/io/seeded_random.ts";
+import { decrypt, encrypt } from "../../src/mod.ts";
 import { test } from "../support/cli.ts";
-import { copyStore, filesOf, rowsOf, STORE, withStore } from "../support/damaged_stores.ts";
+import { copyStore, filesOf, rowsOf, SECRET, STORE, withStore } from "../support/damaged_stores.ts";
 import { BACKUP, KEYS, OTHER, PagesScene, rowsLabelled } from "../tables/harmed_pages.ts";
 import { statesDuring } from "../tables/store_rig.ts";
 
@@ -60,6 +61,22 @@ for (const [kind, options] of Object.entries(KEYS)) {
     }
   });
 }
+
+test("a page file under another key never reaches a backup", async () => {
+  const scene = new PagesScene(KEYS.encrypted);
+  const { disk } = scene;
+  await scene.write(rowsLabelled("old"));
+  copyStore(disk, STORE, OTHER);
+  const conversions = [
+    () => decrypt(OTHER, SECRET, { disk }),
+    () => encrypt(OTHER, SECRET, { disk, cipher: "xaes-256-gcm" }),
+  ];
+  for (const convert of conversions) {
+    await convert();
+    scene.takePageFiles(OTHER, ["pages.db"]);
+    await assert.rejects(backup(STORE, BACKUP, { disk }), { kind: "damaged" });
+  }
+});
 
 test("a backup follows a page file that was rebuilt", async () => {
   const scene = new PagesScene();
