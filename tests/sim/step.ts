@@ -196,6 +196,8 @@ export class Step {
       return injected || (this.diskIsFull && hasCode(error, "ENOSPC")) ||
         (error.kind === "poisoned" && process.engine!.gate.isPoisoned);
     }
+    // To retention, a segment that cannot be read is damaged.
+    if (hasCode(error, "removed-damage")) return this.isExcused(error.cause, process);
     if (hasCode(error, "held")) {
       // Retention warns that the archive, or another process's read of the tables, is in its way.
       const archives = world.model.visible.some(({ settings }) => settings?.archive);
