@@ -24,11 +24,11 @@ export const FEATURES = {
   /** Segments that are long enough for an index. */
   bulk: 0.01,
   /** The store keeps its reserve of space, as it does on a real disk. */
-  reserve: 0,
+  reserve: 0.05,
   /** Side stories of damage, repairs, backups and restores; see life/life.ts. */
   lives: 0,
   /** Files are deleted and replaced under running processes. */
-  meddling: 0,
+  meddling: 0.12,
 };
 
 export type Feature = keyof typeof FEATURES;

@@ -43,6 +43,8 @@ export interface State {
   /** The log reaches at least this far. */
   lastLsn: number;
   marks?: Mark;
+  /** A repair has put a gap in its log. */
+  hasGap?: boolean;
 }
 
 /** What a reader found. It may have read only some parts. */

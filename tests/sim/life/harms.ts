@@ -19,6 +19,8 @@ export interface Scene {
   files: Files;
   /** Set by a harm that takes files from a diverged copy: when that copy was made. */
   origin?: Moment;
+  /** Set by a harm that takes bytes from an earlier time. */
+  isOlder?: boolean;
 }
 
 export interface Harm {
@@ -60,7 +62,10 @@ function chooseBlock(dice: Dice, name: string, bytes: Buffer): number {
 
 type Source = (scene: Scene) => Files | Promise<Files>;
 
-const older: Source = ({ life, dice }) => readTree(dice.pick(life.moments).disk, STORE);
+const older: Source = (scene) => {
+  scene.isOlder = true;
+  return readTree(scene.dice.pick(scene.life.moments).disk, STORE);
+};
 
 const foreign: Source = async ({ life }) => readTree(await life.foreignDisk(), STORE);
 

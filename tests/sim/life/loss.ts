@@ -24,6 +24,12 @@ export interface Loss {
 }
 
 export const NO_LOSS: Loss = { lost: [], lostRows: [] };
+export const ANY_ROW = { rows: undefined };
+export const ANY_CURSOR = {
+  rows: undefined,
+  from: treeKeyOf(SYSTEM_SPACE, cursorKey("")),
+  to: treeKeyOf(SYSTEM_SPACE, cursorKey("\xff")),
+};
 
 /** What is in doubt counts as lost. A doubt without bounds may concern any row. */
 export function lossOf({ lost, lostRows, doubts }: RepairPlan): Loss {

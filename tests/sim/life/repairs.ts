@@ -128,7 +128,10 @@ async function attempt(life: Life, damage: Damage, options: RepairOptions, donor
     const again = await repair(crashed, STORE, { ...options, maxLoss: undefined });
     await checkResult(life, crashed, joinLosses(loss, lossOf(again)), `an interrupted ${who}`);
   }
-  return left;
+  return {
+    ...left,
+    hasGap: left.hasGap || report.actions.some(({ kind }) => kind === "record-gap"),
+  };
 }
 
 export async function repairDamage(life: Life, damage: Damage): Promise<void> {

@@ -1,47 +1,121 @@
 // Where no witness can exist. These rules are the only excuses that the model accepts for an "ok" or
 // a "nothing was lost" that is untrue. Each is decided from the files, before any command has run.
-//
-// 1. Only the head says where the log ends. If it is harmed together with the end of the log, all
-//    from the newest segment that is left may be gone, as if a power cut had torn it.
-// 2. Good frames past the end that the head names look like those of a writer that died. So a copy
-//    that went on from exactly our end can hand its later frames back.
-// 3. Only the control files hold the settings and the point of the last trim.
-// 4. If all files go back together, the result is a sound store in the earlier state. That is no
-//    harm, but the "rollback" episode.
+// If all files go back together, the result is a sound store in the earlier state. That is no harm,
+// but the "rollback" episode.
+import { isKind } from "../../../src/errors.ts";
+import { readControl } from "../../../src/log/control.ts";
 import { decodeHead, type Head } from "../../../src/log/head.ts";
-import { parseSegmentName } from "../../../src/log/segment_header.ts";
+import { decodeSegmentHeader, parseSegmentName } from "../../../src/log/segment_header.ts";
+import { readPageHeader } from "../../../src/pages/copy.ts";
+import { pagePaths } from "../../../src/pages/create.ts";
 import { type Files, readTree } from "../files.ts";
 import { STORE } from "../look.ts";
 import { CONTROL, type Scene, SEGMENT } from "./harms.ts";
-import { type Loss, NO_LOSS } from "./loss.ts";
+import { ANY_CURSOR, ANY_ROW, joinLosses, type Loss, NO_LOSS } from "./loss.ts";
+
+/** A store that has just been harmed. `files` are its files now. */
+interface Evidence extends Scene {
+  before: Files;
+  touched: string[];
+  /** The touched files that are segments. */
+  segments: string[];
+}
+
+type Rule = (evidence: Evidence) => Loss | undefined;
 
 export function headOf(files: Files): Head | undefined {
   return files.has("head") ? decodeHead(files.get("head")!) : undefined;
 }
 
-function endsAlike(first: Head | undefined, second: Head | undefined): boolean {
-  return first?.acked.serial === second?.acked.serial && first?.acked.link === second?.acked.link;
-}
-
-function lossFrom(firstLsn: number): Loss {
-  return { lost: [{ firstLsn, lastLsn: undefined }], lostRows: [{ rows: undefined }] };
+function segmentNames(files: Files): string[] {
+  return [...files.keys()].filter((name) => SEGMENT.test(name));
 }
 
 function firstLsnOf(name: string): number {
   return parseSegmentName(name.slice(name.lastIndexOf("/") + 1))!.firstLsn;
 }
 
+function lossOfLsns(firstLsn: number, lastLsn?: number): Loss {
+  return { lost: [{ firstLsn, lastLsn }], lostRows: [ANY_ROW] };
+}
+
+/** Only the head says where the log ends. Without it, a cut looks like a torn tail. */
+const headAndEnd: Rule = ({ before, touched, segments }) => {
+  const newest = segmentNames(before).at(-1) ?? "";
+  if (!touched.includes("head") || !segments.some((name) => name >= newest)) return;
+  return lossOfLsns(Math.min(...segments.map(firstLsnOf)));
+};
+
+/** Only the control files hold the settings and the point of the last trim. */
+const bothControls: Rule = ({ touched }) => {
+  if (touched.filter((name) => CONTROL.test(name)).length < 2) return;
+  return { ...NO_LOSS, forgetsSettings: true };
+};
+
+/** The frames of a copy that went on from exactly our end look like those of a writer that died. */
+const copyThatWentOn: Rule = ({ before, segments, origin, life }) => {
+  if (!origin || segments.length === 0) return;
+  const [now, then] = [before, readTree(origin.disk, STORE)].map((files) => headOf(files)?.acked);
+  if (now?.serial !== then?.serial || now?.link !== then?.link) return;
+  return lossOfLsns(life.state.lastLsn + 1);
+};
+
+function usedBytes(bytes: Buffer): number {
+  return bytes.findLastIndex((byte) => byte !== 0) + 1;
+}
+
+/**
+ * What tells a segment from a diverged copy's is the checksum of its last frame, which the head or
+ * the next segment holds. That says nothing about a file that ends sooner, since it may be ours cut
+ * short. A rewrite of either segment, or harm to the holder, breaks the tie between them.
+ */
+const segmentOfCopy: Rule = ({ before, files, touched, segments, origin }) => {
+  if (!origin) return;
+  const names = segmentNames(before);
+  const rewriteOf = (name: string) =>
+    decodeSegmentHeader(before.get(name)!, name)?.header?.generations.rewrite;
+  return joinLosses(...segments.flatMap((name) => {
+    if (!before.has(name) || !files.has(name)) return [];
+    const next = names[names.indexOf(name) + 1];
+    const isUntied = touched.includes(next ?? "head") ||
+      (next !== undefined && rewriteOf(next) !== rewriteOf(name));
+    const endsSooner = usedBytes(files.get(name)!) < usedBytes(before.get(name)!);
+    if (!isUntied && !endsSooner) return [];
+    return lossOfLsns(firstLsnOf(name), next ? firstLsnOf(next) - 1 : undefined);
+  }));
+};
+
+/** A page file is tied to the frame before its place in the log, and that frame may be released. */
+const pagesOfCopy: Rule = ({ touched, origin, life: { disk } }) => {
+  if (!origin || !touched.includes("pages.db")) return;
+  const start = readControl(disk, STORE).control?.start;
+  try {
+    const { position } = readPageHeader(disk, pagePaths(STORE));
+    if (start && position.serial <= start.serial) return { lost: [], lostRows: [ANY_ROW] };
+  } catch (error) {
+    if (!isKind(error, "damaged")) throw error;
+  }
+};
+
+/** Cursor moves take no LSN, so a gap does not show whether an older page file lacks any. */
+const pagesBeforeGap: Rule = ({ touched, isOlder, life }) => {
+  if (!isOlder || !touched.includes("pages.db") || !life.state.hasGap) return;
+  return { lost: [], lostRows: [ANY_CURSOR] };
+};
+
+const RULES = [
+  headAndEnd,
+  bothControls,
+  copyThatWentOn,
+  segmentOfCopy,
+  pagesOfCopy,
+  pagesBeforeGap,
+];
+
 /** What may be wrong, without anything in the store to show it, once `touched` have been harmed. */
 export function unwitnessedLoss(before: Files, touched: string[], scene: Scene): Loss {
   const segments = touched.filter((name) => SEGMENT.test(name));
-  const newest = [...before.keys()].filter((name) => SEGMENT.test(name)).at(-1) ?? "";
-  const forgetsSettings = touched.filter((name) => CONTROL.test(name)).length === 2;
-  let loss = NO_LOSS;
-  if (touched.includes("head") && segments.some((name) => name >= newest)) {
-    loss = lossFrom(Math.min(...segments.map(firstLsnOf)));
-  } else if (segments.length > 0 && scene.origin) {
-    const headThen = headOf(readTree(scene.origin.disk, STORE));
-    if (endsAlike(headOf(before), headThen)) loss = lossFrom(scene.life.state.lastLsn + 1);
-  }
-  return { ...loss, forgetsSettings };
+  return joinLosses(
+    ...RULES.flatMap((rule) => rule({ ...scene, before, touched, segments }) ?? []),
+  );
 }
