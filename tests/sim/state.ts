@@ -43,8 +43,10 @@ export interface State {
   /** The log reaches at least this far. */
   lastLsn: number;
   marks?: Mark;
-  /** A repair has put a gap in its log. */
-  hasGap?: boolean;
+  /** The LSNs that repairs have lost. It is empty if there is a gap, but none that took an LSN. */
+  gaps?: readonly { firstLsn: number; lastLsn: number | undefined }[];
+  /** The rows and cursors that repairs have lost or put in doubt. An older copy may have them. */
+  forfeited?: readonly string[];
 }
 
 /** What a reader found. It may have read only some parts. */

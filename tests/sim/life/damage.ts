@@ -17,6 +17,7 @@ import { unwitnessedLoss } from "./witness.ts";
 export interface Damage {
   /** The store just before. */
   sound: Moment;
+  /** Its files then, or after the last writer. */
   files: Files;
   harms: string[];
   touched: string[];
@@ -35,7 +36,7 @@ async function harm(life: Life): Promise<Damage> {
     () => dice.weighted(wanted.length > 0 ? wanted : all),
   );
   const files = readTree(life.disk, STORE);
-  const scene: Scene = { life, dice, files: new Map(files) };
+  const scene: Scene = { life, dice, files: new Map(files), origins: [] };
   for (const { apply } of chosen) await apply(scene);
   const sound = life.remember();
   const touched = differences(files, scene.files);
@@ -100,6 +101,8 @@ async function writeToDamaged(life: Life, damage: Damage): Promise<void> {
   }).catch((error) => {
     if (!isRefusal(error, damage)) throw error;
   });
+  life.disk = life.fork(life.disk);
+  damage.files = readTree(life.disk, STORE);
 }
 
 /** Leaves a command that replaces files half done, for the damage to come on top of it. */

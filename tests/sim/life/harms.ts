@@ -17,8 +17,8 @@ export interface Scene {
   dice: Dice;
   /** The store's files, to be changed. A buffer is replaced and never edited. */
   files: Files;
-  /** Set by a harm that takes files from a diverged copy: when that copy was made. */
-  origin?: Moment;
+  /** For each diverged copy that files were taken from, when it was made. */
+  origins: Moment[];
   /** Set by a harm that takes bytes from an earlier time. */
   isOlder?: boolean;
 }
@@ -71,8 +71,9 @@ const foreign: Source = async ({ life }) => readTree(await life.foreignDisk(), S
 
 const diverged: Source = async (scene) => {
   const { life, dice } = scene;
-  scene.origin = dice.chance(0.3) ? life.remember() : dice.pick(life.moments);
-  return readTree((await life.diverge(scene.origin)).disk, STORE);
+  const origin = dice.chance(0.3) ? life.remember() : dice.pick(life.moments);
+  scene.origins.push(origin);
+  return readTree((await life.diverge(origin)).disk, STORE);
 };
 
 function namesThatDiffer(ours: Files, theirs: Files): string[] {

@@ -9,7 +9,6 @@ import { CREATE } from "../operations/log.ts";
 import { type Entry, marked, NO_STORE, type State } from "../state.ts";
 import type { Choice, Step } from "../step.ts";
 import { World } from "../world.ts";
-import type { Loss } from "./loss.ts";
 
 /** The store as it was at some time, with no process at work on it. */
 export interface Moment {
@@ -52,8 +51,6 @@ export class Life {
   /** Earlier versions of the store's files. */
   readonly moments: Moment[] = [];
   readonly backups = new Map<string, Backup>();
-  /** The LSNs that repairs have lost, which a later one may bring back from a copy. */
-  readonly gaps: Loss["lost"][number][] = [];
   /** The state at each time since the history last changed course. */
   timeline: { timeMs: number; state: State }[] = [];
   /** Nothing has come between the store and its archive. */

@@ -82,6 +82,14 @@ function treeKeyOfRow(name: string): string {
   return treeKeyOf(SPACES[name.slice(0, slash)], name.slice(slash + 1));
 }
 
+/** What an older page file may rightly bring back. */
+export function forfeitedRows({ forfeited = [] }: State): Loss {
+  const keys = forfeited.map((name) =>
+    name.includes("/") ? treeKeyOfRow(name) : treeKeyOf(SYSTEM_SPACE, cursorKey(name))
+  );
+  return { lost: [], lostRows: keys.map((from) => ({ rows: 1, from, to: `${from}00` })) };
+}
+
 function checkTables(state: State, seen: Seen, loss: Loss, history: State[], who: string): void {
   const { rows = state.rows, cursors = state.cursors } = seen;
   for (const name of keysThatDiffer(state.rows, rows)) {
@@ -146,5 +154,7 @@ export function stateLeft(
   const left = { ...state, entries, rows, cursors, lastLsn, marks: undefined };
   match([left], seen, who);
   checkTables(state, seen, loss, history, who);
-  return marked({ ...left, lastLsn: seen.lastLsn! });
+  const changed = [...keysThatDiffer(state.rows, rows), ...keysThatDiffer(state.cursors, cursors)];
+  const forfeited = [...new Set([...state.forfeited ?? [], ...changed])];
+  return marked({ ...left, forfeited, lastLsn: seen.lastLsn! });
 }

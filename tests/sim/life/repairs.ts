@@ -7,7 +7,7 @@ import { changesDisk, lookAfresh, STORE, verifyAfresh } from "../look.ts";
 import { insist, type State } from "../state.ts";
 import { isPolite } from "./backups.ts";
 import { type Damage, isRefusal } from "./damage.ts";
-import { SEGMENT } from "./harms.ts";
+import { CONTROL, SEGMENT } from "./harms.ts";
 import { type Life, secretOf, without } from "./life.ts";
 import {
   joinLosses,
@@ -66,7 +66,9 @@ async function checkResult(life: Life, disk: MemoryDisk, loss: Loss, who: string
 }
 
 /** A power cut may tear the head, and it ends the boot in which unsynced frames have a witness. */
-function keepsItsWitness(crashed: MemoryDisk, { files, touched }: Damage): boolean {
+function keepsItsWitness(crashed: MemoryDisk, { files, touched, looksSound }: Damage): boolean {
+  // After a power cut, a control file that is one revision ahead may be an unfinished change.
+  if (looksSound && touched.some((name) => CONTROL.test(name))) return false;
   if (!touched.some((name) => SEGMENT.test(name) || name.startsWith("control"))) return true;
   const head = headOf(files);
   return head?.durable.serial === head?.acked.serial &&
@@ -82,7 +84,9 @@ async function attempt(life: Life, damage: Damage, options: RepairOptions, donor
   life.trace(who);
   const insistUnchanged = watchTree(disk, STORE);
   const insistDonorUnchanged = from ? watchTree(disk, from) : undefined;
-  const reason = reasonToLoseNothing(damage, from ? donor : "none");
+  // A copy may fill an old gap, and what it gives may be in doubt.
+  const mayFillGaps = from !== undefined && life.state.gaps !== undefined;
+  const reason = mayFillGaps ? undefined : reasonToLoseNothing(damage, from ? donor : "none");
   const crashes: [string, MemoryDisk][] = [];
   let plans = 0;
   disk.hook = (call) => {
@@ -114,12 +118,11 @@ async function attempt(life: Life, damage: Damage, options: RepairOptions, donor
   insistDonorUnchanged?.(who);
   insist(maxLoss !== 0 || !namesLoss(named), `${who} went ahead with a loss`);
   insist(!reason || !namesLoss(named), `${who} lost records, though ${reason}`);
-  const mayFillGaps = report.actions.some(({ kind }) => kind === "copy-frames");
-  const loss = joinLosses(named, damage.unwitnessed, {
+  const fillsGaps = report.actions.some(({ kind }) => kind === "copy-frames");
+  const loss = joinLosses(named, damage.unwitnessed, from ? forfeitedRows(life.state) : NO_LOSS, {
     ...NO_LOSS,
-    lost: mayFillGaps ? life.gaps : [],
+    lost: fillsGaps ? life.state.gaps ?? [] : [],
   });
-  life.gaps.push(...report.lost);
   const left = await checkResult(life, disk, loss, who);
   for (const [place, crashed] of crashes) {
     if (!keepsItsWitness(crashed, damage)) continue;

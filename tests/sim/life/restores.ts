@@ -33,8 +33,9 @@ function checkState(life: Life, states: State[], restored: Restored, who: string
     for (const entry of entries) if (entry.erased) ignored.add(entry.timeUs);
   }
   const present = new Set(seen.entries!.map(({ timeUs }) => timeUs));
+  const lost = life.history.flatMap(({ gaps = [] }) => gaps);
   for (const { lsn, timeUs } of source.state.entries) {
-    if (present.has(timeUs) && coversLsn({ lost: life.gaps }, lsn!)) ignored.add(timeUs);
+    if (present.has(timeUs) && coversLsn({ lost }, lsn!)) ignored.add(timeUs);
   }
   const gaps = lacks.filter(({ kind }) => kind === "entries" || kind === "table-changes");
   const counts = ({ timeUs, lsn }: Entry) =>
@@ -69,7 +70,12 @@ function stateOf(life: Life, seen: Seen): State {
   });
   const { rows, cursors, settings, lastLsn, key } = seen as Required<Seen>;
   const known = { entries, rows, cursors, settings, lastLsn, key: key ?? undefined };
-  return marked({ ...known, exists: true, trimBefore: 0 });
+  // The restore may have the gaps of any history that it came from.
+  const repaired = life.history.filter(({ gaps }) => gaps);
+  const gaps = repaired.length > 0
+    ? [...new Set(repaired.flatMap(({ gaps }) => gaps!))]
+    : undefined;
+  return marked({ ...known, gaps, exists: true, trimBefore: 0 });
 }
 
 interface Plan {

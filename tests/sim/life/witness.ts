@@ -11,7 +11,7 @@ import { pagePaths } from "../../../src/pages/create.ts";
 import { type Files, readTree } from "../files.ts";
 import { STORE } from "../look.ts";
 import { CONTROL, type Scene, SEGMENT } from "./harms.ts";
-import { ANY_CURSOR, ANY_ROW, joinLosses, type Loss, NO_LOSS } from "./loss.ts";
+import { ANY_CURSOR, ANY_ROW, forfeitedRows, joinLosses, type Loss, NO_LOSS } from "./loss.ts";
 
 /** A store that has just been harmed. `files` are its files now. */
 interface Evidence extends Scene {
@@ -52,12 +52,19 @@ const bothControls: Rule = ({ touched }) => {
   return { ...NO_LOSS, forgetsSettings: true };
 };
 
-/** The frames of a copy that went on from exactly our end look like those of a writer that died. */
-const copyThatWentOn: Rule = ({ before, segments, origin, life }) => {
-  if (!origin || segments.length === 0) return;
-  const [now, then] = [before, readTree(origin.disk, STORE)].map((files) => headOf(files)?.acked);
-  if (now?.serial !== then?.serial || now?.link !== then?.link) return;
-  return lossOfLsns(life.state.lastLsn + 1);
+/**
+ * The frames of a copy that went on from exactly our end look like those of a writer that died. And
+ * a segment past our end looks like one of ours that the head has not heard of.
+ */
+const copyThatWentOn: Rule = ({ before, segments, origins, life }) => {
+  const ours = headOf(before)?.acked;
+  const newest = segmentNames(before).at(-1) ?? "";
+  const fits = origins.some((origin) => {
+    const then = headOf(readTree(origin.disk, STORE))?.acked;
+    const isFromOurEnd = ours?.serial === then?.serial && ours?.link === then?.link;
+    return segments.some((name) => isFromOurEnd || name > newest);
+  });
+  return fits ? lossOfLsns(life.state.lastLsn + 1) : undefined;
 };
 
 function usedBytes(bytes: Buffer): number {
@@ -69,8 +76,8 @@ function usedBytes(bytes: Buffer): number {
  * the next segment holds. That says nothing about a file that ends sooner, since it may be ours cut
  * short. A rewrite of either segment, or harm to the holder, breaks the tie between them.
  */
-const segmentOfCopy: Rule = ({ before, files, touched, segments, origin }) => {
-  if (!origin) return;
+const segmentOfCopy: Rule = ({ before, files, touched, segments, origins }) => {
+  if (origins.length === 0) return;
   const names = segmentNames(before);
   const rewriteOf = (name: string) =>
     decodeSegmentHeader(before.get(name)!, name)?.header?.generations.rewrite;
@@ -86,8 +93,8 @@ const segmentOfCopy: Rule = ({ before, files, touched, segments, origin }) => {
 };
 
 /** A page file is tied to the frame before its place in the log, and that frame may be released. */
-const pagesOfCopy: Rule = ({ touched, origin, life: { disk } }) => {
-  if (!origin || !touched.includes("pages.db")) return;
+const pagesOfCopy: Rule = ({ touched, origins, life: { disk } }) => {
+  if (origins.length === 0 || !touched.includes("pages.db")) return;
   const start = readControl(disk, STORE).control?.start;
   try {
     const { position } = readPageHeader(disk, pagePaths(STORE));
@@ -99,11 +106,18 @@ const pagesOfCopy: Rule = ({ touched, origin, life: { disk } }) => {
 
 /** Cursor moves take no LSN, so a gap does not show whether an older page file lacks any. */
 const pagesBeforeGap: Rule = ({ touched, isOlder, life }) => {
-  if (!isOlder || !touched.includes("pages.db") || !life.state.hasGap) return;
+  if (!isOlder || !touched.includes("pages.db") || !life.state.gaps) return;
   return { lost: [], lostRows: [ANY_CURSOR] };
 };
 
+/** A page file from before a repair with loss is a true one, and may have the rows that it lost. */
+const pagesBeforeLoss: Rule = ({ touched, isOlder, origins, life }) => {
+  if (!touched.includes("pages.db") || (!isOlder && origins.length === 0)) return;
+  return forfeitedRows(life.state);
+};
+
 const RULES = [
+  pagesBeforeLoss,
   headAndEnd,
   bothControls,
   copyThatWentOn,

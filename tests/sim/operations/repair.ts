@@ -24,7 +24,8 @@ async function mend(step: Step, disk: MemoryDisk, options: RepairOptions, planne
     world.model.history,
     "a reader after a repair",
   );
-  return { report, left };
+  const addsGap = report.actions.some(({ kind }) => kind === "record-gap");
+  return { report, left: addsGap ? { ...left, gaps: [...left.gaps ?? [], ...report.lost] } : left };
 }
 
 /** Rot in the last frames has only the head as its witness, and a power cut may tear that. */
