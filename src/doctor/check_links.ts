@@ -1,7 +1,7 @@
 // Finds segments from a plain copy of the store that was written to separately. Their headers and
 // numbers may all be right, so only what comes after them can tell: the next segment's header names
 // the seal before it, and the head names the newest frame.
-import { relateToNext } from "../lineage/segments.ts";
+import { isNamedRightly, relateToCurrent, relateToNext } from "../lineage/segments.ts";
 import { type Frame, FRAME_HEADER_BYTES, SEAL, serialAfter } from "../log/frame.ts";
 import { WAL } from "../log/layout.ts";
 import type { Log } from "../log/log.ts";
@@ -11,6 +11,7 @@ import {
   type SegmentHeader,
   type SegmentName,
 } from "../log/segment_header.ts";
+import { versionOf } from "../log/versions.ts";
 import { Overtaken } from "../log/walker.ts";
 import { type Findings, problemAt } from "./problem.ts";
 
@@ -74,15 +75,16 @@ function isDisownedBy(
   name: SegmentName,
   copy?: Log,
 ): boolean {
+  const goesTooFar = (frame: Frame): boolean =>
+    frame.firstLsn + frame.count > next.firstLsn || serialAfter(frame) > next.firstSerial;
   const seal = sealOf(segment);
   // Without a seal, this asks whether the next segment is a witness for this version at all.
-  const relation = relateToNext(segment.header!, seal?.checksum ?? 0, next);
-  if (seal || relation !== "diverged") return relation === "diverged";
-  const goesTooFar = (frame: Frame): boolean =>
-    frame.firstLsn + frame.count > next.firstLsn || serialAfter(frame) > next.firstSerial ||
-    (frame.kind === SEAL && frame.checksum !== next.link);
-  return hasFrame(segment, goesTooFar) ||
-    differsFromCopy(segment, name, copy, (theirs) => sealOf(theirs)?.checksum === next.link);
+  const isUnlinked = relateToNext(segment.header!, seal?.checksum ?? 0, next) === "diverged";
+  if (seal) return isUnlinked || goesTooFar(seal);
+  const hasOtherSeal = (frame: Frame): boolean =>
+    isUnlinked && frame.kind === SEAL && frame.checksum !== next.link;
+  return hasFrame(segment, (frame) => goesTooFar(frame) || hasOtherSeal(frame)) || (isUnlinked &&
+    differsFromCopy(segment, name, copy, (theirs) => sealOf(theirs)?.checksum === next.link));
 }
 
 function isDisownedByHead(log: Log, segment: Segment, name: SegmentName, copy?: Log): boolean {
@@ -94,21 +96,40 @@ function isDisownedByHead(log: Log, segment: Segment, name: SegmentName, copy?: 
   return differsFromCopy(segment, name, copy, isTrue);
 }
 
+export interface Unlinked {
+  name: SegmentName;
+  header: SegmentHeader;
+  /** The first LSN of the segment that disowns it, if nothing vouches for that one either. */
+  doubtedLsn?: number;
+}
+
 /** The check runs backwards from the head, and a segment that is itself disowned is no witness. */
-export function findUnlinked(log: Log, copy?: Log): { name: SegmentName; header: SegmentHeader }[] {
-  const unlinked: { name: SegmentName; header: SegmentHeader }[] = [];
-  const { revision } = log.control;
-  let next: SegmentHeader | undefined;
+export function findUnlinked(log: Log, copy?: Log): Unlinked[] {
+  const unlinked: Unlinked[] = [];
+  const { control, control: { revision } } = log;
+  let next: { header: SegmentHeader; isVouchedFor: boolean } | undefined;
   for (const name of log.segments().toReversed()) {
-    next = inSegment(log, name, (segment) => {
+    inSegment(log, name, (segment) => {
       const { header } = segment;
-      if (!header) return undefined;
+      if (!header || !isNamedRightly(header, name)) return;
+      if (relateToCurrent(control, header) !== "same") return;
       const isNewest = name.sequence === log.end.sequence;
       const isDisowned = isNewest
         ? isDisownedByHead(log, segment, name, copy)
-        : next && isDisownedBy(next, segment, name, copy);
-      if (isDisowned) unlinked.push({ name, header });
-      return isDisowned || (isNewest && header.salt !== log.end.salt) ? undefined : header;
+        : next && isDisownedBy(next.header, segment, name, copy);
+      if (isDisowned) {
+        const doubtedLsn = next && !next.isVouchedFor ? next.header.firstLsn : undefined;
+        unlinked.push({ name, header, doubtedLsn });
+      } else if (!isNewest) {
+        const isLinked = next?.isVouchedFor &&
+          next.header.link === (sealOf(segment)?.checksum ?? 0);
+        next = {
+          header,
+          isVouchedFor: isLinked || versionOf(control, name.sequence)?.[3] === header.salt,
+        };
+      } else if (log.damage?.code !== "foreign-segment") {
+        next = { header, isVouchedFor: log.storedHead?.salt === header.salt };
+      }
     });
   }
   if (unlinked.length > 0 && log.changedSince(revision)) throw new Overtaken(log.path);

@@ -78,7 +78,7 @@ export class CopySource implements FrameSupply {
   private readonly verdicts = new Map<string, Verdict>();
   private readonly unproven: { from: Place; to: Place }[] = [];
   /** Only walctl fills a backup or an archive, and only from the store, so neither is a twin. */
-  private readonly isStoresOwn: boolean;
+  readonly isStoresOwn: boolean;
 
   constructor(private readonly own: Log, readonly subject: Subject, isEarlierVersion = false) {
     const log = this.log = subject.log!;

@@ -87,13 +87,27 @@ export function readSegmentHeader(disk: Disk, file: string): SegmentHeader | und
   return bytes && decodeSegmentHeader(bytes, file)?.header;
 }
 
-/** The headers of the store that most of the segments belong to, oldest first. */
-function ownHeaders(disk: Disk, path: string): SegmentHeader[] {
+function storeIdOfPages(disk: Disk, path: string): string | undefined {
+  const header = orDamage(() => readPageHeader(disk, pagePaths(path)));
+  return header instanceof WalError ? undefined : Buffer.from(header.storeId).toString("hex");
+}
+
+/**
+ * The headers of the store that most of the files belong to, oldest first. The head and the page
+ * file each have a vote, and the copy breaks a tie.
+ */
+function ownHeaders(disk: Disk, path: string, donor: Log | undefined): SegmentHeader[] {
   const headers = segmentsIn(disk, `${path}/${WAL}`).flatMap(({ name }) =>
     readSegmentHeader(disk, `${path}/${WAL}/${name}`) ?? []
   );
+  const [head, pagesId] = [readHead(disk, path), storeIdOfPages(disk, path)];
+  const votesFor = (group: SegmentHeader[]): number => {
+    const { storeId } = group[0];
+    return group.length + Number(group.some(({ salt }) => salt === head?.salt)) +
+      Number(storeId === pagesId) + Number(storeId === donor?.control.storeId) / 2;
+  };
   const stores = Map.groupBy(headers, (header) => header.storeId);
-  const own = [...stores.values()].sort((a, b) => b.length - a.length)[0] ?? [];
+  const own = [...stores.values()].sort((a, b) => votesFor(b) - votesFor(a))[0] ?? [];
   return own.sort((a, b) => a.sequence - b.sequence);
 }
 
@@ -182,8 +196,8 @@ function readHead(disk: Disk, path: string): Head | undefined {
 }
 
 /** Undefined if not even a segment header is left. */
-function controlFromSegments(disk: Disk, path: string): Control | undefined {
-  const headers = ownHeaders(disk, path);
+function controlFromSegments(disk: Disk, path: string, donor?: Log): Control | undefined {
+  const headers = ownHeaders(disk, path, donor);
   if (headers.length === 0) return undefined;
   const newest = headers.reduce((best, header) => {
     const [a, b] = [header.generations, best.generations];
@@ -192,8 +206,10 @@ function controlFromSegments(disk: Disk, path: string): Control | undefined {
   const { start, createdUs } = controlFrom(headers[0]);
   const control = { ...controlFrom(newest), start, createdUs };
   const [first] = segmentsIn(disk, `${path}/${WAL}`);
-  if (first.sequence < start.sequence) {
-    const serial = firstSerialIn(disk, `${path}/${WAL}/${first.name}`);
+  const firstFile = `${path}/${WAL}/${first.name}`;
+  // Another store's segment says nothing of where this log starts.
+  if (first.sequence < start.sequence && !readSegmentHeader(disk, firstFile)) {
+    const serial = firstSerialIn(disk, firstFile);
     control.start = { sequence: first.sequence, lsn: first.firstLsn, serial };
   }
   control.releasedSerial = releasedSerialOf(disk, path, control.start.serial);
@@ -215,13 +231,8 @@ export function recoverControl(
 ): RecoveredControl | undefined {
   const mended = mendControl(disk, path);
   if (mended) return replaceIfUnfit(disk, path, mended.control, donor) ?? mended;
-  const control = controlFromSegments(disk, path);
+  const control = controlFromSegments(disk, path, donor);
   return control && completed(control, donor);
-}
-
-function pagesBelongTo(disk: Disk, path: string, { storeId }: Control): boolean {
-  const header = orDamage(() => readPageHeader(disk, pagePaths(path)));
-  return !(header instanceof WalError) && Buffer.from(header.storeId).toString("hex") === storeId;
 }
 
 /** A control in place of `stored`, if the other files agree with each other and not with it. */
@@ -233,13 +244,13 @@ export function replaceIfUnfit(
 ): RecoveredControl | undefined {
   const head = readHead(disk, path);
   if (stored.rewrite || head?.filesTag === filesTag(stored)) return undefined;
-  const control = controlFromSegments(disk, path);
+  const control = controlFromSegments(disk, path, donor);
   // A rewrite beside this read makes the files disagree for a moment.
   const latest = readControl(disk, path).control ?? stored;
   if (!control || latest.revision !== stored.revision) return undefined;
   const isHeadsOwn = head?.filesTag === filesTag(control);
   if (control.storeId !== stored.storeId) {
-    if (!isHeadsOwn && pagesBelongTo(disk, path, stored)) return undefined;
+    if (!isHeadsOwn && storeIdOfPages(disk, path) === stored.storeId) return undefined;
     return { ...completed(control, donor), unfit: "foreign" };
   }
   if (!isHeadsOwn || head.revision <= stored.revision) return undefined;

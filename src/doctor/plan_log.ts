@@ -68,7 +68,8 @@ function endOf(log: Log, { reached, copy }: LogPlanOptions): Anchor {
   if (storedHead && isBefore(end, storedHead.acked)) {
     end = { ...positionAt(storedHead, storedHead.acked), link: storedHead.acked.link };
   }
-  const isUnwitnessed = !log.isEndWitnessed && (log.damage !== undefined || hasTear(log));
+  const isUnwitnessed = !log.isEndWitnessed &&
+    (log.damage !== undefined || (hasTear(log) && copy?.isStoresOwn));
   // Until the checkpoint after a truncation, the page file's LSN is one that was cut on purpose.
   const pages = reached && reached.serial > end.serial ? reached : undefined;
   for (const other of [pages, isUnwitnessed ? copy?.sharedEnd : undefined]) {

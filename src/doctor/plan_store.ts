@@ -97,7 +97,7 @@ function addTail(plan: RepairPlan, log: Log, copy: CopySource | undefined): void
     const message = `remove the blank segment ${name.name}`;
     plan.actions.push({ kind: "cut-torn-tail", file: log.segmentPath(name), message });
   }
-  const isInCopy = (copy?.sharedEnd?.serial ?? 0) > log.end.serial;
+  const isInCopy = copy?.isStoresOwn && (copy.sharedEnd?.serial ?? 0) > log.end.serial;
   if (!torn || torn.zeros || log.isEndWitnessed || log.damage || isInCopy) return;
   const description = `${lsnRange(log.end.lsn, undefined)}: with the head lost, nothing says ` +
     "whether the torn tail held entries that had been acknowledged";
@@ -197,6 +197,15 @@ function planOnce(
   const log = subject.log!;
   const standing = standingOf(log);
   const chores = joinPlans(planChores(subject, options.copy), planStrays(log.control, strays));
+  if (
+    subject.recovered?.exact === false && !subject.recovered.donor && !log.storedHead &&
+    strays.some(({ header }) => header.storeId !== log.control.storeId)
+  ) {
+    const description =
+      "the whole log: the segments are of several stores, and neither a control " +
+      "file nor the head says which of them this one is";
+    chores.doubts.push({ records: undefined, firstLsn: 1, description });
+  }
   const canRebuild = options.truncate === true && log.control.releasedSerial === 0 &&
     log.control.branches.every(({ keptRecords }) => keptRecords) && listGaps(log).length === 0;
   const reached = header?.position;
@@ -212,7 +221,8 @@ function planOnce(
   );
   const plan = joinPlans(chores, planned.plan);
   plan.actions.push(...indexActions(log, badIndexes));
-  const isAhead = reached && reached.serial > log.end.serial && log.storedHead && !log.damage;
+  const isAhead = reached && reached.serial > log.end.serial &&
+    reached.serial > (log.storedHead?.acked.serial ?? 0);
   if (isAhead && !resetsPages && planned.repair.cuts.length > 0) {
     const description =
       "any row or cursor, if the page file came from a copy that was written to separately";

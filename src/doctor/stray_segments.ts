@@ -5,6 +5,7 @@
 // | a current segment that no rightly named file holds   | read under its right name, and written anew  |
 // | an earlier version of a segment                      | set aside, and used as a copy would be       |
 // | anything else                                        | set aside                                    |
+import { lsnRange } from "../errors.ts";
 import type { DiskFile, OpenMode } from "../io/disk.ts";
 import { openIfPresent } from "../io/files.ts";
 import { belongsTo, isNamedRightly, relateToCurrent } from "../lineage/segments.ts";
@@ -27,6 +28,8 @@ export interface Stray {
   path: string;
   header: SegmentHeader;
   fate: "rename" | "earlier-version" | "other-version" | "foreign";
+  /** Set if it may be the segment that starts at this LSN, and not this one, that is the stray. */
+  doubtedLsn?: number;
 }
 
 /** A segment file that is judged by its own header alone, though it lies in a store. */
@@ -86,11 +89,11 @@ export function sortOutStrays(log: Log, locked: boolean, copy?: Log): Stray[] {
   }
   if (hadSome || strays.length > 0) log.load(locked);
   const unlinked = findUnlinked(log, copy);
-  for (const { name: { name }, header } of unlinked) {
+  for (const { name: { name }, header, doubtedLsn } of unlinked) {
     const path = log.resolve(`${WAL}/${name}`);
     const renamed = layout.renamed.delete(name) && strays.find((stray) => stray.path === path);
     if (renamed) renamed.fate = "other-version";
-    else strays.push({ name, path, header, fate: "other-version" });
+    else strays.push({ name, path, header, fate: "other-version", doubtedLsn });
     layout.hidden.add(name);
   }
   if (unlinked.length > 0) log.load(locked);
@@ -137,6 +140,12 @@ export function planStrays(control: Control, strays: Stray[]): RepairPlan {
         ),
     );
     plan.actions.push({ kind: "set-aside", file, message: `move ${name} to quarantine` });
+    if (stray.doubtedLsn !== undefined) {
+      const description =
+        `${lsnRange(stray.doubtedLsn, undefined)}, and any row: ${name} and the ` +
+        "segment after it come from two copies of the store, and nothing says which is this one";
+      plan.doubts.push({ records: undefined, firstLsn: stray.doubtedLsn, description });
+    }
     if (fate !== "foreign" && versionOf(control, stray.header.sequence)?.[4]) {
       plan.notes.push(
         `${name} may hold entries that were erased, so delete it from the quarantine`,

@@ -19,9 +19,10 @@ import { filesOf, segmentsOf } from "../support/damaged_stores.ts";
 const lines = (text) => text.trimEnd().split("\n").map((line) => JSON.parse(line));
 const segments = (store) => segmentsOf(realDisk, store);
 
+/** Flips two bits, which is one more than a checksum can correct. */
 function flip(file, offset) {
   const bytes = readFileSync(file);
-  bytes[offset < 0 ? bytes.length + offset : offset] ^= 4;
+  bytes[offset < 0 ? bytes.length + offset : offset] ^= 5;
   writeFileSync(file, bytes);
 }
 
@@ -201,7 +202,7 @@ test("no command but repair removes acknowledged data that is damaged", () => {
   assert.equal(succeed(["append", store, "more"]), "3\n");
 });
 
-test("one flipped bit in a million entries costs one frame, and nothing with a backup", () => {
+test("one bad byte in a million entries costs one frame, and nothing with a backup", () => {
   const cwd = tempDirectory();
   const run = (script) => {
     const { code, stdout, stderr } = shell(script, { cwd });

@@ -219,7 +219,7 @@ test("the quarantine of an encrypted store holds no plaintext", async () => {
   await withStore(disk, {}, (other) => other.append("k110 marker"), "/other");
   disk.rename(segmentsOf(disk, "/other")[0], `${STORE}/wal/0000000099-0000000000009000.wal`);
   await assert.rejects(repair(disk, STORE, AGREE), { kind: "key" });
-  disk.flipBit(`${STORE}/pages.db`, 4096 + 100);
+  spoil(disk, `${STORE}/pages.db`, 4096 + 100);
   const { lostRows } = await repair(disk, STORE, { ...AGREE, secret: SECRET });
   assert.match(lostRows[0].description, /"k1\d\d"/);
   assert.ok(quarantineOf(disk).size > 4);

@@ -109,7 +109,11 @@ test("an altered frame whose checksums were fixed up is found with the key", asy
 });
 
 test("verify rejects a table record that a checkpoint would reject", async () => {
-  const { disk } = await new Sample().write({}, (sample) => sample.transaction({ a: "1" }));
+  const { disk } = await new Sample().write({}, async (sample) => {
+    await sample.transaction({ a: "1" });
+    // The head would refute a change to the last frame before its content is looked at.
+    await sample.append("last");
+  });
   alterFrame(disk, (await framesOf(disk))[0], (bytes) => bytes[64 + 16] = 77);
   await assert.rejects(withStore(disk, {}, (store) => store.checkpoint()), { kind: "damaged" });
   assert.deepEqual(placesOf((await verify(disk, STORE)).problems), [["bad-content", 1, 3]]);

@@ -5,6 +5,7 @@ import { verify } from "../../src/doctor/verify.ts";
 import { readSmallFile, writeNewFile } from "../../src/io/files.ts";
 import { MemoryDisk } from "../../src/io/memory_disk.ts";
 import { readControl } from "../../src/log/control.ts";
+import { bytesOfHead, decodeHead } from "../../src/log/head.ts";
 import { test } from "../support/cli.ts";
 import {
   AGREE,
@@ -286,4 +287,24 @@ test("a diverged copy's open segment is told from the store's own, longer or sho
     await assertLossless(disk, { from: COPY });
     assert.equal(await textsOf(disk), `a ${ours.replace(" |", "")}`);
   }
+});
+
+test("with both control files lost, the head and the pages outvote another store's segment", async () => {
+  const disk = await storeOf("a | b");
+  copyStore(disk);
+  await write(disk, "x", {}, "/other");
+  putFile(disk, segmentsOf(disk, "/other")[0], segmentsOf(disk)[0]);
+  for (const name of CONTROLS) disk.remove(`${STORE}/${name}`);
+  await assertLossless(disk, { from: COPY });
+  assert.equal(await textsOf(disk), "a b");
+});
+
+test("entries that were acknowledged and then taken by a power cut are named as lost", async () => {
+  const disk = await storeOf("a b c", { settings: { sync: "never" } });
+  const head = decodeHead(bytesOf(disk, `${STORE}/head`));
+  writeNewFile(disk, `${STORE}/head`, bytesOfHead({ ...head, bootId: head.bootId + 1 }));
+  cut(disk, segmentsOf(disk)[0], head.acked.offset - 5);
+  assert.ok((await verify(disk, STORE)).ok);
+  await assert.rejects(repair(disk, STORE, { maxLoss: 0 }), { code: "max-loss" });
+  assert.deepEqual(rangesOf(await repair(disk, STORE, AGREE)), [[3, 3]]);
 });

@@ -1,4 +1,4 @@
-// A flipped bit and a cut at every byte offset of every file of a small store.
+// A spoilt byte and a cut at every byte offset of every file of a small store.
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { filesOf, KINDS, smallStore, sweep } from "../support/damaged_stores.ts";
