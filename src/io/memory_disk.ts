@@ -141,7 +141,7 @@ export class MemoryDisk implements Disk {
   open(path: string, mode: OpenMode): DiskFile {
     this.#enter("open", path);
     const machine = this.#machine;
-    const file = mode === "create" ? this.#create(path) : machine.file("open", path);
+    const file = mode === "create" ? machine.create(path) : machine.file("open", path);
     if (mode === "update") machine.requireWritable("open", path);
     file.references++;
     const close = this.#track(() => machine.release(file));
@@ -222,39 +222,18 @@ export class MemoryDisk implements Disk {
 
   rename(from: string, to: string): void {
     this.#enter("rename", to);
-    const source = this.#machine.place("rename", from);
-    const target = this.#machine.place("rename", to);
-    if (!source.node) throw systemError("rename", from, "ENOENT");
-    this.#machine.requireWritable("rename", from);
-    if (source.node === target.node) return;
-    if (target.node instanceof MemoryDirectory) {
-      if (source.node instanceof MemoryFile) throw systemError("rename", to, "EISDIR");
-      if (target.node.entries.size > 0) throw systemError("rename", to, "ENOTEMPTY");
-    } else if (target.node && source.node instanceof MemoryDirectory) {
-      throw systemError("rename", to, "ENOTDIR");
-    }
-    const change = new NameChange();
-    source.parent.bind(source.name, undefined, change);
-    target.parent.bind(target.name, source.node, change);
-    this.#machine.release(target.node);
+    this.#machine.rename(from, to);
   }
 
   remove(path: string): void {
     this.#enter("remove", path);
-    const place = this.#machine.find(path);
-    if (typeof place === "string" || !place.node) return;
-    this.#machine.requireWritable("remove", path);
-    if (place.node instanceof MemoryDirectory && place.node.entries.size > 0) {
-      throw systemError("remove", path, "ENOTEMPTY");
-    }
-    place.parent.bind(place.name, undefined, new NameChange());
-    this.#machine.release(place.node);
+    this.#machine.remove(path);
   }
 
   openLock(path: string, create: boolean): DiskLock {
     this.#enter("openLock", path);
     const machine = this.#machine;
-    const node = machine.place("open", path).node ?? (create ? this.#create(path) : undefined);
+    const node = machine.place("open", path).node ?? (create ? machine.create(path) : undefined);
     if (!node) throw systemError("open", path, "ENOENT");
     const unlock = (): void => void machine.locks.get(node)?.delete(close);
     const close = this.#track(unlock);
@@ -337,16 +316,6 @@ export class MemoryDisk implements Disk {
     disk.capacityBytes = this.capacityBytes;
     disk.keepsReserve = this.keepsReserve;
     return disk;
-  }
-
-  #create(path: string): MemoryFile {
-    const { parent, name, node } = this.#machine.place("create", path);
-    if (node) throw systemError("create", path, "EEXIST");
-    this.#machine.requireWritable("create", path);
-    const file = new MemoryFile();
-    file.references = 1;
-    parent.bind(name, file, new NameChange());
-    return file;
   }
 
   /** Returns a function that runs `release` once, at its first call or when the process dies. */

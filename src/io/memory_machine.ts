@@ -1,6 +1,6 @@
 // What the simulated processes of one in-memory disk share: names, space, locks and the clock.
 import { systemError } from "../errors.ts";
-import { bytesBelow, MemoryDirectory, type MemoryNode } from "./memory_directory.ts";
+import { bytesBelow, MemoryDirectory, type MemoryNode, NameChange } from "./memory_directory.ts";
 import { MemoryFile } from "./memory_file.ts";
 import type { SeededRandom } from "./seeded_random.ts";
 
@@ -107,6 +107,45 @@ export class MemoryMachine {
 
   requireWritable(action: string, path: string): void {
     if (this.readOnly) throw systemError(action, path, "EROFS");
+  }
+
+  create(path: string): MemoryFile {
+    const { parent, name, node } = this.place("create", path);
+    if (node) throw systemError("create", path, "EEXIST");
+    this.requireWritable("create", path);
+    const file = new MemoryFile();
+    file.references = 1;
+    parent.bind(name, file, new NameChange());
+    return file;
+  }
+
+  rename(from: string, to: string): void {
+    const source = this.place("rename", from);
+    const target = this.place("rename", to);
+    if (!source.node) throw systemError("rename", from, "ENOENT");
+    this.requireWritable("rename", from);
+    if (source.node === target.node) return;
+    if (target.node instanceof MemoryDirectory) {
+      if (source.node instanceof MemoryFile) throw systemError("rename", to, "EISDIR");
+      if (target.node.entries.size > 0) throw systemError("rename", to, "ENOTEMPTY");
+    } else if (target.node && source.node instanceof MemoryDirectory) {
+      throw systemError("rename", to, "ENOTDIR");
+    }
+    const change = new NameChange();
+    source.parent.bind(source.name, undefined, change);
+    target.parent.bind(target.name, source.node, change);
+    this.release(target.node);
+  }
+
+  remove(path: string): void {
+    const place = this.find(path);
+    if (typeof place === "string" || !place.node) return;
+    this.requireWritable("remove", path);
+    if (place.node instanceof MemoryDirectory && place.node.entries.size > 0) {
+      throw systemError("remove", path, "ENOTEMPTY");
+    }
+    place.parent.bind(place.name, undefined, new NameChange());
+    this.release(place.node);
   }
 
   /** Writes as much of `bytes` as there is room for, and returns the count. */

@@ -6,10 +6,9 @@
 //     4  write the head                          <- readers see them, and they are acknowledged
 //
 // Whatever fails before step 4 is cut off again.
-import { amended, isDiskFull, lsnRange, poisons, WalError } from "../errors.ts";
+import { amended, lsnRange, poisons, WalError } from "../errors.ts";
 import { monotonicMs } from "../io/clock.ts";
 import { RECENT_MS } from "../io/disk.ts";
-import { KIB } from "../limits.ts";
 import type { Control } from "./control.ts";
 import { bareLabel, FRAME_HEADER_BYTES, RECORDS, RESUMED, SEAL, type StoredBody } from "./frame.ts";
 import { frameBuffer, FrameFile } from "./frame_file.ts";
@@ -27,13 +26,8 @@ import { newSegmentHeader, NO_BODY, SegmentBuilder } from "./segment_builder.ts"
 import { SEGMENT_HEADER_BYTES, segmentName } from "./segment_header.ts";
 import { segmentLimit } from "./settings.ts";
 import { clearStage, removeSegments } from "./stage.ts";
+import { ZerosAhead } from "./zeros_ahead.ts";
 
-/** A sync is quicker when the file need not grow, which pays for a writer of many small commits. */
-const RESERVE_BYTES = 256 * KIB;
-/** Linux caches a long write in large units, and each later sync in one of those takes longer. */
-const RESERVE_STEP_BYTES = 4 * KIB;
-const SMALL_COMMIT_BYTES = 32 * KIB;
-const COMMITS_BEFORE_RESERVING = 8;
 /** The head says nothing of files that someone overwrites or deletes by hand. */
 const FULL_LOOK_EVERY_MS = 1000;
 
@@ -54,7 +48,7 @@ export class Appender {
   private backlogBytes = 0;
   /** Where the frames begin that await a commit. An undo cuts these, and never anything else. */
   private uncommittedFrom: number | undefined;
-  private smallCommits = 0;
+  private readonly zeros: ZerosAhead;
   private hasBegun = false;
   private lookedAtMs: number;
   /** `nowUs`, but on the monotonic clock. */
@@ -69,6 +63,7 @@ export class Appender {
     this.indexer = new Indexer(log);
     this.buffer = frameBuffer(bufferBytes);
     this.lookedAtMs = log.loadedAtMs;
+    this.zeros = new ZerosAhead(log);
     this.age = new SegmentAge(log);
   }
 
@@ -206,7 +201,9 @@ export class Appender {
     frames?.flush();
     let reserved = point.offset > head.reserved ? 0 : head.reserved;
     if (syncs) {
-      if (grew && reserved === 0 && !changes) reserved = this.reserve();
+      if (grew && reserved === 0 && !changes) {
+        reserved = this.zeros.extend(frames!.file, point.offset);
+      }
       this.sync();
     }
     if (frames?.file.isAtPath?.() === false) {
@@ -221,26 +218,6 @@ export class Appender {
     if (durable.offset === point.offset) this.unsyncedSinceMs = undefined;
     else if (grew) this.unsyncedSinceMs ??= this.beganAtMs;
     if (syncs) this.indexer.extend(head.durable.offset);
-  }
-
-  /** Fills the segment ahead with zeros where that pays, and returns the size reached, or 0. */
-  private reserve(): number {
-    const { point: { offset }, log: { head, settings } } = this;
-    if (offset - head.durable.offset > SMALL_COMMIT_BYTES) this.smallCommits = 0;
-    const size = Math.min(offset + RESERVE_BYTES, segmentLimit(settings));
-    if (++this.smallCommits < COMMITS_BEFORE_RESERVING || size <= offset) return 0;
-    try {
-      const zeros = Buffer.alloc(RESERVE_STEP_BYTES);
-      for (let at = offset, end; at < size; at = end) {
-        end = Math.min(at - at % zeros.length + zeros.length, size);
-        this.frames!.file.write(zeros.subarray(0, end - at), at);
-      }
-      return size;
-    } catch (error) {
-      if (!isDiskFull(error)) throw error;
-      this.frames!.file.truncate(offset);
-      return this.smallCommits = 0;
-    }
   }
 
   private sync(): void {
@@ -260,7 +237,7 @@ export class Appender {
   }
 
   get hasReserved(): boolean {
-    return this.smallCommits >= COMMITS_BEFORE_RESERVING && this.log.head.reserved > 0;
+    return this.zeros.isInUse && this.log.head.reserved > 0;
   }
 
   /** Commits, seals the segment unless there is none, and starts the next. */
