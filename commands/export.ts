@@ -1,3 +1,4 @@
+import { isKind } from "../src/errors.ts";
 import { exportStore } from "../src/exchange/export.ts";
 import { FORMAT_NAMES, type FormatName, INCOMPLETE } from "../src/exchange/format.ts";
 import { escapeControls } from "../src/terminal/escape.ts";
@@ -6,6 +7,11 @@ import { Progress } from "../src/terminal/progress.ts";
 import type { Command, Flags } from "./command.ts";
 import { storeFlags, withEngine } from "./open.ts";
 import { reportGap } from "./print_runs.ts";
+
+/** A command that is refused before it starts prints nothing. */
+function wasRefused(error: unknown): boolean {
+  return isKind(error, "key") || isKind(error, "not-a-store") || isKind(error, "invalid");
+}
 
 async function run([path]: string[], flags: Flags): Promise<void> {
   const format = (flags.format ?? "walctl") as FormatName;
@@ -22,7 +28,9 @@ async function run([path]: string[], flags: Flags): Promise<void> {
     (engine) => exportStore(engine, { format, write, onGap: reportGap }),
   ).catch((error) => {
     // A pipeline or a cron job may drop our exit code, and keep what was printed for a whole export.
-    if (!stdout.failure && !stdout.isTerminal) printJson({ type: INCOMPLETE });
+    if (!wasRefused(error) && !stdout.failure && !stdout.isTerminal) {
+      printJson({ type: INCOMPLETE });
+    }
     throw error;
   });
   progress?.done();

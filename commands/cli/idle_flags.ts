@@ -31,6 +31,11 @@ const RULES: Rule[] = [{
   applies: ({ flags }) => flags.peek === true,
   when: "with --peek, which writes nothing",
 }, {
+  commands: ["backup"],
+  flags: ["keyFile", "passphraseFile"],
+  applies: () => true,
+  when: "on a backup, which needs no key",
+}, {
   commands: ["serve"],
   flags: ["keyFile", "passphraseFile", "wait"],
   applies: ({ flags }) => flags.nats !== undefined,

@@ -4,7 +4,7 @@ import { shell, start, succeed, tempDirectory, tempStore, test, walctl } from ".
 
 function filledStore() {
   const store = tempStore();
-  succeed(["append", store], { input: Array.from({ length: 30_000 }, (_, n) => n).join("\n") });
+  succeed(["append", store], { input: `${"x".repeat(4999)}\n`.repeat(500) });
   return store;
 }
 
@@ -13,13 +13,13 @@ function sentinel(entry_type, transaction_id, document_id, timestamp = 170000000
   return `${JSON.stringify(fields)}\n`;
 }
 
-test("an export that met damage or found no store is refused by import", () => {
+test("an export that met damage is refused by import", () => {
   const store = filledStore();
   const segment = readdirSync(`${store}/wal`).find((name) => name.endsWith(".wal"));
   const file = openSync(`${store}/wal/${segment}`, "r+");
-  writeSync(file, "XXXX", 100_000);
+  writeSync(file, Buffer.from("XXXX"), 0, 4, 100_000);
   closeSync(file);
-  for (const words of [[store], [store, "--format", "waly"], [tempStore()]]) {
+  for (const words of [[store], [store, "--format", "waly"]]) {
     const { code, bytes: input } = walctl(["export", ...words]);
     assert.notEqual(code, 0);
     const copy = tempStore();

@@ -72,6 +72,16 @@ test("compile.sh --target builds a binary that runs, with its SHA-256 sum", () =
   assert.equal(run(script, checkout), `walctl-${target}: OK\n2\n`);
 });
 
+test("with install scripts off, a fresh clone packs a working command, builds and tests", () => {
+  const script = `export npm_config_ignore_scripts=true
+    git clone -q ${checkout} clone; cd clone
+    tar -C .. -xzf "$(npm pack --loglevel=error | tail -1)"
+    npm test -- tests/terminal/table.test.ts >&2
+    rm -rf ../package/node_modules; ln -s "$PWD/node_modules" ../package/
+    dist/walctl --version; ../package/bin/walctl --version`;
+  assert.equal(run(script, tempDirectory()), `walctl ${VERSION}\n`.repeat(2));
+});
+
 for (const flags of ["", "--ignore-scripts"]) {
   test(`npm install -g ${flags} of the tarball gives a working command`, () => {
     const prefix = tempDirectory();
@@ -95,13 +105,15 @@ await using store = await Store.open(path, { secret: { key: new Uint8Array(32).f
 const lsn: number = await store.append("sealed");
 // @ts-expect-error: this line is an error only if the types were found.
 const text: string = store.lastLsn;
+// @ts-expect-error: this line is an error only if data is a Buffer rather than any.
+const size: number | undefined = store.read(lsn)?.data;
 const failure = await restore(url, \`\${path}-copy\`).catch((error: unknown) => error);
 console.log(text, store.read(lsn)?.data.toString(), failure instanceof WalError);
 `;
 
 test("the installed library runs, with its types and its worker, on Bun and on Deno", async () => {
   const project = tempDirectory();
-  const compilerOptions = { strict: true, module: "preserve", target: "esnext", types: ["node"] };
+  const compilerOptions = { strict: true, module: "preserve", target: "esnext", types: [] };
   writeFileSync(join(project, "package.json"), '{ "type": "module" }');
   writeFileSync(join(project, "tsconfig.json"), JSON.stringify({ compilerOptions }));
   writeFileSync(join(project, "use.ts"), CONSUMER);
