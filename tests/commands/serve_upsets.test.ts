@@ -1,9 +1,10 @@
-// The store changes under a running server.
+// The store, the disk or the session changes under a running server.
 import assert from "node:assert/strict";
 import { cpSync, readdirSync, readlinkSync, renameSync, rmSync } from "node:fs";
 import { join } from "node:path";
-import { succeed, tempDirectory, test, waitFor } from "../support/cli.ts";
-import { serve, servedQueue } from "../support/server.ts";
+import { needing, succeed, tempDirectory, tempStore, test, waitFor } from "../support/cli.ts";
+import { freePorts } from "../support/free_ports.ts";
+import { serve, Served, servedQueue } from "../support/server.ts";
 
 test("a topic that was drained is not stopped when its segment ages out", async () => {
   const { store, server } = await servedQueue();
@@ -60,4 +61,26 @@ test("an idle server lets go of a segment that was deleted halfway through a top
       return false;
     }
   });
+});
+
+test("under nohup, with nobody reading its output, a server outlasts a hangup", async () => {
+  const [port] = await freePorts(1);
+  const script = 'exec 3> >(:); wait $!; exec nohup walctl serve "$1" --addr "$2" >&3';
+  const server = new Served("bash", ["-c", script, "bash", tempStore(), String(port)]);
+  server.port = port;
+  await waitFor("the server", () => server.ask("REGISTER t").catch(() => undefined));
+  server.signal("SIGHUP");
+  assert.deepEqual(await server.ask("PUT t a", "GET t"), ["OK", "OK a"]);
+  await server.stop();
+});
+
+needing("mount", "unshare")("GET drains a store on a full disk, where PUT is refused", async () => {
+  const script = `mount -t tmpfs -o size=16m none "$1"; cd "$1"
+    walctl append store --topic t a b >/dev/null
+    cat /dev/zero >filler 2>/dev/null || exec walctl serve store --addr 0`;
+  const args = ["--mount", "bash", "-ec", script, "bash", tempDirectory()];
+  const server = await new Served("unshare", args).ready();
+  assert.deepEqual(await server.drain("t"), ["a", "b"]);
+  const [reply] = await server.ask(`PUT t ${"x".repeat(60_000)}`);
+  assert.match(reply!, /^ERR .*no space left/);
 });

@@ -11,8 +11,8 @@ import { TopicReader } from "./topic_reader.ts";
 import { ONLY_NODE, TopicStates } from "./topic_state.ts";
 import { Topics, type WhenReadable } from "./topics.ts";
 
-/** Each holds two descriptors and a read buffer. */
-const MOST_OPEN_READERS = 32;
+/** Each holds a read buffer and up to three descriptors: two for its lock, and one for a segment. */
+const MOST_OPEN_READERS = 16;
 
 export class StoreBackend implements Backend {
   private readonly pagesLock: PagesLock;
@@ -23,6 +23,8 @@ export class StoreBackend implements Backend {
   private readonly states: TopicStates;
   /** The least recently used comes first. */
   private readonly readers = new Map<string, TopicReader>();
+  /** Readers that were pushed out and still have their files open. */
+  private closingCount = 0;
 
   /** GET cursors are saved once `commitEvery` entries have been taken, and by `saveCursors`. */
   constructor(private readonly engine: Engine, private readonly commitEvery = 1) {
@@ -68,7 +70,9 @@ export class StoreBackend implements Backend {
   async take(topic: string, demand: Demand): Promise<Uint8Array[] | undefined> {
     const { readers } = this;
     await this.known.require(topic);
-    while (!readers.has(topic) && readers.size >= MOST_OPEN_READERS) await this.closeOneReader();
+    while (!readers.has(topic) && readers.size + this.closingCount >= MOST_OPEN_READERS) {
+      await this.closeOneReader();
+    }
     const reader = readers.get(topic) ??
       new TopicReader(this.engine, this.whenReadable, topic, this.commitEvery);
     readers.delete(topic);
@@ -78,10 +82,13 @@ export class StoreBackend implements Backend {
 
   private async closeOneReader(): Promise<void> {
     const idle = this.readers.entries().find(([, reader]) => !reader.isBusy);
+    // One that is being closed makes room soon.
+    if (this.closingCount > 0) return await new Promise((resume) => setImmediate(resume));
     if (!idle) return await Promise.race(this.readers.values().map((reader) => reader.settled()));
     // Until it is closed it holds the cursor's lock, for which a successor waits.
     this.readers.delete(idle[0]);
-    await idle[1].close();
+    this.closingCount++;
+    await idle[1].close().finally(() => this.closingCount--);
   }
 
   async state(topic: string): Promise<object> {
