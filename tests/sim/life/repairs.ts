@@ -10,6 +10,7 @@ import { type Damage, isRefusal } from "./damage.ts";
 import { CONTROL, SEGMENT } from "./harms.ts";
 import { type Life, secretOf, without } from "./life.ts";
 import {
+  forfeitedRows,
   joinLosses,
   keysThatDiffer,
   type Loss,
@@ -131,10 +132,8 @@ async function attempt(life: Life, damage: Damage, options: RepairOptions, donor
     const again = await repair(crashed, STORE, { ...options, maxLoss: undefined });
     await checkResult(life, crashed, joinLosses(loss, lossOf(again)), `an interrupted ${who}`);
   }
-  return {
-    ...left,
-    hasGap: left.hasGap || report.actions.some(({ kind }) => kind === "record-gap"),
-  };
+  const addsGap = report.actions.some(({ kind }) => kind === "record-gap");
+  return addsGap ? { ...left, gaps: [...left.gaps ?? [], ...report.lost] } : left;
 }
 
 export async function repairDamage(life: Life, damage: Damage): Promise<void> {
