@@ -130,9 +130,8 @@ export function stateLeft(
   who: string,
 ): State {
   if (loss.forgetsSettings) {
-    const entries = state.entries.map((entry) =>
-      entry.lsn! < state.trimBefore ? Object.assign(entry, { releasable: true }) : entry
-    );
+    const shown = new Set(seen.entries!.map(({ lsn }) => lsn));
+    const entries = state.entries.filter(({ lsn }) => lsn! >= state.trimBefore || shown.has(lsn!));
     state = { ...state, entries, settings: seen.settings, trimBefore: 0 };
   }
   if (!namesLoss(loss)) {

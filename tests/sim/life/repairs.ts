@@ -77,7 +77,12 @@ function keepsItsWitness(crashed: MemoryDisk, { files, touched, looksSound }: Da
 }
 
 /** Undefined if the repair refused, which it may do only for a reason, and without a change. */
-async function attempt(life: Life, damage: Damage, options: RepairOptions, donor: Donor) {
+async function attempt(
+  life: Life,
+  damage: Damage,
+  options: RepairOptions & { from?: string },
+  donor: Donor,
+) {
   const { dice, disk } = life;
   const { from, maxLoss, truncate } = options;
   const flags = `${from ? ` --from (${donor})` : ""}${maxLoss === 0 ? " --max-loss 0" : ""}`;
