@@ -44,6 +44,7 @@ test("a lone page file is repaired into a copy beside it, with the lost keys nam
   const { disk } = await releasedStore("plain");
   disk.rename(`${STORE}/pages.db`, "/lone");
   disk.flipBit("/lone", 4096 + 100);
+  disk.flipBit("/lone", 4096 + 101);
   const { lostRows, written } = await repair(disk, "/lone");
   assert.match(lostRows[0].description, /key "k1\d\d" of table "t"/);
   assert.deepEqual(disk.list("/").sort(), ["lone", "lone.repaired", "store"]);

@@ -20,6 +20,7 @@ import {
   rotLsn,
   rowsOf,
   Sample,
+  SECRET,
   segmentsOf,
   smallStore,
   spoil,
@@ -68,8 +69,15 @@ test("without the key, a transaction of several groups goes whole, and its neigh
     for (const within of [30, 70]) {
       const disk = sample.disk.clone();
       spoil(disk, file, offset + within);
-      const report = await checkRepair(sample, disk, { secret: undefined });
-      assert.deepEqual(rangesOf(report), [[first, last]]);
+      assert.deepEqual(rangesOf(await repair(disk, STORE, { dryRun: true })), [[first, last]]);
+      // The page file is older than a checkpoint past the gap, and only the key can rebuild it.
+      await assert.rejects(repair(disk, STORE, AGREE), /the rest of the store has been repaired/);
+      assert.deepEqual((await repair(disk, STORE, { secret: SECRET, ...AGREE })).lost, []);
+      const found = await withStore(disk, { secret: SECRET }, (store) => [
+        [...rowsOf(store).keys()],
+        [...entriesOf(store).values()],
+      ]);
+      assert.deepEqual(found, [["after", "before"], ["an entry, which keeps the log"]]);
     }
   }
 });
