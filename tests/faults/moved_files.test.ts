@@ -104,6 +104,27 @@ test("a consumer keeps its cursor to itself after the locks are deleted", async 
   assert.equal((await worker.exited).code, 0);
 });
 
+test("a killed consumer's command is waited for after the locks are deleted, but only once", async () => {
+  const store = tempStore();
+  succeed(["append", store, "a", "b"]);
+  const wait = `echo started; exec >&- 2>&-; while [ -d ${store} ]; do sleep 0.1; done`;
+  const worker = start(["consume", store, "worker", "--exec", wait]);
+  await worker.waitForOutput("started");
+  await worker.kill();
+  rmSync(`${store}/locks`, { recursive: true });
+  const { stdout, stderr } = walctl([
+    "consume",
+    store,
+    "worker",
+    "--exec",
+    "cat",
+    "--wait",
+    "50ms",
+  ]);
+  assert.equal(stdout, "ab");
+  assert.equal(stderr.match(/is still running/g)?.length, 1, stderr);
+});
+
 test("a snapshot keeps checkpoints out after the locks are deleted", async () => {
   const { disk, store } = await memoryStore({ waitMs: 50 });
   await store.table("t").put("k", "v");
