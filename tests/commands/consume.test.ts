@@ -14,7 +14,8 @@ import {
 function damage(store, entry) {
   const segment = filesOf(store.path).sort().find((file) => file.endsWith(".wal"));
   const bytes = readFileSync(segment);
-  bytes[bytes.indexOf(entry)] ^= 1;
+  // Repair would put one flipped bit right, and these tests need a loss.
+  bytes[bytes.indexOf(entry)] ^= 0xff;
   writeFileSync(segment, bytes, { flag: "r+" });
 }
 
