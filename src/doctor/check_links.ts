@@ -103,9 +103,35 @@ export interface Unlinked {
   doubtedLsn?: number;
 }
 
+/** The segments after the head's own, if the first of them cannot follow what the head names. */
+function intrudersPastHead(log: Log): Unlinked[] {
+  const head = log.storedHead;
+  const own = log.segments().find(({ sequence }) => sequence === head?.sequence);
+  if (!head || !own) return [];
+  const later = log.segments().filter(({ sequence }) => sequence > head.sequence).flatMap((name) =>
+    inSegment(log, name, ({ header }) => header && { name, header }) ?? []
+  );
+  if (later.length === 0) return [];
+  const { offset, previous, link, lsn, serial } = head.acked;
+  const isBorneOut = inSegment(
+    log,
+    own,
+    (segment) =>
+      previous === 0
+        ? segment.salt === head.salt
+        : segment.frameAt(offset - previous, segment.size)?.checksum === link,
+  );
+  const { header: first } = later[0];
+  const followsOtherSeal = head.sealed && first.sequence === head.sequence + 1 &&
+    (first.link ?? link) !== link;
+  const isRefuted = first.firstLsn < lsn || first.firstSerial < serial || followsOtherSeal;
+  return isBorneOut && isRefuted ? later : [];
+}
+
 /** The check runs backwards from the head, and a segment that is itself disowned is no witness. */
 export function findUnlinked(log: Log, copy?: Log): Unlinked[] {
-  const unlinked: Unlinked[] = [];
+  const unlinked = intrudersPastHead(log);
+  if (unlinked.length > 0) return unlinked;
   const { control, control: { revision } } = log;
   let next: { header: SegmentHeader; isVouchedFor: boolean } | undefined;
   for (const name of log.segments().toReversed()) {
@@ -140,7 +166,7 @@ export function checkLinks(log: Log, findings: Findings): void {
   for (const { name } of findUnlinked(log)) {
     const file = log.segmentPath(name);
     if (findings.problems.some((known) => known.file === file && known.offset === 0)) continue;
-    const description = "the segment is not the one that the next segment was written after";
+    const description = "the segment and its neighbour come from two copies of the store";
     findings.problem(problemAt("stale-segment", file, 0, description));
   }
 }

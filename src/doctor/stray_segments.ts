@@ -88,15 +88,16 @@ export function sortOutStrays(log: Log, locked: boolean, copy?: Log): Stray[] {
     if (stray.fate === "rename") layout.renamed.set(rightNameOf(stray), stray.path);
   }
   if (hadSome || strays.length > 0) log.load(locked);
-  const unlinked = findUnlinked(log, copy);
-  for (const { name: { name }, header, doubtedLsn } of unlinked) {
-    const path = log.resolve(`${WAL}/${name}`);
-    const renamed = layout.renamed.delete(name) && strays.find((stray) => stray.path === path);
-    if (renamed) renamed.fate = "other-version";
-    else strays.push({ name, path, header, fate: "other-version", doubtedLsn });
-    layout.hidden.add(name);
+  // With intruders past the head out of the way, the segments before them can be judged.
+  for (let unlinked; (unlinked = findUnlinked(log, copy)).length > 0; log.load(locked)) {
+    for (const { name: { name }, header, doubtedLsn } of unlinked) {
+      const path = log.resolve(`${WAL}/${name}`);
+      const renamed = layout.renamed.delete(name) && strays.find((stray) => stray.path === path);
+      if (renamed) renamed.fate = "other-version";
+      else strays.push({ name, path, header, fate: "other-version", doubtedLsn });
+      layout.hidden.add(name);
+    }
   }
-  if (unlinked.length > 0) log.load(locked);
   return strays;
 }
 

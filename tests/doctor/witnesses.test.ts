@@ -308,3 +308,15 @@ test("entries that were acknowledged and then taken by a power cut are named as 
   await assert.rejects(repair(disk, STORE, { maxLoss: 0 }), { code: "max-loss" });
   assert.deepEqual(rangesOf(await repair(disk, STORE, AGREE)), [[3, 3]]);
 });
+
+test("a diverged copy's later segment does not displace the one that the head vouches for", async () => {
+  const disk = await storeOf("a");
+  copyStore(disk);
+  await write(disk, "| x y", {}, COPY);
+  await write(disk, "b c");
+  const intruder = segmentsOf(disk, COPY)[1];
+  putFile(disk, intruder, intruder.replace(COPY, STORE));
+  assert.equal((await verify(disk, STORE)).ok, false);
+  await repair(disk, STORE, AGREE);
+  assert.equal(await textsOf(disk), "a b c");
+});
