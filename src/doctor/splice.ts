@@ -131,17 +131,18 @@ export class Splicer {
       this.sink.misplaced?.(frame);
       return this.noteDamage(undefined, sequence);
     }
-    const followsHole = this.damaged || !follows(frame, this.place);
-    if (followsHole) {
+    let followsLoss = false;
+    if (this.damaged || !follows(frame, this.place)) {
       const { offset, link, firstLsn: lsn } = frame;
       const header = offset === SEGMENT_HEADER_BYTES ? segment.header : undefined;
       const serial = Math.max(header?.firstSerial ?? frame.serial, this.place.serial);
       const isWhole = header?.firstLsn === lsn && header.firstSerial === serial;
       const to = { lsn, serial, sequence, salt: segment.salt!, offset, link };
+      followsLoss = !isWhole || isBefore(this.place, to);
       this.closeHole(to, frame, isWhole ? sequence - 1 : sequence);
     }
-    // Where a gap begins is not known just after a hole, so a later repair has to fill that one.
-    if (followsHole || !this.fillGap(step)) this.sink.survivor({ frame, sequence, segment });
+    // Where a gap begins is not known just after lost frames, so a later repair has to fill that one.
+    if (followsLoss || !this.fillGap(step)) this.sink.survivor({ frame, sequence, segment });
     if (holdsData(frame)) [this.previous, this.previousSalt] = [frame, segment.salt!];
     this.place = pointAfter(frame);
     this.lastSequence = sequence;
