@@ -29,6 +29,7 @@ import {
   extendCopy,
   type Extent,
   indexBytesOf,
+  sealedEnd,
   surveySegment,
   walkFrames,
 } from "./segment_copy.ts";
@@ -167,7 +168,7 @@ class BackupRun {
     const held = found && passesThrough(source, name, found.header.salt, found.end)
       ? found
       : undefined;
-    if (held?.end.offset === size) return held;
+    if (held?.end.offset === size && !this.hasLostItsSeal(name)) return held;
     const isStaged = this.staged.has(name.sequence);
     const inPlace = held && !isStaged && this.extendsCheaply(held);
     if (inPlace && !mayChangeBackup) return held;
@@ -191,6 +192,13 @@ class BackupRun {
     this.held.set(name.sequence, extent);
     this.bytesCopied += end.offset - (from === held ? from.end.offset : 0);
     return extent;
+  }
+
+  /** Only the backup's newest segment can match, byte for byte, one that is cut before its seal. */
+  private hasLostItsSeal(name: SegmentName): boolean {
+    const { source, earlier } = this;
+    return name.sequence === earlier?.log.head.sequence && name.sequence < source.end.sequence &&
+      !sealedEnd(source.openSegment(name));
   }
 
   /** Adding to the backup's newest segment takes a sync for each that the source made. */

@@ -41,9 +41,15 @@ function stageLink(
   link: Link,
   finder: CutFinder,
   start: Control["start"],
+  previous: Link | undefined,
 ): Extent {
   const { log, name } = link;
-  const { header } = surveySegment(log, name);
+  let { header } = surveySegment(log, name);
+  // Where the backup and the archive meet, the segment before may be another version than the one
+  // that this one was written after. The chain has compared their frames, so the link is dropped.
+  if (previous && previous.log !== log && header.link !== finder.end?.end.link) {
+    header = { ...header, link: undefined };
+  }
   if (header.storeId !== log.control.storeId) {
     throw new Damage("foreign-segment", { file: log.segmentPath(name) });
   }
@@ -72,14 +78,15 @@ export function stageChain(
   const extents: Extent[] = [];
   let bytes = 0;
   for (const [index, link] of links.entries()) {
+    const previous = links[index - 1];
     try {
-      extents.push(stageLink(copy, link, finder, control.start));
+      extents.push(stageLink(copy, link, finder, control.start, previous));
     } catch (error) {
       if (!hasCode(error, "ENOENT") || (error as WalError).file?.startsWith(copy.stage)) {
         throw error;
       }
       // The backup's own part of a segment that the archive lacks may reach the goal.
-      if (link.own) extents.push(stageLink(copy, link.own, finder, control.start));
+      if (link.own) extents.push(stageLink(copy, link.own, finder, control.start, previous));
       if (finder.isDone) return extents;
       const lsn = finder.end?.end.lsn ?? control.start.lsn;
       const nextLsn = links[index + 1]?.name.firstLsn ?? last.end.lsn;
