@@ -5,9 +5,11 @@ import type { Disk } from "../io/disk.ts";
 import { closing, listIfPresent } from "../io/files.ts";
 import { realDisk } from "../io/real_disk.ts";
 import { KIB } from "../limits.ts";
+import { relateToCurrent } from "../lineage/segments.ts";
 import { passesThrough } from "../lineage/stores.ts";
+import { Damage } from "../log/damage.ts";
 import { Layout, QUARANTINE, WAL } from "../log/layout.ts";
-import { indexNameOf, type SegmentName } from "../log/segment_header.ts";
+import { indexNameOf, type SegmentHeader, type SegmentName } from "../log/segment_header.ts";
 import { pagePaths } from "../pages/create.ts";
 import { PAGE_BYTES } from "../pages/page.ts";
 import { pagePathsOf } from "../tables/location.ts";
@@ -164,11 +166,12 @@ class BackupRun {
   private bring(name: SegmentName, mayChangeBackup: boolean): Extent {
     const { source, copy } = this;
     const { header, size } = surveySegment(source, name);
+    this.checkSource(name, header, size);
     const found = this.held.get(name.sequence);
     const held = found && passesThrough(source, name, found.header.salt, found.end)
       ? found
       : undefined;
-    if (held?.end.offset === size && !this.hasLostItsSeal(name)) return held;
+    if (held?.end.offset === size) return held;
     const isStaged = this.staged.has(name.sequence);
     const inPlace = held && !isStaged && this.extendsCheaply(held);
     if (inPlace && !mayChangeBackup) return held;
@@ -194,11 +197,19 @@ class BackupRun {
     return extent;
   }
 
-  /** Only the backup's newest segment can match, byte for byte, one that is cut before its seal. */
-  private hasLostItsSeal(name: SegmentName): boolean {
+  /** A segment that has gone back to what the backup holds is not read, so this must notice it. */
+  private checkSource(name: SegmentName, header: SegmentHeader, size: number): void {
     const { source, earlier } = this;
-    return name.sequence === earlier?.log.head.sequence && name.sequence < source.end.sequence &&
-      !sealedEnd(source.openSegment(name));
+    const file = source.segmentPath(name);
+    if (relateToCurrent(source.control, header) !== "same") {
+      throw new Damage("stale-segment", { file, offset: 0 });
+    }
+    // Of the backup's segments, only the newest can be without its seal.
+    const isSealedSince = name.sequence === earlier?.log.head.sequence &&
+      name.sequence < source.end.sequence;
+    if (isSealedSince && !sealedEnd(source.openSegment(name))) {
+      throw new Damage("cut-short", { file, offset: size });
+    }
   }
 
   /** Adding to the backup's newest segment takes a sync for each that the source made. */

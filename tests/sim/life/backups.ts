@@ -26,9 +26,11 @@ export async function checkBackup(disk: MemoryDisk, path: string, states: State[
 }
 
 /** A backup may drop only what the store itself has trimmed, released or erased. */
-function checkNothingDropped({ line }: Life, earlier: Backup, held: Seen): void {
+function checkNothingDropped({ line, state: now }: Life, earlier: Backup, held: Seen): void {
   const known = new Set(line.flatMap(({ entries }) => entries.map(({ timeUs }) => timeUs)));
-  const dropped = held.entries!.find(({ timeUs }) => !known.has(timeUs));
+  const dropped = held.entries!.find(({ timeUs, lsn }) =>
+    !known.has(timeUs) && lsn >= now.trimBefore
+  );
   insist(!dropped, `backup dropped LSN ${dropped?.lsn}, which only ${earlier.path} had`);
   const { rows } = earlier.state;
   const hadRows = line.some((state) =>

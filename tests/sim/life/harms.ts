@@ -129,7 +129,7 @@ function misdirect(bytes: Buffer, { dice, files }: Scene, name: string): void {
 }
 
 function swapNames({ dice, files }: Scene): void {
-  const names = [...files.keys()].filter((name) => SEGMENT.test(name));
+  const names = [...files.keys()].filter((name) => /^wal\/.*\.wal$/.test(name));
   if (names.length < 2) return;
   const [first] = names.splice(dice.below(names.length), 1);
   const second = dice.pick(names);

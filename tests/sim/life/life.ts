@@ -117,8 +117,10 @@ export class Life {
       for (const choice of choices) {
         const [before, known] = [this.state, model.history.length];
         await world.perform(choice.name, choice);
-        const passed = faultShare === 0 ? model.history.slice(known) : [];
-        for (const state of new Set([...passed, model.current])) this.advance(state);
+        // After a failure, the history also has states that were possible but did not come about.
+        const passed = model.stale.length === 0 ? model.history.slice(known) : [];
+        for (const state of passed) if (state !== model.current) this.advance(state);
+        this.advance(model.current);
         this.noteChange(choice.name, before);
       }
       if (this.dice.chance(0.5) && faultShare === 0) {

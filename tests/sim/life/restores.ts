@@ -40,7 +40,11 @@ function checkState(life: Life, states: State[], restored: Restored, who: string
   const gaps = lacks.filter(({ kind }) => kind === "entries" || kind === "table-changes");
   const counts = ({ timeUs, lsn }: Entry) =>
     !ignored.has(timeUs) && !gaps.some((gap) => lsn! >= gap.lsn! && lsn! <= gap.lastLsn!);
-  const unknown = new Set([...source.spared, ...lacks.flatMap(({ cursor }) => cursor ?? [])]);
+  const unknown = new Set([
+    ...source.spared,
+    ...source.state.forfeited ?? [],
+    ...lacks.flatMap(({ cursor }) => cursor ?? []),
+  ]);
   const known = <T>(map: ReadonlyMap<string, T>) =>
     unknown.size === 0 ? map : new Map([...map].filter(([name]) => !unknown.has(name)));
   const candidates = states.map((state) => {
