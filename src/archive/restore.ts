@@ -134,7 +134,8 @@ class Restoration {
     const { records, lacks } = systemRowsAt(source, position, pages?.position ?? position);
     lacks.unshift(...lacksOfGaps(gaps, chain.control, source, pages));
     const old = { ...chain.control, key: this.keyHolder.control.key };
-    if (lacks.some(({ kind }) => kind === "table-changes")) {
+    const lacksTableChanges = lacks.some(({ kind }) => kind === "table-changes");
+    if (lacksTableChanges) {
       // Tables that are in doubt must not replace those of a backup unasked.
       old.rowsLostAt = old.generations.rewrite + 1;
       old.generations = { ...old.generations, rewrite: old.rowsLostAt };
@@ -144,7 +145,9 @@ class Restoration {
     const extents = staged.filter(({ header }) => header.sequence < extent.header.sequence);
     extents.push(extent);
     const tables = this.fromPages(() => stageTables(copy, source, pages, atCut));
-    const recordSerial = records.length > 0 ? extent.end.serial - 1 : cut.recordSerial;
+    // A page file from before a gap is damage until a checkpoint has taken it past that gap.
+    const needsCheckpoint = records.length > 0 || lacksTableChanges;
+    const recordSerial = needsCheckpoint ? extent.end.serial - 1 : cut.recordSerial;
     const head = headOf(extents, tables, recordSerial);
     copy.commit(control, head, extents, extents.map(({ header }) => emptyExtent(header)));
     const lastTime = cut.timeUs === undefined ? undefined : cut.timeUs / 1000;

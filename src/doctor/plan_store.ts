@@ -18,6 +18,7 @@ import { checkSealable, type Original, originalsOf } from "./keep_originals.ts";
 import type { RecoveredControl } from "./lost_control.ts";
 import {
   addCorrectedBit,
+  type Doubt,
   emptyPlan,
   hasCertainLoss,
   joinPlans,
@@ -87,6 +88,14 @@ function addRecoveredControl(plan: RepairPlan, log: Log, recovered: RecoveredCon
   }
 }
 
+/** Only the control files said whether the staged files had taken effect. */
+function stageInDoubt(log: Log): Doubt {
+  const { lsn: firstLsn } = log.control.start;
+  const description = `${lsnRange(firstLsn, undefined)}: an erasure, a truncation or another ` +
+    "change was under way when the control files were lost, and may now be undone in whole or part";
+  return { records: undefined, firstLsn, description };
+}
+
 function addTail(plan: RepairPlan, log: Log, copy: CopySource | undefined): void {
   const { torn, blank } = log.tail;
   if (torn) {
@@ -116,6 +125,7 @@ function planChores(subject: Subject, copy: CopySource | undefined): RepairPlan 
   if (log.control.rewrite) {
     add("finish-rewrite", log.path, "finish the change that was interrupted");
   } else if (log.disk.stat(stage)) {
+    if (subject.recovered?.exact === false) plan.doubts.push(stageInDoubt(log));
     add("clear-stage", stage, "remove the files of a change that was never committed");
   }
   if (subject.recovered) addRecoveredControl(plan, log, subject.recovered);

@@ -8,16 +8,20 @@ import { repair } from "../../src/doctor/repair.ts";
 import { MemoryDisk } from "../../src/io/memory_disk.ts";
 import { entryLabel } from "../../src/log/label.ts";
 import { Engine } from "../../src/store/engine.ts";
-import { putFile, readTree } from "./files.ts";
-import { lookAfresh, STORE, verifyAfresh } from "./look.ts";
+import { erase } from "../../src/store/erase.ts";
+import { Tables } from "../../src/tables/tables.ts";
+import { putFile, readTree, removeTree } from "./files.ts";
+import { lookAfresh, SPACES, STORE, verifyAfresh } from "./look.ts";
 
 const FIRST_SEGMENT = "wal/0000000001-0000000000000001.wal";
 
-/** Each word is an entry, except "rotate" and "archive". */
+/** Each word is an entry, except "rotate", "archive", "put" and "checkpoint". */
 async function run(disk: MemoryDisk, words: string, path = STORE): Promise<void> {
   const engine = await Engine.open(path, { disk, mode: "create", settings: { archive: true } });
   for (const word of words.split(" ")) {
     if (word === "archive") await archiveSegments(engine, { directory: "/archive" });
+    else if (word === "put") await engine.part(Tables).put(SPACES.a, "key", "row");
+    else if (word === "checkpoint") await engine.part(Tables).checkpoint();
     else {
       await engine.write(engine.consent(), (writer) => {
         if (word === "rotate") writer.rotate();
@@ -66,4 +70,35 @@ test("a restore is sound where the archive went on from an earlier restore", asy
   await run(disk, "rotate c rotate d rotate archive", "/second");
   await restore("/backup", "/restored", { disk, archive: "/archive" });
   assert.equal(await entriesAt(disk, "/restored"), "a b c d");
+});
+
+test("a restore is sound where a gap has taken every change since the backup", async () => {
+  const disk = new MemoryDisk();
+  await run(disk, "a rotate");
+  await backup(STORE, "/backup", { disk });
+  await run(disk, "b c d rotate put checkpoint rotate");
+  removeTree(disk, `${STORE}/wal/0000000002-0000000000000002.wal`);
+  const [third] = disk.list(`${STORE}/wal`).filter((name) => name.startsWith("0000000003"));
+  putFile(
+    disk,
+    `${STORE}/wal/${third}`,
+    readTree(disk, STORE).get(`wal/${third}`)!.fill(1, 200, 220),
+  );
+  await repair(disk, STORE, { consent: () => true });
+  await run(disk, "e rotate archive");
+  const { lacks } = await restore("/backup", "/restored", { disk, archive: "/archive" });
+  assert.equal(lacks![0].kind, "table-changes");
+  assert.equal(await entriesAt(disk, "/restored"), "a e");
+});
+
+test("a repair doubts an erasure that was under way when the control files were lost", async () => {
+  const disk = new MemoryDisk();
+  await run(disk, "secret b");
+  const engine = await Engine.open(STORE, { disk: disk.spawn(), mode: "write" });
+  disk.hook = ({ name, path }) =>
+    name === "rename" && path.startsWith(`${STORE}/wal`) ? { fail: "kill" } : undefined;
+  await assert.rejects(erase(engine, [1]), { code: "ESRCH" });
+  disk.hook = undefined;
+  for (const name of ["control", "control.copy"]) disk.remove(`${STORE}/${name}`);
+  await assert.rejects(repair(disk, STORE, { maxLoss: 0 }), { code: "max-loss" });
 });
