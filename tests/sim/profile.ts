@@ -26,7 +26,7 @@ export const FEATURES = {
   /** The store keeps its reserve of space, as it does on a real disk. */
   reserve: 0.05,
   /** Side stories of damage, repairs, backups and restores; see life/life.ts. */
-  lives: 0,
+  lives: 0.1,
   /** Files are deleted and replaced under running processes. */
   meddling: 0.12,
 };

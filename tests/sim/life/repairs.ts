@@ -50,7 +50,9 @@ async function placeDonor(life: Life, damage: Damage, donor: Donor): Promise<str
 function reasonToLoseNothing(damage: Damage, donor: Donor): string | undefined {
   const { harms, touched, looksSound, unwitnessed, isWrittenTo } = damage;
   if (harms.length > 1 || isWrittenTo || namesLoss(unwitnessed)) return undefined;
-  if (harms[0] === "swapped names") return "every byte is intact";
+  // Finishing an interrupted rewrite may replace a file that now holds another segment.
+  const isRewriting = [...damage.files.keys()].some((name) => name.startsWith("stage/"));
+  if (harms[0] === "swapped names") return isRewriting ? undefined : "every byte is intact";
   const isSpare = /^control|\.idx$|^pages\.shadow$/.test(touched[0]) || touched[0] === "head";
   const isDiverged = harms[0].startsWith("diverged");
   if (touched.length === 1 && isSpare && !isDiverged) return "the store can spare that file";

@@ -3,14 +3,14 @@
 // If all files go back together, the result is a sound store in the earlier state. That is no harm,
 // but the "rollback" episode.
 import { isKind } from "../../../src/errors.ts";
-import { readControl } from "../../../src/log/control.ts";
+import { CONTROL_FILES, decodeControl, readControl } from "../../../src/log/control.ts";
 import { decodeHead, type Head } from "../../../src/log/head.ts";
 import { decodeSegmentHeader, parseSegmentName } from "../../../src/log/segment_header.ts";
 import { readPageHeader } from "../../../src/pages/copy.ts";
 import { pagePaths } from "../../../src/pages/create.ts";
 import { type Files, readTree } from "../files.ts";
 import { STORE } from "../look.ts";
-import { CONTROL, type Scene, SEGMENT } from "./harms.ts";
+import { type Scene, SEGMENT } from "./harms.ts";
 import { ANY_CURSOR, ANY_ROW, forfeitedRows, joinLosses, type Loss, NO_LOSS } from "./loss.ts";
 
 /** A store that has just been harmed. `files` are its files now. */
@@ -47,8 +47,12 @@ const headAndEnd: Rule = ({ before, touched, segments }) => {
 };
 
 /** Only the control files hold the settings and the point of the last trim. */
-const bothControls: Rule = ({ touched }) => {
-  if (touched.filter((name) => CONTROL.test(name)).length < 2) return;
+const bothControls: Rule = ({ before, touched }) => {
+  const revisionOf = (name: string) =>
+    (before.has(name) && decodeControl(before.get(name)!, name)?.revision) || 0;
+  const latest = Math.max(...CONTROL_FILES.map(revisionOf));
+  // A copy that a crash or an earlier harm left behind is as good as gone.
+  if (CONTROL_FILES.some((name) => revisionOf(name) === latest && !touched.includes(name))) return;
   return { ...NO_LOSS, forgetsSettings: true };
 };
 
