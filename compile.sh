@@ -5,7 +5,7 @@ cd "$(dirname "$0")"
 
 TARGETS="linux-x64 linux-aarch64 linux-x64-musl linux-aarch64-musl darwin-x64 darwin-aarch64"
 BUN=node_modules/.bin/bun
-ENTRY_POINTS="main.ts src/archive/remote/worker.ts"
+ENTRY_POINTS="main.ts src/source/remote/worker.ts"
 
 usage() {
   cat <<END

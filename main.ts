@@ -4,10 +4,10 @@ import { idleFlags } from "./commands/cli/idle_flags.ts";
 import { parse } from "./commands/cli/parse.ts";
 import { loadCommands } from "./commands/index.ts";
 import { type ErrorKind, WalError } from "./src/errors.ts";
-import { IS_BUN } from "./src/io/libc.ts";
-import { exactArguments } from "./src/terminal/arguments.ts";
-import { escapeControls } from "./src/terminal/escape.ts";
-import { OutputClosed, say, showStatus, stdout } from "./src/terminal/output.ts";
+import { IS_BUN } from "./src/io/real/libc.ts";
+import { exactArguments } from "./commands/terminal/arguments.ts";
+import { escapeControls } from "./commands/terminal/escape.ts";
+import { OutputClosed, say, showStatus, stdout } from "./commands/terminal/output.ts";
 
 const EXIT_CODES: Record<ErrorKind, number> = {
   "not-found": 1,
@@ -27,7 +27,7 @@ const EXIT_CODES: Record<ErrorKind, number> = {
 
 async function run(): Promise<number | void> {
   if (process.pid === 1 && IS_BUN) {
-    const code = await (await import("./commands/init.ts")).runAsInit();
+    const code = await (await import("./commands/terminal/init.ts")).runAsInit();
     if (code !== undefined) return code;
   }
   const words = exactArguments();

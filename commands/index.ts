@@ -1,53 +1,54 @@
 // Every command, in the order that help lists them. A command's file is loaded only when it is used.
-import type { Command } from "./command.ts";
+import type { Command } from "./cli/command.ts";
 
 type Loader = () => Promise<{ commands: Command[] }>;
 
 /** Under each heading, the first word of a command and the file that defines it. */
 const SECTIONS: Record<string, Record<string, Loader>> = {
   "The log": {
-    create: () => import("./create.ts"),
-    config: () => import("./config.ts"),
-    append: () => import("./append.ts"),
-    replay: () => import("./replay.ts"),
+    create: () => import("./log/create.ts"),
+    config: () => import("./log/config.ts"),
+    append: () => import("./log/append.ts"),
+    replay: () => import("./log/replay.ts"),
   },
   "Looking and mending": {
-    inspect: () => import("./inspect.ts"),
-    verify: () => import("./verify.ts"),
-    repair: () => import("./repair.ts"),
-    checkpoint: () => import("./checkpoint.ts"),
+    inspect: () => import("./looking_and_mending/inspect.ts"),
+    verify: () => import("./looking_and_mending/verify.ts"),
+    repair: () => import("./looking_and_mending/repair.ts"),
+    checkpoint: () => import("./looking_and_mending/checkpoint.ts"),
   },
   "Tables and blocks": {
-    kv: () => import("./kv.ts"),
-    block: () => import("./block.ts"),
+    kv: () => import("./tables/kv.ts"),
+    block: () => import("./tables/block.ts"),
   },
   "Queue": {
-    consume: () => import("./consume.ts"),
-    cursor: () => import("./cursor.ts"),
+    consume: () => import("./queue/consume.ts"),
+    cursor: () => import("./queue/cursor.ts"),
   },
   "Upkeep": {
-    rotate: () => import("./rotate.ts"),
-    trim: () => import("./trim.ts"),
-    truncate: () => import("./truncate.ts"),
-    erase: () => import("./erase.ts"),
-    backup: () => import("./backup.ts"),
-    restore: () => import("./restore.ts"),
-    export: () => import("./export.ts"),
-    import: () => import("./import.ts"),
+    rotate: () => import("./upkeep/rotate.ts"),
+    trim: () => import("./upkeep/trim.ts"),
+    truncate: () => import("./upkeep/truncate.ts"),
+    erase: () => import("./upkeep/erase.ts"),
+    backup: () => import("./upkeep/backup.ts"),
+    restore: () => import("./upkeep/restore.ts"),
+    export: () => import("./upkeep/export.ts"),
+    import: () => import("./upkeep/import.ts"),
   },
   "Keys": {
-    keygen: () => import("./keygen.ts"),
-    encrypt: () => import("./encrypt.ts"),
-    decrypt: () => import("./decrypt.ts"),
-    rekey: () => import("./rekey.ts"),
+    keygen: () => import("./keys/keygen.ts"),
+    encrypt: () => import("./keys/encrypt.ts"),
+    decrypt: () => import("./keys/decrypt.ts"),
+    rekey: () => import("./keys/rekey.ts"),
   },
   "Network": {
-    serve: () => import("./serve.ts"),
-    client: () => import("./client.ts"),
-    ship: () => import("./ship.ts"),
+    serve: () => import("./network/serve.ts"),
+    client: () => import("./network/client.ts"),
+    ship: () => import("./network/ship.ts"),
   },
   "Shell": {
-    completions: async () => (await import("./completions.ts")).completionsOf(loadAllCommands),
+    completions: async () =>
+      (await import("./shell/completions.ts")).completionsOf(loadAllCommands),
   },
 };
 

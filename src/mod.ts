@@ -14,38 +14,38 @@
  */
 export { Store, type StoreStats } from "./store/store.ts";
 export type { StoreOptions } from "./store/options.ts";
-export type { Settings, SyncSchedule } from "./log/settings.ts";
-export type { OperationContext } from "./log/access.ts";
+export type { Settings, SyncSchedule } from "./log/format/settings.ts";
+export type { OperationContext } from "./log/write/access.ts";
 export type { CipherName, Secret } from "./crypto/sealer.ts";
 export { type ErrorKind, WalError } from "./errors.ts";
 
 export type { AppendOptions, Batch, EntryWriter, LsnRange } from "./store/appends.ts";
-export type { EntryOptions } from "./log/label.ts";
+export type { EntryOptions } from "./log/format/label.ts";
 export type { Entry, EntryFilter, FollowOptions, ReadOptions } from "./store/entries.ts";
-export type { Gap } from "./log/reader.ts";
+export type { Gap } from "./log/read/reader.ts";
 
 export type { Table } from "./store/table.ts";
 export type { Blocks } from "./store/blocks.ts";
 export type { Snapshot } from "./store/snapshot.ts";
 export type { Transaction } from "./store/transaction.ts";
-export type { Row } from "./tables/row.ts";
-export type { Bytes, KeyBounds } from "./tables/keys.ts";
-export type { PutOptions } from "./tables/put_options.ts";
+export type { Row } from "./tables/tree/row.ts";
+export type { Bytes, KeyBounds } from "./tables/tree/keys.ts";
+export type { PutOptions } from "./tables/transaction/put_options.ts";
 export type { ScanOptions, TableSummary } from "./tables/table_snapshot.ts";
-export type { CommitResult } from "./tables/table_transaction.ts";
+export type { CommitResult } from "./tables/transaction/table_transaction.ts";
 export type { FlushReport, PageReport, TableStats } from "./tables/tables.ts";
 
 export type { ConsumeOptions, Cursors } from "./store/cursor_api.ts";
-export type { Consumed, ConsumeFailure } from "./store/consume.ts";
-export type { CursorInfo } from "./store/cursor_list.ts";
+export type { Consumed, ConsumeFailure } from "./queue/consume.ts";
+export type { CursorInfo } from "./queue/cursor_list.ts";
 
 export type { Application } from "./store/application.ts";
-export type { CheckpointReport } from "./store/checkpoint.ts";
-export type { SegmentInfo } from "./store/holds.ts";
-export type { TrimReport } from "./store/trim.ts";
-export type { TruncateReport } from "./store/truncate.ts";
-export type { EraseReport } from "./store/erase.ts";
-export type { Lack } from "./store/system_history.ts";
+export type { CheckpointReport } from "./engine/checkpoint.ts";
+export type { SegmentInfo } from "./engine/retention/holds.ts";
+export type { TrimReport } from "./rewrite/trim.ts";
+export type { TruncateReport } from "./rewrite/truncate.ts";
+export type { EraseReport } from "./rewrite/erase.ts";
+export type { Lack } from "./rewrite/system_history.ts";
 
 export { backup, decrypt, encrypt, rekey, repair, restore, verify } from "./store/tools.ts";
 export type {
@@ -53,12 +53,12 @@ export type {
   ConvertReport,
   EncryptOptions,
   RekeyOptions,
-} from "./store/convert.ts";
-export type { BackupOptions, BackupReport } from "./archive/backup.ts";
-export type { RestoreOptions, RestoreReport } from "./archive/restore.ts";
-export type { ArchiveReport } from "./archive/archive.ts";
-export type { ArchiveDestination } from "./archive/shelf.ts";
-export type { RemoteOptions } from "./archive/remote/options.ts";
+} from "./rewrite/convert.ts";
+export type { BackupOptions, BackupReport } from "./backup/backup.ts";
+export type { RestoreOptions, RestoreReport } from "./backup/restore/restore.ts";
+export type { ArchiveReport } from "./backup/archive/archive.ts";
+export type { ArchiveDestination } from "./backup/archive/shelf.ts";
+export type { RemoteOptions } from "./source/remote/options.ts";
 
 export type {
   Doubt,
@@ -71,7 +71,12 @@ export type {
   RepairReport,
   Verification,
   VerifyOptions,
-} from "./doctor/mod.ts";
+} from "./repair/public.ts";
 
 export type { Disk, DiskFile, DiskLock, DiskStat, OpenMode } from "./io/disk.ts";
-export { type DiskCall, type DiskFault, type DiskHook, MemoryDisk } from "./io/memory_disk.ts";
+export {
+  type DiskCall,
+  type DiskFault,
+  type DiskHook,
+  MemoryDisk,
+} from "./io/memory/memory_disk.ts";

@@ -33,11 +33,10 @@ test("no file imports itself, however indirectly", () => {
 
 /** From the bottom up. A file may import from its own layer and from those before it. */
 const LAYERS = [
-  /^src\/(errors|limits|units|local_time|io\/libc)\.ts/,
+  /^src\/(errors|limits|units|io\/real\/local_time|io\/real\/libc)\.ts/,
   /^src\/io\//,
   /^src\/(log|pages|tables|crypto|lineage)\//,
-  /^src\/(store|doctor|archive|exchange|foreign|net|mod\.ts)/,
-  /^src\/terminal\//,
+  /^src\/(store|engine|queue|rewrite|source|inspect|repair|backup|exchange|foreign|net|mod\.ts)/,
   /^(commands\/|main\.ts)/,
 ];
 

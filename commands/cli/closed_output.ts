@@ -1,6 +1,6 @@
 // What each command does when its stdout cannot be written, as when `| head` has gone.
 import { WalError } from "../../src/errors.ts";
-import { OutputClosed, stdout } from "../../src/terminal/output.ts";
+import { OutputClosed, stdout } from "../terminal/output.ts";
 
 /** Printing is their whole job, so it is done when the reader wants no more. */
 const PRINTERS = [

@@ -1,5 +1,5 @@
 // Completion scripts, written from the command definitions. They never run walctl or read a store.
-import type { Command } from "../command.ts";
+import type { Command } from "./command.ts";
 import { HELP_FLAG, operandsOf, shapeOf } from "./grammar.ts";
 
 /** What to offer for a value: file names, or these words, of which there may be none. */

@@ -1,5 +1,5 @@
 // Reads the notation of command definitions: `-f, --follow`, `--topic <T>`, `<STORE> [DATA...]`.
-import type { Command, Flag } from "../command.ts";
+import type { Command, Flag } from "./command.ts";
 
 export interface FlagShape {
   short?: string;

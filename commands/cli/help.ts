@@ -1,7 +1,7 @@
 // The text of `--help`.
-import { paint } from "../../src/terminal/colour.ts";
-import { STDOUT, terminalColumns } from "../../src/terminal/descriptor.ts";
-import type { Command, Flag } from "../command.ts";
+import { paint } from "../terminal/colour.ts";
+import { STDOUT, terminalColumns } from "../terminal/descriptor.ts";
+import type { Command, Flag } from "./command.ts";
 import type { Section } from "../index.ts";
 import { FIRST_EXAMPLES, TAGLINE } from "./about.ts";
 import { HELP_FLAG, synopsis } from "./grammar.ts";

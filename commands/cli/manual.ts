@@ -1,6 +1,6 @@
 // The man page and the command reference, written from the command definitions.
 // `npm run docs` runs this file to bring both up to date.
-import type { Command } from "../command.ts";
+import type { Command } from "./command.ts";
 import { loadSections, type Section } from "../index.ts";
 import { ENVIRONMENT, EXIT_CODES, FIRST_EXAMPLES, NOTATION, TAGLINE, VERSION } from "./about.ts";
 import { synopsis } from "./grammar.ts";

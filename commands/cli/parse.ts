@@ -1,7 +1,7 @@
 // Parses a well-formed command line. Anything else is left for `usage.ts` to explain, because that
 // loads commander, which takes as long as a whole one-shot command.
 import { WalError } from "../../src/errors.ts";
-import type { Command, Flags } from "../command.ts";
+import type { Command, Flags } from "./command.ts";
 import { type FlagShape, keyOf, operandsOf, shapeOf } from "./grammar.ts";
 
 export interface Invocation {

@@ -2,8 +2,8 @@
 // The only file that imports commander, which finds the mistake and the nearest spelling.
 import { Command as Program, CommanderError, Option } from "commander";
 import { WalError } from "../../src/errors.ts";
-import { say, stdout } from "../../src/terminal/output.ts";
-import type { Command } from "../command.ts";
+import { say, stdout } from "../terminal/output.ts";
+import type { Command } from "./command.ts";
 import { loadCommands, loadSections } from "../index.ts";
 import { VERSION } from "./about.ts";
 import { operandsOf, shapeOf, synopsis } from "./grammar.ts";

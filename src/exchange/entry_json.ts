@@ -1,6 +1,6 @@
 // Entries as the lines that `replay --json` prints.
-import { itemLength, type Run } from "../log/body.ts";
-import { JsonEncoder, jsonString } from "./json_encoder.ts";
+import { itemLength, type Run } from "../log/format/body.ts";
+import { JsonEncoder, jsonString } from "./json/encoder.ts";
 
 /** Above this many entries, what they share is worth turning into bytes once. */
 const SHORT_RUN = 4;

@@ -1,19 +1,19 @@
 // An export is one snapshot of a store: entries with the cursors among them, then rows, then blocks.
 import { lsnRange } from "../errors.ts";
 import { KIB, MIB } from "../limits.ts";
-import { sliceRun } from "../log/body.ts";
+import { sliceRun } from "../log/format/body.ts";
 import type { Log } from "../log/log.ts";
-import { type Gap, readRuns } from "../log/reader.ts";
-import { countWaiting, missedAfter } from "../store/cursor_list.ts";
-import { type Cursor, CURSOR_PREFIX, decodeCursors } from "../store/cursor_rows.ts";
-import type { Engine } from "../store/engine.ts";
-import { BLOCK_SPACE, SYSTEM_SPACE, tableSpace } from "../tables/keys.ts";
+import { type Gap, readRuns } from "../log/read/reader.ts";
+import { countWaiting, missedAfter } from "../queue/cursor_list.ts";
+import { type Cursor, CURSOR_PREFIX, decodeCursors } from "../engine/cursor_rows.ts";
+import type { Engine } from "../engine/engine.ts";
+import { BLOCK_SPACE, SYSTEM_SPACE, tableSpace } from "../tables/tree/keys.ts";
 import type { TableSnapshot } from "../tables/table_snapshot.ts";
 import { Tables } from "../tables/tables.ts";
 import { counted } from "../units.ts";
 import type { FormatName, FormatWriter } from "./format.ts";
 import { FORMATS } from "./formats.ts";
-import { JsonEncoder } from "./json_encoder.ts";
+import { JsonEncoder } from "./json/encoder.ts";
 
 const WRITE_BYTES = 64 * KIB;
 const LINE_END = "}\n";

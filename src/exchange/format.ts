@@ -1,8 +1,8 @@
 // What a format of JSON Lines has to provide, and what it is given.
-import type { Run, RunLabel } from "../log/body.ts";
-import type { Bytes } from "../tables/keys.ts";
-import type { JsonEncoder } from "./json_encoder.ts";
-import type { JsonLine } from "./json_line.ts";
+import type { Run, RunLabel } from "../log/format/body.ts";
+import type { Bytes } from "../tables/tree/keys.ts";
+import type { JsonEncoder } from "./json/encoder.ts";
+import type { JsonLine } from "./json/line.ts";
 
 export const FORMAT_NAMES = ["walctl", "waly", "sentinel"] as const;
 export type FormatName = typeof FORMAT_NAMES[number];

@@ -1,5 +1,5 @@
 import type { Format, FormatName } from "./format.ts";
-import type { JsonLine } from "./json_line.ts";
+import type { JsonLine } from "./json/line.ts";
 import { sentinelFormat } from "./sentinel_format.ts";
 import { walctlFormat } from "./walctl_format.ts";
 import { walyFormat } from "./waly_format.ts";

@@ -1,16 +1,16 @@
 // An import is one transaction: the input is spooled as it is read, and takes the lock at its end.
 import { amended, isKind, type WalError } from "../errors.ts";
 import { checkName, KIB } from "../limits.ts";
-import type { OperationContext } from "../log/access.ts";
-import type { Origin } from "../log/body.ts";
-import { DEFAULT_TOPIC } from "../log/label.ts";
-import { Spool } from "../log/spool.ts";
-import { newCursor, readCursor, writeCursor } from "../store/cursor_rows.ts";
-import type { Engine } from "../store/engine.ts";
-import { BLOCK_SPACE, blockKey, type Bytes, tableSpace } from "../tables/keys.ts";
-import { STAMPED } from "../tables/row.ts";
+import type { OperationContext } from "../log/write/access.ts";
+import type { Origin } from "../log/format/body.ts";
+import { DEFAULT_TOPIC } from "../log/format/label.ts";
+import { Spool } from "../log/write/spool.ts";
+import { newCursor, readCursor, writeCursor } from "../engine/cursor_rows.ts";
+import type { Engine } from "../engine/engine.ts";
+import { BLOCK_SPACE, blockKey, type Bytes, tableSpace } from "../tables/tree/keys.ts";
+import { STAMPED } from "../tables/tree/row.ts";
 import { Tables } from "../tables/tables.ts";
-import type { TableTransaction } from "../tables/table_transaction.ts";
+import type { TableTransaction } from "../tables/transaction/table_transaction.ts";
 import {
   type EntryFacts,
   type FormatName,
@@ -21,8 +21,8 @@ import {
   type RowTimes,
 } from "./format.ts";
 import { detectFormat, FORMATS } from "./formats.ts";
-import { BAD_LINE, type JsonLine, lineError } from "./json_line.ts";
-import { readJsonLines } from "./json_lines.ts";
+import { BAD_LINE, type JsonLine, lineError } from "./json/line.ts";
+import { readJsonLines } from "./json/lines.ts";
 
 const SCRATCH_BYTES = 64 * KIB;
 /** How every line of an export in our own format starts. */

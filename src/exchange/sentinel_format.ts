@@ -16,8 +16,8 @@ import type {
   ImportSink,
   Omissions,
 } from "./format.ts";
-import { type JsonEncoder, jsonString } from "./json_encoder.ts";
-import type { JsonLine } from "./json_line.ts";
+import { type JsonEncoder, jsonString } from "./json/encoder.ts";
+import type { JsonLine } from "./json/line.ts";
 
 const FIELDS = ["entry_type", "transaction_id", "collection", "document_id", "timestamp", "data"];
 /** Past this, the changes of all open groups are set aside. */

@@ -9,12 +9,12 @@
 // that it has consumed, which stays true when lines are filtered out. A line with no `type` is an
 // entry, as `replay --json` prints it.
 import { MAX_KEY_BYTES } from "../limits.ts";
-import type { Origin } from "../log/body.ts";
+import type { Origin } from "../log/format/body.ts";
 import { EntryJson } from "./entry_json.ts";
 import type { Format, FormatReader, FormatWriter, ImportSink, RowTimes } from "./format.ts";
-import { type JsonEncoder, jsonString } from "./json_encoder.ts";
-import type { JsonLine } from "./json_line.ts";
-import { TimeReader } from "./time_field.ts";
+import { type JsonEncoder, jsonString } from "./json/encoder.ts";
+import type { JsonLine } from "./json/line.ts";
+import { TimeReader } from "./json/time_field.ts";
 
 function fieldSet(plain: string[], withTwins: string[]): Set<string> {
   return new Set(["type", ...plain, ...withTwins.flatMap((name) => [name, `${name}_base64`])]);

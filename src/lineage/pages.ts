@@ -5,20 +5,20 @@
 // For two page files, see pages_copies.ts.
 import { hasCode } from "../errors.ts";
 import { viewOf } from "../io/integers.ts";
-import { Damage } from "../log/damage.ts";
+import { Damage } from "../log/format/damage.ts";
 import {
   decodeFrameHeader,
   FRAME_HEADER_BYTES,
   type FrameHeader,
   holdsData,
-} from "../log/frame.ts";
+} from "../log/format/frame.ts";
 import type { Log } from "../log/log.ts";
-import type { Position } from "../log/position.ts";
-import type { Segment } from "../log/segment.ts";
-import { SEGMENT_HEADER_BYTES, type SegmentName } from "../log/segment_header.ts";
-import { Overtaken, Walker } from "../log/walker.ts";
+import type { Position } from "../log/format/position.ts";
+import type { Segment } from "../log/read/segment.ts";
+import { SEGMENT_HEADER_BYTES, type SegmentName } from "../log/format/segment_header.ts";
+import { Overtaken, Walker } from "../log/read/walker.ts";
 import { type PageHeader, type PagePosition, STAMP_LIMIT } from "../pages/header.ts";
-import type { Relation } from "./relation.ts";
+import type { Relation } from "../log/lineage/relation.ts";
 
 /** Never 0, which stands for no stamp. */
 function stampOf(value: number): number {

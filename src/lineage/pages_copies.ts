@@ -18,7 +18,7 @@ import {
 } from "../pages/page.ts";
 import type { PageFile } from "../pages/page_file.ts";
 import { relatePagesToLog, timeBefore } from "./pages.ts";
-import type { Relation } from "./relation.ts";
+import type { Relation } from "../log/lineage/relation.ts";
 
 /** A page file with the log that it lies beside. */
 export interface PagesOfStore {

@@ -4,7 +4,7 @@
 // - The frames show what both copies really hold (stores_frames.ts). This also tells apart two plain
 //   copies that were both written to, but it needs a stretch of the log that both still have.
 import type { Log } from "../log/log.ts";
-import type { Relation } from "./relation.ts";
+import type { Relation } from "../log/lineage/relation.ts";
 import { compareFrames, passesThrough } from "./stores_frames.ts";
 
 export { compareFrames, passesThrough } from "./stores_frames.ts";
@@ -14,7 +14,7 @@ export {
   firstReusedLsn,
   forkSince,
   historyOf,
-} from "./stores_history.ts";
+} from "../log/lineage/history.ts";
 
 export interface StoreComparison {
   /** Of the LSNs alone: an ancestor's LSNs all stand for the same records in its descendant. */

@@ -1,11 +1,11 @@
 // Compares two logs by what they hold. A frame keeps its LSN, its serial and its time of writing
 // through every rewrite, so it can be found again in any later copy, and without the key.
-import { Damage } from "../log/damage.ts";
-import { type Frame, GAP, holdsData } from "../log/frame.ts";
+import { Damage } from "../log/format/damage.ts";
+import { type Frame, GAP, holdsData } from "../log/format/frame.ts";
 import type { Log } from "../log/log.ts";
-import type { Point } from "../log/position.ts";
-import type { SegmentName } from "../log/segment_header.ts";
-import { Walker } from "../log/walker.ts";
+import type { Point } from "../log/format/position.ts";
+import type { SegmentName } from "../log/format/segment_header.ts";
+import { Walker } from "../log/read/walker.ts";
 
 /** What became of the frames of one log's segment in another log. */
 export interface FrameComparison {

@@ -3,10 +3,14 @@ import { shellPath, WalError } from "../errors.ts";
 import type { Disk, DiskFile, DiskLock, OpenMode } from "../io/disk.ts";
 import { listIfPresent, openIfPresent, readSmallFile } from "../io/files.ts";
 import { LastingLock } from "../io/lasting_lock.ts";
-import { type Control, CONTROL_FILES, CONTROL_MAGIC, readControl } from "./control.ts";
-import { Damage } from "./damage.ts";
+import { type Control, CONTROL_FILES, CONTROL_MAGIC, readControl } from "./format/control.ts";
+import { Damage } from "./format/damage.ts";
 import { Place } from "./place.ts";
-import { parseSegmentName, SEGMENT_HEADER_BYTES, type SegmentName } from "./segment_header.ts";
+import {
+  parseSegmentName,
+  SEGMENT_HEADER_BYTES,
+  type SegmentName,
+} from "./format/segment_header.ts";
 
 export const WAL = "wal";
 export const HEAD = "head";

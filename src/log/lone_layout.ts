@@ -2,19 +2,19 @@ import { CIPHERS } from "../crypto/sealer.ts";
 import { WalError } from "../errors.ts";
 import type { Disk, DiskFile, DiskLock, OpenMode } from "../io/disk.ts";
 import { nameOf, openIfPresent, parentOf, readSmallFile } from "../io/files.ts";
-import { belongsTo } from "../lineage/segments.ts";
-import { type Control, readControl } from "./control.ts";
-import { Damage } from "./damage.ts";
+import { belongsTo } from "./lineage/segments.ts";
+import { type Control, readControl } from "./format/control.ts";
+import { Damage } from "./format/damage.ts";
 import { HEAD, Layout, WAL } from "./layout.ts";
-import { Segment } from "./segment.ts";
+import { Segment } from "./read/segment.ts";
 import {
   parseSegmentName,
   SEGMENT_HEADER_BYTES,
   SEGMENT_MAGIC,
   type SegmentHeader,
   type SegmentName,
-} from "./segment_header.ts";
-import { DEFAULT_SETTINGS } from "./settings.ts";
+} from "./format/segment_header.ts";
+import { DEFAULT_SETTINGS } from "./format/settings.ts";
 
 /** The control of a store of which nothing but this segment is known. */
 export function controlAround(header: SegmentHeader): Control {

@@ -1,6 +1,6 @@
 import type { Disk } from "../io/disk.ts";
 import { writeNewFile } from "../io/files.ts";
-import type { Position } from "../log/position.ts";
+import type { Position } from "../log/format/position.ts";
 import { emptyHeader, encodeHeader, type PageHeader } from "./header.ts";
 
 export const PAGE_FILE = "pages.db";

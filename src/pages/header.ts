@@ -18,7 +18,7 @@
 import { SEAL_BYTES, type Sealer } from "../crypto/sealer.ts";
 import { crc32 } from "../io/checksum.ts";
 import { checkVersion, FORMAT_VERSION } from "../limits.ts";
-import type { Position } from "../log/position.ts";
+import type { Position } from "../log/format/position.ts";
 import { setU32, setU64, u32, u64 } from "./fields.ts";
 import { PAGE_BYTES, type PageLink } from "./page.ts";
 

@@ -20,7 +20,7 @@
 import { NONCE_BYTES, type Sealer, TAG_BYTES } from "../crypto/sealer.ts";
 import { WalError } from "../errors.ts";
 import { crc32 } from "../io/checksum.ts";
-import { repairAdvice as adviceFor } from "../log/damage.ts";
+import { repairAdvice as adviceFor } from "../log/format/damage.ts";
 import { setU32, u16, u32 } from "./fields.ts";
 
 export const PAGE_BYTES = 4096;

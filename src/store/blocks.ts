@@ -1,6 +1,6 @@
 import type { Disk } from "../io/disk.ts";
-import type { OperationContext } from "../log/access.ts";
-import { BLOCK_SPACE, blockKey, type Bytes, newReference, toValue } from "../tables/keys.ts";
+import type { OperationContext } from "../log/write/access.ts";
+import { BLOCK_SPACE, blockKey, type Bytes, newReference, toValue } from "../tables/tree/keys.ts";
 import type { Tables } from "../tables/tables.ts";
 import { sourceOf } from "./snapshot.ts";
 

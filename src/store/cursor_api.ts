@@ -1,11 +1,11 @@
 // Cursors as the library shows them.
-import type { OperationContext } from "../log/access.ts";
-import type { Gap } from "../log/reader.ts";
-import { copyContext, copyOptions } from "./arguments.ts";
-import { type Consumed, type ConsumeFailure, consumeRuns, type Deliver } from "./consume.ts";
-import type { CursorInfo } from "./cursor_list.ts";
-import { deleteCursor, listCursors, setCursor } from "./cursors.ts";
-import type { Engine } from "./engine.ts";
+import type { OperationContext } from "../log/write/access.ts";
+import type { Gap } from "../log/read/reader.ts";
+import { copyContext, copyOptions } from "../engine/arguments.ts";
+import { type Consumed, type ConsumeFailure, consumeRuns, type Deliver } from "../queue/consume.ts";
+import type { CursorInfo } from "../queue/cursor_list.ts";
+import { deleteCursor, listCursors, setCursor } from "../queue/cursors.ts";
+import type { Engine } from "../engine/engine.ts";
 import { entriesOfRun, type Entry } from "./entries.ts";
 
 /** How entries are delivered, and when the cursor moves. */

@@ -1,17 +1,17 @@
 // Entries as the library hands them out.
 import { WalError } from "../errors.ts";
-import type { OperationContext } from "../log/access.ts";
-import { itemLength, reverseRun, type Run } from "../log/body.ts";
-import { followRuns } from "../log/follow.ts";
+import type { OperationContext } from "../log/write/access.ts";
+import { itemLength, reverseRun, type Run } from "../log/format/body.ts";
+import { followRuns } from "../log/read/follow.ts";
 import {
   type Gap,
   readRuns,
   readRunsBackwards,
   type RunFilter,
   startOfLast,
-} from "../log/reader.ts";
-import { Damage } from "../log/damage.ts";
-import type { Engine } from "./engine.ts";
+} from "../log/read/reader.ts";
+import { Damage } from "../log/format/damage.ts";
+import type { Engine } from "../engine/engine.ts";
 
 /** One entry of the log. Times are milliseconds since 1970. */
 export interface Entry {

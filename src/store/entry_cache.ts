@@ -1,9 +1,9 @@
 import { WalError } from "../errors.ts";
 import { KIB } from "../limits.ts";
-import { sliceRun } from "../log/body.ts";
-import { Damage } from "../log/damage.ts";
-import { RunReader } from "../log/reader.ts";
-import type { Engine } from "./engine.ts";
+import { sliceRun } from "../log/format/body.ts";
+import { Damage } from "../log/format/damage.ts";
+import { RunReader } from "../log/read/reader.ts";
+import type { Engine } from "../engine/engine.ts";
 import { entriesOfRun, type Entry } from "./entries.ts";
 
 /** What an entry costs beside its data. */

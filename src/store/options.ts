@@ -2,11 +2,11 @@
 import type { CipherName, Secret } from "../crypto/sealer.ts";
 import { WalError } from "../errors.ts";
 import type { Disk } from "../io/disk.ts";
-import type { Settings, SyncSchedule } from "../log/settings.ts";
-import { copyOptions, copySettings, refuseMisplacedSecret } from "./arguments.ts";
+import type { Settings, SyncSchedule } from "../log/format/settings.ts";
+import { copyOptions, copySettings, refuseMisplacedSecret } from "../engine/arguments.ts";
 import type { Application } from "./application.ts";
-import type { EngineOptions } from "./engine.ts";
-import type { SegmentInfo } from "./holds.ts";
+import type { EngineOptions } from "../engine/engine.ts";
+import type { SegmentInfo } from "../engine/retention/holds.ts";
 
 export interface StoreOptions {
   /** Whether a missing store is created. It is, unless this is false or `readOnly` is set. */

@@ -1,7 +1,13 @@
 import { WalError } from "../errors.ts";
-import type { OperationContext } from "../log/access.ts";
-import { BLOCK_SPACE, blockKey, type Bytes, type KeyBounds, tableSpace } from "../tables/keys.ts";
-import type { Row } from "../tables/row.ts";
+import type { OperationContext } from "../log/write/access.ts";
+import {
+  BLOCK_SPACE,
+  blockKey,
+  type Bytes,
+  type KeyBounds,
+  tableSpace,
+} from "../tables/tree/keys.ts";
+import type { Row } from "../tables/tree/row.ts";
 import type { ScanOptions, TableSnapshot, TableSummary } from "../tables/table_snapshot.ts";
 import type { Tables } from "../tables/tables.ts";
 

@@ -1,12 +1,12 @@
-import type { ArchiveReport } from "../archive/archive.ts";
-import type { ArchiveDestination } from "../archive/shelf.ts";
+import type { ArchiveReport } from "../backup/archive/archive.ts";
+import type { ArchiveDestination } from "../backup/archive/shelf.ts";
 import { WalError } from "../errors.ts";
 import { MIB } from "../limits.ts";
-import type { OperationContext } from "../log/access.ts";
-import type { Settings } from "../log/settings.ts";
-import { takeCensus } from "../log/summary.ts";
-import { untilSettled } from "../log/walker.ts";
-import type { Bytes } from "../tables/keys.ts";
+import type { OperationContext } from "../log/write/access.ts";
+import type { Settings } from "../log/format/settings.ts";
+import { takeCensus } from "../log/read/summary.ts";
+import { untilSettled } from "../log/read/walker.ts";
+import type { Bytes } from "../tables/tree/keys.ts";
 import type { TableSummary } from "../tables/table_snapshot.ts";
 import { type FlushReport, type PageReport, Tables, type TableStats } from "../tables/tables.ts";
 import {
@@ -18,11 +18,11 @@ import {
   type LsnRange,
 } from "./appends.ts";
 import { recoverApplication } from "./application.ts";
-import { absolutePath } from "./arguments.ts";
+import { absolutePath } from "../engine/arguments.ts";
 import { Blocks } from "./blocks.ts";
-import type { CheckpointReport } from "./checkpoint.ts";
+import type { CheckpointReport } from "../engine/checkpoint.ts";
 import { Cursors } from "./cursor_api.ts";
-import { Engine } from "./engine.ts";
+import { Engine } from "../engine/engine.ts";
 import {
   type Entry,
   followEntries,
@@ -32,15 +32,15 @@ import {
   type ReadOptions,
 } from "./entries.ts";
 import { EntryCache } from "./entry_cache.ts";
-import { erase, type EraseReport } from "./erase.ts";
-import { type SegmentInfo, segmentInfos } from "./holds.ts";
-import { storePath } from "./open.ts";
+import { erase, type EraseReport } from "../rewrite/erase.ts";
+import { type SegmentInfo, segmentInfos } from "../engine/retention/holds.ts";
+import { storePath } from "../engine/open.ts";
 import { engineOptionsOf, fixedOptions, type StoreOptions } from "./options.ts";
 import { Snapshot } from "./snapshot.ts";
 import { Table } from "./table.ts";
 import { runTransaction, Transaction } from "./transaction.ts";
-import type { TrimReport } from "./trim.ts";
-import type { TruncateReport } from "./truncate.ts";
+import type { TrimReport } from "../rewrite/trim.ts";
+import type { TruncateReport } from "../rewrite/truncate.ts";
 import * as upkeep from "./upkeep_calls.ts";
 
 const NO_OPTIONS = {};

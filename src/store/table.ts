@@ -1,7 +1,7 @@
-import type { OperationContext } from "../log/access.ts";
-import { type Bytes, type KeyBounds, tableSpace } from "../tables/keys.ts";
-import type { PutOptions } from "../tables/put_options.ts";
-import type { Row } from "../tables/row.ts";
+import type { OperationContext } from "../log/write/access.ts";
+import { type Bytes, type KeyBounds, tableSpace } from "../tables/tree/keys.ts";
+import type { PutOptions } from "../tables/transaction/put_options.ts";
+import type { Row } from "../tables/tree/row.ts";
 import type { ScanOptions } from "../tables/table_snapshot.ts";
 import type { Tables } from "../tables/tables.ts";
 import { sourceOf } from "./snapshot.ts";

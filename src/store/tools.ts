@@ -1,11 +1,11 @@
 // The library's functions that work on a path, without a handle. Each resolves its paths and copies
 // its options when it is called. The commands skip this step, and so show paths as they were typed.
-import * as backups from "../archive/backup.ts";
-import * as restores from "../archive/restore.ts";
+import * as backups from "../backup/backup.ts";
+import * as restores from "../backup/restore/restore.ts";
 import type { Secret } from "../crypto/sealer.ts";
-import * as doctor from "../doctor/mod.ts";
-import { absolutePath, copyOptions, copySecret } from "./arguments.ts";
-import * as conversions from "./convert.ts";
+import * as doctor from "../repair/public.ts";
+import { absolutePath, copyOptions, copySecret } from "../engine/arguments.ts";
+import * as conversions from "../rewrite/convert.ts";
 
 /**
  * Makes `destination` a verified copy of a store, which may be in use. Run again, it copies only

@@ -2,8 +2,8 @@ import { hasCode } from "../errors.ts";
 import type { Disk } from "../io/disk.ts";
 import { monotonicMs } from "../io/clock.ts";
 import { randomU32 } from "../io/files.ts";
-import type { OperationContext } from "../log/access.ts";
-import { DEFAULT_TOPIC, type EntryOptions } from "../log/label.ts";
+import type { OperationContext } from "../log/write/access.ts";
+import { DEFAULT_TOPIC, type EntryOptions } from "../log/format/label.ts";
 import {
   BLOCK_SPACE,
   blockKey,
@@ -11,17 +11,17 @@ import {
   newReference,
   tableSpace,
   toValue,
-} from "../tables/keys.ts";
+} from "../tables/tree/keys.ts";
 import { admitted } from "../tables/pages_lock.ts";
-import type { PutOptions } from "../tables/put_options.ts";
-import type { Row } from "../tables/row.ts";
+import type { PutOptions } from "../tables/transaction/put_options.ts";
+import type { Row } from "../tables/tree/row.ts";
 import type { ScanOptions } from "../tables/table_snapshot.ts";
-import type { CommitResult, TableTransaction } from "../tables/table_transaction.ts";
+import type { CommitResult, TableTransaction } from "../tables/transaction/table_transaction.ts";
 import { Tables } from "../tables/tables.ts";
-import { copyContext } from "./arguments.ts";
-import type { Call } from "./call_queue.ts";
-import { moveCursorIn } from "./cursor_move.ts";
-import type { Engine } from "./engine.ts";
+import { copyContext } from "../engine/arguments.ts";
+import type { Call } from "../engine/call_queue.ts";
+import { moveCursorIn } from "../queue/cursor_move.ts";
+import type { Engine } from "../engine/engine.ts";
 
 /**
  * Changes to tables, blocks and topics that are committed all or none. It may be larger than memory.

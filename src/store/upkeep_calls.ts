@@ -1,19 +1,19 @@
 // How a handle's checkpoints, trims, truncations and archiving take their place in its queue. Each
 // starts when the earlier calls have taken effect, and holds the later ones back only for as long
 // as they could change its outcome.
-import { type ArchiveReport, archiveSegments } from "../archive/archive.ts";
-import type { ArchiveDestination } from "../archive/shelf.ts";
-import type { OperationContext } from "../log/access.ts";
+import { type ArchiveReport, archiveSegments } from "../backup/archive/archive.ts";
+import type { ArchiveDestination } from "../backup/archive/shelf.ts";
+import type { OperationContext } from "../log/write/access.ts";
 import { type PageReport, Tables } from "../tables/tables.ts";
 import { checkpointApplication, savedLsn } from "./application.ts";
-import { absolutePath, copyContext } from "./arguments.ts";
-import * as checkpoints from "./checkpoint.ts";
-import type { Engine } from "./engine.ts";
-import { recordOperation } from "./operations.ts";
+import { absolutePath, copyContext } from "../engine/arguments.ts";
+import * as checkpoints from "../engine/checkpoint.ts";
+import type { Engine } from "../engine/engine.ts";
+import { recordOperation } from "../engine/operations.ts";
 import type { StoreOptions } from "./options.ts";
-import type { ReleaseOptions } from "./retention.ts";
-import * as trims from "./trim.ts";
-import * as truncations from "./truncate.ts";
+import type { ReleaseOptions } from "../engine/retention/retention.ts";
+import * as trims from "../rewrite/trim.ts";
+import * as truncations from "../rewrite/truncate.ts";
 
 async function releaseOptionsOf(engine: Engine, options: StoreOptions): Promise<ReleaseOptions> {
   const { janitor, application } = options;

@@ -1,19 +1,19 @@
 // Where a store's page file is, and how it stands to the log.
 import { WalError } from "../errors.ts";
 import { relatePagesToLog } from "../lineage/pages.ts";
-import { repairAdvice } from "../log/damage.ts";
+import { repairAdvice } from "../log/format/damage.ts";
 import type { Log } from "../log/log.ts";
-import type { Position } from "../log/position.ts";
-import { type LogRecord, readPendingRecords, type RecordOptions } from "../log/records.ts";
+import type { Position } from "../log/format/position.ts";
+import { type LogRecord, readPendingRecords, type RecordOptions } from "../log/read/records.ts";
 import { type PagePaths, pagePaths } from "../pages/create.ts";
 import type { PageHeader } from "../pages/header.ts";
 import { pageDamage } from "../pages/page.ts";
 import { PageFile } from "../pages/page_file.ts";
 import { Pager, type PagerStats } from "../pages/pager.ts";
-import { breaksAfter } from "./history.ts";
+import { breaksAfter } from "./recovery/history.ts";
 import { PAGES_AHEAD } from "./pages_ahead.ts";
-import type { TableRecord } from "./record.ts";
-import type { PageTarget } from "./survey.ts";
+import type { TableRecord } from "./transaction/record.ts";
+import type { PageTarget } from "./recovery/survey.ts";
 
 /** The page files that count, which lie in the stage while a rewrite is still to be finished. */
 export function pagePathsOf(log: Log): PagePaths {

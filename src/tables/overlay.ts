@@ -1,7 +1,7 @@
 // The committed changes that the page file does not hold yet, in memory. Each commit is a new
 // version, and a snapshot reads as of one version.
-import { type Changes, keyText } from "./changes.ts";
-import type { KeyRange } from "./keys.ts";
+import { type Changes, keyText } from "./transaction/changes.ts";
+import type { KeyRange } from "./tree/keys.ts";
 
 /** One state of a key: the change at `at` in `bytes`. */
 export interface RowVersion {

@@ -1,17 +1,17 @@
 // One process's hold on the tables: its view, its pages lock, and the ways in to read and write.
 import { hasCode, isKind, WalError } from "../errors.ts";
-import type { Consent, LogAccess } from "../log/access.ts";
+import type { Consent, LogAccess } from "../log/write/access.ts";
 import type { Log } from "../log/log.ts";
-import { Postponed } from "../log/postponed.ts";
-import { untilSettled } from "../log/walker.ts";
-import type { LogWriter } from "../log/writer.ts";
+import { Postponed } from "../log/write/postponed.ts";
+import { untilSettled } from "../log/read/walker.ts";
+import type { LogWriter } from "../log/write/writer.ts";
 import { checkpointLsn, encodeHeader } from "../pages/header.ts";
 import { newPagerStats, type PagerStats } from "../pages/pager.ts";
-import type { Changes } from "./changes.ts";
-import { Draft, type Locked, lockedBy } from "./draft.ts";
+import type { Changes } from "./transaction/changes.ts";
+import { Draft, type Locked, lockedBy } from "./tree/draft.ts";
 import { isBackup, openPager } from "./location.ts";
 import { PagesLock } from "./pages_lock.ts";
-import { checkpoint } from "./recovery.ts";
+import { checkpoint } from "./recovery/recovery.ts";
 import { View } from "./view.ts";
 
 /** What a checkpoint or a recovery did to the tables. */

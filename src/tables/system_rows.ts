@@ -1,9 +1,9 @@
 // Rows of the engine's own, such as cursors. They take no LSN, and never wait for a transaction.
 import { NO_BYTES } from "../pages/fields.ts";
 import { NEVER } from "../pages/header.ts";
-import { Changes, DELETE, PUT } from "./changes.ts";
-import { type Bytes, KeyPacker, SYSTEM_SPACE, toValue } from "./keys.ts";
-import type { Clock, Row } from "./row.ts";
+import { Changes, DELETE, PUT } from "./transaction/changes.ts";
+import { type Bytes, KeyPacker, SYSTEM_SPACE, toValue } from "./tree/keys.ts";
+import type { Clock, Row } from "./tree/row.ts";
 import { scanRequest } from "./table_snapshot.ts";
 import type { View } from "./view.ts";
 

@@ -1,9 +1,16 @@
 // Reads of one committed state of the tables. A snapshot shares the pages lock until it is closed.
 import { WalError } from "../errors.ts";
-import { type Bytes, type KeyBounds, KeyPacker, pastPrefix, rangeOf, TABLE_KEYS } from "./keys.ts";
-import type { Row } from "./row.ts";
+import {
+  type Bytes,
+  type KeyBounds,
+  KeyPacker,
+  pastPrefix,
+  rangeOf,
+  TABLE_KEYS,
+} from "./tree/keys.ts";
+import type { Row } from "./tree/row.ts";
 import type { Session } from "./session.ts";
-import type { RowSource, ScanRequest } from "./tree_read.ts";
+import type { RowSource, ScanRequest } from "./tree/read.ts";
 import type { View } from "./view.ts";
 
 /** Which rows a scan gives. All bounds that are given apply, and `from` and `to` are inclusive. */

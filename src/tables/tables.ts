@@ -1,21 +1,26 @@
 // The door to tables, blocks and system rows. A space (see keys.ts) says which of them a key is in.
 import { WalError } from "../errors.ts";
-import type { LogAccess, OperationContext } from "../log/access.ts";
-import type { Position } from "../log/position.ts";
-import type { LogWriter } from "../log/writer.ts";
+import type { LogAccess, OperationContext } from "../log/write/access.ts";
+import type { Position } from "../log/format/position.ts";
+import type { LogWriter } from "../log/write/writer.ts";
 import { readPageHeader } from "../pages/copy.ts";
 import { NO_BYTES } from "../pages/fields.ts";
 import { checkpointLsn, NEVER } from "../pages/header.ts";
 import { withPageFile } from "../pages/page_file.ts";
 import type { PagerStats } from "../pages/pager.ts";
-import { Chain } from "./chain.ts";
-import { Changes, DELETE, KEY_AT, keyEnd, PUT } from "./changes.ts";
-import { commitSmall } from "./commit.ts";
-import { lockedBy } from "./draft.ts";
-import { type Bytes, type KeyBounds, KeyPacker, toValue } from "./keys.ts";
+import { Chain } from "./recovery/chain.ts";
+import { Changes, DELETE, KEY_AT, keyEnd, PUT } from "./transaction/changes.ts";
+import { commitSmall } from "./transaction/commit.ts";
+import { lockedBy } from "./tree/draft.ts";
+import { type Bytes, type KeyBounds, KeyPacker, toValue } from "./tree/keys.ts";
 import { mismatch, pagePathsOf } from "./location.ts";
-import { expiryOf, isConditional, type RawPutOptions, requireCondition } from "./put_options.ts";
-import type { Row } from "./row.ts";
+import {
+  expiryOf,
+  isConditional,
+  type RawPutOptions,
+  requireCondition,
+} from "./transaction/put_options.ts";
+import type { Row } from "./tree/row.ts";
 import { type PageReport, Session } from "./session.ts";
 import { SystemRows } from "./system_rows.ts";
 import {
@@ -25,7 +30,7 @@ import {
   TableSnapshot,
   type TableSummary,
 } from "./table_snapshot.ts";
-import { TableTransaction } from "./table_transaction.ts";
+import { TableTransaction } from "./transaction/table_transaction.ts";
 import type { View } from "./view.ts";
 
 export type { PageReport };

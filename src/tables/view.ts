@@ -2,9 +2,9 @@
 // records that the log has after it.
 import { shellPath, WalError } from "../errors.ts";
 import { KIB, MIB } from "../limits.ts";
-import { MORE, OPEN, RESUMED } from "../log/frame.ts";
+import { MORE, OPEN, RESUMED } from "../log/format/frame.ts";
 import type { Log } from "../log/log.ts";
-import type { Position } from "../log/position.ts";
+import type { Position } from "../log/format/position.ts";
 import { cloneRange } from "../pages/fields.ts";
 import type { PageHeader, Subtree } from "../pages/header.ts";
 import type { Pager } from "../pages/pager.ts";
@@ -18,15 +18,15 @@ import {
   KEY_AT,
   keyEnd,
   SPOOLED,
-} from "./changes.ts";
-import type { KeyRange } from "./keys.ts";
+} from "./transaction/changes.ts";
+import type { KeyRange } from "./tree/keys.ts";
 import { isBackup, recordsFrom } from "./location.ts";
-import { changedRow, mergeRows } from "./merge_rows.ts";
+import { changedRow, mergeRows } from "./tree/merge_rows.ts";
 import { Overlay } from "./overlay.ts";
-import { CHANGE, COMMIT, SYSTEM, TableRecord, UNRECORDED } from "./record.ts";
-import { analyse, redo, requireReversible } from "./replay.ts";
-import type { Clock } from "./row.ts";
-import { countRows, RowFinder, type RowSource, type ScanRequest, TreeScan } from "./tree_read.ts";
+import { CHANGE, COMMIT, SYSTEM, TableRecord, UNRECORDED } from "./transaction/record.ts";
+import { analyse, redo, requireReversible } from "./recovery/replay.ts";
+import type { Clock } from "./tree/row.ts";
+import { countRows, RowFinder, type RowSource, type ScanRequest, TreeScan } from "./tree/read.ts";
 
 /** A longer value stays in the log, and the overlay holds its place. */
 export const MAX_HELD_VALUE_BYTES = 64 * KIB;

@@ -5,7 +5,7 @@ import { type Cipher, makeSealer } from "../../src/crypto/cipher.ts";
 import { CIPHERS, SEAL_BYTES, TAG_BYTES } from "../../src/crypto/sealer.ts";
 import { xaes256Gcm } from "../../src/crypto/xaes.ts";
 import { xchacha20Poly1305 } from "../../src/crypto/xchacha.ts";
-import { MemoryDisk } from "../../src/io/memory_disk.ts";
+import { MemoryDisk } from "../../src/io/memory/memory_disk.ts";
 
 /** Encrypts, and checks that the result decrypts. */
 function encrypt(cipher: Cipher, nonce: Uint8Array, plain: Buffer, associated: Uint8Array): Buffer {

@@ -1,7 +1,7 @@
 // Adds this runtime's name to a store of each cipher, prints the names so far, and seals it anew.
 import { CIPHERS } from "../../src/crypto/sealer.ts";
 import { Store } from "../../src/mod.ts";
-import { rekey } from "../../src/store/convert.ts";
+import { rekey } from "../../src/rewrite/convert.ts";
 
 const runtime = process.versions.bun ? "bun" : "deno";
 const secrets = [{ key: Buffer.alloc(32, 1) }, { passphrase: "päss phrase" }];

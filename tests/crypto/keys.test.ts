@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { createKey, rewrapKey, unlockKey } from "../../src/crypto/keys.ts";
 import { CIPHERS, type Sealer, type Secret, type WrappedKey } from "../../src/crypto/sealer.ts";
-import { MemoryDisk } from "../../src/io/memory_disk.ts";
+import { MemoryDisk } from "../../src/io/memory/memory_disk.ts";
 
 const disk = new MemoryDisk();
 const storeId = Buffer.alloc(16, 9);

@@ -1,17 +1,17 @@
 // Someone without the key edits a store's files, and puts every checksum right.
 import assert from "node:assert/strict";
 import { type CipherName, CIPHERS } from "../../src/crypto/sealer.ts";
-import { verify } from "../../src/doctor/verify.ts";
+import { verify } from "../../src/inspect/verify.ts";
 import { crc32 } from "../../src/io/checksum.ts";
 import { readSmallFile, writeNewFile } from "../../src/io/files.ts";
-import { MemoryDisk } from "../../src/io/memory_disk.ts";
-import { type Frame, GAP } from "../../src/log/frame.ts";
-import { Segment } from "../../src/log/segment.ts";
-import { SegmentBuilder } from "../../src/log/segment_builder.ts";
+import { MemoryDisk } from "../../src/io/memory/memory_disk.ts";
+import { type Frame, GAP } from "../../src/log/format/frame.ts";
+import { Segment } from "../../src/log/read/segment.ts";
+import { SegmentBuilder } from "../../src/log/rewrite/segment_builder.ts";
 import { Store } from "../../src/mod.ts";
 import { decodeHeader, encodeHeader } from "../../src/pages/header.ts";
 import { CIPHER_AT, ID_AT, LEAF, PAGE_BYTES, TYPE_AT } from "../../src/pages/page.ts";
-import { decrypt, rekey } from "../../src/store/convert.ts";
+import { decrypt, rekey } from "../../src/rewrite/convert.ts";
 import { test } from "../support/cli.ts";
 import { assertSound, contentOf, KEY, segmentsOf, STORE } from "../support/marked_store.ts";
 

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { gzipSync, zstdCompressSync } from "node:zlib";
-import { readJsonLines } from "../../src/exchange/json_lines.ts";
+import { readJsonLines } from "../../src/exchange/json/lines.ts";
 
 /** Reuses one buffer, as the real reader of input does. */
 async function* chunked(bytes, size) {

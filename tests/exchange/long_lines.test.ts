@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
-import { readJsonLines } from "../../src/exchange/json_lines.ts";
-import { ObjectSyntax } from "../../src/exchange/json_syntax.ts";
+import { readJsonLines } from "../../src/exchange/json/lines.ts";
+import { ObjectSyntax } from "../../src/exchange/json/syntax.ts";
 
 async function read(text, pick, options = {}) {
   const bytes = Buffer.from(text);

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import type { DiskFile } from "../../src/io/disk.ts";
 import { readSmallFile, writeNewFile } from "../../src/io/files.ts";
-import { MemoryDisk } from "../../src/io/memory_disk.ts";
+import { MemoryDisk } from "../../src/io/memory/memory_disk.ts";
 
 function text(disk: MemoryDisk, path: string): string | undefined {
   return readSmallFile(disk, path, 1 << 20)?.toString("latin1");

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { SeededRandom } from "../../src/io/seeded_random.ts";
+import { SeededRandom } from "../../src/io/memory/seeded_random.ts";
 import {
   branchOff,
   compareHistories,
@@ -8,11 +8,11 @@ import {
   forkSince,
   historyOf,
 } from "../../src/lineage/stores.ts";
-import { type Control, encodeControl } from "../../src/log/control.ts";
+import { type Control, encodeControl } from "../../src/log/format/control.ts";
 import { Layout } from "../../src/log/layout.ts";
 import { Log } from "../../src/log/log.ts";
 import { encrypt, MemoryDisk } from "../../src/mod.ts";
-import { copyTree, inStore, KEY } from "../archive/rig.ts";
+import { copyTree, inStore, KEY } from "../backup/rig.ts";
 import { test } from "../support/cli.ts";
 
 async function started() {

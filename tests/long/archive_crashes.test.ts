@@ -1,3 +1,3 @@
-import { testInterruptions } from "../archive/interruptions.ts";
+import { testInterruptions } from "../backup/interruptions.ts";
 
 testInterruptions(1);

@@ -1,5 +1,5 @@
-import { checkLastTen } from "../archive/remote/last_entries.ts";
-import { nginxTest } from "../archive/remote/servers.ts";
+import { checkLastTen } from "../source/remote/last_entries.ts";
+import { nginxTest } from "../source/remote/servers.ts";
 
 nginxTest("the last ten entries of a 1 GB archive take under 3% of it", async () => {
   const { fetched, total } = await checkLastTen(10_000_000, "64MiB");

@@ -1,22 +1,22 @@
 // Puts a mutated store through every decoder. Any answer will do, and so will any `WalError`; a
 // crash, a hang or a large allocation will not.
 import assert from "node:assert/strict";
-import { summarize } from "../../src/doctor/inspect.ts";
-import { listRecords } from "../../src/doctor/list_records.ts";
-import { mapSubject } from "../../src/doctor/map.ts";
-import { repair } from "../../src/doctor/repair.ts";
-import { openSubject } from "../../src/doctor/subject.ts";
-import { verify } from "../../src/doctor/verify.ts";
+import { summarize } from "../../src/inspect/summary.ts";
+import { listRecords } from "../../src/inspect/list_records.ts";
+import { mapSubject } from "../../src/inspect/map.ts";
+import { repair } from "../../src/repair/repair.ts";
+import { openSubject } from "../../src/source/subject.ts";
+import { verify } from "../../src/inspect/verify.ts";
 import { WalError } from "../../src/errors.ts";
-import { MemoryDisk } from "../../src/io/memory_disk.ts";
+import { MemoryDisk } from "../../src/io/memory/memory_disk.ts";
 import { KIB, MIB } from "../../src/limits.ts";
-import { entryLabel } from "../../src/log/label.ts";
-import { readRunsBackwards } from "../../src/log/reader.ts";
-import { takeCensus } from "../../src/log/summary.ts";
-import { checkpoint } from "../../src/store/checkpoint.ts";
-import { setCursor } from "../../src/store/cursors.ts";
-import { Engine } from "../../src/store/engine.ts";
-import { trim } from "../../src/store/trim.ts";
+import { entryLabel } from "../../src/log/format/label.ts";
+import { readRunsBackwards } from "../../src/log/read/reader.ts";
+import { takeCensus } from "../../src/log/read/summary.ts";
+import { checkpoint } from "../../src/engine/checkpoint.ts";
+import { setCursor } from "../../src/queue/cursors.ts";
+import { Engine } from "../../src/engine/engine.ts";
+import { trim } from "../../src/rewrite/trim.ts";
 import { Tables } from "../../src/tables/tables.ts";
 import { Dice, toBytes } from "../sim/dice.ts";
 import { lookAtCursors, lookAtRows, readEntries, SPACES, STORE } from "../sim/look.ts";

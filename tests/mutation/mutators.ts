@@ -1,11 +1,11 @@
 // Changes to a store's files, with the checksums put right again so that the decoders see them.
 import { crc32 } from "../../src/io/checksum.ts";
-import type { MemoryDisk } from "../../src/io/memory_disk.ts";
+import type { MemoryDisk } from "../../src/io/memory/memory_disk.ts";
 import { closing, readSmallFile } from "../../src/io/files.ts";
-import { CONTROL_FILES, encodeControl, readControl } from "../../src/log/control.ts";
-import { FRAME_HEADER_BYTES, FRAME_MARKER } from "../../src/log/frame.ts";
-import { HEAD_BYTES } from "../../src/log/head.ts";
-import { decodeSegmentHeader, SEGMENT_HEADER_BYTES } from "../../src/log/segment_header.ts";
+import { CONTROL_FILES, encodeControl, readControl } from "../../src/log/format/control.ts";
+import { FRAME_HEADER_BYTES, FRAME_MARKER } from "../../src/log/format/frame.ts";
+import { HEAD_BYTES } from "../../src/log/format/head.ts";
+import { decodeSegmentHeader, SEGMENT_HEADER_BYTES } from "../../src/log/format/segment_header.ts";
 import { PAGE_BYTES } from "../../src/pages/page.ts";
 import type { Dice } from "../sim/dice.ts";
 import { STORE } from "../sim/look.ts";

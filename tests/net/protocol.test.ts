@@ -1,11 +1,11 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
-import { formatAddress, isLoopback, parseAddress } from "../../src/net/address.ts";
-import { FrameReader } from "../../src/net/frame_reader.ts";
+import { formatAddress, isLoopback, parseAddress } from "../../src/net/protocol/address.ts";
+import { FrameReader } from "../../src/net/protocol/frame_reader.ts";
 import { Subjects } from "../../src/net/nats/subjects.ts";
-import { parseRequest } from "../../src/net/protocol.ts";
-import { quoteTopic, splitLine } from "../../src/net/shell_line.ts";
+import { parseRequest } from "../../src/net/protocol/protocol.ts";
+import { quoteTopic, splitLine } from "../../commands/network/shell_line.ts";
 import { frame } from "../support/wire_client.ts";
 
 test("frames come out whole wherever the stream is cut", () => {

@@ -76,7 +76,7 @@ test("with install scripts off, a fresh clone packs a working command, builds an
   const script = `export npm_config_ignore_scripts=true
     git clone -q ${checkout} clone; cd clone
     tar -C .. -xzf "$(npm pack --loglevel=error | tail -1)"
-    npm test -- tests/terminal/table.test.ts >&2
+    npm test -- tests/commands/terminal/table.test.ts >&2
     rm -rf ../package/node_modules; ln -s "$PWD/node_modules" ../package/
     dist/walctl --version; ../package/bin/walctl --version`;
   assert.equal(run(script, tempDirectory()), `walctl ${VERSION}\n`.repeat(2));

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { PASSTHROUGH } from "../../src/crypto/sealer.ts";
 import { readSmallFile } from "../../src/io/files.ts";
-import type { MemoryDisk } from "../../src/io/memory_disk.ts";
+import type { MemoryDisk } from "../../src/io/memory/memory_disk.ts";
 import { copyPageFile, resealPageFile } from "../../src/pages/copy.ts";
 import { PAGE_FILES, pagePaths } from "../../src/pages/create.ts";
 import { test } from "../support/cli.ts";

@@ -1,4 +1,4 @@
-import { SeededRandom } from "../../src/io/seeded_random.ts";
+import { SeededRandom } from "../../src/io/memory/seeded_random.ts";
 
 const POOL_BYTES = 1 << 19;
 const noise = Buffer.alloc(POOL_BYTES);

@@ -1,6 +1,6 @@
 // What `cp`, `rm` and `cmp` do, on the in-memory disk.
 import { closing, parentOf, readSmallFile } from "../../src/io/files.ts";
-import type { MemoryDisk } from "../../src/io/memory_disk.ts";
+import type { MemoryDisk } from "../../src/io/memory/memory_disk.ts";
 import { insist } from "./state.ts";
 
 /** The content of each file below a directory, by its relative path. */

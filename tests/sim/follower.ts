@@ -1,6 +1,6 @@
 import { hasCode } from "../../src/errors.ts";
 import type { Log } from "../../src/log/log.ts";
-import { RunReader } from "../../src/log/reader.ts";
+import { RunReader } from "../../src/log/read/reader.ts";
 import { entriesOf } from "./look.ts";
 import { type Entry, insist, sameContent, type State } from "./state.ts";
 

@@ -1,16 +1,16 @@
 // What the simulator once found, in rare seeds that do not outlive a change of the source.
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { archiveSegments } from "../../src/archive/archive.ts";
-import { backup } from "../../src/archive/backup.ts";
-import { restore } from "../../src/archive/restore.ts";
-import { repair } from "../../src/doctor/repair.ts";
-import { MemoryDisk } from "../../src/io/memory_disk.ts";
-import { entryLabel } from "../../src/log/label.ts";
-import { decrypt } from "../../src/store/convert.ts";
-import { Engine, type EngineOptions } from "../../src/store/engine.ts";
-import { trim } from "../../src/store/trim.ts";
-import { truncate } from "../../src/store/truncate.ts";
+import { archiveSegments } from "../../src/backup/archive/archive.ts";
+import { backup } from "../../src/backup/backup.ts";
+import { restore } from "../../src/backup/restore/restore.ts";
+import { repair } from "../../src/repair/repair.ts";
+import { MemoryDisk } from "../../src/io/memory/memory_disk.ts";
+import { entryLabel } from "../../src/log/format/label.ts";
+import { decrypt } from "../../src/rewrite/convert.ts";
+import { Engine, type EngineOptions } from "../../src/engine/engine.ts";
+import { trim } from "../../src/rewrite/trim.ts";
+import { truncate } from "../../src/rewrite/truncate.ts";
 import { Tables } from "../../src/tables/tables.ts";
 import { lookAfresh, SPACES, STORE, verifyAfresh } from "./look.ts";
 

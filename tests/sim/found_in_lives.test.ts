@@ -1,14 +1,14 @@
 // What the simulator's lives once found.
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { archiveSegments } from "../../src/archive/archive.ts";
-import { backup } from "../../src/archive/backup.ts";
-import { restore } from "../../src/archive/restore.ts";
-import { repair } from "../../src/doctor/repair.ts";
-import { MemoryDisk } from "../../src/io/memory_disk.ts";
-import { entryLabel } from "../../src/log/label.ts";
-import { Engine } from "../../src/store/engine.ts";
-import { erase } from "../../src/store/erase.ts";
+import { archiveSegments } from "../../src/backup/archive/archive.ts";
+import { backup } from "../../src/backup/backup.ts";
+import { restore } from "../../src/backup/restore/restore.ts";
+import { repair } from "../../src/repair/repair.ts";
+import { MemoryDisk } from "../../src/io/memory/memory_disk.ts";
+import { entryLabel } from "../../src/log/format/label.ts";
+import { Engine } from "../../src/engine/engine.ts";
+import { erase } from "../../src/rewrite/erase.ts";
 import { Tables } from "../../src/tables/tables.ts";
 import { putFile, readTree, removeTree } from "./files.ts";
 import { lookAfresh, SPACES, STORE, verifyAfresh } from "./look.ts";

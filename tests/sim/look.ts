@@ -1,13 +1,13 @@
 // Reading a store, through the same calls as its users.
-import { verify } from "../../src/doctor/verify.ts";
+import { verify } from "../../src/inspect/verify.ts";
 import { isKind } from "../../src/errors.ts";
-import type { DiskCall, MemoryDisk } from "../../src/io/memory_disk.ts";
-import { itemLength, type Run } from "../../src/log/body.ts";
+import type { DiskCall, MemoryDisk } from "../../src/io/memory/memory_disk.ts";
+import { itemLength, type Run } from "../../src/log/format/body.ts";
 import type { Log } from "../../src/log/log.ts";
-import { readRuns, type RunFilter } from "../../src/log/reader.ts";
-import { CURSOR_PREFIX, decodeCursors } from "../../src/store/cursor_rows.ts";
-import { Engine } from "../../src/store/engine.ts";
-import { BLOCK_SPACE, tableSpace } from "../../src/tables/keys.ts";
+import { readRuns, type RunFilter } from "../../src/log/read/reader.ts";
+import { CURSOR_PREFIX, decodeCursors } from "../../src/engine/cursor_rows.ts";
+import { Engine } from "../../src/engine/engine.ts";
+import { BLOCK_SPACE, tableSpace } from "../../src/tables/tree/keys.ts";
 import type { TableSnapshot } from "../../src/tables/table_snapshot.ts";
 import { Tables } from "../../src/tables/tables.ts";
 import { insist, type Rows, type Seen, type SeenEntry, type State } from "./state.ts";

@@ -1,11 +1,11 @@
 // What another process does between two calls of an operation. The engine's calls to the disk are
 // synchronous, so this is too.
 import { isKind } from "../../src/errors.ts";
-import { HeadWriter } from "../../src/log/head_writer.ts";
-import { recover } from "../../src/log/recover.ts";
-import { Rewrite } from "../../src/log/rewrite.ts";
-import { walkSegment } from "../../src/log/summary.ts";
-import type { Engine } from "../../src/store/engine.ts";
+import { HeadWriter } from "../../src/log/write/head_writer.ts";
+import { recover } from "../../src/log/write/recover.ts";
+import { Rewrite } from "../../src/log/rewrite/rewrite.ts";
+import { walkSegment } from "../../src/log/read/summary.ts";
+import type { Engine } from "../../src/engine/engine.ts";
 import { Tables } from "../../src/tables/tables.ts";
 import { toBytes } from "./dice.ts";
 import { lookAtCursors, lookAtLog, lookAtRows, SPACES } from "./look.ts";

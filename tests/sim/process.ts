@@ -1,7 +1,7 @@
 import { hasCode } from "../../src/errors.ts";
-import type { MemoryDisk } from "../../src/io/memory_disk.ts";
-import type { SyncSchedule } from "../../src/log/settings.ts";
-import type { Engine } from "../../src/store/engine.ts";
+import type { MemoryDisk } from "../../src/io/memory/memory_disk.ts";
+import type { SyncSchedule } from "../../src/log/format/settings.ts";
+import type { Engine } from "../../src/engine/engine.ts";
 import type { TableSnapshot } from "../../src/tables/table_snapshot.ts";
 import type { Follower } from "./follower.ts";
 import type { Rows, State } from "./state.ts";

@@ -2,7 +2,7 @@
 // each of them than a mix of all would.
 import { type CipherName, CIPHERS } from "../../src/crypto/sealer.ts";
 import { KIB, MIB } from "../../src/limits.ts";
-import type { Settings, SyncSchedule } from "../../src/log/settings.ts";
+import type { Settings, SyncSchedule } from "../../src/log/format/settings.ts";
 import { type Dice, toBytes } from "./dice.ts";
 
 /** The timer of a schedule runs on real time, so it is set to outlast any run. */

@@ -1,6 +1,6 @@
 // Ways to break the engine from outside, each of which the simulator has to notice.
 import type { DiskFile, OpenMode } from "../../src/io/disk.ts";
-import { MemoryDisk } from "../../src/io/memory_disk.ts";
+import { MemoryDisk } from "../../src/io/memory/memory_disk.ts";
 import { u32 } from "../../src/pages/fields.ts";
 import { ID_AT } from "../../src/pages/page.ts";
 import { PageFile } from "../../src/pages/page_file.ts";

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { IS_BUN } from "../../src/io/libc.ts";
+import { IS_BUN } from "../../src/io/real/libc.ts";
 import { FEATURES } from "./profile.ts";
 import { SABOTAGE } from "./sabotage.ts";
 import { crashesIn, OPERATIONS, simulate, type Tally } from "./simulate.ts";

@@ -1,8 +1,8 @@
 // Runs one seed. The main line is a random series of operations. Each crash that could have
 // interrupted one is started as a machine of its own, checked, written to and checked again; and that
 // recovery has crashes too.
-import { IS_BUN } from "../../src/io/libc.ts";
-import { MemoryDisk } from "../../src/io/memory_disk.ts";
+import { IS_BUN } from "../../src/io/real/libc.ts";
+import { MemoryDisk } from "../../src/io/memory/memory_disk.ts";
 import { Dice } from "./dice.ts";
 import { lookAfresh, verifyAfresh } from "./look.ts";
 import { Model } from "./model.ts";

@@ -1,5 +1,5 @@
 // What a store should hold, and whether what was read from one is that.
-import type { Settings } from "../../src/log/settings.ts";
+import type { Settings } from "../../src/log/format/settings.ts";
 
 export interface SeenEntry {
   lsn: number;

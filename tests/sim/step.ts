@@ -1,8 +1,8 @@
 // One operation, with all that is done to it: failed calls, a kill, other processes at work between
 // its calls, and copies of the disk as a crash at each call would leave it.
 import { hasCode, WalError } from "../../src/errors.ts";
-import type { DiskCall, DiskFault, MemoryDisk } from "../../src/io/memory_disk.ts";
-import type { Engine } from "../../src/store/engine.ts";
+import type { DiskCall, DiskFault, MemoryDisk } from "../../src/io/memory/memory_disk.ts";
+import type { Engine } from "../../src/engine/engine.ts";
 import type { Dice } from "./dice.ts";
 import { changesDisk, lookAfresh } from "./look.ts";
 import { applied, type Effect, markReleasable, outcomes, statesAfter } from "./model.ts";

@@ -1,7 +1,7 @@
 // One machine between two power cuts: a disk, the processes on it, and what they were promised.
-import type { DiskCall, MemoryDisk } from "../../src/io/memory_disk.ts";
-import { keepUp } from "../../src/store/checkpoint.ts";
-import { Engine, type EngineOptions } from "../../src/store/engine.ts";
+import type { DiskCall, MemoryDisk } from "../../src/io/memory/memory_disk.ts";
+import { keepUp } from "../../src/engine/checkpoint.ts";
+import { Engine, type EngineOptions } from "../../src/engine/engine.ts";
 import type { Dice } from "./dice.ts";
 import { changesDisk, lookAfresh, STORE } from "./look.ts";
 import type { Model } from "./model.ts";

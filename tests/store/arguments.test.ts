@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { existsSync, mkdirSync, readdirSync, realpathSync } from "node:fs";
 import process from "node:process";
-import { SeededRandom } from "../../src/io/seeded_random.ts";
+import { SeededRandom } from "../../src/io/memory/seeded_random.ts";
 import { backup, decrypt, encrypt, rekey, repair, restore, Store, verify } from "../../src/mod.ts";
 import { tempDirectory, tempStore, test } from "../support/cli.ts";
 import { texts } from "../support/stores.ts";

@@ -1,7 +1,7 @@
 // Makes many calls on one handle without awaiting any. A model works out what each must give if
 // the calls take effect one at a time, in order.
 import assert from "node:assert/strict";
-import { SeededRandom } from "../../src/io/seeded_random.ts";
+import { SeededRandom } from "../../src/io/memory/seeded_random.ts";
 import { backup, MemoryDisk, Store, verify } from "../../src/mod.ts";
 
 const PATH = "/store";

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { MemoryDisk } from "../../src/io/memory_disk.ts";
+import { MemoryDisk } from "../../src/io/memory/memory_disk.ts";
 import { Store } from "../../src/mod.ts";
 import { test } from "../support/cli.ts";
 

@@ -2,9 +2,9 @@
 import assert from "node:assert/strict";
 import type { Secret } from "../../src/crypto/sealer.ts";
 import { isKind } from "../../src/errors.ts";
-import type { DiskCall, MemoryDisk } from "../../src/io/memory_disk.ts";
+import type { DiskCall, MemoryDisk } from "../../src/io/memory/memory_disk.ts";
 import { Store } from "../../src/mod.ts";
-import { decrypt, encrypt, rekey } from "../../src/store/convert.ts";
+import { decrypt, encrypt, rekey } from "../../src/rewrite/convert.ts";
 import {
   assertSound,
   contentOf,

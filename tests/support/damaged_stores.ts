@@ -1,15 +1,15 @@
 // Small stores on the in-memory disk, ways to damage them, and the truth to compare them with.
 import assert from "node:assert/strict";
 import { createHash } from "node:crypto";
-import { listRecords } from "../../src/doctor/list_records.ts";
-import { repair } from "../../src/doctor/repair.ts";
-import { openSubject } from "../../src/doctor/subject.ts";
-import { verify } from "../../src/doctor/verify.ts";
-import { walkLog } from "../../src/doctor/walk.ts";
+import { listRecords } from "../../src/inspect/list_records.ts";
+import { repair } from "../../src/repair/repair.ts";
+import { openSubject } from "../../src/source/subject.ts";
+import { verify } from "../../src/inspect/verify.ts";
+import { walkLog } from "../../src/inspect/walk.ts";
 import { isKind } from "../../src/errors.ts";
 import { closing, makeDirectories, readSmallFile, writeNewFile } from "../../src/io/files.ts";
-import { MemoryDisk } from "../../src/io/memory_disk.ts";
-import { setCursor } from "../../src/store/cursors.ts";
+import { MemoryDisk } from "../../src/io/memory/memory_disk.ts";
+import { setCursor } from "../../src/queue/cursors.ts";
 import { Store } from "../../src/store/store.ts";
 
 export const STORE = "/store";

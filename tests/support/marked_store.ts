@@ -1,7 +1,7 @@
 // A store with a marker planted in every kind of content, and the ways to look for it.
 import assert from "node:assert/strict";
 import type { Secret } from "../../src/crypto/sealer.ts";
-import { verify } from "../../src/doctor/verify.ts";
+import { verify } from "../../src/inspect/verify.ts";
 import type { Disk } from "../../src/io/disk.ts";
 import {
   closing,
@@ -10,12 +10,12 @@ import {
   readSmallFile,
   writeNewFile,
 } from "../../src/io/files.ts";
-import { MemoryDisk } from "../../src/io/memory_disk.ts";
+import { MemoryDisk } from "../../src/io/memory/memory_disk.ts";
 import { Store, type StoreOptions } from "../../src/mod.ts";
 import { readPageHeader } from "../../src/pages/copy.ts";
 import { pagePaths } from "../../src/pages/create.ts";
-import { listCursors, setCursor } from "../../src/store/cursors.ts";
-import { BLOCK_SPACE } from "../../src/tables/keys.ts";
+import { listCursors, setCursor } from "../../src/queue/cursors.ts";
+import { BLOCK_SPACE } from "../../src/tables/tree/keys.ts";
 import { Tables } from "../../src/tables/tables.ts";
 
 export const MARKER = "PLANTED";

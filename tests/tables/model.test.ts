@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
-import { SeededRandom } from "../../src/io/seeded_random.ts";
-import { BLOCK_SPACE, tableSpace } from "../../src/tables/keys.ts";
+import { SeededRandom } from "../../src/io/memory/seeded_random.ts";
+import { BLOCK_SPACE, tableSpace } from "../../src/tables/tree/keys.ts";
 import type { TableSnapshot } from "../../src/tables/table_snapshot.ts";
 import { test } from "../support/cli.ts";
 import { SECRET, StoreRig, textRows } from "./store_rig.ts";

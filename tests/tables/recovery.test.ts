@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
-import type { MemoryDisk } from "../../src/io/memory_disk.ts";
-import { readRuns } from "../../src/log/reader.ts";
-import { SYSTEM_SPACE } from "../../src/tables/keys.ts";
+import type { MemoryDisk } from "../../src/io/memory/memory_disk.ts";
+import { readRuns } from "../../src/log/read/reader.ts";
+import { SYSTEM_SPACE } from "../../src/tables/tree/keys.ts";
 import { test } from "../support/cli.ts";
 import { SECRET, statesDuring, StoreRig, T, type TextRows, TINY_CACHE } from "./store_rig.ts";
 import { numberedRows } from "./tree_rig.ts";

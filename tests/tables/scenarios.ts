@@ -2,13 +2,13 @@
 import assert from "node:assert/strict";
 import { appendFileSync, readdirSync, readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
-import { realDisk } from "../../src/io/real_disk.ts";
-import { readRecords } from "../../src/log/records.ts";
+import { realDisk } from "../../src/io/real/real_disk.ts";
+import { readRecords } from "../../src/log/read/records.ts";
 import { Store } from "../../src/mod.ts";
 import { readPageHeader } from "../../src/pages/copy.ts";
 import { pagePaths } from "../../src/pages/create.ts";
-import { openLog } from "../../src/store/open.ts";
-import { describeRecord } from "../../src/tables/describe.ts";
+import { openLog } from "../../src/engine/open.ts";
+import { describeRecord } from "../../src/inspect/pages/describe.ts";
 import { runProgram, start, succeed, tempDirectory, tempStore, WALCTL } from "../support/cli.ts";
 
 const EARLIER_ROWS = 500;

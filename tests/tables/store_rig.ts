@@ -1,16 +1,16 @@
 // Tables on the in-memory disk, through the real engine.
 import assert from "node:assert/strict";
-import { MemoryDisk } from "../../src/io/memory_disk.ts";
-import { readRecords } from "../../src/log/records.ts";
-import type { Settings } from "../../src/log/settings.ts";
+import { MemoryDisk } from "../../src/io/memory/memory_disk.ts";
+import { readRecords } from "../../src/log/read/records.ts";
+import type { Settings } from "../../src/log/format/settings.ts";
 import { readPageHeader } from "../../src/pages/copy.ts";
-import { Engine, type EngineOptions } from "../../src/store/engine.ts";
-import { checkPageFile } from "../../src/tables/check.ts";
-import { describeRecord } from "../../src/tables/describe.ts";
-import { tableSpace } from "../../src/tables/keys.ts";
+import { Engine, type EngineOptions } from "../../src/engine/engine.ts";
+import { checkPageFile } from "../../src/inspect/pages/check.ts";
+import { describeRecord } from "../../src/inspect/pages/describe.ts";
+import { tableSpace } from "../../src/tables/tree/keys.ts";
 import { pagePathsOf, pageTargetOf } from "../../src/tables/location.ts";
-import { checkPagesAgainstLog } from "../../src/tables/repair.ts";
-import type { Row } from "../../src/tables/row.ts";
+import { checkPagesAgainstLog } from "../../src/repair/pages/repair.ts";
+import type { Row } from "../../src/tables/tree/row.ts";
 import { Tables } from "../../src/tables/tables.ts";
 
 export const STORE = "/s";

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
-import { readRuns } from "../../src/log/reader.ts";
-import { BLOCK_SPACE, SYSTEM_SPACE, tableSpace } from "../../src/tables/keys.ts";
-import { STAMPED } from "../../src/tables/row.ts";
+import { readRuns } from "../../src/log/read/reader.ts";
+import { BLOCK_SPACE, SYSTEM_SPACE, tableSpace } from "../../src/tables/tree/keys.ts";
+import { STAMPED } from "../../src/tables/tree/row.ts";
 import { test } from "../support/cli.ts";
 import { statesDuring, StoreRig, T, textRows, TINY_CACHE } from "./store_rig.ts";
 import { numberedRows } from "./tree_rig.ts";

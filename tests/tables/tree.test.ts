@@ -1,9 +1,9 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { SeededRandom } from "../../src/io/seeded_random.ts";
+import { SeededRandom } from "../../src/io/memory/seeded_random.ts";
 import { NEVER } from "../../src/pages/header.ts";
-import { mapPages } from "../../src/tables/describe.ts";
-import { countRows, RowFinder } from "../../src/tables/tree_read.ts";
+import { mapPages } from "../../src/inspect/pages/describe.ts";
+import { countRows, RowFinder } from "../../src/tables/tree/read.ts";
 import { numberedRows, type TextChange, TreeRig } from "./tree_rig.ts";
 
 function leafFills(rig: TreeRig): number[] {

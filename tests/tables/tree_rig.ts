@@ -1,17 +1,17 @@
 // A tree on the in-memory disk, with no log, for tests of the layers below transactions.
 import assert from "node:assert/strict";
 import { PASSTHROUGH, type Sealer } from "../../src/crypto/sealer.ts";
-import { MemoryDisk } from "../../src/io/memory_disk.ts";
+import { MemoryDisk } from "../../src/io/memory/memory_disk.ts";
 import { createPageFile, pagePaths } from "../../src/pages/create.ts";
 import { NO_BYTES } from "../../src/pages/fields.ts";
 import { NEVER, type Subtree } from "../../src/pages/header.ts";
 import { PageFile } from "../../src/pages/page_file.ts";
 import { newPagerStats, Pager } from "../../src/pages/pager.ts";
-import { Changes, DELETE, PUT } from "../../src/tables/changes.ts";
-import { checkPageFile } from "../../src/tables/check.ts";
-import type { PageTarget } from "../../src/tables/survey.ts";
-import { applyChanges } from "../../src/tables/tree_apply.ts";
-import { type ScanRequest, TreeScan } from "../../src/tables/tree_read.ts";
+import { Changes, DELETE, PUT } from "../../src/tables/transaction/changes.ts";
+import { checkPageFile } from "../../src/inspect/pages/check.ts";
+import type { PageTarget } from "../../src/tables/recovery/survey.ts";
+import { applyChanges } from "../../src/tables/tree/apply.ts";
+import { type ScanRequest, TreeScan } from "../../src/tables/tree/read.ts";
 
 export const STORE_ID = new Uint8Array(16).fill(7);
 export const PATHS = pagePaths("/s");

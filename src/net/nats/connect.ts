@@ -6,7 +6,7 @@ import {
   type NodeConnectionOptions,
 } from "@nats-io/transport-node";
 import { hideSecret, WalError } from "../../errors.ts";
-import { formatAddress, networkReason, parseAddress } from "../address.ts";
+import { formatAddress, networkReason, parseAddress } from "../protocol/address.ts";
 
 export interface NatsAccess {
   /** `nats://host:port` or `tls://host:port`, perhaps with `user:password@` or `token@`. */

@@ -2,7 +2,7 @@
 import { JetStreamApiError } from "@nats-io/jetstream";
 import { errors } from "@nats-io/transport-node";
 import { WalError } from "../../errors.ts";
-import { reasonOf } from "../backend.ts";
+import { reasonOf } from "../server/backend.ts";
 import { UNAVAILABLE } from "./connect.ts";
 
 export const STREAM_NOT_FOUND = 10059;

@@ -1,7 +1,7 @@
 import type { StoredMsg, StreamInfo } from "@nats-io/jetstream";
 import { hasCode, WalError } from "../../errors.ts";
-import { type Backend, type Demand, type Failures, reasonOf } from "../backend.ts";
-import { type Put, whyUnsendable } from "../protocol.ts";
+import { type Backend, type Demand, type Failures, reasonOf } from "../server/backend.ts";
+import { type Put, whyUnsendable } from "../protocol/protocol.ts";
 import type { Cluster } from "./cluster.ts";
 import { UNAVAILABLE } from "./connect.ts";
 import { type Place, type SharedCursor, SharedCursors } from "./shared_cursors.ts";

@@ -2,8 +2,8 @@
 import type { StoredMsg } from "@nats-io/jetstream";
 import { headers, type MsgHdrs } from "@nats-io/transport-node";
 import { historyOf } from "../../lineage/stores.ts";
-import { itemLength, type Run } from "../../log/body.ts";
-import type { Control } from "../../log/control.ts";
+import { itemLength, type Run } from "../../log/format/body.ts";
+import type { Control } from "../../log/format/control.ts";
 import type { Log } from "../../log/log.ts";
 import { formatTime } from "../../units.ts";
 import { EXPIRES_HEADER, LSN_HEADER, TIME_HEADER } from "./subjects.ts";

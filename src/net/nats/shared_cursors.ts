@@ -11,7 +11,7 @@
 import type { StoredMsg } from "@nats-io/jetstream";
 import { WalError } from "../../errors.ts";
 import { checkName, MAX_NAME_BYTES } from "../../limits.ts";
-import { reasonOf, unknownTopic } from "../backend.ts";
+import { reasonOf, unknownTopic } from "../server/backend.ts";
 import type { Cluster } from "./cluster.ts";
 
 interface Reach {

@@ -12,9 +12,9 @@
 //    SOURCE-late1, or SOURCE-late2 if that has later ones too. So LSNs rise on every subject.
 import type { StoredMsg } from "@nats-io/jetstream";
 import { isKind, WalError } from "../../errors.ts";
-import { readRuns } from "../../log/reader.ts";
-import type { Engine } from "../../store/engine.ts";
-import { skipAdvice } from "../cursor_names.ts";
+import { readRuns } from "../../log/read/reader.ts";
+import type { Engine } from "../../engine/engine.ts";
+import { skipAdvice } from "../protocol/cursor_names.ts";
 import type { Cluster } from "./cluster.ts";
 import {
   carries,

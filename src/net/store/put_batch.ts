@@ -1,8 +1,8 @@
 // Gathers the PUTs of all connections into one write of the store.
-import { entryLabel } from "../../log/label.ts";
-import type { LogWriter } from "../../log/writer.ts";
-import type { Engine } from "../../store/engine.ts";
-import { MAX_FRAME_BYTES, type Put } from "../protocol.ts";
+import { entryLabel } from "../../log/format/label.ts";
+import type { LogWriter } from "../../log/write/writer.ts";
+import type { Engine } from "../../engine/engine.ts";
+import { MAX_FRAME_BYTES, type Put } from "../protocol/protocol.ts";
 
 /** No payload holds this byte. */
 const NOT_UTF8 = 0xff;

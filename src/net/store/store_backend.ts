@@ -1,11 +1,11 @@
 // Topics in a local store, which other processes may use at the same time.
-import { findCursor } from "../../store/cursors.ts";
-import type { Engine } from "../../store/engine.ts";
+import { findCursor } from "../../queue/cursors.ts";
+import type { Engine } from "../../engine/engine.ts";
 import { PagesLock } from "../../tables/pages_lock.ts";
 import { Tables } from "../../tables/tables.ts";
-import type { Backend, Demand, Failures } from "../backend.ts";
-import { topicCursorName } from "../cursor_names.ts";
-import type { Put } from "../protocol.ts";
+import type { Backend, Demand, Failures } from "../server/backend.ts";
+import { topicCursorName } from "../protocol/cursor_names.ts";
+import type { Put } from "../protocol/protocol.ts";
 import { PutBatcher } from "./put_batch.ts";
 import { TopicReader } from "./topic_reader.ts";
 import { ONLY_NODE, TopicStates } from "./topic_state.ts";

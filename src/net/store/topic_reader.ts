@@ -1,11 +1,11 @@
 // The GET cursor of one topic.
 import { WalError } from "../../errors.ts";
-import { itemLength } from "../../log/body.ts";
-import { Consumer } from "../../store/consumer.ts";
-import type { Engine } from "../../store/engine.ts";
-import type { Demand } from "../backend.ts";
-import { skipAdvice, topicCursorName } from "../cursor_names.ts";
-import { whyUnsendable } from "../protocol.ts";
+import { itemLength } from "../../log/format/body.ts";
+import { Consumer } from "../../queue/consumer.ts";
+import type { Engine } from "../../engine/engine.ts";
+import type { Demand } from "../server/backend.ts";
+import { skipAdvice, topicCursorName } from "../protocol/cursor_names.ts";
+import { whyUnsendable } from "../protocol/protocol.ts";
 import type { WhenReadable } from "./topics.ts";
 
 /** It holds the cursor's lock during a `take`, and for as long as what it took is not saved. */

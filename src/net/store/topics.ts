@@ -1,13 +1,13 @@
 // Which topics a store knows: those with a system row `topic/<name>`, and those with entries.
 import { checkName, MAX_NAME_BYTES } from "../../limits.ts";
-import { takeCensus } from "../../log/summary.ts";
-import { untilSettled } from "../../log/walker.ts";
-import { newCursor, readCursor, writeCursor } from "../../store/cursor_rows.ts";
-import { writeCursors } from "../../store/cursors.ts";
-import type { Engine } from "../../store/engine.ts";
+import { takeCensus } from "../../log/read/summary.ts";
+import { untilSettled } from "../../log/read/walker.ts";
+import { newCursor, readCursor, writeCursor } from "../../engine/cursor_rows.ts";
+import { writeCursors } from "../../queue/cursors.ts";
+import type { Engine } from "../../engine/engine.ts";
 import { Tables } from "../../tables/tables.ts";
-import { unknownTopic } from "../backend.ts";
-import { topicCursorName } from "../cursor_names.ts";
+import { unknownTopic } from "../server/backend.ts";
+import { topicCursorName } from "../protocol/cursor_names.ts";
 
 const TOPIC_PREFIX = "topic/";
 /** The value of a row: whether the topic was registered, or only found in the log. */

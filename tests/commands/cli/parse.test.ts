@@ -4,7 +4,7 @@ import fc from "fast-check";
 import { keyOf, shapeOf } from "../../../commands/cli/grammar.ts";
 import { parse } from "../../../commands/cli/parse.ts";
 import { checkWords } from "../../../commands/cli/usage.ts";
-import type { Command } from "../../../commands/command.ts";
+import type { Command } from "../../../commands/cli/command.ts";
 import { loadAllCommands } from "../../../commands/index.ts";
 
 function define(operands: string, ...flags: string[]): Command {

@@ -1,9 +1,9 @@
 // The episodes that make copies: several backups and an archive, of a store whose history changes.
-import { archiveSegments } from "../../../src/archive/archive.ts";
-import { backup } from "../../../src/archive/backup.ts";
+import { archiveSegments } from "../../../src/backup/archive/archive.ts";
+import { backup } from "../../../src/backup/backup.ts";
 import { hasCode, isKind } from "../../../src/errors.ts";
-import type { MemoryDisk } from "../../../src/io/memory_disk.ts";
-import { Engine } from "../../../src/store/engine.ts";
+import type { MemoryDisk } from "../../../src/io/memory/memory_disk.ts";
+import { Engine } from "../../../src/engine/engine.ts";
 import { copyTree, readTree, removeTree, watchTree } from "../files.ts";
 import { lookAfresh, lookAtCursors, lookAtLog, lookAtRows, STORE, verifyAfresh } from "../look.ts";
 import { ARCHIVE } from "../operations/copies.ts";

@@ -1,5 +1,5 @@
 // The episode in which files are harmed, and readers, `verify`, writers and `backup` meet the result.
-import { verify } from "../../../src/doctor/verify.ts";
+import { verify } from "../../../src/inspect/verify.ts";
 import { isKind } from "../../../src/errors.ts";
 import { Tables } from "../../../src/tables/tables.ts";
 import { toBytes } from "../dice.ts";

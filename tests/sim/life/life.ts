@@ -1,7 +1,7 @@
 // A life is a side story of the main line. It starts from a copy of the disk, and goes through
 // episodes that take several commands each: damage and repair, backups, restores and rollbacks.
-import { MemoryDisk } from "../../../src/io/memory_disk.ts";
-import { Engine } from "../../../src/store/engine.ts";
+import { MemoryDisk } from "../../../src/io/memory/memory_disk.ts";
+import { Engine } from "../../../src/engine/engine.ts";
 import type { Dice } from "../dice.ts";
 import { STORE } from "../look.ts";
 import { Model } from "../model.ts";

@@ -1,7 +1,7 @@
 // Holds a repair to its report: all that differs afterwards must lie within what it named.
-import type { RepairPlan } from "../../../src/doctor/plan.ts";
-import { cursorKey } from "../../../src/store/cursor_rows.ts";
-import { SYSTEM_SPACE } from "../../../src/tables/keys.ts";
+import type { RepairPlan } from "../../../src/repair/plan.ts";
+import { cursorKey } from "../../../src/engine/cursor_rows.ts";
+import { SYSTEM_SPACE } from "../../../src/tables/tree/keys.ts";
 import { toBytes } from "../dice.ts";
 import { SPACES } from "../look.ts";
 import {

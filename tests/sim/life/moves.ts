@@ -1,8 +1,8 @@
 // Files go away under a writer that has the store open. It may fail, or it may acknowledge into the
 // files that the path names now, but it must not acknowledge into files that nobody will read.
 import { WalError } from "../../../src/errors.ts";
-import type { MemoryDisk } from "../../../src/io/memory_disk.ts";
-import type { Engine } from "../../../src/store/engine.ts";
+import type { MemoryDisk } from "../../../src/io/memory/memory_disk.ts";
+import type { Engine } from "../../../src/engine/engine.ts";
 import { copyTree, readTree, removeTree } from "../files.ts";
 import { openReader, readEntries, STORE } from "../look.ts";
 import { addEntries, makeEntries } from "../operations/entries.ts";

@@ -1,7 +1,7 @@
 // Repairing a damaged store, by itself or from a copy that may be the wrong one.
-import { repair, type RepairOptions, type RepairReport } from "../../../src/doctor/repair.ts";
+import { repair, type RepairOptions, type RepairReport } from "../../../src/repair/repair.ts";
 import { hasCode, isKind } from "../../../src/errors.ts";
-import type { MemoryDisk } from "../../../src/io/memory_disk.ts";
+import type { MemoryDisk } from "../../../src/io/memory/memory_disk.ts";
 import { copyTree, readTree, removeTree, watchTree } from "../files.ts";
 import { changesDisk, lookAfresh, STORE, verifyAfresh } from "../look.ts";
 import { insist, type State } from "../state.ts";

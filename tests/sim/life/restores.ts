@@ -1,8 +1,8 @@
 // A restore is a state that existed, cursors included, or it says what it lacks.
-import { backup } from "../../../src/archive/backup.ts";
-import { restore, type RestoreOptions } from "../../../src/archive/restore.ts";
+import { backup } from "../../../src/backup/backup.ts";
+import { restore, type RestoreOptions } from "../../../src/backup/restore/restore.ts";
 import { hasCode } from "../../../src/errors.ts";
-import type { Lack } from "../../../src/store/system_history.ts";
+import type { Lack } from "../../../src/rewrite/system_history.ts";
 import { copyTree, putFile, readTree, removeTree, watchTree } from "../files.ts";
 import { lookAfresh, STORE, verifyAfresh } from "../look.ts";
 import { ARCHIVE } from "../operations/copies.ts";

@@ -1,8 +1,8 @@
 import { isKind } from "../../../src/errors.ts";
-import { checkpoint } from "../../../src/store/checkpoint.ts";
-import { moveCursorIn } from "../../../src/store/cursor_move.ts";
-import { setCursor } from "../../../src/store/cursors.ts";
-import { truncate } from "../../../src/store/truncate.ts";
+import { checkpoint } from "../../../src/engine/checkpoint.ts";
+import { moveCursorIn } from "../../../src/queue/cursor_move.ts";
+import { setCursor } from "../../../src/queue/cursors.ts";
+import { truncate } from "../../../src/rewrite/truncate.ts";
 import { Tables } from "../../../src/tables/tables.ts";
 import { toBytes } from "../dice.ts";
 import { lookAfresh, SPACES } from "../look.ts";

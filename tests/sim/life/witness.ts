@@ -3,9 +3,9 @@
 // If all files go back together, the result is a sound store in the earlier state. That is no harm,
 // but the "rollback" episode.
 import { isKind } from "../../../src/errors.ts";
-import { CONTROL_FILES, decodeControl, readControl } from "../../../src/log/control.ts";
-import { decodeHead, type Head } from "../../../src/log/head.ts";
-import { decodeSegmentHeader, parseSegmentName } from "../../../src/log/segment_header.ts";
+import { CONTROL_FILES, decodeControl, readControl } from "../../../src/log/format/control.ts";
+import { decodeHead, type Head } from "../../../src/log/format/head.ts";
+import { decodeSegmentHeader, parseSegmentName } from "../../../src/log/format/segment_header.ts";
 import { readPageHeader } from "../../../src/pages/copy.ts";
 import { pagePaths } from "../../../src/pages/create.ts";
 import { type Files, readTree } from "../files.ts";

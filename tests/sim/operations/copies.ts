@@ -1,8 +1,8 @@
-import { archiveSegments } from "../../../src/archive/archive.ts";
-import { backup } from "../../../src/archive/backup.ts";
-import { restore } from "../../../src/archive/restore.ts";
+import { archiveSegments } from "../../../src/backup/archive/archive.ts";
+import { backup } from "../../../src/backup/backup.ts";
+import { restore } from "../../../src/backup/restore/restore.ts";
 import { hasCode, isKind } from "../../../src/errors.ts";
-import type { MemoryDisk } from "../../../src/io/memory_disk.ts";
+import type { MemoryDisk } from "../../../src/io/memory/memory_disk.ts";
 import { changesDisk, lookAfresh, STORE, verifyAfresh } from "../look.ts";
 import { match, NO_STORE, type State, stateAt } from "../state.ts";
 import type { Operation, Step } from "../step.ts";

@@ -1,6 +1,6 @@
 import { hasCode } from "../../../src/errors.ts";
-import { Consumer } from "../../../src/store/consumer.ts";
-import { deleteCursor, setCursor } from "../../../src/store/cursors.ts";
+import { Consumer } from "../../../src/queue/consumer.ts";
+import { deleteCursor, setCursor } from "../../../src/queue/cursors.ts";
 import { entriesOf } from "../look.ts";
 import type { Effect } from "../model.ts";
 import { insist, sameContent, type SeenEntry, type State } from "../state.ts";

@@ -1,7 +1,7 @@
 // Making entries, and adding them to the log and to the model.
 import { KIB } from "../../../src/limits.ts";
-import { NEWLINE, type RunLabel } from "../../../src/log/body.ts";
-import type { LogWriter } from "../../../src/log/writer.ts";
+import { NEWLINE, type RunLabel } from "../../../src/log/format/body.ts";
+import type { LogWriter } from "../../../src/log/write/writer.ts";
 import { toBytes } from "../dice.ts";
 import type { Effect } from "../model.ts";
 import { HOUR_MS } from "../profile.ts";

@@ -1,7 +1,7 @@
 import { isKind } from "../../../src/errors.ts";
-import { EntrySpool } from "../../../src/log/entry_spool.ts";
-import { changeSettings, DEFAULT_SETTINGS } from "../../../src/log/settings.ts";
-import type { Engine } from "../../../src/store/engine.ts";
+import { EntrySpool } from "../../../src/log/write/entry_spool.ts";
+import { changeSettings, DEFAULT_SETTINGS } from "../../../src/log/format/settings.ts";
+import type { Engine } from "../../../src/engine/engine.ts";
 import { toBytes } from "../dice.ts";
 import { markReleasable } from "../model.ts";
 import { chooseSettings, HOUR_MS } from "../profile.ts";

@@ -1,7 +1,7 @@
 import { hasCode } from "../../../src/errors.ts";
-import { reverseRun } from "../../../src/log/body.ts";
-import { readRunsBackwards } from "../../../src/log/reader.ts";
-import { takeCensus } from "../../../src/log/summary.ts";
+import { reverseRun } from "../../../src/log/format/body.ts";
+import { readRunsBackwards } from "../../../src/log/read/reader.ts";
+import { takeCensus } from "../../../src/log/read/summary.ts";
 import { Tables } from "../../../src/tables/tables.ts";
 import { Follower } from "../follower.ts";
 import { entriesOf, lookAtCursors, lookAtLog, lookAtRows, readEntries, rowsOf } from "../look.ts";

@@ -1,9 +1,9 @@
 // Repairing a rotten copy of the store. The result becomes a crash like any other, so that more
 // operations follow on it.
-import { repair, type RepairOptions, type RepairReport } from "../../../src/doctor/repair.ts";
+import { repair, type RepairOptions, type RepairReport } from "../../../src/repair/repair.ts";
 import { readSmallFile } from "../../../src/io/files.ts";
-import type { MemoryDisk } from "../../../src/io/memory_disk.ts";
-import { decodeHead, HEAD_BYTES } from "../../../src/log/head.ts";
+import type { MemoryDisk } from "../../../src/io/memory/memory_disk.ts";
+import { decodeHead, HEAD_BYTES } from "../../../src/log/format/head.ts";
 import { segmentsIn } from "../../../src/log/layout.ts";
 import { copyTree } from "../files.ts";
 import { lossOf, stateLeft } from "../life/loss.ts";

@@ -1,6 +1,6 @@
-import { verify } from "../../../src/doctor/verify.ts";
+import { verify } from "../../../src/inspect/verify.ts";
 import { isKind } from "../../../src/errors.ts";
-import type { MemoryDisk } from "../../../src/io/memory_disk.ts";
+import type { MemoryDisk } from "../../../src/io/memory/memory_disk.ts";
 import type { Dice } from "../dice.ts";
 import { lookAfresh, STORE } from "../look.ts";
 import { insist, match } from "../state.ts";

@@ -1,8 +1,8 @@
 import { isKind } from "../../../src/errors.ts";
 import { KIB } from "../../../src/limits.ts";
-import { moveCursorIn } from "../../../src/store/cursor_move.ts";
-import type { Engine } from "../../../src/store/engine.ts";
-import type { TableTransaction } from "../../../src/tables/table_transaction.ts";
+import { moveCursorIn } from "../../../src/queue/cursor_move.ts";
+import type { Engine } from "../../../src/engine/engine.ts";
+import type { TableTransaction } from "../../../src/tables/transaction/table_transaction.ts";
 import { Tables } from "../../../src/tables/tables.ts";
 import { toBytes } from "../dice.ts";
 import { SPACES } from "../look.ts";

@@ -1,11 +1,11 @@
 // The operations that remove or replace files.
 import { CIPHERS } from "../../../src/crypto/sealer.ts";
 import { isKind } from "../../../src/errors.ts";
-import { checkpoint } from "../../../src/store/checkpoint.ts";
-import { decrypt, encrypt, rekey } from "../../../src/store/convert.ts";
-import { erase } from "../../../src/store/erase.ts";
-import { trim } from "../../../src/store/trim.ts";
-import { truncate } from "../../../src/store/truncate.ts";
+import { checkpoint } from "../../../src/engine/checkpoint.ts";
+import { decrypt, encrypt, rekey } from "../../../src/rewrite/convert.ts";
+import { erase } from "../../../src/rewrite/erase.ts";
+import { trim } from "../../../src/rewrite/trim.ts";
+import { truncate } from "../../../src/rewrite/truncate.ts";
 import { STORE } from "../look.ts";
 import type { Effect } from "../model.ts";
 import { chooseKey } from "../profile.ts";

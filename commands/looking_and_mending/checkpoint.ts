@@ -1,0 +1,108 @@
+import type { ArchiveDestination } from "../../src/backup/archive/shelf.ts";
+import { lsnRange, WalError } from "../../src/errors.ts";
+import type { OperationContext } from "../../src/log/write/access.ts";
+import { checkpoint } from "../../src/engine/checkpoint.ts";
+import type { Engine } from "../../src/engine/engine.ts";
+import { printJson, say, sayOnTerminal } from "../terminal/output.ts";
+import { Progress } from "../terminal/progress.ts";
+import { counted, formatSize } from "../../src/units.ts";
+import { archiveFlags, destinationOf } from "../flags/archive.ts";
+import type { Command, Flags } from "../cli/command.ts";
+import { contextOf, jsonFlag, withEngine, writeFlags } from "../flags/store.ts";
+
+/** Returns the number of segments that it archived. */
+async function archiveTo(
+  engine: Engine,
+  destination: ArchiveDestination,
+  context: OperationContext,
+): Promise<number> {
+  const { archiveSegments } = await import("../../src/backup/archive/archive.ts");
+  const bar = new Progress("Archiving");
+  const progress = (done: number, total: number): void => bar.update(done, total);
+  const report = await archiveSegments(engine, destination, { context, progress });
+  bar.done();
+  if (report.superseded.length > 0) {
+    const files = report.superseded.join(", ");
+    say(
+      `walctl: delete these from the archive, as they hold what was erased or repaired: ${files}`,
+    );
+  }
+  for (const { file, index } of report.retained ?? []) {
+    say(
+      `walctl: ${file} in the archive may still hold what was erased, and is kept because the ` +
+        `retired index ${index} needs it; delete both if you can do without that history`,
+    );
+  }
+  for (const { lsn, lastLsn } of report.missing ?? []) {
+    say(
+      `walctl: the archive and the store both lack ${lsnRange(lsn, lastLsn)}, and no restore can ` +
+        "get past that; take a new backup, and keep the archive setting on",
+    );
+  }
+  return report.segments;
+}
+
+async function run([path]: string[], flags: Flags): Promise<void> {
+  const context = contextOf(flags);
+  const destination = destinationOf(flags);
+  if (flags.newArchive) {
+    if (!destination) {
+      throw new WalError("invalid", "--new-archive needs --archive-dir or --archive-command");
+    }
+    destination.newArchive = true;
+  }
+  let archived = 0;
+  const report = await withEngine(
+    path,
+    flags,
+    { mode: "write", recordAs: ["checkpoint"], upkeep: undefined },
+    (engine) => {
+      const archive = destination && (async (): Promise<void> => {
+        archived = await archiveTo(engine, destination, context);
+      });
+      return checkpoint(engine, { context, archive });
+    },
+  );
+  const { lsn, redone, undone, pagesWritten, segmentsRemoved, bytesFreed } = report;
+  if (flags.json) {
+    return printJson({
+      checkpoint_lsn: lsn,
+      redone,
+      undone,
+      pages_written: pagesWritten,
+      segments_archived: archived,
+      segments_removed: segmentsRemoved,
+      bytes_freed: bytesFreed,
+    });
+  }
+  const done = [
+    redone > 0 && `applied ${counted(redone, "change")}`,
+    undone > 0 && `undid ${counted(undone, "change")} of an interrupted transaction`,
+    pagesWritten > 0 && `wrote ${counted(pagesWritten, "page")}`,
+    archived > 0 && `archived ${counted(archived, "segment")}`,
+    segmentsRemoved > 0 &&
+    `removed ${counted(segmentsRemoved, "segment")} (${formatSize(bytesFreed)})`,
+  ].filter(Boolean);
+  sayOnTerminal(`Checkpoint at LSN ${lsn}: ${done.join(", ") || "nothing to flush or remove"}.`);
+}
+
+export const commands: Command[] = [{
+  name: "checkpoint",
+  operands: "<STORE>",
+  summary: "Flush the tables, and remove the segments that nothing needs",
+  description: "It is safe beside running writers and prints nothing off a terminal, so cron " +
+    "can run it. It removes entries only where a retention setting, a time to live or a trim " +
+    "has released them.",
+  flags: [
+    ...archiveFlags,
+    { flags: "--new-archive", help: "start a new archive, though the store has had one before" },
+    jsonFlag,
+    ...writeFlags,
+  ],
+  examples: [
+    "walctl kv put state users ada admin",
+    "walctl checkpoint state",
+    "walctl checkpoint state --archive-dir archive --json",
+  ],
+  run,
+}];

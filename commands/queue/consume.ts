@@ -1,0 +1,170 @@
+import { WalError } from "../../src/errors.ts";
+import { MIB } from "../../src/limits.ts";
+import { type ConsumePlan, consumeRuns, type Deliver } from "../../src/queue/consume.ts";
+import type { Engine } from "../../src/engine/engine.ts";
+import { STDOUT } from "../terminal/descriptor.ts";
+import { stdout } from "../terminal/output.ts";
+import { hasRoom, isHungUp, widenPipe } from "../terminal/readiness.ts";
+import { parseCount, parseSize } from "../../src/units.ts";
+import type { Command, Flags } from "../cli/command.ts";
+import {
+  type CommandOptions,
+  contextOf,
+  flagValue,
+  topicOf,
+  withEngine,
+  writeFlags,
+} from "../flags/store.ts";
+import { reportGap, type RunPrinter, runPrinter } from "../views/print_runs.ts";
+import { StopSignals } from "../terminal/stop_signals.ts";
+import type { UserCommand } from "../terminal/user_command.ts";
+
+const HANG_UP_POLL_MS = 500;
+const WIDE_PIPE_BYTES = MIB;
+const FAST_READER_MS = 10;
+/** Entries of no more bytes than this cannot, however they are printed, fill a pipe that has room. */
+const SHORT_BYTES = 512;
+const ENTRY_OVERHEAD_BYTES = 100;
+
+function refuse(message: string): never {
+  throw new WalError("invalid", message);
+}
+
+function planOf(flags: Flags): ConsumePlan {
+  if (flags.batch && flags.exec === undefined) refuse("--batch needs --exec");
+  if (flags.exec !== undefined && String(flags.exec).trim() === "") {
+    refuse("--exec was given an empty command, which would drop every entry");
+  }
+  if (flags.null && flags.json) refuse("give either -0 or --json, not both");
+  if (flags.peek && (flags.atMostOnce || flags.commitEvery)) {
+    refuse("--peek never moves the cursor, so it cannot go with --at-most-once or --commit-every");
+  }
+  const parsePositive = (what: string, text: string): number => parseCount(what, text, 1);
+  const commitEvery = flagValue(flags, "commit-every", parsePositive);
+  if (flags.atMostOnce && flags.exec && commitEvery) {
+    refuse("--at-most-once moves the cursor before each command; use --batch, not --commit-every");
+  }
+  return {
+    topic: topicOf(flags),
+    limit: flagValue(flags, "limit", parseCount),
+    maxBytes: flagValue(flags, "max-bytes", parseSize),
+    batch: flags.exec ? flagValue(flags, "batch", parsePositive) ?? 1 : undefined,
+    follow: flags.follow === true,
+    peek: flags.peek === true,
+    atMostOnce: flags.atMostOnce === true,
+    commitEvery,
+    context: contextOf(flags),
+    onGap: reportGap,
+  };
+}
+
+/**
+ * A wide pipe is faster, but what lies in it is lost if its reader dies. So only a reader that has
+ * shown that it empties one in milliseconds gets one.
+ */
+function pipeWidener(): (bytes: number) => void {
+  let [sent, sinceMs] = [0, performance.now()];
+  return (bytes) => {
+    if ((sent += bytes) < WIDE_PIPE_BYTES) return;
+    const nowMs = performance.now();
+    const isFast = nowMs - sinceMs < FAST_READER_MS;
+    if (isFast) widenPipe(STDOUT, WIDE_PIPE_BYTES);
+    [sent, sinceMs] = [isFast ? -Infinity : 0, nowMs];
+  };
+}
+
+/** A caught signal is not seen during a write, so a write that may block leaves signals uncaught. */
+function printDelivery(print: RunPrinter, signals: StopSignals | undefined): Deliver {
+  const count = pipeWidener();
+  return (runs) => {
+    let bytes = signals && hasRoom(STDOUT) ? 0 : Infinity;
+    for (const run of runs) {
+      bytes += run.payload.length + run.count * ENTRY_OVERHEAD_BYTES;
+      if (bytes > SHORT_BYTES) signals?.setCatching(false);
+      print(run);
+      count(run.payload.length);
+    }
+    stdout.flush();
+    signals?.setCatching(true);
+  };
+}
+
+async function toStdout(
+  engine: Engine,
+  cursor: string,
+  plan: ConsumePlan,
+  flags: Flags,
+): Promise<void> {
+  const print = await runPrinter(flags);
+  const signals = plan.follow ? new StopSignals() : undefined;
+  signals?.setCatching(true);
+  if (signals) setInterval(() => isHungUp(STDOUT) && signals.stop(), HANG_UP_POLL_MS);
+  const signal = signals?.signal;
+  await consumeRuns(engine, cursor, { ...plan, signal }, printDelivery(print, signals));
+}
+
+async function toCommand(
+  engine: Engine,
+  cursor: string,
+  plan: ConsumePlan,
+  flags: Flags,
+  command: UserCommand,
+): Promise<void> {
+  const { execDelivery, reportFailure } = await import("./consume_exec.ts");
+  const signals = new StopSignals();
+  signals.setCatching(true);
+  const onFailure = plan.follow ? reportFailure : undefined;
+  const deliver = execDelivery(engine.log, flags, command);
+  await consumeRuns(engine, cursor, { ...plan, signal: signals.signal, onFailure }, deliver);
+}
+
+async function run([path, cursor]: string[], flags: Flags): Promise<void> {
+  const plan = planOf(flags);
+  const command = flags.exec &&
+    (await import("../terminal/user_command.ts")).userCommand(String(flags.exec));
+  const options: CommandOptions = plan.peek
+    ? { mode: "read" }
+    : { mode: "write", recordAs: ["consume", cursor] };
+  await withEngine(path, flags, options, async (engine) => {
+    if (command) await toCommand(engine, cursor, plan, flags, command);
+    else await toStdout(engine, cursor, plan, flags);
+  });
+}
+
+export const commands: Command[] = [{
+  name: "consume",
+  operands: "<STORE> <CURSOR>",
+  summary: "Deliver the entries after a cursor, and move it",
+  description: "Prints the entries that lie after CURSOR, in order, and exits when it has caught " +
+    "up. A new cursor starts at the oldest entry and remembers its --topic. The cursor moves " +
+    "after delivery, so a crash may repeat entries and never loses one.\n\n" +
+    "--exec runs CMD through `sh -c` for each entry, with the payload on stdin and WALCTL_LSN " +
+    "and WALCTL_TOPIC in the environment. The cursor moves only on exit 0. A failure stops with " +
+    "exit 1 or, with --follow, is retried with back-off. SIGTERM lets the command finish.",
+  flags: [
+    { flags: "--topic <T>", help: "only this topic; the cursor remembers it" },
+    { flags: "--limit <N>", help: "stop after N entries" },
+    {
+      flags: "--max-bytes <SIZE>",
+      help: "stop before passing SIZE of data, but deliver one entry",
+    },
+    { flags: "-f, --follow", help: "wait for new entries" },
+    { flags: "--peek", help: "do not move the cursor" },
+    { flags: "-0, --null", help: "end each entry with NUL" },
+    { flags: "--json", help: "a JSON object a line, with the LSN, time and topic" },
+    { flags: "--exec <CMD>", help: "run CMD for each entry, with the payload on stdin" },
+    { flags: "--batch <N>", help: "give CMD up to N entries at a time, one a line" },
+    {
+      flags: "--at-most-once",
+      help: "move the cursor before delivery: a crash loses, never repeats",
+    },
+    { flags: "--commit-every <N>", help: "move the cursor once for every N entries" },
+    ...writeFlags,
+  ],
+  examples: [
+    "walctl append jobs 'resize a.png' 'resize b.png' 'resize c.png'",
+    "walctl consume jobs worker --limit 1",
+    `walctl consume jobs worker --exec 'echo "job $WALCTL_LSN: $(cat)"'`,
+  ],
+  run,
+}];

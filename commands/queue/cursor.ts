@@ -1,0 +1,96 @@
+import { lsnRange, shellPath, WalError } from "../../src/errors.ts";
+import { type CursorInfo, cursorJson } from "../../src/queue/cursor_list.ts";
+import { deleteCursor, listCursors, setCursor } from "../../src/queue/cursors.ts";
+import { printJson, say, sayOnTerminal, stdout } from "../terminal/output.ts";
+import { type Cell, formatTable } from "../terminal/table.ts";
+import { parseCount } from "../../src/units.ts";
+import type { Command, Flags } from "../cli/command.ts";
+import {
+  contextOf,
+  jsonFlag,
+  storeFlags,
+  topicOf,
+  withEngine,
+  writeFlags,
+} from "../flags/store.ts";
+
+function rowOf({ name, position, lag, topic, missed }: CursorInfo): Cell[] {
+  const note: Cell[] = missed
+    ? [{ text: `missed ${lsnRange(missed.firstLsn, missed.lastLsn)}`, colour: "red" }]
+    : [];
+  return [name, position, lag, topic ?? "(all)", ...note];
+}
+
+async function list([path]: string[], flags: Flags): Promise<void> {
+  let damage: WalError | undefined;
+  const onDamage = (found: WalError): void => void (damage ??= found);
+  const cursors = await withEngine(
+    path,
+    flags,
+    { mode: "read" },
+    (engine) => listCursors(engine, onDamage),
+  );
+  if (flags.json) cursors.map(cursorJson).forEach(printJson);
+  else if (cursors.length === 0) {
+    sayOnTerminal(`${path} has no cursors; \`walctl consume\` makes one`);
+  } else stdout.write(formatTable([["CURSOR", "POSITION", "LAG", "TOPIC"], ...cursors.map(rowOf)]));
+  // Positions are most wanted when a consumer has stopped at damage, so they are printed first.
+  if (damage) throw damage;
+}
+
+async function set([path, name, text]: string[], flags: Flags): Promise<void> {
+  const lsn = parseCount("LSN", text);
+  const options = { topic: topicOf(flags), context: contextOf(flags) };
+  const position = await withEngine(
+    path,
+    flags,
+    { mode: "write", recordAs: ["cursor set", `${name} ${lsn}`] },
+    (engine) => setCursor(engine, name, lsn, options),
+  );
+  if (position === lsn) return;
+  say(`walctl: ${path} starts at LSN ${position + 1}, so the cursor is at ${position}, not ${lsn}`);
+}
+
+async function remove([path, name]: string[], flags: Flags): Promise<void> {
+  const context = contextOf(flags);
+  const deleted = await withEngine(
+    path,
+    flags,
+    { mode: "write", recordAs: ["cursor delete", name] },
+    (engine) => deleteCursor(engine, name, context),
+  );
+  if (deleted) return;
+  const message = `${path} has no cursor ${JSON.stringify(name)}; ` +
+    `\`walctl cursor list ${shellPath(path)}\` shows those that it has`;
+  throw new WalError("not-found", message);
+}
+
+const SET_UP = ["walctl append jobs one two three", "walctl consume jobs worker --limit 2"];
+
+export const commands: Command[] = [{
+  name: "cursor list",
+  operands: "<STORE>",
+  summary: "Show each cursor's position and lag",
+  description: "A cursor's position is the last LSN that it has consumed. Its lag is the number " +
+    "of entries that are waiting for it. --json prints an object a line.",
+  flags: [jsonFlag, ...storeFlags],
+  examples: [...SET_UP, "walctl cursor list jobs"],
+  run: list,
+}, {
+  name: "cursor set",
+  operands: "<STORE> <CURSOR> <LSN>",
+  summary: "Put a cursor after an LSN",
+  description: "The next entry delivered is the first after LSN, so 0 starts again from the " +
+    "oldest. It makes the cursor if there is none. A running consumer goes on from the new place.",
+  flags: [{ flags: "--topic <T>", help: "give the cursor this topic filter" }, ...writeFlags],
+  examples: [...SET_UP, "walctl cursor set jobs worker 0"],
+  run: set,
+}, {
+  name: "cursor delete",
+  operands: "<STORE> <CURSOR>",
+  summary: "Forget a cursor",
+  description: "The entries stay, but `drop-consumed` no longer keeps them for this cursor.",
+  flags: writeFlags,
+  examples: [...SET_UP, "walctl cursor delete jobs worker"],
+  run: remove,
+}];

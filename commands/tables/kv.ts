@@ -1,0 +1,182 @@
+import { WalError } from "../../src/errors.ts";
+import { describeKey, KeyPacker, tableSpace } from "../../src/tables/tree/keys.ts";
+import { isConditional, type PutOptions } from "../../src/tables/transaction/put_options.ts";
+import { expiryAfter } from "../../src/tables/tree/row.ts";
+import { Tables } from "../../src/tables/tables.ts";
+import { exactBytes } from "../terminal/escape.ts";
+import { printJson, sayOnTerminal } from "../terminal/output.ts";
+import { hintIfTyping, printValue, readValue } from "./kv_value.ts";
+import { counted, parseCount, parseDuration } from "../../src/units.ts";
+import type { Command, Flags } from "../cli/command.ts";
+import {
+  contextOf,
+  flagValue,
+  jsonFlag,
+  storeFlags,
+  withEngine,
+  writeFlags,
+} from "../flags/store.ts";
+
+/** A row's table and key, checked before any store is opened or made. */
+function rowNamed(table: string, text: string): { space: Buffer; key: Buffer } {
+  const row = { space: tableSpace(table), key: exactBytes(text) };
+  new KeyPacker().pack(row.space, row.key);
+  return row;
+}
+
+function bytesFlag(flags: Flags, name: string): Buffer | undefined {
+  return flagValue(flags, name, (_what, text) => exactBytes(text));
+}
+
+async function put([store, table, keyText, text]: string[], flags: Flags): Promise<void> {
+  const { space, key } = rowNamed(table, keyText);
+  const options: PutOptions = {
+    ttlMs: flagValue(flags, "ttl", parseDuration),
+    ifAbsent: flags.ifAbsent === true,
+    ifValue: bytesFlag(flags, "if-value"),
+  };
+  isConditional(options);
+  if (options.ttlMs !== undefined) expiryAfter(Date.now(), options.ttlMs);
+  const value = text === undefined ? await readValue("a value") : exactBytes(text);
+  await withEngine(store, flags, { mode: "create" }, async (engine) => {
+    const lsn = await engine.part(Tables).put(space, key, value, options, contextOf(flags));
+    if (flags.json) printJson({ lsn });
+  });
+}
+
+async function get([store, table, keyText]: string[], flags: Flags): Promise<void> {
+  const { space, key } = rowNamed(table, keyText);
+  const [row] = await withEngine(store, flags, { mode: "recover" }, (engine) => {
+    const tables = engine.part(Tables);
+    if (flags.json) return tables.scan(space, { from: key, to: key }).toArray();
+    const value = tables.get(space, key);
+    return value ? [{ key, value }] : [];
+  });
+  if (!row) {
+    throw new WalError("not-found", `there is no ${describeKey(Buffer.concat([space, key]))}`);
+  }
+  if (flags.json) (await import("../views/kv_rows.ts")).printRows([row], "json");
+  else printValue(row.value);
+}
+
+async function remove([store, table, keyText]: string[], flags: Flags): Promise<void> {
+  const { space, key } = rowNamed(table, keyText);
+  await withEngine(store, flags, { mode: "write" }, async (engine) => {
+    const deleted = await engine.part(Tables).delete(space, key, contextOf(flags));
+    if (flags.json) printJson({ deleted });
+  });
+}
+
+async function scan([store, table]: string[], flags: Flags): Promise<void> {
+  const space = tableSpace(table);
+  const options = {
+    prefix: bytesFlag(flags, "prefix"),
+    from: bytesFlag(flags, "from"),
+    to: bytesFlag(flags, "to"),
+    limit: flagValue(flags, "limit", parseCount),
+    reverse: flags.reverse === true,
+  };
+  const { printRows } = await import("../views/kv_rows.ts");
+  await withEngine(store, flags, { mode: "recover" }, (engine) => {
+    printRows(engine.part(Tables).scan(space, options), flags.json ? "json" : "text");
+  });
+}
+
+async function apply([store]: string[], flags: Flags): Promise<void> {
+  const { Input } = await import("../terminal/input.ts");
+  const { applyLines, commitWithProgress } = await import("./kv_apply.ts");
+  const input = new Input(flags.input as string | undefined);
+  await withEngine(store, flags, { mode: "create" }, async (engine) => {
+    hintIfTyping(flags.input as string | undefined);
+    const transaction = engine.part(Tables).begin(contextOf(flags));
+    try {
+      const operations = await applyLines(transaction, input);
+      const { lsn } = await commitWithProgress(transaction);
+      if (flags.json) printJson({ operations, lsn });
+      else sayOnTerminal(`applied ${counted(operations, "operation")}`);
+    } finally {
+      transaction.abort();
+    }
+  });
+}
+
+export const commands: Command[] = [{
+  name: "kv put",
+  operands: "<STORE> <TABLE> <KEY> [VALUE]",
+  summary: "Set a key's value",
+  description: "The value is read from standard input if it is left out. A missing store is " +
+    "created. If a condition does not hold, nothing is written and the exit code is 1.",
+  flags: [
+    { flags: "--ttl <DURATION>", help: "let the row expire after this long" },
+    { flags: "--if-absent", help: "only if the key has no value" },
+    { flags: "--if-value <V>", help: "only if the key has exactly this value" },
+    jsonFlag,
+    ...writeFlags,
+  ],
+  binary: ["KEY", "VALUE", "--if-value"],
+  examples: [
+    "walctl kv put state counters builds 1",
+    "walctl kv put state counters builds 2 --if-value 1",
+    "walctl kv put state locks nightly $$ --if-absent --ttl 15m",
+  ],
+  run: put,
+}, {
+  name: "kv get",
+  operands: "<STORE> <TABLE> <KEY>",
+  summary: "Print a key's value",
+  description: "A newline is added on a terminal only. The exit code is 1 if there is no such key.",
+  flags: [jsonFlag, ...storeFlags],
+  binary: ["KEY"],
+  examples: ["walctl kv put state users ada admin", "walctl kv get state users ada"],
+  run: get,
+}, {
+  name: "kv delete",
+  operands: "<STORE> <TABLE> <KEY>",
+  summary: "Remove a key",
+  description: "Deleting a key that is absent is no error.",
+  flags: [jsonFlag, ...writeFlags],
+  binary: ["KEY"],
+  examples: ["walctl kv put state users ada admin", "walctl kv delete state users ada"],
+  run: remove,
+}, {
+  name: "kv scan",
+  operands: "<STORE> <TABLE>",
+  summary: "Print rows in the order of their keys",
+  description: "Each line is a key, a tab and a value, with tabs, newlines and backslashes " +
+    "escaped. All rows come from one committed state. Bounds are inclusive, and --from is the " +
+    "lower one with --reverse too.",
+  flags: [
+    { flags: "--prefix <P>", help: "only keys that begin with this" },
+    { flags: "--from <KEY>", help: "the lowest key" },
+    { flags: "--to <KEY>", help: "the highest key" },
+    { flags: "--limit <N>", help: "stop after this many rows" },
+    { flags: "--reverse", help: "highest key first" },
+    jsonFlag,
+    ...storeFlags,
+  ],
+  binary: ["--prefix", "--from", "--to"],
+  examples: [
+    "walctl kv put state runs 2026-12-21 ok",
+    "walctl kv scan state runs --prefix 2026-12 --reverse --limit 10",
+  ],
+  run: scan,
+}, {
+  name: "kv apply",
+  operands: "<STORE>",
+  summary: "Apply JSON Lines as one transaction",
+  description: 'Each line is {"op":"put","table":T,"key":K,"value":V}, ' +
+    '{"op":"delete","table":T,"key":K} or {"op":"append","topic":T,"data":D}. Each text field ' +
+    'has a _base64 twin. A put may have "ttl", "if_absent" or "if_value", and an append "ttl". ' +
+    "If any line is bad or any condition does not hold, nothing is applied.",
+  flags: [
+    { flags: "--input <FILE>", help: "read this file, not standard input" },
+    jsonFlag,
+    ...writeFlags,
+  ],
+  examples: [
+    `echo '{"op":"put","table":"jobs","key":"42","value":"done"}' > change.jsonl`,
+    `echo '{"op":"append","topic":"results","data":"job 42 passed"}' >> change.jsonl`,
+    "walctl kv apply state --input change.jsonl",
+  ],
+  run: apply,
+}];

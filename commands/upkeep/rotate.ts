@@ -1,0 +1,33 @@
+import { segmentName } from "../../src/log/format/segment_header.ts";
+import { printJson, sayOnTerminal } from "../terminal/output.ts";
+import type { Command, Flags } from "../cli/command.ts";
+import { contextOf, jsonFlag, withEngine, writeFlags } from "../flags/store.ts";
+
+async function run([path]: string[], flags: Flags): Promise<void> {
+  const result = await withEngine(
+    path,
+    flags,
+    { mode: "write", recordAs: ["rotate"] },
+    (engine) => {
+      return engine.writeNow(engine.consent(contextOf(flags)), (writer) => {
+        const rotated = writer.rotate();
+        const { sequence, firstLsn } = engine.log.head;
+        return { rotated, file: segmentName(sequence, firstLsn).name, first_lsn: firstLsn };
+      });
+    },
+  );
+  if (flags.json) printJson(result);
+  else if (result.rotated) sayOnTerminal(`Started segment ${result.file}.`);
+  else sayOnTerminal(`Segment ${result.file} is still empty, so no other was started.`);
+}
+
+export const commands: Command[] = [{
+  name: "rotate",
+  operands: "<STORE>",
+  summary: "Seal the newest segment and start another",
+  description: "A sealed segment can be archived, and released by retention. An empty segment " +
+    "is left as it is.",
+  flags: [jsonFlag, ...writeFlags],
+  examples: ["walctl append orders 'order 1 paid'", "walctl rotate orders"],
+  run,
+}];

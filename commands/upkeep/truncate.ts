@@ -1,0 +1,43 @@
+import { lsnRange, WalError } from "../../src/errors.ts";
+import { planTruncate, truncate } from "../../src/rewrite/truncate.ts";
+import { printJson, sayOnTerminal } from "../terminal/output.ts";
+import { requireConsent } from "../terminal/prompt.ts";
+import { counted, parseCount } from "../../src/units.ts";
+import type { Command, Flags } from "../cli/command.ts";
+import { tellLacks } from "../views/lacks.ts";
+import { contextOf, flagValue, jsonFlag, withEngine, writeFlags, yesFlag } from "../flags/store.ts";
+
+async function run([path]: string[], flags: Flags): Promise<void> {
+  const after = flagValue(flags, "after", parseCount);
+  if (after === undefined) throw new WalError("invalid", "give --after LSN, the last LSN to keep");
+  const report = await withEngine(path, flags, { mode: "write" }, async (engine) => {
+    const { log } = engine;
+    if (!flags.yes) {
+      const what = planTruncate(log, after)
+        ? lsnRange(after + 1, log.end.lsn - 1)
+        : `all that follows LSN ${after}`;
+      await requireConsent(`Discard ${what} of ${log.path}?`, false);
+    }
+    return await truncate(engine, after, contextOf(flags));
+  });
+  const lacks = tellLacks(report.lacks);
+  if (flags.json) printJson({ last_lsn: report.lastLsn, removed: report.removed, ...lacks });
+  else sayOnTerminal(`Discarded ${counted(report.removed, "LSN")}; the last is ${report.lastLsn}.`);
+}
+
+export const commands: Command[] = [{
+  name: "truncate",
+  operands: "<STORE>",
+  summary: "Discard the newest entries, so that their LSNs are used again",
+  description: "Cursors past the cut are pulled back to it, and a move that a dropped " +
+    "transaction made is taken back. It refuses to cut through a " +
+    "transaction, or to take away a table change that has been checkpointed.",
+  flags: [
+    { flags: "--after <LSN>", help: "the last LSN to keep" },
+    yesFlag,
+    jsonFlag,
+    ...writeFlags,
+  ],
+  examples: ["walctl append raft a b c", "walctl truncate raft --after 1 --yes"],
+  run,
+}];

@@ -1,0 +1,176 @@
+import { type LogSummary, summarize, type Summary } from "../../src/inspect/summary.ts";
+import type { Subject } from "../../src/source/subject.ts";
+import { CIPHERS } from "../../src/crypto/sealer.ts";
+import { lsnRange } from "../../src/errors.ts";
+import { nameOf } from "../../src/io/files.ts";
+import { DEFAULT_SETTINGS, SETTINGS } from "../../src/log/format/settings.ts";
+import { cursorJson } from "../../src/queue/cursor_list.ts";
+import { paint } from "../terminal/colour.ts";
+import { escapeControls } from "../terminal/escape.ts";
+import { printJson, stdout } from "../terminal/output.ts";
+import { type Cell, formatTable } from "../terminal/table.ts";
+import { counted, formatSize } from "../../src/units.ts";
+import { operationJson, operationsTable } from "./operations_table.ts";
+import { NO_KEY, printFindings, problemJson } from "./findings.ts";
+import { grouped, timeOf, type Verdict, type ViewOptions } from "./view.ts";
+
+/** A longer list is shown by its two ends. */
+const MOST_ROWS = 12;
+const TITLES = { store: "Store", archive: "Archive", segment: "Segment", pages: "Page file" };
+
+function cipherName({ log, pages }: Summary): string | undefined {
+  return log ? log.control.key?.cipher : CIPHERS[(pages?.cipher ?? 0) - 1];
+}
+
+function storeIdOf({ log, pages }: Summary): string | undefined {
+  return log?.control.storeId ?? (pages && Buffer.from(pages.storeId).toString("hex"));
+}
+
+function logJson(log: LogSummary | undefined): object {
+  return {
+    created: log ? timeOf(log.control.createdUs / 1000) : null,
+    generations: log?.control.generations ?? null,
+    first_lsn: log?.firstLsn ?? null,
+    last_lsn: log?.lastLsn ?? null,
+    durable_lsn: log?.durableLsn ?? null,
+    entries: log?.entries ?? 0,
+    segments: (log?.segments ?? []).map(({ file, firstLsn, lastLsn, bytes, sealed }) => (
+      { file, first_lsn: firstLsn, last_lsn: lastLsn, bytes, sealed }
+    )),
+    gaps: (log?.gaps ?? []).map(({ firstLsn, lastLsn, confirmed }) => (
+      { first_lsn: firstLsn, last_lsn: lastLsn, confirmed }
+    )),
+    topics: log?.topics ?? [],
+  };
+}
+
+function summaryJson(summary: Summary): object {
+  const { pages, findings, contentRead } = summary;
+  return {
+    format_version: summary.formatVersion,
+    store_id: storeIdOf(summary) ?? null,
+    encrypted: cipherName(summary) !== undefined,
+    cipher: cipherName(summary) ?? null,
+    content_read: contentRead,
+    note: contentRead ? undefined : NO_KEY,
+    bytes: summary.bytes,
+    checkpoint_lsn: summary.checkpointLsn ?? null,
+    ...logJson(summary.log),
+    oldest_segment_held_by: summary.oldestHeldBy ?? null,
+    tables: summary.tables,
+    blocks: summary.blocks,
+    cursors: summary.cursors.map(cursorJson),
+    operations: summary.operations?.map(operationJson) ?? null,
+    pages: pages ? { count: pages.pageCount, free: pages.freeCount, rows: pages.root.rows } : null,
+    quarantine: summary.quarantine,
+    problems: findings.problems.map(problemJson),
+    warnings: findings.warnings.map(problemJson),
+  };
+}
+
+function changedSettings({ control: { settings } }: LogSummary): string {
+  const changed = SETTINGS.filter(({ key }) => settings[key] !== DEFAULT_SETTINGS[key]);
+  return changed.map(({ name, key, format }) => `${name} ${format(settings[key])}`).join(", ");
+}
+
+function lsnsOf({ firstLsn, lastLsn, durableLsn }: LogSummary): string {
+  if (lastLsn < firstLsn) return `none; the next is ${lastLsn + 1}`;
+  return `${firstLsn} to ${lastLsn}${durableLsn < lastLsn ? `, synced up to ${durableLsn}` : ""}`;
+}
+
+function facts(summary: Summary, { kind }: Subject): Cell[][] {
+  const { log, pages, checkpointLsn, blocks, quarantine } = summary;
+  const lock = log?.control.key?.scrypt ? ", locked by a passphrase" : "";
+  const open = pages?.openTransaction;
+  const rows: [string, string | false | undefined][] = [
+    ["id", storeIdOf(summary)],
+    ["format", String(summary.formatVersion)],
+    ["created", log && timeOf(log.control.createdUs / 1000)],
+    ["encryption", cipherName(summary) ? `${cipherName(summary)}${lock}` : "none"],
+    ["settings", kind === "store" && (changedSettings(log!) || "all as by default")],
+    ["size", formatSize(summary.bytes)],
+    ["LSNs", log && lsnsOf(log)],
+    ["entries", log && grouped(log.entries)],
+    ["checkpoint", pages && (checkpointLsn ? `at LSN ${checkpointLsn}` : "none yet")],
+    ["transaction", open && `${open.id} is open, and the pages hold a part of it`],
+    ["pages", pages && `${grouped(pages.pageCount)}, of which ${grouped(pages.freeCount)} free`],
+    ["blocks", blocks > 0 && grouped(blocks)],
+    ["oldest segment", summary.oldestHeldBy?.message],
+    [
+      "quarantine",
+      quarantine.files > 0 &&
+      `${counted(quarantine.files, "file")}, ${formatSize(quarantine.bytes)}`,
+    ],
+  ];
+  return rows.flatMap(([name, value]) => value ? [[{ text: name, colour: "dim" }, value]] : []);
+}
+
+function printSection(headings: string[], rows: Cell[][]): void {
+  if (rows.length === 0) return;
+  const half = MOST_ROWS / 2;
+  const isLong = rows.length > MOST_ROWS + 1;
+  const shown = isLong ? [...rows.slice(0, half), ...rows.slice(-half)] : rows;
+  const heading = headings.map((text): Cell => ({ text, colour: "bold" }));
+  const lines = formatTable([heading, ...shown], "  ").split("\n");
+  const more = `  ... ${grouped(rows.length - MOST_ROWS)} more; --json lists them all`;
+  if (isLong) lines.splice(half + 1, 0, paint("dim", more));
+  stdout.write(`\n${lines.join("\n")}`);
+}
+
+const right = (text: string): Cell => ({ text, right: true });
+
+function printLists({ log, tables, cursors }: Summary): void {
+  printSection(
+    ["segment", "first LSN", "last LSN", "size", ""],
+    (log?.segments ?? []).map(({ file, firstLsn, lastLsn, bytes, sealed }) => [
+      nameOf(file),
+      ...lastLsn < firstLsn ? [right("-"), right("-")] : [firstLsn, lastLsn],
+      right(formatSize(bytes)),
+      sealed ? "" : "active",
+    ]),
+  );
+  printSection(
+    ["gap", ""],
+    (log?.gaps ?? []).map(({ firstLsn, lastLsn, confirmed }) => [
+      lastLsn < firstLsn ? `before LSN ${firstLsn}` : lsnRange(firstLsn, lastLsn),
+      confirmed
+        ? ""
+        : { text: "recorded without the key, and not yet confirmed", colour: "yellow" },
+    ]),
+  );
+  printSection(
+    ["topic", "entries", "size"],
+    (log?.topics ?? []).map(({ name, entries, bytes }) => [
+      name,
+      right(grouped(entries)),
+      right(formatSize(bytes)),
+    ]),
+  );
+  printSection(["table", "rows"], tables.map(({ name, rows }) => [name, right(grouped(rows))]));
+  printSection(
+    ["cursor", "position", "waiting", "topic", ""],
+    cursors.map(({ name, position, lag, topic, missed }) => [
+      name,
+      position,
+      right(grouped(lag)),
+      topic ?? "(all)",
+      missed ? { text: `missed ${lsnRange(missed.firstLsn, missed.lastLsn)}`, colour: "red" } : "",
+    ]),
+  );
+}
+
+export async function showSummary(subject: Subject, { json }: ViewOptions): Promise<Verdict> {
+  const summary = await summarize(subject);
+  const { findings, contentRead } = summary;
+  if (json) printJson(summaryJson(summary));
+  else {
+    stdout.write(`${paint("bold", `${TITLES[subject.kind]} ${escapeControls(subject.path)}`)}\n`);
+    stdout.write(formatTable(facts(summary, subject), "  "));
+    printLists(summary);
+    stdout.write(operationsTable(summary.operations));
+    if (findings.problems.length + findings.warnings.length > 0) stdout.write("\n");
+    printFindings(findings);
+    if (!contentRead) stdout.write(`\n${NO_KEY}\nTopics, tables and cursors are hidden.\n`);
+  }
+  return findings.problems.length > 0 ? "damaged" : "sound";
+}

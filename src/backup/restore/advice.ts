@@ -1,0 +1,120 @@
+// What a restore says when it cannot reach its goal, or reaches it with something missing. The flags
+// that it suggests are only ever those that will get further.
+import { lsnRange, WalError } from "../../errors.ts";
+import type { Control } from "../../log/format/control.ts";
+import { Damage } from "../../log/format/damage.ts";
+import { holdsData, MORE, OPEN, TRANSACTION } from "../../log/format/frame.ts";
+import type { Log } from "../../log/log.ts";
+import { Walker } from "../../log/read/walker.ts";
+import type { PageHeader } from "../../pages/header.ts";
+import { isTruncationGap, type Lack } from "../../rewrite/system_history.ts";
+import { formatTime } from "../../units.ts";
+import { type Gap, type Goal, isLoose } from "./point.ts";
+
+/** Whether the log still holds every change to the tables. */
+function canRebuild(source: Log): boolean {
+  return source.control.releasedSerial === 0;
+}
+
+function describe(damage: Damage): string {
+  const { file, offset, description } = damage;
+  return `${offset === undefined ? file : `${file} at offset ${offset}`}: ${description}`;
+}
+
+/** Damage in the terms of a restore. The log is sound up to the boundary before `nextLsn`. */
+export function obstacle(
+  damage: Damage,
+  source: Log,
+  pages: PageHeader | undefined,
+  nextLsn: number | undefined,
+  goal: Goal,
+): WalError {
+  let message = `${describe(damage)}; put a good copy there`;
+  const rebuilds = source.layout.canGrow && (!pages || pages.lastChangeLsn >= (nextLsn ?? 0));
+  if (nextLsn !== undefined && nextLsn >= source.firstLsn && (!rebuilds || canRebuild(source))) {
+    const flags = `${rebuilds ? "--rebuild-tables " : ""}--to ${nextLsn - 1}`;
+    const instead = goal.timeUs === Infinity ? "" : " and no time bound";
+    message += `, or restore what comes before with ${flags}${instead}`;
+  } else message += ", or use another backup";
+  const { file, offset, code, lsn, lastLsn } = damage;
+  return new WalError("damaged", message, { file, offset, code, lsn, lastLsn });
+}
+
+/** The source's page file is damaged, or does not go with its log. */
+export function pagesObstacle(error: WalError, source: Log): WalError {
+  const what = error instanceof Damage ? describe(error) : error.message.replace(/; .*$/s, "");
+  const advice = canRebuild(source)
+    ? "or work out the tables from the log with --rebuild-tables"
+    : "or use another backup";
+  return new WalError("damaged", `${what}; put a good copy there, ${advice}`, { ...error });
+}
+
+/** The first place from `lsn` on at which the log may end, and a time that includes it. */
+function boundaryFrom(log: Log, lsn: number): { lsn: number; timeUs?: number } {
+  const walker = new Walker(log, { lsn });
+  let [isOpen, timeUs] = [false, -Infinity];
+  try {
+    for (let frame; (frame = walker.next());) {
+      if (frame.flags & TRANSACTION) isOpen = (frame.flags & OPEN) !== 0;
+      if (!holdsData(frame)) continue;
+      timeUs = Math.max(timeUs, frame.timeUs);
+      const last = frame.firstLsn + frame.count - 1;
+      if (last < lsn || isOpen || frame.flags & MORE) continue;
+      return { lsn: isLoose(frame) || lsn < log.control.start.lsn ? lsn : last, timeUs };
+    }
+  } finally {
+    walker.close();
+  }
+  return { lsn: log.end.lsn - 1 };
+}
+
+/** `lastChangeLsn` is the last table change that the source's page file holds. */
+export function tooEarly(source: Log, lastChangeLsn: number, goal: Goal): WalError {
+  const byTables = lastChangeLsn >= source.firstLsn;
+  let found;
+  try {
+    found = boundaryFrom(source, Math.max(lastChangeLsn, source.firstLsn - 1));
+  } catch (error) {
+    if (!(error instanceof Damage)) throw error;
+  }
+  const time = found?.timeUs === undefined ? "" : ` (--until ${formatTime(found.timeUs / 1000)})`;
+  const earliest = found ? `: the earliest point is LSN ${found.lsn}${time}` : "";
+  const reason = byTables ? "its tables hold later changes" : "its log starts later";
+  const rebuilds = byTables && canRebuild(source) && goal.lsn + 1 >= source.firstLsn &&
+    goal.timeUs >= source.control.createdUs;
+  const message = `${source.path} cannot go back that far, because ${reason}${earliest}; ` +
+    `use an older backup${rebuilds ? ", or add --rebuild-tables" : ""}`;
+  return new WalError("invalid", message, {
+    file: source.path,
+    lsn: found?.lsn,
+    code: "too-early",
+  });
+}
+
+/** What the gaps in the restored log stand for. The page file covers those before its position. */
+export function lacksOfGaps(
+  gaps: Gap[],
+  control: Control,
+  source: Log,
+  pages: PageHeader | undefined,
+): Lack[] {
+  return gaps.flatMap(({ lsn, count, nextSerial }): Lack[] => {
+    const isInPages = pages !== undefined && nextSerial <= pages.position.serial;
+    if (count === 0) {
+      if (isInPages || isTruncationGap(control, lsn)) return [];
+      const message = `a repair lost a cursor's move after LSN ${lsn - 1}, so a cursor may stand ` +
+        "where it stood before that";
+      return [{ kind: "cursor-moves", lsn: lsn - 1, message }];
+    }
+    const range = { lsn, lastLsn: lsn + count - 1 };
+    const lost = `a repair lost ${lsnRange(lsn, range.lastLsn)}`;
+    if (!isInPages) {
+      const message = `${lost}, so any entries, table changes and cursor moves there are ` +
+        "missing, and deleted or older rows may be back; a backup from after the repair has the " +
+        "tables as the repair left them";
+      return [{ kind: "table-changes", ...range, message }];
+    }
+    const message = `${lost}, so any entries there are missing`;
+    return range.lastLsn < source.firstLsn ? [] : [{ kind: "entries", ...range, message }];
+  });
+}

@@ -1,0 +1,241 @@
+// Writes the files of a restored store into the stage: segments up to the cut, the last of them
+// under a new history, and a page file that is no further on than the cut.
+import { hasCode, lsnRange, WalError } from "../../errors.ts";
+import { randomU32 } from "../../io/files.ts";
+import { branchOff } from "../../lineage/stores.ts";
+import { parseRuns } from "../../log/format/body.ts";
+import { cipherOf, type Control } from "../../log/format/control.ts";
+import { Damage } from "../../log/format/damage.ts";
+import { cutFrame } from "../../log/rewrite/edit_frame.ts";
+import type { Frame, StoredBody } from "../../log/format/frame.ts";
+import { type Head, headOfNewSegment } from "../../log/format/head.ts";
+import type { Log } from "../../log/log.ts";
+import { type Position, positionAt } from "../../log/format/position.ts";
+import { Segment } from "../../log/read/segment.ts";
+import { newSegmentHeader, SegmentBuilder } from "../../log/rewrite/segment_builder.ts";
+import { SEGMENT_HEADER_BYTES } from "../../log/format/segment_header.ts";
+import { copyOpenPageFile } from "../../pages/copy.ts";
+import { createPageFile } from "../../pages/create.ts";
+import { isAuthentic, type PageHeader } from "../../pages/header.ts";
+import { pageDamage } from "../../pages/page.ts";
+import { withPageFile } from "../../pages/page_file.ts";
+import { addRecords } from "../../rewrite/system_history.ts";
+import { pagePathsOf } from "../../tables/location.ts";
+import type { Chain, Link } from "./chain.ts";
+import type { Cut, CutFinder } from "./point.ts";
+import {
+  type CopyProgress,
+  copySegment,
+  type Extent,
+  indexBytesOf,
+  surveySegment,
+} from "../segment_copy.ts";
+import type { StoreCopy } from "../store_copy.ts";
+
+function gap(file: string, lsn: number, nextLsn: number | undefined): Damage {
+  return new Damage("missing-segment", { file, lsn, lastLsn: nextLsn && nextLsn - 1 });
+}
+
+function stageLink(
+  copy: StoreCopy,
+  link: Link,
+  finder: CutFinder,
+  start: Control["start"],
+  previous: Link | undefined,
+): Extent {
+  const { log, name } = link;
+  let { header } = surveySegment(log, name);
+  // Where the backup and the archive meet, the segment before may be another version than the one
+  // that this one was written after. The chain has compared their frames, so the link is dropped.
+  if (previous && previous.log !== log && header.link !== finder.end?.end.link) {
+    header = { ...header, link: undefined };
+  }
+  if (header.storeId !== log.control.storeId) {
+    throw new Damage("foreign-segment", { file: log.segmentPath(name) });
+  }
+  const { lsn, serial } = finder.end?.end ?? start;
+  if (header.firstLsn !== lsn || header.firstSerial !== serial || finder.end?.sealed === false) {
+    throw gap(log.path, lsn, header.firstLsn);
+  }
+  link.check?.();
+  finder.enter(header);
+  const visit = (frame: Frame): boolean => finder.see(frame);
+  const end = finder.isDone
+    ? finder.end!.end
+    : copySegment(log, header, copy.disk, copy.segmentPath(header), visit);
+  if (!finder.isDone) copy.stageIndex(header, indexBytesOf(log, name, { header, end }));
+  return { header, end };
+}
+
+/** Copies segments until the finder is done or the chain ends. */
+export function stageChain(
+  copy: StoreCopy,
+  chain: Chain,
+  finder: CutFinder,
+  progress?: CopyProgress,
+): Extent[] {
+  const { links, control, last } = chain;
+  const extents: Extent[] = [];
+  let bytes = 0;
+  for (const [index, link] of links.entries()) {
+    const previous = links[index - 1];
+    try {
+      extents.push(stageLink(copy, link, finder, control.start, previous));
+    } catch (error) {
+      if (!hasCode(error, "ENOENT") || (error as WalError).file?.startsWith(copy.stage)) {
+        throw error;
+      }
+      // The backup's own part of a segment that the archive lacks may reach the goal.
+      if (link.own) extents.push(stageLink(copy, link.own, finder, control.start, previous));
+      if (finder.isDone) return extents;
+      const lsn = finder.end?.end.lsn ?? control.start.lsn;
+      const nextLsn = links[index + 1]?.name.firstLsn ?? last.end.lsn;
+      throw gap(link.log.segmentPath(link.name), lsn, nextLsn);
+    }
+    if (finder.isDone) return extents;
+    bytes += extents.at(-1)!.end.offset;
+    progress?.(bytes, Math.round(bytes / (index + 1) * links.length));
+  }
+  const { lsn, serial } = finder.end?.end ?? control.start;
+  const isShort = lsn < last.end.lsn || serial < last.end.serial;
+  if (isShort) throw gap(last.path, lsn, last.end.lsn);
+  if (last.damage) throw last.damage;
+  return extents;
+}
+
+/** A frame of the first `count` entries of `frame`. */
+function shortened(log: Log, file: string, frame: Frame, count: number): StoredBody {
+  const plain = log.codec.decode(frame);
+  const runs = plain && parseRuns(plain, frame);
+  if (!runs) {
+    const range = lsnRange(frame.firstLsn, frame.firstLsn + frame.count - 1);
+    throw new WalError("damaged", `${range} of ${log.path} cannot be decoded`, { file });
+  }
+  return cutFrame(frame, runs, frame.firstLsn + count - 1, log.codec);
+}
+
+/** Gives `builder` the frames of the staged segment up to the cut. */
+function refill(builder: SegmentBuilder, source: Log, staged: string, cut: Cut): void {
+  if (cut.sealed || (cut.end.offset === SEGMENT_HEADER_BYTES && cut.extraEntries === 0)) return;
+  const segment = new Segment(source.disk.open(staged, "read"));
+  const next = (): Frame => {
+    const { offset } = builder.point;
+    const frame = segment.frameAt(offset, segment.size);
+    if (!frame) throw new Damage("bad-frame", { file: staged, offset });
+    return frame;
+  };
+  try {
+    while (builder.point.offset < cut.end.offset) builder.copy(next());
+    if (cut.extraEntries > 0) builder.add(shortened(source, staged, next(), cut.extraEntries));
+  } finally {
+    segment.close();
+  }
+}
+
+/**
+ * Starts the new history: its first segment has a new salt, so it is never taken for the old.
+ * `records` follow the cut there, and `atCut` is the segment as far as the cut.
+ */
+export function stageLastSegment(
+  copy: StoreCopy,
+  source: Log,
+  old: Control,
+  cut: Cut,
+  { records, keptRecords }: { records: Buffer[]; keptRecords: boolean },
+): { control: Control; extent: Extent; atCut: Extent } {
+  const { disk } = copy;
+  const start = cut.sealed
+    ? { sequence: cut.header.sequence + 1, lsn: cut.end.lsn, serial: cut.end.serial }
+    : { sequence: cut.header.sequence, lsn: cut.header.firstLsn, serial: cut.header.firstSerial };
+  const { sequence } = start;
+  const lsn = cut.end.lsn + cut.extraEntries;
+  const control: Control = {
+    ...old,
+    ...branchOff(old, { branch: randomU32(disk), sequence, lsn, keptRecords }),
+    // The record of versions describes one store's files, and these may come from two.
+    versions: undefined,
+    archives: (old.archives ?? []).map((mark) => ({ ...mark, inherited: true })),
+    start: { ...old.start, absent: undefined },
+    archivedSequence: Math.min(old.archivedSequence, sequence - 1),
+  };
+  const header = newSegmentHeader(disk, control, start);
+  const path = copy.segmentPath(header);
+  const builder = new SegmentBuilder(disk, `${path}.new`, header);
+  let atCut: Extent;
+  try {
+    refill(builder, source, copy.segmentPath(cut.header), cut);
+    atCut = { header, end: builder.point };
+    addRecords(builder, source, records, cut.timeUs ?? header.createdUs);
+    builder.finish();
+  } finally {
+    builder.close();
+  }
+  disk.rename(`${path}.new`, path);
+  copy.stageIndex(header, Buffer.alloc(0));
+  return { control, extent: { header, end: builder.point }, atCut };
+}
+
+export function isPast(position: Position, cut: Extent): boolean {
+  return position.serial > cut.end.serial || position.lsn > cut.end.lsn ||
+    position.sequence > cut.header.sequence;
+}
+
+/** Stages the page file, or an empty one, and returns its header. */
+export function stageTables(
+  copy: StoreCopy,
+  source: Log,
+  pages: PageHeader | undefined,
+  last: Extent,
+): Pick<PageHeader, "position" | "openTransaction"> {
+  const { disk, stage } = copy;
+  if (!pages) {
+    const { sequence, lsn, serial } = source.control.start;
+    const position = { sequence, salt: 0, offset: 0, lsn, serial };
+    createPageFile(disk, stage, source.storeId, cipherOf(source.control), position);
+    return { position };
+  }
+  return withPageFile(disk, pagePathsOf(source), (file) => {
+    const { sealer } = source;
+    // No table changed in between, and the records after the cut take the cursors back.
+    const state = { position: positionAt(last.header, last.end), openTransaction: undefined };
+    const moves = isPast(pages.position, last);
+    if (moves && !isAuthentic(pages, sealer)) {
+      throw pageDamage(file.paths.pages, 0, "fails authentication", "page-header");
+    }
+    file.requireStaging();
+    copyOpenPageFile(disk, file, stage, moves ? { state, sealer } : undefined);
+    return moves ? state : pages;
+  });
+}
+
+/** The head of a log of these segments, beside a page file in this state. */
+export function headOf(
+  extents: Extent[],
+  pages: Pick<PageHeader, "position" | "openTransaction">,
+  recordSerial: number,
+): Head {
+  const { header, end } = extents.at(-1)!;
+  const first = extents[0];
+  const { position } = pages;
+  const isPending = recordSerial >= position.serial || pages.openTransaction !== undefined;
+  const start = { offset: 0, lsn: first.header.firstLsn, serial: first.header.firstSerial };
+  const from = position.sequence < first.header.sequence
+    ? positionAt(first.header, start)
+    : position;
+  const after = extents.filter((extent) => extent.header.sequence >= from.sequence);
+  const backlogBytes = after.reduce((sum, extent) => sum + extent.end.offset, -from.offset);
+  return {
+    ...headOfNewSegment(header),
+    filesTag: 0,
+    revision: 0,
+    tick: 0,
+    bootId: 0,
+    changing: false,
+    doubt: false,
+    acked: end,
+    pagesTag: 0,
+    appliedSerial: position.serial,
+    pending: isPending ? from : undefined,
+    backlogBytes: isPending ? Math.max(0, backlogBytes) : 0,
+  };
+}

@@ -1,0 +1,79 @@
+// A call may do its work long after it was made. These functions fix its arguments at the moment
+// of the call, so that the caller can reuse an object or change directory straight afterwards.
+import { isUrl } from "../log/archive_names.ts";
+import type { Secret } from "../crypto/sealer.ts";
+import { WalError } from "../errors.ts";
+import type { Disk } from "../io/disk.ts";
+import { realDisk } from "../io/real/real_disk.ts";
+import type { OperationContext } from "../log/write/access.ts";
+import type { Settings } from "../log/format/settings.ts";
+
+/** Names under which a caller might expect to ask for encryption. */
+const SECRET_LIKE =
+  /^(pass_?(phrase|word)?|secrets?|(secret|encryption|master)?_?key|encrypt(ed|ion)?)_?(file|path|env)?$/i;
+
+/**
+ * The path as it resolves now. `..` is left for the system, which alone knows the symbolic links.
+ * A URL, a path on another kind of disk and a bad value are returned as they are.
+ */
+export function absolutePath<Path extends string | undefined>(path: Path, disk?: Disk): Path {
+  const isRelative = typeof path === "string" && path !== "" && !path.startsWith("/");
+  if (!isRelative || isUrl(path) || (disk ?? realDisk) !== realDisk) return path;
+  const directory = workingDirectory();
+  if (directory === undefined) return path;
+  return `${directory === "/" ? "" : directory}/${path.replace(/^(\.\/+)+(?=.)/, "")}` as Path;
+}
+
+/** Undefined if it has been deleted, or its name is not UTF-8 and so cannot be put in a string. */
+function workingDirectory(): string | undefined {
+  try {
+    const directory = process.cwd();
+    return directory.includes("\ufffd") ? undefined : directory;
+  } catch {
+    return undefined;
+  }
+}
+
+export function copyContext(context: OperationContext | undefined): OperationContext {
+  return { principal: context?.principal, requestId: context?.requestId };
+}
+
+export function copySettings(settings: Partial<Settings>): Partial<Settings> {
+  const sync = settings?.sync;
+  return sync && typeof sync === "object" ? { ...settings, sync: { ...sync } } : { ...settings };
+}
+
+/** Refuses an empty value, which would otherwise be taken for "do not encrypt". */
+export function copySecret<Given extends Secret | undefined>(secret: Given): Given {
+  if (secret === undefined) return secret;
+  if (typeof secret !== "object" || secret === null) {
+    const message = "a secret must be { passphrase } or { key }; for a plain store, leave it out";
+    throw new WalError("invalid", message);
+  }
+  if ("passphrase" in secret) return { ...secret, passphrase: secret.passphrase };
+  // Anything else that is wrong with it is reported when the key is derived.
+  return secret.key instanceof Uint8Array ? { ...secret, key: new Uint8Array(secret.key) } : secret;
+}
+
+/** A copy that also has what `options` inherits, such as the getters of a class. */
+export function copyOptions<Options extends object>(options: Options): Options {
+  const copy: Record<string, unknown> = {};
+  for (let from = options; from && from !== Object.prototype; from = Object.getPrototypeOf(from)) {
+    for (const name of Object.getOwnPropertyNames(from)) {
+      if (name !== "constructor") copy[name] ??= options[name as keyof Options];
+    }
+  }
+  if ("secret" in copy) copy.secret = copySecret(copy.secret as Secret | undefined);
+  return copy as Options;
+}
+
+/** Unknown options are ignored, but ignoring one of these would store secret data unencrypted. */
+export function refuseMisplacedSecret(options: { secret?: Secret }): void {
+  if (options.secret !== undefined) return;
+  for (const [name, value] of Object.entries<unknown>(options)) {
+    if (value === undefined || value === false || !SECRET_LIKE.test(name)) continue;
+    const message = `there is no option "${name}"; to encrypt a store, give \`secret: ` +
+      `{ passphrase }\` or \`secret: { key }\``;
+    throw new WalError("invalid", message);
+  }
+}

@@ -1,0 +1,197 @@
+// Removes the oldest segments. The log's new start is durable in the control file before any goes.
+import { isDiskFull, type WalError } from "../../errors.ts";
+import type { Consent } from "../../log/write/access.ts";
+import type { Control } from "../../log/format/control.ts";
+import { Damage } from "../../log/format/damage.ts";
+import type { Log } from "../../log/log.ts";
+import { fillReserve, isReserveWhole } from "../../log/write/reserve.ts";
+import { SegmentAge } from "../../log/write/segment_age.ts";
+import { SEGMENT_HEADER_BYTES } from "../../log/format/segment_header.ts";
+import { untilSettled } from "../../log/read/walker.ts";
+import type { LogWriter } from "../../log/write/writer.ts";
+import { Tables } from "../../tables/tables.ts";
+import { CURSOR_PREFIX, type CursorRows, decodeCursors } from "../cursor_rows.ts";
+import type { Engine } from "../engine.ts";
+import {
+  type Needs,
+  planRelease,
+  type ReleasePlan,
+  type SegmentInfo,
+  segmentInfos,
+} from "./holds.ts";
+import { findDamage, removedDamageWarning } from "./warnings.ts";
+import { consumedLsnOf, moveTopicCursors, movingCursorsIfPossible } from "./topic_cursors.ts";
+
+export interface ReleaseOptions {
+  /** Called before each segment goes. If it fails, that segment and all later ones stay. */
+  janitor?: (segment: SegmentInfo) => void | Promise<void>;
+  /** Entries after this LSN stay, whatever the settings. */
+  keepAfterLsn?: number;
+}
+
+export interface Released {
+  segments: number;
+  bytes: number;
+}
+
+export function needsOf(engine: Engine, keepAfterLsn?: number, writer?: LogWriter): Needs {
+  const { log } = engine;
+  const tables = engine.part(Tables);
+  // The head forgets a record only once its pages are synced; a header may be read before that.
+  const [first, second] = [tables.neededFrom(), log.head.pending];
+  const cursors = (): CursorRows =>
+    writer ? tables.system(writer).scan(CURSOR_PREFIX) : tables.systemRows(CURSOR_PREFIX);
+  return {
+    tables: !first || (second && second.serial < first.serial) ? second : first,
+    consumedLsn: () => consumedLsnOf(log, decodeCursors(log, cursors())),
+    keepAfterLsn,
+  };
+}
+
+/** The plan as it stands, without the write lock. */
+export function currentPlan(engine: Engine, keepAfterLsn?: number): ReleasePlan {
+  const log = engine.refreshed();
+  return untilSettled(log, () => {
+    const needs = needsOf(engine, keepAfterLsn);
+    // Reading cursors refreshes the log, which must not happen halfway through a plan.
+    const consumedLsn = log.settings.dropConsumed ? needs.consumedLsn() : undefined;
+    return planRelease(log, { ...needs, consumedLsn: () => consumedLsn });
+  });
+}
+
+/** Where the log starts once the segments up to `sequence` have gone. */
+function startAfter(log: Log, sequence: number): Control["start"] {
+  const next = log.segments().find((name) => name.sequence > sequence);
+  const { lsn, serial } = log.end;
+  if (!next) return { sequence: sequence + 1, lsn, serial, absent: true };
+  const segment = log.openSegment(next);
+  segment.close();
+  const { header, path: file } = segment;
+  if (header?.storeId !== log.control.storeId || header.firstLsn !== next.firstLsn) {
+    throw new Damage("bad-segment-header", { file, offset: 0 });
+  }
+  return { sequence: next.sequence, lsn: next.firstLsn, serial: header.firstSerial };
+}
+
+function remove(writer: LogWriter, released: ReleasePlan["released"]): Released {
+  const { log } = writer;
+  if (released.length === 0) return { segments: 0, bytes: 0 };
+  const bytes = segmentInfos(log).slice(0, released.length).reduce((sum, s) => sum + s.bytes, 0);
+  const start = startAfter(log, released.at(-1)!.name.sequence);
+  let { releasedLsn, releasedSerial } = log.control;
+  for (const { contents } of released) {
+    releasedLsn = Math.max(releasedLsn, contents.liveLsn);
+    // For a gap or damage it is only a bound, but no record has gone that the pages do not hold.
+    const bound = Math.min(start.serial, log.head.appliedSerial) - 1;
+    releasedSerial = Math.max(releasedSerial, Math.min(contents.lastRecordSerial, bound));
+  }
+  writer.updateControl({ start, releasedLsn, releasedSerial });
+  return { segments: released.length, bytes };
+}
+
+/** False if the disk has no room for it. */
+async function tryRotate(engine: Engine, consent: Consent, sequence: number): Promise<boolean> {
+  const job = (writer: LogWriter): boolean =>
+    engine.log.head.sequence <= sequence && writer.rotate();
+  try {
+    await engine.write(consent, job, { freeingSpace: true });
+    return true;
+  } catch (error) {
+    if (isDiskFull(error)) return false;
+    throw error;
+  }
+}
+
+/** Whether the newest segment should be sealed, so that it can go now or in its time. */
+function isNewestDone(log: Log, { released, hold }: ReleasePlan): boolean {
+  const { head } = log;
+  const newest = log.segments().at(-1);
+  if (!newest || head.sealed || head.acked.offset === SEGMENT_HEADER_BYTES) return false;
+  if (!hold || (hold === "archive" && released.length === log.segments().length - 1)) return true;
+  return new SegmentAge(log).isOld(log.disk.now() * 1000);
+}
+
+/** Seals the newest segment if retention is done with it. Returns the plan as it then stands. */
+export async function sealIfDone(
+  engine: Engine,
+  consent: Consent,
+  keepAfterLsn?: number,
+): Promise<ReleasePlan> {
+  const plan = currentPlan(engine, keepAfterLsn);
+  if (!isNewestDone(engine.log, plan)) return plan;
+  await tryRotate(engine, consent, engine.log.head.sequence);
+  return currentPlan(engine, keepAfterLsn);
+}
+
+interface Approval {
+  /** The last segment that the janitor passed. */
+  sequence: number;
+  /** What is wrong with the segments that it passed, by their sequence. */
+  damage: Map<number, WalError>;
+  failure?: { error: unknown };
+}
+
+/** Checks the plan's segments and shows them to the janitor, all without the write lock. */
+async function approve(
+  log: Log,
+  plan: ReleasePlan,
+  janitor: ReleaseOptions["janitor"],
+): Promise<Approval> {
+  const infos = segmentInfos(log);
+  const approval: Approval = { sequence: 0, damage: new Map() };
+  for (const [index, { name, contents }] of plan.released.entries()) {
+    const damage = contents.damage ?? findDamage(log, name);
+    try {
+      await janitor?.(infos[index]);
+    } catch (error) {
+      return { ...approval, failure: { error } };
+    }
+    approval.sequence = name.sequence;
+    if (damage) approval.damage.set(name.sequence, damage);
+  }
+  return approval;
+}
+
+/** Carries out as much of `plan` as still holds under the lock. It needs no free space. */
+export async function release(
+  engine: Engine,
+  consent: Consent,
+  plan: ReleasePlan,
+  { janitor, keepAfterLsn }: ReleaseOptions = {},
+): Promise<Released> {
+  const { log, log: { generation, end } } = engine;
+  if (plan.released.length === 0) return { segments: 0, bytes: 0 };
+  const { sequence, damage, failure } = await approve(log, plan, janitor);
+  let gone: ReleasePlan["released"] = [];
+  const job = (writer: LogWriter, movesCursors: boolean): Released => {
+    // A cursor's move counts only once a power cut cannot take it back.
+    writer.commit(true);
+    const grew = log.end.serial !== end.serial;
+    const last = Math.min(sequence, grew ? end.sequence - 1 : Infinity);
+    const { released } = planRelease(log, needsOf(engine, keepAfterLsn, writer));
+    gone = released.filter(({ name }) => name.sequence <= last && log.generation === generation);
+    const liveLsn = gone.reduce((most, { contents }) => Math.max(most, contents.liveLsn), 0);
+    // A move that was written into a segment that is about to go would be lost with it.
+    const hasPlace = log.head.sealed || gone.at(-1)?.name.sequence !== log.head.sequence;
+    if (movesCursors && hasPlace && liveLsn > 0) {
+      moveTopicCursors(log, engine.part(Tables).system(writer), liveLsn);
+      writer.commit();
+    }
+    return remove(writer, gone);
+  };
+  const removed = await movingCursorsIfPossible(
+    log,
+    (movesCursors) =>
+      engine.write(consent, (writer) => job(writer, movesCursors), { freeingSpace: true }),
+  );
+  for (const { name } of gone) {
+    const found = damage.get(name.sequence);
+    if (found) engine.warn(removedDamageWarning(log, found));
+  }
+  if (log.control.start.absent) await tryRotate(engine, consent, log.head.sequence);
+  if (removed.segments > 0 && !isReserveWhole(log)) {
+    await engine.write(consent, () => fillReserve(log, true), { freeingSpace: true });
+  }
+  if (failure) throw failure.error;
+  return removed;
+}

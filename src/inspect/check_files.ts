@@ -1,0 +1,97 @@
+// The small files beside the log. A crash can spoil one copy of the control file, or the head.
+import { shellPath } from "../errors.ts";
+import { closing } from "../io/files.ts";
+import { CONTROL_FILES, filesTag, readControl } from "../log/format/control.ts";
+import { decodeHead, type Head, HEAD_BYTES } from "../log/format/head.ts";
+import { HEAD, segmentsIn, WAL } from "../log/layout.ts";
+import type { Log } from "../log/log.ts";
+import type { SegmentName } from "../log/format/segment_header.ts";
+import { type Findings, type Problem, problemAt } from "./problem.ts";
+import type { Subject } from "../source/subject.ts";
+
+/** A live writer overwrites these files in place, so one bad read proves nothing. */
+const READS = 3;
+
+function staysTrue(log: Log, isBad: () => boolean): boolean {
+  for (let read = 1; isBad(); read++) {
+    if (read === READS) return true;
+    log.disk.pause(read);
+  }
+  return false;
+}
+
+export function spoiltControlCopies(log: Log): string[] {
+  return CONTROL_FILES.filter((_, index) =>
+    staysTrue(log, () => readControl(log.disk, log.path).revisions[index] === undefined)
+  );
+}
+
+function readHead(log: Log): Head | undefined {
+  const bytes = Buffer.alloc(HEAD_BYTES);
+  const file = log.openFile(HEAD, "read");
+  if (file) closing(file, () => file.read(bytes, 0));
+  return decodeHead(bytes);
+}
+
+/** The head is read first: a writer changes it after the control file, so it can then only lag. */
+function headFault(log: Log): "spoilt" | "foreign" | "ahead" | undefined {
+  const head = readHead(log);
+  if (!head) return "spoilt";
+  const control = log.layout.readControl();
+  if (head.changing || control.rewrite) return undefined;
+  if (head.filesTag !== filesTag(control)) return "foreign";
+  return head.revision > control.revision ? "ahead" : undefined;
+}
+
+function about(log: Log, kind: string, name: string, description: string): Problem {
+  return problemAt(kind, log.layout.pathOf(name), undefined, description);
+}
+
+function checkHead(log: Log, findings: Findings): void {
+  let fault: ReturnType<typeof headFault>;
+  if (!staysTrue(log, () => (fault = headFault(log)) !== undefined)) return;
+  if (fault === "ahead") {
+    const description = "the control files are older than the head, so a later change of " +
+      "settings, a trim or a new passphrase has been undone";
+    return findings.warn(about(log, "stale-control", CONTROL_FILES[0], description));
+  }
+  const state = fault === "spoilt" ? "damaged or missing" : "another store's, or out of date";
+  const description = `the head is ${state}, so damage at the very end of the log ` +
+    "would pass for a torn tail; the next write replaces it";
+  findings.warn(about(log, "bad-head", HEAD, description));
+}
+
+/** A trim that was interrupted leaves such files, and so does copying old segments back. */
+function checkReleased(log: Log, findings: Findings): void {
+  const { disk, layout, control: { start } } = log;
+  const released = (): SegmentName[] =>
+    segmentsIn(disk, layout.pathOf(WAL)).filter(({ sequence }) => sequence < start.sequence);
+  if (!staysTrue(log, () => released().length > 0)) return;
+  for (const { name } of released()) {
+    const file = layout.pathOf(`${WAL}/${name}`);
+    const description = `the log starts after this segment, at LSN ${start.lsn}, so the file is ` +
+      `ignored and a writer may delete it; \`walctl replay ${shellPath(file)}\` reads it`;
+    findings.warn(problemAt("released-segment", file, undefined, description));
+  }
+}
+
+const LOST_CONTROLS = {
+  lost: "both copies of the control file are damaged or missing",
+  foreign: "the control file belongs to another store than the segments do",
+  stale: "the control files are older than the segments and the head",
+};
+
+export function checkFiles({ log, recovered }: Subject, findings: Findings): void {
+  if (recovered) {
+    const kind = recovered.unfit === "stale" ? "stale-control" : "bad-control";
+    findings.problem(about(log!, kind, CONTROL_FILES[0], LOST_CONTROLS[recovered.unfit ?? "lost"]));
+  } else {
+    for (const name of spoiltControlCopies(log!)) {
+      const description = "this copy of the control file is damaged or missing, or came from " +
+        "elsewhere; the other is in use";
+      findings.warn(about(log!, "bad-control", name, description));
+    }
+  }
+  checkHead(log!, findings);
+  checkReleased(log!, findings);
+}

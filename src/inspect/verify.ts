@@ -1,0 +1,104 @@
+import type { Disk } from "../io/disk.ts";
+import { Damage } from "../log/format/damage.ts";
+import { untilSettled } from "../log/read/walker.ts";
+import { PAGE_BYTES } from "../pages/page.ts";
+import { checkFiles } from "./check_files.ts";
+import { checkLinks } from "./check_links.ts";
+import { checkLog, type OnProgress } from "./check_log.ts";
+import { checkPages } from "./check_pages.ts";
+import { Findings, type Problem, problemOf } from "./problem.ts";
+import {
+  hasPages,
+  openSubject,
+  type Subject,
+  type SubjectOptions,
+  withPages,
+} from "../source/subject.ts";
+
+export interface Verification {
+  /** True if there are no problems. Warnings do not count. */
+  ok: boolean;
+  /** Damage. At most a thousand are listed, and `unlisted` counts the rest. */
+  problems: Problem[];
+  unlisted: number;
+  /** What a crash leaves behind, such as a torn tail, and spoilt files that the store can spare. */
+  warnings: Problem[];
+  /** False if content is encrypted and there was no key, so that only checksums were checked. */
+  contentChecked: boolean;
+  segments: number;
+  entries: number;
+  pages: number;
+  bytes: number;
+}
+
+export interface VerifyOptions {
+  onProgress?: OnProgress;
+}
+
+const NOTHING = { segments: 0, entries: 0, pages: 0, bytes: 0 };
+
+/** Checks every byte of an open subject. */
+export async function verifySubject(
+  subject: Subject,
+  { onProgress }: VerifyOptions = {},
+): Promise<Verification> {
+  const { log, kind } = subject;
+  const totals = { ...NOTHING };
+  let findings = new Findings();
+  let contentChecked = log?.sealer.usable ?? true;
+  if (log && kind !== "pages") {
+    const { segments, entries, bytes } = untilSettled(
+      log,
+      () => {
+        const check = checkLog(log, findings = new Findings(), { onProgress });
+        if (kind === "store") checkLinks(log, findings);
+        return check;
+      },
+    );
+    Object.assign(totals, { segments, entries, bytes });
+  }
+  if (kind === "store") checkFiles(subject, findings);
+  if (hasPages(subject)) {
+    await withPages(subject, (target) => {
+      const { bytes } = totals;
+      const check = checkPages(
+        subject,
+        target,
+        findings,
+        (done, total) => onProgress?.(bytes + done, bytes + total),
+      );
+      if (!log) contentChecked = check.contentChecked || !check.header;
+      totals.pages = check.pageCount;
+      totals.bytes += check.pageCount * PAGE_BYTES;
+    });
+  }
+  const { problems, unlisted, warnings } = findings;
+  return { ok: problems.length === 0, problems, unlisted, warnings, contentChecked, ...totals };
+}
+
+/** Verifies what `open` gives and closes it. Damage that keeps it from opening is a result too. */
+export async function verifyOpened(
+  open: () => Promise<Subject>,
+  options?: VerifyOptions,
+): Promise<Verification> {
+  let subject;
+  try {
+    subject = await open();
+    return await verifySubject(subject, options);
+  } catch (error) {
+    if (!(error instanceof Damage)) throw error;
+    const found = { problems: [problemOf(error)], unlisted: 0, warnings: [] };
+    return { ok: false, ...found, contentChecked: true, ...NOTHING };
+  } finally {
+    subject?.log?.close();
+  }
+}
+
+/** Checks every byte of a store, a segment file or a page file. It never writes. */
+export function verify(
+  disk: Disk,
+  path: string,
+  options: SubjectOptions & VerifyOptions = {},
+): Promise<Verification> {
+  return verifyOpened(() => openSubject(disk, path, options), options);
+}

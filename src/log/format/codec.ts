@@ -1,0 +1,87 @@
+// Between a frame's plain body and its stored one: compress, then seal.
+import { SEAL_BYTES, type Sealer } from "../../crypto/sealer.ts";
+import { viewOf } from "../../io/integers.ts";
+import {
+  encodeIdentity,
+  type Frame,
+  type FrameLabel,
+  GAP,
+  holdsData,
+  IDENTITY_BYTES,
+  type StoredBody,
+  ZSTD,
+} from "./frame.ts";
+
+const STORE_ID_BYTES = 16;
+/** Below this, a zstd frame's own header eats the gain. */
+const LEAST_COMPRESSED_BYTES = 128;
+/** One chunk holds any body, which spares `node:zlib` joining several. */
+const ZSTD_CHUNK_BYTES = 80 * 1024;
+
+function asBuffer(bytes: Uint8Array): Buffer {
+  return bytes instanceof Buffer
+    ? bytes
+    : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
+}
+
+function compress(plain: Uint8Array): Uint8Array {
+  const zlib = process.getBuiltinModule("node:zlib");
+  const params = { [zlib.constants.ZSTD_c_compressionLevel]: 1 };
+  return zlib.zstdCompressSync(plain, { params, chunkSize: plain.length + 512 });
+}
+
+function expand(packed: Uint8Array, plainLength: number): Buffer | undefined {
+  try {
+    const chunkSize = Math.min(plainLength + 64, ZSTD_CHUNK_BYTES);
+    const options = { maxOutputLength: plainLength, chunkSize };
+    return process.getBuiltinModule("node:zlib").zstdDecompressSync(packed, options);
+  } catch {
+    return undefined;
+  }
+}
+
+export class FrameCodec {
+  /** The store id, then the identity of the frame at hand. */
+  private readonly associated = Buffer.alloc(STORE_ID_BYTES + IDENTITY_BYTES);
+  private readonly view = viewOf(this.associated);
+
+  constructor(readonly storeId: Uint8Array, readonly sealer: Sealer) {
+    this.associated.set(storeId);
+  }
+
+  /** Sets the label's `ZSTD` flag if compressing paid. */
+  encode(label: FrameLabel, plain: Uint8Array, compressed: boolean): StoredBody {
+    const packed = compressed && plain.length >= LEAST_COMPRESSED_BYTES ? compress(plain) : plain;
+    const paid = packed.length < plain.length;
+    label.flags = paid ? label.flags | ZSTD : label.flags & ~ZSTD;
+    return this.seal(label, plain.length, paid ? packed : plain);
+  }
+
+  /** Without the key, a gap is left unsealed: that is what marks it as unconfirmed. */
+  seal(label: FrameLabel, plainLength: number, packed: Uint8Array): StoredBody {
+    const sealed = this.sealer.cipher !== 0 &&
+      (holdsData(label) || (label.kind === GAP && this.sealer.usable));
+    if (!sealed) return { label, plainLength, body: packed };
+    encodeIdentity(this.view, STORE_ID_BYTES, label, plainLength, packed.length + SEAL_BYTES);
+    return { label, plainLength, body: this.sealer.seal(packed, this.associated) };
+  }
+
+  isUnconfirmedGap(frame: Frame): boolean {
+    return frame.kind === GAP && this.sealer.cipher !== 0 && frame.body.length === 0;
+  }
+
+  /** The body unsealed but not expanded; undefined if it is not authentic. */
+  open(frame: Frame): Uint8Array | undefined {
+    const sealed = holdsData(frame) || (frame.kind === GAP && frame.body.length > 0);
+    if (this.sealer.cipher === 0 || !sealed) return frame.body;
+    encodeIdentity(this.view, STORE_ID_BYTES, frame, frame.plainLength, frame.body.length);
+    return this.sealer.open(frame.body, this.associated);
+  }
+
+  /** The plain body; undefined if it is not authentic or not of the stated length. */
+  decode(frame: Frame): Buffer | undefined {
+    const packed = this.open(frame);
+    const plain = packed && frame.flags & ZSTD ? expand(packed, frame.plainLength) : packed;
+    return plain?.length === frame.plainLength ? asBuffer(plain) : undefined;
+  }
+}

@@ -1,0 +1,279 @@
+// One process's use of one cursor: claim, look, take, commit, release.
+//
+// 1. Entries are taken only under the cursor's own kernel lock, so no two consumers take the same.
+//    The write lock is held only inside `commit`.
+// 2. `reached` is how far this consumer has got: every entry up to it was taken or ruled out.
+// 3. If someone else moves the cursor behind its last known position or past `reached`, that stands,
+//    and this consumer goes on from there.
+import { hasCode, lsnRange, shellPath, shellWord, WalError } from "../errors.ts";
+import type { DiskLock } from "../io/disk.ts";
+import { forkSince } from "../lineage/stores.ts";
+import type { OperationContext } from "../log/write/access.ts";
+import { itemLength, keepRun, type Run, sliceRun } from "../log/format/body.ts";
+import type { Log } from "../log/log.ts";
+import { type Gap, RunReader } from "../log/read/reader.ts";
+import { isReserveLow } from "../log/write/reserve.ts";
+import { Tables } from "../tables/tables.ts";
+import { missedAfter } from "./cursor_list.ts";
+import { type Cursor, newCursor, readCursor, writeCursor } from "../engine/cursor_rows.ts";
+import {
+  checkCursorNames,
+  ensureCursor,
+  findCursor,
+  lockNameOf,
+  withTopic,
+  writeCursors,
+} from "./cursors.ts";
+import type { Engine } from "../engine/engine.ts";
+
+const LONGEST_POLL_MS = 50;
+
+export interface ConsumerOptions {
+  topic?: string;
+  /** Never make, lock or move the cursor. */
+  peek?: boolean;
+  /** Stop at the end of the log as it is at the first `look`. */
+  bounded?: boolean;
+  context?: OperationContext;
+  /** Told of LSNs that a repair found lost. Without it, a gap that no key vouches for is damage. */
+  onGap?: (gap: Gap) => void;
+}
+
+export class Consumer {
+  reached: number;
+  private readonly log: Log;
+  private lock: DiskLock | undefined;
+  isClaimed = false;
+  private reader: RunReader | undefined;
+  /** Read and not yet taken. It is a view of the reader's buffer until `restIsKept`. */
+  private rest: Run | undefined;
+  private restIsKept = false;
+  private to: number | undefined;
+  private history: number;
+  private revision = 0;
+  private serial = 0;
+
+  private constructor(
+    private readonly engine: Engine,
+    public cursor: Cursor,
+    private readonly options: ConsumerOptions,
+  ) {
+    this.log = engine.log;
+    this.reached = cursor.position;
+    this.history = this.log.control.generations.history;
+  }
+
+  /** Makes the cursor, just before the oldest entry, if it is absent. */
+  static async open(
+    engine: Engine,
+    name: string,
+    options: ConsumerOptions = {},
+  ): Promise<Consumer> {
+    const { topic, peek, context } = options;
+    checkCursorNames(name, topic);
+    const consent = peek ? undefined : engine.consent(context);
+    const log = engine.refreshed();
+    const found = findCursor(engine, name);
+    let cursor = withTopic(found ?? newCursor(log, name), topic);
+    if (consent && cursor !== found) {
+      const tables = engine.part(Tables);
+      cursor = await writeCursors(
+        engine,
+        "consume",
+        context,
+        (writer) => ensureCursor(log, tables.system(writer), name, topic),
+      );
+    }
+    return new Consumer(engine, cursor, options);
+  }
+
+  /**
+   * Waits for the cursor's lock, for as long as its holder keeps moving the cursor and then for
+   * `waitMs`. False if the signal came first.
+   */
+  async claim(waitMs: number = this.log.waitMs, signal?: AbortSignal): Promise<boolean> {
+    if (this.isClaimed || this.options.peek) return true;
+    const { log } = this;
+    const name = lockNameOf("cursor", this.cursor);
+    const lock = this.lock ??= log.lock(name);
+    for (let stillMs = 0, pollMs = 1; !lock.tryLock("exclusive"); stillMs += pollMs) {
+      if (stillMs >= waitMs) {
+        const message = `timed out waiting for another consumer of ${this.described}; ` +
+          "try again, or wait longer with --wait";
+        throw new WalError("locked", message, { file: log.path });
+      }
+      const { position } = this.cursor;
+      await log.disk.sleep(pollMs = Math.min(2 * pollMs, LONGEST_POLL_MS));
+      if (signal?.aborted) return false;
+      this.follow();
+      if (this.cursor.position !== position) stillMs = -pollMs;
+    }
+    return this.isClaimed = true;
+  }
+
+  release(): void {
+    if (this.isClaimed) this.lock!.unlock();
+    this.isClaimed = false;
+  }
+
+  private get described(): string {
+    return `cursor ${JSON.stringify(this.cursor.name)} of ${this.log.path}`;
+  }
+
+  /** Catches up with the log and the cursor. Call it before taking, and again after any wait. */
+  look(): void {
+    this.follow();
+    this.to ??= this.options.bounded ? this.log.end.lsn - 1 : Infinity;
+    this.checkNothingMissed();
+  }
+
+  private follow(): void {
+    const { head, control } = this.engine.refreshed();
+    if (head.acked.serial === this.serial && control.revision === this.revision) return;
+    const current = this.options.peek ? this.cursor : findCursor(this.engine, this.cursor.name);
+    this.adopt(current);
+    this.serial = head.acked.serial;
+  }
+
+  private adopt(current: Cursor | undefined): void {
+    const { cursor, log: { control } } = this;
+    if (current?.id !== cursor.id) {
+      throw new WalError("not-found", `${this.described} was deleted while it was being consumed`);
+    }
+    if (control.revision !== this.revision) {
+      // What has been read ahead may since have been erased, trimmed or truncated.
+      const fork = forkSince(control, this.history);
+      this.restartAfter(fork === 0 ? current.position : Math.min(this.reached, fork - 1));
+      if (this.to !== undefined && this.to !== Infinity) this.to = Math.min(this.to, fork - 1);
+      [this.history, this.revision] = [control.generations.history, control.revision];
+    }
+    const { position, topic } = current;
+    const moved = position < cursor.position || position > this.reached;
+    if (current !== cursor && (moved || topic !== cursor.topic)) this.restartAfter(position);
+    this.cursor = current;
+  }
+
+  /** Makes what lies after `lsn` the next to be taken. */
+  restartAfter(lsn: number): void {
+    this.reader?.pause();
+    this.reader = this.rest = undefined;
+    this.reached = lsn;
+  }
+
+  private checkNothingMissed(): void {
+    const missed = missedAfter(this.log, this.reached);
+    if (!missed) return;
+    const { firstLsn: lsn, lastLsn } = missed;
+    const { name } = this.cursor;
+    const message = `${this.described} missed ${lsnRange(lsn, lastLsn)}, which retention or a ` +
+      `trim removed; to go on from there, run \`walctl cursor set ${shellPath(this.log.path)} ${
+        shellWord(name)
+      } ${lastLsn}\``;
+    throw new WalError("damaged", message, { file: this.log.path, lsn, lastLsn, code: "released" });
+  }
+
+  /** The run that `take` would start with, valid until anything else reads the store. */
+  private upcoming(): Run | undefined {
+    const { log, to = Infinity } = this;
+    for (;;) {
+      const { rest } = this;
+      // The reader judged expiry when it set out, which may be many deliveries ago.
+      if (rest && (rest.expiresUs === Infinity || rest.expiresUs > log.disk.now() * 1000)) {
+        return rest;
+      }
+      const reader = this.reader ??= new RunReader(log, {
+        topic: this.cursor.topic,
+        from: this.reached + 1,
+        to,
+        mustStartAtFrom: true,
+        onGap: this.options.onGap,
+      });
+      this.rest = undefined;
+      this.restIsKept = false;
+      try {
+        this.rest = reader.next();
+      } catch (error) {
+        if (hasCode(error, "released")) this.checkNothingMissed();
+        throw error;
+      }
+      const passed = this.rest ? this.rest.lsn - 1 : Math.min(reader.nextLsn - 1, to);
+      this.reached = Math.max(this.reached, passed);
+      if (!this.rest) return undefined;
+    }
+  }
+
+  /** The size of the next entry; undefined if there is none for now. */
+  nextSize(): number | undefined {
+    const run = this.upcoming();
+    return run && itemLength(run, 0);
+  }
+
+  /**
+   * Takes the next entries of one run, as many as fit both limits; undefined if not even one does.
+   * The run is valid until anything reads the store again.
+   */
+  take(maxEntries: number, maxBytes: number = Infinity): Run | undefined {
+    const run = this.upcoming();
+    if (!run) return undefined;
+    let count = Math.min(run.count, maxEntries);
+    if (run.payload.length - run.count > maxBytes) {
+      let fitting = 0;
+      while (fitting < count && (maxBytes -= itemLength(run, fitting)) >= 0) fitting++;
+      count = fitting;
+    }
+    if (count === 0) return undefined;
+    this.rest = count < run.count ? sliceRun(run, count, run.count) : undefined;
+    this.reached = run.lsn + count - 1;
+    return sliceRun(run, 0, count);
+  }
+
+  /** Call it after taking and before any wait, during which others may use the reader's buffers. */
+  keepRest(): void {
+    if (this.rest && !this.restIsKept) this.rest = keepRun(this.rest);
+    this.restIsKept = true;
+  }
+
+  /**
+   * Moves the cursor to `reached`. False if someone has moved it elsewhere, or truncated the log
+   * below there. With `sync`, the move is durable whatever the store's schedule.
+   */
+  async commit(sync = false): Promise<boolean> {
+    const { engine, log, reached } = this;
+    if (this.options.peek || reached <= this.cursor.position) return true;
+    if (!this.isClaimed) throw new Error("a cursor was moved without its lock");
+    this.keepRest();
+    const tables = engine.part(Tables);
+    const before = this.cursor.position;
+    this.cursor = await writeCursors(engine, "consume", this.options.context, (writer) => {
+      const rows = tables.system(writer);
+      this.adopt(readCursor(log, rows, this.cursor.name));
+      if (this.reached === this.cursor.position) return this.cursor;
+      const moved = writeCursor(log, rows, { ...this.cursor, position: this.reached });
+      if (sync) writer.commit(true);
+      return moved;
+    });
+    // The producer may have finished, and then nobody else would give the space back.
+    if (log.settings.dropConsumed && this.leavesSegment(before, this.cursor.position)) {
+      engine.startUpkeep();
+    }
+    return this.reached === reached;
+  }
+
+  /** On a full disk, the last of the reserve is kept for the move that frees a segment. */
+  get mustSpareDisk(): boolean {
+    return isReserveLow(this.log) && !this.leavesSegment(this.cursor.position, this.reached);
+  }
+
+  /** Whether a cursor that moves between these positions is done with a segment. */
+  private leavesSegment(from: number, to: number): boolean {
+    return this.log.segments().some(({ firstLsn }) => firstLsn > from + 1 && firstLsn <= to + 1);
+  }
+
+  /** Lets go of the lock and of all files. The consumer can be claimed again afterwards. */
+  close(): void {
+    this.release();
+    this.lock?.close();
+    this.lock = undefined;
+    this.restartAfter(this.reached);
+  }
+}

@@ -1,0 +1,136 @@
+// Making, setting and deleting cursors. None of this waits for a consumer: one that is at work
+// finds the change when it next looks.
+import { WalError } from "../errors.ts";
+import { listIfPresent } from "../io/files.ts";
+import { checkName } from "../limits.ts";
+import type { Job, OperationContext } from "../log/write/access.ts";
+import { LOCKS } from "../log/layout.ts";
+import type { Log } from "../log/log.ts";
+import { type Purpose, withReserve } from "../log/write/reserve.ts";
+import type { DamageHandler } from "../log/read/summary.ts";
+import { Tables } from "../tables/tables.ts";
+import { type CursorInfo, describeCursors } from "./cursor_list.ts";
+import {
+  checkPosition,
+  type Cursor,
+  CURSOR_PREFIX,
+  cursorKey,
+  decodeCursor,
+  newCursor,
+  readCursor,
+  type WritableRows,
+  writeCursor,
+} from "../engine/cursor_rows.ts";
+import type { Engine } from "../engine/engine.ts";
+
+/** `cursor` is held while entries are being taken; `handler` by a command that has been given them. */
+const LOCK_KINDS = ["cursor", "handler"] as const;
+
+export function lockNameOf(kind: typeof LOCK_KINDS[number], { id }: Cursor): string {
+  return `${kind}-${id.toString(16).padStart(8, "0")}`;
+}
+
+/** As `Engine.write`, but on a full disk the job is run again with room from the store's reserve. */
+export function writeCursors<T>(
+  engine: Engine,
+  purpose: Purpose,
+  context: OperationContext | undefined,
+  job: Job<T>,
+): Promise<T> {
+  return withReserve(engine.log, purpose, () => engine.write(engine.consent(context), job));
+}
+
+export function checkCursorNames(name: string, topic: string | undefined): void {
+  checkName("cursor name", name);
+  if (topic !== undefined) checkName("topic", topic);
+}
+
+export function findCursor(engine: Engine, name: string): Cursor | undefined {
+  const value = engine.part(Tables).systemRow(cursorKey(name));
+  return value && decodeCursor(engine.log, name, value);
+}
+
+/** With `onDamage`, a lag leaves out the entries that cannot be read. */
+export function listCursors(engine: Engine, onDamage?: DamageHandler): CursorInfo[] {
+  const rows = engine.part(Tables).systemRows(CURSOR_PREFIX);
+  return describeCursors(engine.log, rows, onDamage);
+}
+
+/** The cursor with its filter chosen: it is the same object if nothing has to be written. */
+export function withTopic(cursor: Cursor, topic: string | undefined): Cursor {
+  if (!cursor.topicChosen) return { ...cursor, topicChosen: true, topic };
+  if (topic === undefined || topic === cursor.topic) return cursor;
+  const follows = cursor.topic === undefined
+    ? "all topics"
+    : `topic ${JSON.stringify(cursor.topic)}`;
+  const message = `cursor ${JSON.stringify(cursor.name)} reads ${follows}, not topic ` +
+    `${JSON.stringify(topic)}; use another cursor, or change it with \`walctl cursor set --topic\``;
+  throw new WalError("invalid", message);
+}
+
+/** For a holder of the write lock: the cursor, made if it is absent. */
+export function ensureCursor(
+  log: Log,
+  rows: WritableRows,
+  name: string,
+  topic: string | undefined,
+): Cursor {
+  const found = readCursor(log, rows, name) ?? newCursor(log, name);
+  const cursor = withTopic(found, topic);
+  return cursor === found ? found : writeCursor(log, rows, cursor);
+}
+
+export interface SetCursorOptions {
+  /** Gives the cursor this filter, in place of any that it had. */
+  topic?: string;
+  context?: OperationContext;
+}
+
+/**
+ * Puts a cursor, made if it is absent, after `lsn`. Resolves to its position, which is higher if the
+ * log no longer reaches back that far.
+ */
+export async function setCursor(
+  engine: Engine,
+  name: string,
+  lsn: number,
+  { topic, context }: SetCursorOptions = {},
+): Promise<number> {
+  checkCursorNames(name, topic);
+  const { log } = engine;
+  const tables = engine.part(Tables);
+  return await writeCursors(engine, "cursor", context, (writer) => {
+    checkPosition(log, lsn, writer.nextLsn - 1);
+    const rows = tables.system(writer);
+    const cursor = readCursor(log, rows, name) ?? newCursor(log, name);
+    const position = Math.max(lsn, log.firstLsn - 1);
+    const filter = topic !== undefined && { topicChosen: true, topic };
+    return writeCursor(log, rows, { ...cursor, position, ...filter }).position;
+  });
+}
+
+/** Resolves to false if there was no such cursor. */
+export async function deleteCursor(
+  engine: Engine,
+  name: string,
+  context?: OperationContext,
+): Promise<boolean> {
+  checkCursorNames(name, undefined);
+  const { log } = engine;
+  const tables = engine.part(Tables);
+  const deleted = await writeCursors(engine, "cursor", context, (writer) => {
+    const rows = tables.system(writer);
+    const cursor = readCursor(log, rows, name);
+    if (cursor) rows.delete(cursorKey(name));
+    return cursor;
+  });
+  if (deleted) removeLockFiles(log, deleted);
+  return deleted !== undefined;
+}
+
+function removeLockFiles({ disk, layout }: Log, cursor: Cursor): void {
+  const stems = LOCK_KINDS.map((kind) => lockNameOf(kind, cursor));
+  for (const name of listIfPresent(disk, layout.pathOf(LOCKS))) {
+    if (stems.some((stem) => name.startsWith(stem))) disk.remove(layout.pathOf(`${LOCKS}/${name}`));
+  }
+}

@@ -1,0 +1,119 @@
+// What a repair replaces goes to quarantine/, with a report, in the same commit as the new files.
+import { SEALED_SUFFIX, sealFile } from "../crypto/sealed_file.ts";
+import { WalError } from "../errors.ts";
+import type { DiskFile } from "../io/disk.ts";
+import { closing, listIfPresent, nameOf, openIfPresent, readSmallFile } from "../io/files.ts";
+import { MIB } from "../limits.ts";
+import { QUARANTINE, WAL } from "../log/layout.ts";
+import type { Log } from "../log/log.ts";
+import type { Rewrite } from "../log/rewrite/rewrite.ts";
+import { decodeHeader } from "../pages/header.ts";
+import { CIPHER_AT, PAGE_BYTES, storedPageFault } from "../pages/page.ts";
+import { formatTime } from "../units.ts";
+import { readSegmentHeader } from "../source/lost_control.ts";
+import { describeDoubt, describeLsns, type RepairPlan } from "./plan.ts";
+
+/** A file that a repair replaces: its name within the store, and where it lies. */
+export interface Original {
+  name: string;
+  path: string;
+}
+
+export function originalsOf(log: Log, names: readonly string[]): Original[] {
+  return names.map((name) => ({ name, path: log.resolve(name) }));
+}
+
+/** True of a plain store's file that someone has put into an encrypted store. */
+function isExposed(log: Log, { name, path }: Original): boolean {
+  if (!log.control.key) return false;
+  if (name.startsWith(`${WAL}/`)) return readSegmentHeader(log.disk, path)?.cipher === 0;
+  const bytes = readSmallFile(log.disk, path, 2 * PAGE_BYTES) ?? Buffer.alloc(0);
+  const [header, page] = [bytes.subarray(0, PAGE_BYTES), bytes.subarray(PAGE_BYTES)];
+  return decodeHeader(header, path)?.cipher === 0 ||
+    (page.length === PAGE_BYTES && !storedPageFault(page, 1) && page[CIPHER_AT] === 0);
+}
+
+/** The quarantine of an encrypted store holds no plaintext, and only the key can seal it. */
+export function checkSealable(log: Log, originals: readonly Original[]): void {
+  if (log.sealer.usable) return;
+  const file = originals.find((original) => isExposed(log, original))?.path;
+  if (!file) return;
+  const message = `${file} is not encrypted, and cannot go to quarantine without the key; give ` +
+    `the key, or move the file out of ${log.path}`;
+  throw new WalError("key", message, { file });
+}
+
+function* chunksOf(file: DiskFile): Generator<Uint8Array> {
+  const buffer = Buffer.allocUnsafe(Math.min(file.size(), MIB));
+  for (let offset = 0, count; (count = file.read(buffer, offset)) > 0; offset += count) {
+    yield buffer.subarray(0, count);
+  }
+}
+
+function stageCopy(rewrite: Rewrite, name: string, content: Iterable<Uint8Array>): void {
+  closing(rewrite.log.disk.open(rewrite.pathOf(`${QUARANTINE}/${name}`), "create"), (file) => {
+    let offset = 0;
+    for (const piece of content) file.write(piece, (offset += piece.length) - piece.length);
+    file.sync();
+  });
+}
+
+export function unusedStem({ disk, layout }: Log): string {
+  const taken = listIfPresent(disk, layout.pathOf(QUARANTINE));
+  const stamp = `repair-${formatTime(disk.now()).replace(/[-:]|\.\d+/g, "")}`;
+  for (let number = 1;; number++) {
+    const stem = number === 1 ? stamp : `${stamp}.${number}`;
+    if (!taken.some((name) => name.startsWith(`${stem}-`))) return stem;
+  }
+}
+
+function reportText(log: Log, plan: RepairPlan, kept: string[]): string {
+  // Lost key ranges quote keys, which an encrypted store keeps out of every file.
+  const rows = plan.lostRows.map(({ rows, description }) =>
+    log.control.key ? `rows or bookkeeping: ${rows ?? "an unknown number"}` : description
+  );
+  const sections = {
+    "Found": [...plan.problems, ...plan.warnings].map(({ message }) => message),
+    "Done": plan.actions.map(({ message }) => message),
+    "Lost": [...plan.lost.map(describeLsns), ...rows],
+    "In doubt": plan.doubts.map((doubt) =>
+      log.control.key ? doubt.description : describeDoubt(doubt)
+    ),
+    "Notes": plan.notes,
+    "Originals": kept,
+  };
+  const body = Object.entries(sections).map(([title, lines]) =>
+    `\n${title}:\n${(lines.length > 0 ? lines : ["nothing"]).map((line) => `  ${line}\n`).join("")}`
+  );
+  return `Repair of store ${log.control.storeId} at ${formatTime(log.disk.now())}\n${
+    body.join("")
+  }`;
+}
+
+/** Stages copies of these files, and the report. Returns the report's path. */
+export function keepOriginals(
+  rewrite: Rewrite,
+  originals: readonly Original[],
+  plan: RepairPlan,
+): string {
+  const { log, log: { disk } } = rewrite;
+  const stem = unusedStem(log);
+  const kept: string[] = [];
+  for (const { name, path } of originals) {
+    const original = openIfPresent(disk, path, "read");
+    if (!original) continue;
+    closing(original, () => {
+      const seals = isExposed(log, { name, path });
+      const isTaken = kept.some((other) => other.startsWith(`${stem}-${nameOf(name)}`));
+      // An erasure finds the copies of a segment by the segment's name.
+      kept.push(
+        `${stem}-${nameOf(name)}${isTaken ? `.${kept.length}` : ""}${seals ? SEALED_SUFFIX : ""}`,
+      );
+      const content = chunksOf(original);
+      stageCopy(rewrite, kept.at(-1)!, seals ? sealFile(disk, log, content) : content);
+    });
+  }
+  const report = `${stem}-report.txt`;
+  stageCopy(rewrite, report, [Buffer.from(reportText(log, plan, kept))]);
+  return log.layout.pathOf(`${QUARANTINE}/${report}`);
+}

@@ -1,0 +1,38 @@
+// The control files and the head are overwritten in place, and before the repair's own commit. What
+// they held therefore goes to the quarantine first.
+import { SEALED_SUFFIX, sealFile } from "../crypto/sealed_file.ts";
+import { makeDirectories, readSmallFile, writeNewFile } from "../io/files.ts";
+import { decodeControl, LONGEST_CONTROL_BYTES } from "../log/format/control.ts";
+import { HEAD, QUARANTINE } from "../log/layout.ts";
+import type { Log } from "../log/log.ts";
+import { unusedStem } from "./keep_originals.ts";
+
+/** The store's own wrapped key is sealed, so that an old passphrase cannot open it later. */
+function needsSealing(log: Log, name: string, bytes: Buffer): boolean {
+  if (name === HEAD || !log.control.key || !log.sealer.usable) return false;
+  const { storeId } = log.control;
+  return (decodeControl(bytes, name)?.storeId ?? storeId) === storeId;
+}
+
+export function keepControls(log: Log, names: readonly string[]): void {
+  const { disk, layout } = log;
+  const directory = layout.pathOf(QUARANTINE);
+  const stem = unusedStem(log);
+  for (const name of names) {
+    const bytes = readSmallFile(disk, layout.pathOf(name), LONGEST_CONTROL_BYTES);
+    if (!bytes?.length) continue;
+    makeDirectories(disk, directory);
+    const seals = needsSealing(log, name, bytes);
+    const content = seals
+      ? Buffer.concat(Array.from(sealFile(disk, log, [bytes]), (piece) => Buffer.from(piece)))
+      : bytes;
+    const path = `${directory}/${stem}-${name}${seals ? SEALED_SUFFIX : ""}`;
+    try {
+      writeNewFile(disk, path, content);
+    } catch (error) {
+      disk.remove(path);
+      throw error;
+    }
+    disk.syncDirectory(directory);
+  }
+}

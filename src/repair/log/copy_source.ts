@@ -1,0 +1,206 @@
+// Takes frames from a copy of the store. Store id and LSN alone do not name a record for ever, so a
+// copy is used only where it cannot hold another record, or one that has since been erased.
+import { hasCode, lsnRange, WalError } from "../../errors.ts";
+import { mayHoldErased, relateFrames } from "../../log/lineage/segments.ts";
+import { compareHistories } from "../../lineage/stores.ts";
+import { cipherOf, type Control } from "../../log/format/control.ts";
+import { GAP, holdsData, pointAfter } from "../../log/format/frame.ts";
+import type { Log } from "../../log/log.ts";
+import type { Position } from "../../log/format/position.ts";
+import { SEGMENT_HEADER_BYTES, type SegmentHeader } from "../../log/format/segment_header.ts";
+import {
+  type FrameSupply,
+  type Hole,
+  isBefore,
+  type Label,
+  type Place,
+  placeBefore,
+  type SuppliedStep,
+} from "./splice.ts";
+import type { Subject } from "../../source/subject.ts";
+import { wholeUnitsFor } from "./supplies.ts";
+import { type Step, walkLog } from "../../inspect/walk.ts";
+
+/** The file that marks a directory as a backup. */
+const BACKUP_MARKER = "backup";
+
+/** What the frames around a hole say of a copy. */
+interface Verdict {
+  /** Why the copy must not be used there. */
+  fault?: string;
+  /** Whether the copy is shown to have parted from the store only after the hole. */
+  proven: boolean;
+}
+
+/** Refuses a copy that can have nothing of use. */
+export function checkCopy(control: Control, path: string, copy: Log): void {
+  const theirs = copy.control;
+  let fault;
+  if (theirs.storeId !== control.storeId) fault = "is a copy of another store";
+  else if (
+    theirs.generations.key !== control.generations.key || cipherOf(theirs) !== cipherOf(control)
+  ) {
+    fault = "was made before or after a change of encryption";
+  }
+  if (fault === undefined) return;
+  const message = `${copy.path} ${fault}, so it cannot mend ${path}; nothing was changed`;
+  throw new WalError("invalid", message, { file: copy.path, code: "wrong-copy" });
+}
+
+/** The sound frames of a log from a segment on, leaving out zones that end before `serial`. */
+function* stepsOf(log: Log, sequence: number, serial: number): Generator<Step> {
+  const steps = walkLog(log, {
+    from: { sequence, salt: 0, offset: 0, lsn: 0, serial: 0 },
+    skip: (zone) => zone.nextSerial < serial,
+  });
+  for (const step of steps) if (!("damage" in step)) yield step;
+}
+
+function headerOf(log: Log, sequence: number): SegmentHeader | undefined {
+  const name = log.segments().find((segment) => segment.sequence === sequence);
+  try {
+    const segment = name && log.openSegment(name);
+    segment?.close();
+    return segment?.header;
+  } catch (error) {
+    if (!hasCode(error, "ENOENT")) throw error;
+  }
+}
+
+export class CopySource implements FrameSupply {
+  /** Why the copy was not used for some holes, as sentences. */
+  readonly refusals: string[] = [];
+  /** The same for recorded gaps, which a repair can do without. */
+  readonly gapRefusals: string[] = [];
+  readonly log: Log;
+  /** The first LSN that may name another record in the copy. */
+  readonly fork: number;
+  private readonly verdicts = new Map<string, Verdict>();
+  private readonly unproven: { from: Place; to: Place }[] = [];
+  /** Only walctl fills a backup or an archive, and only from the store, so neither is a twin. */
+  readonly isStoresOwn: boolean;
+
+  constructor(private readonly own: Log, readonly subject: Subject, isEarlierVersion = false) {
+    const log = this.log = subject.log!;
+    checkCopy(own.control, own.path, log);
+    if (own.sealer.usable) log.unlock(own.sealer);
+    this.fork = compareHistories(own.control, log.control).lsn;
+    this.isStoresOwn = isEarlierVersion || subject.kind === "archive" ||
+      log.disk.stat(`${log.path}/${BACKUP_MARKER}`)?.kind === "file";
+  }
+
+  /** Where the copy ends, if all of it is this store's history. */
+  get sharedEnd(): Position | undefined {
+    return this.log.end.lsn <= this.fork ? this.log.end : undefined;
+  }
+
+  /** Whether nothing shows that what the copy supplied at this place is what the store had. */
+  isUnproven({ serial }: Place): boolean {
+    return this.unproven.some(({ from, to }) => serial >= from.serial && serial < to.serial);
+  }
+
+  *framesFor(hole: Hole): Generator<SuppliedStep> {
+    if (this.verdictOn(hole).fault) return;
+    // A gap from another history stands for what the copy lost, not for what this store had.
+    const takesGaps = this.fork === Infinity;
+    let place = hole.from;
+    for (const step of stepsOf(this.log, hole.firstSequence, hole.from.serial)) {
+      const { frame } = step;
+      const after = pointAfter(frame);
+      if (isBefore(hole.to, after) || frame.firstLsn >= this.fork || after.lsn > this.fork) return;
+      if (isBefore(placeBefore(frame), place) || !isBefore(place, after)) continue;
+      if (!holdsData(frame) && !(frame.kind === GAP && takesGaps)) continue;
+      place = after;
+      yield { ...step, source: this.log.path };
+    }
+  }
+
+  *framesForGap(hole: Hole): Generator<SuppliedStep> {
+    const units = wholeUnitsFor(hole, this);
+    if (units.length === 0) return;
+    for (const step of this.framesFor(hole)) {
+      const { frame, frame: { serial } } = step;
+      if (holdsData(frame) && units.some(([from, to]) => serial >= from && serial < to)) yield step;
+    }
+  }
+
+  private verdictOn(hole: Hole): Verdict {
+    const { from, to } = hole;
+    const key = `${from.lsn} ${from.serial} ${to.lsn} ${to.serial}`;
+    let verdict = this.verdicts.get(key);
+    if (verdict) return verdict;
+    this.verdicts.set(key, verdict = this.judge(hole));
+    const what = to.lsn > from.lsn ? lsnRange(from.lsn, to.lsn - 1) : "some bookkeeping";
+    const refusals = hole.labels?.[0]?.kind === GAP ? this.gapRefusals : this.refusals;
+    if (verdict.fault) refusals.push(`${this.log.path} cannot supply ${what}: ${verdict.fault}`);
+    else if (!verdict.proven && !this.isStoresOwn) this.unproven.push({ from, to });
+    return verdict;
+  }
+
+  /** The store's own frames before, in and after the hole, as far as their headers are left. */
+  private landmarks({ previous, labels = [], next, to }: Hole): Map<number, Label> {
+    const known = [...previous ? [previous] : [], ...labels];
+    if (next && holdsData(next)) known.push({ ...next, salt: to.salt });
+    else if (next) {
+      for (const { frame, segment } of stepsOf(this.own, to.sequence, to.serial)) {
+        if (!holdsData(frame) || frame.serial < to.serial) continue;
+        known.push({ ...frame, salt: segment.salt! });
+        break;
+      }
+    }
+    return new Map(known.filter(holdsData).map((label) => [label.serial, label]));
+  }
+
+  /** Two copies that were both appended to have the same generations. Their frames tell them apart. */
+  private judge(hole: Hole): Verdict {
+    const { from, to } = hole;
+    const refuse = (fault: string): Verdict => ({ fault, proven: false });
+    if (from.lsn >= this.fork) {
+      return refuse(
+        "a truncation or a restore has given those LSNs to other records in one of the two",
+      );
+    }
+    const landmarks = this.landmarks(hole);
+    const lastSerial = Math.max(to.serial, ...landmarks.keys());
+    let provenSerial = this.sharesSegmentAfter(hole) ? Infinity : 0;
+    let suppliedSerial = 0;
+    let checkedSequence = 0;
+    for (const step of stepsOf(this.log, hole.firstSequence, from.serial)) {
+      const { frame, name, segment: { salt } } = step;
+      if (frame.serial > lastSerial || frame.firstLsn >= this.fork) break;
+      const label = holdsData(frame) ? landmarks.get(frame.serial) : undefined;
+      const end = frame.offset + frame.length;
+      const endsHole = salt === to.salt && frame.offset < to.offset && end >= to.offset;
+      const differs = (endsHole && (end > to.offset || frame.checksum !== to.link)) ||
+        (label && relateFrames({ frame, salt }, { frame: label, salt: label.salt }) !== "same");
+      if (differs) return refuse("it has been written to separately since it was made");
+      if (label || endsHole) provenSerial = Math.max(provenSerial, frame.serial);
+      if (frame.serial < from.serial || frame.serial >= to.serial) continue;
+      if (holdsData(frame)) suppliedSerial = frame.serial;
+      if (name.sequence === checkedSequence) continue;
+      checkedSequence = name.sequence;
+      if (this.predatesErasure(step)) {
+        return refuse("it may hold entries that have since been erased");
+      }
+    }
+    return { proven: provenSerial >= suppliedSerial };
+  }
+
+  /** A segment gets a random salt when it is made, so copies that share one parted after that. */
+  private sharesSegmentAfter({ to }: Hole): boolean {
+    const sequence = to.offset === SEGMENT_HEADER_BYTES ? to.sequence : to.sequence + 1;
+    const salt = headerOf(this.own, sequence)?.salt;
+    return salt !== undefined && salt === headerOf(this.log, sequence)?.salt;
+  }
+
+  private predatesErasure({ segment: { header }, name: { sequence } }: Step): boolean {
+    // An archive's control file is newer than its segments.
+    const isWholeStore = this.subject.kind === "store";
+    const theirs = { header, sequence, control: this.log.control, isWholeStore };
+    return mayHoldErased(
+      this.own.control,
+      theirs,
+      headerOf(this.own, sequence)?.generations.rewrite,
+    );
+  }
+}

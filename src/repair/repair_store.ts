@@ -1,0 +1,248 @@
+// Carries out the repair of a store, in two commits of a `Rewrite`: the log, then the page file.
+// Each leaves a store from which a new repair plans the rest, so an interrupted one is run again.
+import { amended, isDiskFull, shellPath, WalError } from "../errors.ts";
+import { randomU32 } from "../io/files.ts";
+import { branchOff } from "../lineage/stores.ts";
+import { cipherOf, writeControl } from "../log/format/control.ts";
+import { rebuildIndex } from "../log/write/indexer.ts";
+import { HEAD, QUARANTINE, WAL } from "../log/layout.ts";
+import { Log } from "../log/log.ts";
+import { type Rewrite, rewriteStore } from "../log/rewrite/rewrite.ts";
+import { indexNameOf } from "../log/format/segment_header.ts";
+import { untilSettled } from "../log/read/walker.ts";
+import { createPageFile, PAGE_FILES } from "../pages/create.ts";
+import { Engine } from "../engine/engine.ts";
+import { Tables } from "../tables/tables.ts";
+import { segmentBytes } from "../inspect/check_log.ts";
+import { checkRepairedStore } from "./check_result.ts";
+import { checkSealable, keepOriginals, originalsOf } from "./keep_originals.ts";
+import { keepControls } from "./kept_controls.ts";
+import {
+  emptyPlan,
+  hasCertainLoss,
+  isLossy,
+  joinPlans,
+  lostRecords,
+  type RepairPlan,
+} from "./plan.ts";
+import { type PagePlan, planPages } from "./pages/plan_pages.ts";
+import { planStore, standingOf, type StorePlan, type StorePlanOptions } from "./plan_store.ts";
+import { rebuildLog } from "./log/rebuild_log.ts";
+import { type AmendedLayout, type Subject, withPages } from "../source/subject.ts";
+
+export interface StoreRepairOptions extends StorePlanOptions {
+  dryRun?: boolean;
+  /** Shown each plan before it is carried out. It throws to stop the repair. */
+  approve(plan: RepairPlan): Promise<void>;
+}
+
+export interface Outcome extends RepairPlan {
+  /** The reports and repaired copies that were written. */
+  written: string[];
+}
+
+function losesMore(actual: RepairPlan, approved: RepairPlan): boolean {
+  return isLossy(actual) && (!isLossy(approved) || lostRecords(actual) > lostRecords(approved));
+}
+
+function requireApproved(actual: RepairPlan, approved: RepairPlan, file: string): void {
+  if (!losesMore(actual, approved)) return;
+  const message = `more of ${file} is damaged than when the plan was made; run the repair again`;
+  throw new WalError("damaged", message, { file, code: "plan-changed" });
+}
+
+/** A plan that is made again under the lock no longer sees the doubts that the first one settled. */
+function withWhatWasCut(actual: RepairPlan, approved: RepairPlan): RepairPlan {
+  return actual.doubts.length > 0 ? actual : { ...actual, doubts: approved.doubts };
+}
+
+function stageLog(rewrite: Rewrite, planned: StorePlan, options: StorePlanOptions): void {
+  const { log } = rewrite;
+  const { repair, end, replaced, strayNames } = planned;
+  const branches = repair.cuts.some(({ cause }) => cause !== "old-gap") ||
+    hasCertainLoss(planned.plan);
+  if (branches) {
+    // No LSN is handed out again, so the histories part only at the end.
+    const at = {
+      branch: randomU32(log.disk),
+      sequence: repair.spans[0].firstSequence,
+      lsn: repair.end.lsn,
+      keptRecords: planned.keepsRecords,
+    };
+    rewrite.control = { ...rewrite.control, ...branchOff(rewrite.control, at) };
+  }
+  if (planned.plan.lostRows.length > 0) {
+    rewrite.control.rowsLostAt = rewrite.control.generations.rewrite;
+  }
+  const total = replaced.reduce((sum, name) => sum + segmentBytes(log, name), 0);
+  let done = 0;
+  rebuildLog({
+    log,
+    plan: repair,
+    end,
+    copy: planned.supply,
+    startSegment(start, old) {
+      // A segment keeps the history in which it was written, unless this repair starts a new one.
+      const { generations } = rewrite.control;
+      const { history, branch } = (!branches && old?.generations) || generations;
+      return rewrite.segment(start, old?.createdUs, { ...generations, history, branch });
+    },
+    onBytes: (bytes) => options.onProgress?.(done += bytes, Math.max(total, done)),
+  });
+  for (const name of [...strayNames, ...replaced.map(({ name }) => name)]) {
+    rewrite.remove(`${WAL}/${name}`);
+  }
+  if (!planned.resetsPages) return;
+  const start = { ...log.control.start, salt: 0, offset: 0 };
+  createPageFile(log.disk, rewrite.stage, log.storeId, cipherOf(log.control), start);
+}
+
+/** The caller's recovery has already cut a torn tail and written the head. */
+function applyToLog(rewrite: Rewrite, planned: StorePlan, options: StorePlanOptions): string[] {
+  const { log, log: { disk } } = rewrite;
+  const written: string[] = [];
+  if (planned.overwritten.some((name) => name !== HEAD)) writeControl(disk, log.path, log.control);
+  if (planned.repair.spans.length + planned.strayNames.length > 0) {
+    stageLog(rewrite, planned, options);
+    written.push(keepOriginals(rewrite, planned.originals, planned.plan));
+    (log.layout as AmendedLayout).forgetAmendments();
+    log.layout.corrected = undefined;
+    rewrite.commit();
+  }
+  for (const { name } of planned.badIndexes) {
+    if (log.sealer.usable) rebuildIndex(log, name);
+    else disk.remove(indexNameOf(log.segmentPath(name)));
+  }
+  if (planned.badIndexes.length > 0) disk.syncDirectory(log.layout.pathOf(WAL));
+  return written;
+}
+
+class StoreRepair {
+  private readonly written: string[] = [];
+  /** The same store, on a log that may make lock files. */
+  private readonly writable: Subject & { log: Log };
+
+  constructor(private readonly subject: Subject, private readonly options: StoreRepairOptions) {
+    const { layout, waitMs, sealer, control } = subject.log!;
+    const log = new Log(layout, { waitMs }, control);
+    log.unlock(sealer);
+    this.writable = { ...subject, log };
+  }
+
+  async run(): Promise<Outcome> {
+    const { subject, options, written } = this;
+    const reader = subject.log!;
+    const logPlan = untilSettled(reader, () => planStore(subject, options));
+    const { spans, cuts } = logPlan.repair;
+    const foreseen: PagePlan = logPlan.resetsPages ? { plan: emptyPlan() } : await withPages(
+      subject,
+      () => planPages(subject, options.copy, spans.length > 0 && cuts.length === 0),
+    );
+    if (foreseen.write) checkSealable(reader, originalsOf(reader, PAGE_FILES));
+    const whole = joinPlans(logPlan.plan, foreseen.plan);
+    if (logPlan.originals.length > 0 || foreseen.write) {
+      whole.notes.push(`the files that are replaced go to ${reader.layout.pathOf(QUARANTINE)}`);
+    }
+    if (options.dryRun) return { ...whole, written };
+    if (foreseen.needsKey && logPlan.plan.actions.length === 0) throw foreseen.needsKey;
+    await options.approve(whole);
+
+    const logDone = logPlan.plan.actions.length > 0 ? await this.repairLog(logPlan) : logPlan.plan;
+    // Mending the log may change what the page file needs, and what that costs.
+    const pages = spans.length > 0 ? await this.planPagesAgain(logDone, whole) : foreseen;
+    if (pages.needsKey) throw amended(pages.needsKey, "the rest of the store has been repaired");
+    const pagesDone = pages.write ? await this.repairPages(pages.plan) : pages.plan;
+    if (pages.write || pages.wantsCheckpoint || logPlan.resetsPages) await this.catchPagesUp();
+    if (whole.actions.length + whole.problems.length > 0) {
+      await checkRepairedStore(this.writable, options.onProgress);
+    }
+    const { problems, warnings } = whole;
+    return { ...joinPlans(logDone, pagesDone), problems, warnings, written };
+  }
+
+  close(): void {
+    this.writable.log.close();
+  }
+
+  private repairLog(approved: StorePlan): Promise<RepairPlan> {
+    const { writable, writable: { log }, options } = this;
+    try {
+      keepControls(log, approved.overwritten);
+    } catch (error) {
+      // While one control file is sound, the other holds nothing that a full disk need wait for.
+      if (writable.recovered || !isDiskFull(error)) throw error;
+    }
+    return rewriteStore(log, (rewrite) => {
+      const isCurrent = standingOf(log) === approved.standing;
+      const planned = isCurrent ? approved : planStore(writable, options, true);
+      requireApproved(planned.plan, approved.plan, log.path);
+      this.written.push(...applyToLog(rewrite, planned, options));
+      // A second plan lacks what the recovery under the lock has already done.
+      return planned.repair.spans.length > 0
+        ? withWhatWasCut(planned.plan, approved.plan)
+        : approved.plan;
+    }, { allowDamage: true });
+  }
+
+  private async planPagesAgain(logDone: RepairPlan, approved: RepairPlan): Promise<PagePlan> {
+    const { subject, options } = this;
+    const pages = await withPages(subject, () => planPages(subject, options.copy));
+    const whole = joinPlans(logDone, pages.plan);
+    if (!losesMore(whole, approved)) return pages;
+    try {
+      await options.approve({
+        ...whole,
+        actions: pages.plan.actions,
+        problems: pages.plan.problems,
+        warnings: [],
+      });
+    } catch (error) {
+      if (!(error instanceof WalError)) throw error;
+      const message =
+        `the log of ${subject.path} has been repaired, but mending its page file would ` +
+        `lose more than was agreed; \`walctl repair ${shellPath(subject.path)} --dry-run\` ` +
+        "shows what, and --from may avoid it";
+      throw new WalError(error.kind, message, {
+        file: subject.path,
+        code: error.code,
+        cause: error,
+      });
+    }
+    return pages;
+  }
+
+  private repairPages(approved: RepairPlan): Promise<RepairPlan> {
+    const { writable, writable: { log }, options } = this;
+    return rewriteStore(log, (rewrite) => {
+      const { plan, write } = planPages(writable, options.copy);
+      requireApproved(plan, approved, log.path);
+      if (!write) return plan;
+      write(rewrite.stage);
+      if (isLossy(plan)) rewrite.control.rowsLostAt = rewrite.control.generations.rewrite;
+      this.written.push(keepOriginals(rewrite, originalsOf(log, PAGE_FILES), plan));
+      rewrite.commit();
+      return plan;
+    });
+  }
+
+  /** A page file from far back in the log would make every later read replay all that follows. */
+  private async catchPagesUp(): Promise<void> {
+    if (!this.writable.log.sealer.usable) return;
+    this.writable.log.refresh();
+    const engine = new Engine(this.writable.log);
+    try {
+      await engine.part(Tables).checkpoint();
+    } finally {
+      await engine.close();
+    }
+  }
+}
+
+export async function repairStore(subject: Subject, options: StoreRepairOptions): Promise<Outcome> {
+  const job = new StoreRepair(subject, options);
+  try {
+    return await job.run();
+  } finally {
+    job.close();
+  }
+}

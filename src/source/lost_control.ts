@@ -1,0 +1,265 @@
+// What can be known of a store when both of its control files are damaged or missing, or have
+// been replaced by another store's or by older ones.
+import { WalError } from "../errors.ts";
+import type { Disk } from "../io/disk.ts";
+import { readSmallFile } from "../io/files.ts";
+import {
+  type Control,
+  CONTROL_FILES,
+  correctControl,
+  decodeControl,
+  filesTag,
+  LONGEST_CONTROL_BYTES,
+  readControl,
+} from "../log/format/control.ts";
+import { decodeHead, type Head, HEAD_BYTES } from "../log/format/head.ts";
+import { HEAD, segmentsIn, WAL } from "../log/layout.ts";
+import type { Log } from "../log/log.ts";
+import { controlAround } from "../log/lone_layout.ts";
+import { Segment } from "../log/read/segment.ts";
+import {
+  decodeSegmentHeader,
+  SEGMENT_HEADER_BYTES,
+  type SegmentHeader,
+} from "../log/format/segment_header.ts";
+import { readPageHeader } from "../pages/copy.ts";
+import { pagePaths } from "../pages/create.ts";
+import { orDamage } from "../tables/recovery/survey.ts";
+
+/** Joining two damaged copies is tried at no more places than this. */
+const MOST_JOINS = 8192;
+/** How many rewrites that touched no segment are allowed for. */
+const UNSEEN_REWRITES = 1000;
+
+export interface RecoveredControl {
+  control: Control;
+  /** False if it was pieced together from the segments, without the settings and the key. */
+  exact: boolean;
+  /** The copy from which the settings and the key were taken. */
+  donor?: string;
+  /** Set if the files are sound, but are another store's or out of date. */
+  unfit?: "foreign" | "stale";
+  /** Set if it is one of the copies with a flipped bit put right. */
+  correctedBit?: { file: string; offset: number; checkedBytes: number; proven: boolean };
+  /** Set if nothing shows that the segments before its start left the log on purpose. */
+  startInDoubt?: boolean;
+  /** Set if its start is the donor's, which is before the oldest segment that the store has. */
+  startsEarlier?: boolean;
+}
+
+/** The start of one copy joined to the end of the other, wherever the two differ. */
+function* joinings(copies: Buffer[]): Generator<Buffer> {
+  for (const [first, second] of copies.length === 2 ? [copies, copies.toReversed()] : []) {
+    const length = Math.min(first.length, second.length);
+    for (let at = 0, joins = 0; at < length && joins < MOST_JOINS; at++) {
+      if (first[at] === second[at]) continue;
+      joins++;
+      yield Buffer.concat([first.subarray(0, at + 1), second.subarray(at + 1)]);
+    }
+  }
+}
+
+/** Worth the trouble because the wrapped key is nowhere else. The checksum decides. */
+function mendControl(disk: Disk, path: string): RecoveredControl | undefined {
+  const copies = CONTROL_FILES.flatMap((name) => {
+    const file = `${path}/${name}`;
+    const bytes = readSmallFile(disk, file, LONGEST_CONTROL_BYTES);
+    return bytes ? { file, bytes } : [];
+  });
+  for (const bytes of joinings(copies.map(({ bytes }) => bytes))) {
+    const control = decodeControl(bytes, path);
+    if (control) return { control, exact: true };
+  }
+  for (const { file, bytes } of copies) {
+    const corrected = correctControl(bytes);
+    const control = corrected && decodeControl(corrected.bytes, path);
+    if (!control) continue;
+    const { offset, checkedBytes } = corrected;
+    // The text must also parse and pass every rule, and the head repeats its id and its numbers.
+    const head = readHead(disk, path);
+    const proven = head?.filesTag === filesTag(control) && head.revision === control.revision;
+    return { control, exact: true, correctedBit: { file, offset, checkedBytes, proven } };
+  }
+}
+
+export function readSegmentHeader(disk: Disk, file: string): SegmentHeader | undefined {
+  const bytes = readSmallFile(disk, file, SEGMENT_HEADER_BYTES);
+  return bytes && decodeSegmentHeader(bytes, file)?.header;
+}
+
+function storeIdOfPages(disk: Disk, path: string): string | undefined {
+  const header = orDamage(() => readPageHeader(disk, pagePaths(path)));
+  return header instanceof WalError ? undefined : Buffer.from(header.storeId).toString("hex");
+}
+
+/**
+ * The headers of the store that most of the files belong to, oldest first. The head and the page
+ * file each have a vote, and the copy breaks a tie.
+ */
+function ownHeaders(disk: Disk, path: string, donor: Log | undefined): SegmentHeader[] {
+  const headers = segmentsIn(disk, `${path}/${WAL}`).flatMap(({ name }) =>
+    readSegmentHeader(disk, `${path}/${WAL}/${name}`) ?? []
+  );
+  const [head, pagesId] = [readHead(disk, path), storeIdOfPages(disk, path)];
+  const votesFor = (group: SegmentHeader[]): number => {
+    const { storeId } = group[0];
+    return group.length + Number(group.some(({ salt }) => salt === head?.salt)) +
+      Number(storeId === pagesId) + Number(storeId === donor?.control.storeId) / 2;
+  };
+  const stores = Map.groupBy(headers, (header) => header.storeId);
+  const own = [...stores.values()].sort((a, b) => votesFor(b) - votesFor(a))[0] ?? [];
+  return own.sort((a, b) => a.sequence - b.sequence);
+}
+
+/** Assumes the worst of what came before: records were released, and any rewrite was an erasure. */
+function controlFrom(header: SegmentHeader): Control {
+  const { firstSerial, generations } = header;
+  return {
+    ...controlAround(header),
+    releasedSerial: firstSerial - 1,
+    erasedAt: generations.rewrite,
+  };
+}
+
+function firstSerialIn(disk: Disk, file: string): number {
+  const segment = new Segment(disk.open(file, "read"));
+  try {
+    return segment.frameAt(SEGMENT_HEADER_BYTES, segment.size)?.serial || 1;
+  } finally {
+    segment.close();
+  }
+}
+
+/** The head is a witness only for its own generation, so that generation is looked for. */
+function matchHead(control: Control, head: Head): Control {
+  for (let unseen = 0; unseen <= UNSEEN_REWRITES; unseen++) {
+    const generations = { ...control.generations, rewrite: control.generations.rewrite + unseen };
+    const candidate = { ...control, generations, revision: head.revision + 1 };
+    if (filesTag(candidate) === head.filesTag) return candidate;
+  }
+  return control;
+}
+
+/** Segments go only once the page file has their records, so it lacks none that have gone. */
+function releasedSerialOf(disk: Disk, path: string, firstSerial: number): number {
+  const header = orDamage(() => readPageHeader(disk, pagePaths(path)));
+  const needed = header instanceof WalError
+    ? undefined
+    : header.openTransaction?.from ?? header.position;
+  return Math.max(0, Math.min(firstSerial, needed?.serial ?? Infinity) - 1);
+}
+
+/** Takes from another control file of the store what the segments cannot say, if it has their key. */
+function withSettingsOf(control: Control, theirs: Control | undefined): Control | undefined {
+  const { history, branch, rewrite, key } = control.generations;
+  if (
+    theirs?.storeId !== control.storeId || theirs.generations.key !== key ||
+    theirs.key?.wrapped === ""
+  ) {
+    return undefined;
+  }
+  const { settings, createdUs, archives, branches, earlierBranches, trimBefore } = theirs;
+  const isSameHistory = theirs.generations.history === history &&
+    theirs.generations.branch === branch;
+  const { erasedAt, rowsLostAt } = theirs;
+  return {
+    ...control,
+    settings,
+    createdUs,
+    archives,
+    key: theirs.key,
+    ...isSameHistory && { branches, earlierBranches, trimBefore },
+    ...isSameHistory && theirs.generations.rewrite === rewrite && { erasedAt, rowsLostAt },
+  };
+}
+
+/**
+ * The oldest file need not be where the log started. A copy of the same generation says where it
+ * started once, and can supply what lies between if it reaches that far. An archive cannot say,
+ * since it keeps what the store has released.
+ */
+function withStartOf(recovered: RecoveredControl, donor: Log | undefined): RecoveredControl {
+  const { control, control: { start } } = recovered;
+  if (start.sequence === 1 || start.lsn === 1) return recovered;
+  const isWitness = donor?.layout.knowsVersions && donor.control.storeId === control.storeId;
+  if (isWitness && donor.control.start.sequence >= start.sequence) return recovered;
+  if (!isWitness || donor.generation !== filesTag(control) || donor.end.lsn < start.lsn) {
+    return { ...recovered, startInDoubt: true };
+  }
+  const { start: theirs, releasedLsn, releasedSerial } = donor.control;
+  const earlier = { start: { ...theirs, absent: undefined }, releasedLsn, releasedSerial };
+  return { ...recovered, control: { ...control, ...earlier }, startsEarlier: true };
+}
+
+function readHead(disk: Disk, path: string): Head | undefined {
+  return decodeHead(readSmallFile(disk, `${path}/${HEAD}`, HEAD_BYTES) ?? Buffer.alloc(0));
+}
+
+/** Undefined if not even a segment header is left. */
+function controlFromSegments(disk: Disk, path: string, donor?: Log): Control | undefined {
+  const headers = ownHeaders(disk, path, donor);
+  if (headers.length === 0) return undefined;
+  const newest = headers.reduce((best, header) => {
+    const [a, b] = [header.generations, best.generations];
+    return (a.key - b.key || a.history - b.history || a.rewrite - b.rewrite) > 0 ? header : best;
+  });
+  const { start, createdUs } = controlFrom(headers[0]);
+  const control = { ...controlFrom(newest), start, createdUs };
+  const [first] = segmentsIn(disk, `${path}/${WAL}`);
+  const firstFile = `${path}/${WAL}/${first.name}`;
+  // Another store's segment says nothing of where this log starts.
+  if (first.sequence < start.sequence && !readSegmentHeader(disk, firstFile)) {
+    const serial = firstSerialIn(disk, firstFile);
+    control.start = { sequence: first.sequence, lsn: first.firstLsn, serial };
+  }
+  control.releasedSerial = releasedSerialOf(disk, path, control.start.serial);
+  const head = readHead(disk, path);
+  return head ? matchHead(control, head) : control;
+}
+
+function completed(control: Control, donor: Log | undefined): RecoveredControl {
+  const filled = withSettingsOf(control, donor?.control);
+  const recovered = { control: filled ?? control, exact: false, donor: filled && donor!.path };
+  return withStartOf(recovered, donor);
+}
+
+/** For a store with no sound control file. Undefined if not even a segment header is left. */
+export function recoverControl(
+  disk: Disk,
+  path: string,
+  donor?: Log,
+): RecoveredControl | undefined {
+  const mended = mendControl(disk, path);
+  if (mended) return replaceIfUnfit(disk, path, mended.control, donor) ?? mended;
+  const control = controlFromSegments(disk, path, donor);
+  return control && completed(control, donor);
+}
+
+/** A control in place of `stored`, if the other files agree with each other and not with it. */
+export function replaceIfUnfit(
+  disk: Disk,
+  path: string,
+  stored: Control,
+  donor?: Log,
+): RecoveredControl | undefined {
+  const head = readHead(disk, path);
+  if (stored.rewrite || head?.filesTag === filesTag(stored)) return undefined;
+  const control = controlFromSegments(disk, path, donor);
+  // A rewrite beside this read makes the files disagree for a moment.
+  const latest = readControl(disk, path).control ?? stored;
+  if (!control || latest.revision !== stored.revision) return undefined;
+  const isHeadsOwn = head?.filesTag === filesTag(control);
+  if (control.storeId !== stored.storeId) {
+    if (!isHeadsOwn && storeIdOfPages(disk, path) === stored.storeId) return undefined;
+    return { ...completed(control, donor), unfit: "foreign" };
+  }
+  if (!isHeadsOwn || head.revision <= stored.revision) return undefined;
+  const recovered = completed(control, donor);
+  const filled = recovered.donor ? undefined : withSettingsOf(recovered.control, stored);
+  return {
+    ...recovered,
+    ...filled && { control: filled, donor: "the older control file" },
+    startInDoubt: recovered.startInDoubt && control.start.sequence > stored.start.sequence,
+    unfit: "stale",
+  };
+}

@@ -1,0 +1,102 @@
+// Opens a page file for the tools that must answer whatever its bytes are: check, describe, salvage.
+import { PASSTHROUGH, type Sealer } from "../../crypto/sealer.ts";
+import { isKind, type WalError } from "../../errors.ts";
+import type { Disk } from "../../io/disk.ts";
+import type { PagePaths } from "../../pages/create.ts";
+import { emptyHeader, isAuthentic, type PageHeader, sealHeader } from "../../pages/header.ts";
+import { PAGE_BYTES } from "../../pages/page.ts";
+import { PageFile } from "../../pages/page_file.ts";
+import { newPagerStats, Pager } from "../../pages/pager.ts";
+
+/** A page file to look at. Hold the pages lock, shared, if it is in a live store. */
+export interface PageTarget {
+  disk: Disk;
+  paths: PagePaths;
+  /** The store's. Left out for a lone file, which is then read as plaintext if it is plain. */
+  sealer?: Sealer;
+  storeId?: Uint8Array;
+}
+
+/** The paths for a page file given by itself: it is read without a shadow or a staging file. */
+export function lonePagePaths(path: string): PagePaths {
+  return { pages: path, shadow: `${path}/none`, staging: `${path}/none` };
+}
+
+export interface Survey {
+  /** Undefined if the file is missing. */
+  file?: PageFile;
+  /** Undefined if no copy of the header can be trusted; `headerFault` then says why. */
+  header?: PageHeader;
+  headerFault?: string;
+  /** The header is sound, and is not this store's. */
+  isForeign?: boolean;
+  /** Undefined if the pages cannot be decrypted. */
+  pager?: Pager;
+  /** The pages that there are to read, page 0 included. */
+  pageCount: number;
+}
+
+export const NOWHERE = { sequence: 0, salt: 0, offset: 0, lsn: 0, serial: 0 };
+const CACHE_BYTES = 1 << 20;
+
+/** Runs `work`, and returns the error in place of the result if it finds damage. */
+export function orDamage<T>(work: () => T): T | WalError {
+  try {
+    return work();
+  } catch (error) {
+    if (isKind(error, "damaged")) return error;
+    throw error;
+  }
+}
+
+export function withSurvey<T>(target: PageTarget, work: (survey: Survey) => T): T {
+  const survey = openSurvey(target);
+  try {
+    return work(survey);
+  } finally {
+    survey.file?.close();
+  }
+}
+
+function openSurvey(target: PageTarget): Survey {
+  const { disk, paths, sealer = PASSTHROUGH } = target;
+  const stat = disk.stat(paths.pages);
+  if (stat === undefined) return { headerFault: "is missing", pageCount: 0 };
+  const pagesPresent = Math.floor(stat.size / PAGE_BYTES);
+  let file = orDamage(() => PageFile.open(disk, paths));
+  let headerFault = "has no sound header";
+  if (file instanceof PageFile) {
+    const fault = foreignHeaderFault(file.header, target);
+    if (fault === undefined) {
+      const { header } = file;
+      const pageCount = Math.min(header.pageCount, Math.max(1, pagesPresent));
+      return { file, header, pageCount, pager: pagerFor(file, sealer, pageCount) };
+    }
+    headerFault = fault;
+    file.close();
+  }
+  const isForeign = file instanceof PageFile;
+  const empty = emptyHeader(target.storeId ?? new Uint8Array(16), sealer.cipher, NOWHERE);
+  const assumed = { ...empty, pageCount: Math.max(1, pagesPresent) };
+  file = PageFile.open(disk, paths, sealer.usable ? sealHeader(assumed, sealer) : assumed);
+  const { pageCount } = assumed;
+  return { file, headerFault, isForeign, pageCount, pager: pagerFor(file, sealer, pageCount) };
+}
+
+function foreignHeaderFault(
+  header: PageHeader,
+  { storeId, sealer }: PageTarget,
+): string | undefined {
+  if (storeId && Buffer.compare(storeId, header.storeId) !== 0) return "belongs to another store";
+  if (sealer && sealer.cipher !== header.cipher) return "is not encrypted as the store is";
+  if (sealer?.usable && !isAuthentic(header, sealer)) {
+    return "has a header that fails authentication";
+  }
+}
+
+function pagerFor(file: PageFile, sealer: Sealer, pageCount: number): Pager | undefined {
+  if (!sealer.usable || sealer.cipher !== file.header.cipher) return;
+  const pager = new Pager(file, sealer, newPagerStats(CACHE_BYTES));
+  pager.pageCount = pageCount;
+  return pager;
+}

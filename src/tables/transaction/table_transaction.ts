@@ -1,0 +1,269 @@
+// A transaction gathers its changes without any lock that a writer would wait for, and reads from
+// one snapshot. Its commit checks that nothing it read has changed, so transactions are serializable.
+import { WalError } from "../../errors.ts";
+import type { Consent, OperationContext } from "../../log/write/access.ts";
+import type { RunLabel } from "../../log/format/body.ts";
+import { EntrySpool } from "../../log/write/entry_spool.ts";
+import { checkEntryOptions, entryLabel, type EntryOptions } from "../../log/format/label.ts";
+import { Spool } from "../../log/write/spool.ts";
+import type { LogWriter } from "../../log/write/writer.ts";
+import { NO_BYTES } from "../../pages/fields.ts";
+import { NEVER } from "../../pages/header.ts";
+import { ChangeSpool } from "./change_spool.ts";
+import { DELETE, PUT } from "./changes.ts";
+import { commitLarge, commitSmall, type Ending } from "./commit.ts";
+import { batchBytesOf } from "../tree/draft.ts";
+import { type Bytes, KeyPacker, SYSTEM_SPACE, toValue } from "../tree/keys.ts";
+import { changedRow, mergeRows } from "../tree/merge_rows.ts";
+import { expiryOf, isConditional, type RawPutOptions, requireCondition } from "./put_options.ts";
+import { ReadSet } from "./read_set.ts";
+import type { Session } from "../session.ts";
+import { SystemRows } from "../system_rows.ts";
+import { RowIterator, type ScanOptions, scanRequest, TableSnapshot } from "../table_snapshot.ts";
+import { valueOf, type View } from "../view.ts";
+
+/**
+ * Runs under the write lock just before the commit, and may throw to abort it. `rows` reads what is
+ * committed, and what it puts joins the commit. The transaction's entries will be numbered from
+ * `firstEntryLsn`.
+ */
+export type CommitCheck = (rows: SystemRows, firstEntryLsn: number, writer: LogWriter) => void;
+
+export interface CommitResult {
+  /** The last LSN of the store once the transaction is in it. */
+  lsn: number;
+  /** If it appended entries, they are numbered from here without a gap. */
+  firstEntryLsn?: number;
+}
+
+export class TableTransaction {
+  private readonly changes: ChangeSpool;
+  private readonly system: ChangeSpool;
+  private entries?: EntrySpool;
+  private reads?: ReadSet;
+  private readonly checks: CommitCheck[] = [];
+  private readonly keys = new KeyPacker();
+  private readonly consent: Consent;
+  private nowUs = -Infinity;
+  private ended = false;
+  private readonly openScans = new Set<RowIterator>();
+  /** Why it was aborted, if not at its caller's wish. */
+  private failure?: unknown;
+
+  constructor(private readonly session: Session, context?: OperationContext) {
+    const { log } = session;
+    this.consent = session.access.consent(context);
+    this.changes = new ChangeSpool(batchBytesOf(log), () => new Spool(log));
+    this.system = new ChangeSpool(Infinity, () => new Spool(log));
+  }
+
+  /** True until its caller has committed or aborted it. */
+  get isUnfinished(): boolean {
+    return !this.ended || this.failure !== undefined;
+  }
+
+  /** Whether a read has failed because something that was read before it has changed. */
+  get isStale(): boolean {
+    return this.reads?.staleBy !== undefined;
+  }
+
+  /** Whether it has read, and has nothing to commit. */
+  get onlyReads(): boolean {
+    return this.reads !== undefined && this.isEmpty;
+  }
+
+  private get isEmpty(): boolean {
+    return this.changes.isEmpty && this.system.isEmpty && !this.entries && this.checks.length === 0;
+  }
+
+  requireOpen(): void {
+    if (this.failure !== undefined) throw this.failure;
+    if (this.ended) throw new WalError("closed", "the transaction has ended; begin another");
+    this.session.requireOpen();
+  }
+
+  get(space: Buffer, key: Bytes): Buffer | undefined {
+    this.requireOpen();
+    const length = this.keys.pack(space, key);
+    const text = this.keys.bytes.toString("latin1", 0, length);
+    const own = this.spoolOf(space).get(text);
+    if (own) return valueOf(own, this.reads?.snapshot.now ?? this.session.log.disk.now());
+    const reads = this.readSet();
+    reads.addKey(text);
+    return reads.snapshot.get(space, key);
+  }
+
+  /** It sees the transaction's changes from before its first row, and none made since. */
+  scan(space: Buffer, options: ScanOptions = {}): RowIterator {
+    this.requireOpen();
+    const reads = this.readSet();
+    const request = scanRequest(space, options, reads.snapshot.now);
+    const scan: RowIterator = new RowIterator(options.limit ?? Infinity, () => {
+      this.requireOpen();
+      this.openScans.add(scan);
+      reads.addRange(request);
+      let rows = reads.snapshot.rows(request);
+      for (const layer of this.spoolOf(space).layers(request, request.reverse)) {
+        const changed = Iterator.from(layer).map(({ bytes, at }) => changedRow(bytes, at, request));
+        rows = mergeRows(rows, changed, request.reverse);
+      }
+      return [this, rows];
+    }, () => this.openScans.delete(scan));
+    return scan;
+  }
+
+  put(space: Buffer, key: Bytes, value: Bytes, options?: RawPutOptions): void {
+    const expiry = options ? expiryOf(options, this.session.log.disk) : NEVER;
+    const bytes = toValue(value);
+    if (options && isConditional(options)) {
+      const current = this.get(space, key);
+      requireCondition(options, this.keys.bytes.subarray(0, this.keys.pack(space, key)), current);
+    }
+    this.change(PUT, space, key, bytes, expiry);
+  }
+
+  delete(space: Buffer, key: Bytes): void {
+    this.change(DELETE, space, key, NO_BYTES, NEVER);
+  }
+
+  /** An entry's time is when it is appended, not when the transaction commits. */
+  append(topic: string, data: Bytes, { time, ttlMs }: EntryOptions = {}): void {
+    checkEntryOptions({ topic, time, ttlMs });
+    const nowUs = Math.round(this.session.log.disk.now() * 1000);
+    // Entries that share a time share a run, so one time serves for a millisecond.
+    if (Math.abs(nowUs - this.nowUs) >= 1000) this.nowUs = nowUs;
+    const label = entryLabel({ topic, time, ttlMs }, this.nowUs, this.consent.origin);
+    this.addEntry(label, toValue(data, "an entry"));
+  }
+
+  addEntry(label: RunLabel, data: Uint8Array): void {
+    this.requireOpen();
+    try {
+      (this.entries ??= new EntrySpool(this.session.log)).add(label, data);
+    } catch (error) {
+      this.abort();
+      throw this.failure = error;
+    }
+  }
+
+  check(check: CommitCheck): void {
+    this.requireOpen();
+    this.checks.push(check);
+  }
+
+  /** Whether it succeeds or fails, the transaction has ended. Only a large one reports progress. */
+  async commit(onProgress?: ChangeSpool["onProgress"]): Promise<CommitResult> {
+    this.requireOpen();
+    this.changes.onProgress = onProgress;
+    this.ended = true;
+    const unmark = this.reads && this.session.access.markSnapshot(() => this.pause());
+    try {
+      const { session, changes, reads } = this;
+      if (this.isEmpty) {
+        if (!reads) session.log.refresh();
+        return { lsn: reads?.lsn ?? session.log.end.lsn - 1 };
+      }
+      const consent = session.access.consent(this.consent.origin);
+      return await (changes.spilled ? this.commitLarge(consent) : this.commitSmall(consent));
+    } finally {
+      unmark?.();
+      this.release();
+    }
+  }
+
+  /** Ends it without a commit. Rejects if the writes queued before change anything that it read. */
+  async confirmReads(): Promise<void> {
+    const { session, reads } = this;
+    this.release();
+    if (!reads) return;
+    await session.access.write(
+      this.consent,
+      (writer) => reads.validate(session.lockedView(writer)),
+    );
+  }
+
+  /** Lets go of its snapshot until its next read, unless a scan is still using it. */
+  pause(): void {
+    if (this.ended || this.openScans.size === 0) this.reads?.pause();
+  }
+
+  /** Drops the changes. It does nothing once the transaction has ended, or while it commits. */
+  abort(): void {
+    if (!this.ended) this.release();
+  }
+
+  private release(): void {
+    this.ended = true;
+    this.reads?.close();
+    this.changes.close();
+    this.entries?.close();
+    this.entries = undefined;
+  }
+
+  private commitSmall(consent: Consent): Promise<CommitResult> {
+    const { session, reads } = this;
+    const changes = this.changes.memory.sort();
+    // Given up only under the write lock, so that no checkpoint comes before the validation.
+    const release = () => reads?.close();
+    const job = (writer: LogWriter, view: View) => {
+      reads?.validate(view);
+      const records = changes.count === 0 ? 0 : changes.count + 1;
+      const ending = this.ending(writer, writer.nextLsn + records);
+      commitSmall(session, writer, view, changes, ending);
+      return resultOf(writer.nextLsn - 1, ending);
+    };
+    if (changes.count > 0) return session.write(consent, job, release);
+    return session.access.write(consent, (writer) => {
+      release();
+      return job(writer, session.lockedView(writer));
+    });
+  }
+
+  private commitLarge(consent: Consent): Promise<CommitResult> {
+    const { session, reads } = this;
+    reads?.close();
+    const commit = (): CommitResult => {
+      let ending: Ending | undefined;
+      const lsn = commitLarge(session, consent, this.changes, {
+        validate: (view) => reads?.validate(view),
+        ending: (writer) => ending = this.ending(writer, writer.nextLsn),
+      });
+      return resultOf(lsn, ending!);
+    };
+    return session.access.withPagesAlone(() => session.lock.exclusively(commit));
+  }
+
+  private ending(writer: LogWriter, firstEntryLsn: number): Ending {
+    const { memory } = this.system;
+    if (this.checks.length > 0) {
+      const view = () => this.session.lockedView(writer);
+      const rows = new SystemRows(view, (change) => memory.copy(change.bytes, 0));
+      for (const check of this.checks) check(rows, firstEntryLsn, writer);
+    }
+    const { entries, consent: { origin } } = this;
+    return { origin, system: memory.sort(), entries, firstEntryLsn };
+  }
+
+  private change(kind: number, space: Buffer, key: Bytes, value: Buffer, expiry: number): void {
+    this.requireOpen();
+    const length = this.keys.pack(space, key);
+    try {
+      this.spoolOf(space).add(kind, this.keys.bytes, length, value, expiry);
+    } catch (error) {
+      this.abort();
+      throw this.failure = error;
+    }
+  }
+
+  private spoolOf(space: Buffer): ChangeSpool {
+    return space === SYSTEM_SPACE ? this.system : this.changes;
+  }
+
+  private readSet(): ReadSet {
+    return this.reads ??= new ReadSet(() => new TableSnapshot(this.session));
+  }
+}
+
+function resultOf(lsn: number, { entries, firstEntryLsn }: Ending): CommitResult {
+  return entries ? { lsn, firstEntryLsn } : { lsn };
+}

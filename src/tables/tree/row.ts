@@ -1,0 +1,34 @@
+import { WalError } from "../../errors.ts";
+import { NEVER } from "../../pages/header.ts";
+
+/** A row of a table. The bytes are the caller's to keep. */
+export interface Row {
+  key: Buffer;
+  value: Buffer;
+  /** When it expires, in milliseconds since 1970, if it has a TTL. */
+  expires?: number;
+  /** When it was written, in milliseconds since 1970, if it was imported with a time. */
+  time?: number;
+}
+
+/** An expiry from here on, some 4,000 years away, is this plus the time of an imported row. */
+export const STAMPED = 2 ** 47;
+
+/** Asked only when a row can expire, since reading the time costs a tenth of a lookup. */
+export interface Clock {
+  now(): number;
+}
+
+export function rowOf(key: Buffer, value: Buffer, expiry: number): Row {
+  if (expiry === NEVER) return { key, value };
+  return expiry < STAMPED
+    ? { key, value, expires: expiry }
+    : { key, value, time: expiry - STAMPED };
+}
+
+/** When something written at `now` with this TTL expires. */
+export function expiryAfter(now: number, ttlMs: number): number {
+  const expiry = Math.ceil(now + ttlMs);
+  if (typeof ttlMs === "number" && ttlMs > 0 && expiry < STAMPED) return Math.max(0, expiry);
+  throw new WalError("invalid", "a TTL must be a duration above zero and under 4,000 years");
+}
