@@ -12,53 +12,48 @@
  *
  * @module
  */
-export { Store, type StoreStats } from "./store/store.ts";
-export type { StoreOptions } from "./store/options.ts";
-export type { Settings, SyncSchedule } from "./log/format/settings.ts";
-export type { OperationContext } from "./log/write/access.ts";
-export type { CipherName, Secret } from "./crypto/sealer.ts";
+export { Store, type StoreStats } from "./store/mod.ts";
+export type { StoreOptions } from "./store/mod.ts";
+export type { Settings, SyncSchedule } from "./log/mod.ts";
+export type { OperationContext } from "./log/mod.ts";
+export type { CipherName, Secret } from "./crypto/mod.ts";
 export { type ErrorKind, WalError } from "./errors.ts";
 
-export type { AppendOptions, Batch, EntryWriter, LsnRange } from "./store/appends.ts";
-export type { EntryOptions } from "./log/format/label.ts";
-export type { Entry, EntryFilter, FollowOptions, ReadOptions } from "./store/entries.ts";
-export type { Gap } from "./log/read/reader.ts";
+export type { AppendOptions, Batch, EntryWriter, LsnRange } from "./store/mod.ts";
+export type { EntryOptions } from "./log/mod.ts";
+export type { Entry, EntryFilter, FollowOptions, ReadOptions } from "./store/mod.ts";
+export type { Gap } from "./log/mod.ts";
 
-export type { Table } from "./store/table.ts";
-export type { Blocks } from "./store/blocks.ts";
-export type { Snapshot } from "./store/snapshot.ts";
-export type { Transaction } from "./store/transaction.ts";
-export type { Row } from "./tables/tree/row.ts";
-export type { Bytes, KeyBounds } from "./tables/tree/keys.ts";
-export type { PutOptions } from "./tables/transaction/put_options.ts";
-export type { ScanOptions, TableSummary } from "./tables/table_snapshot.ts";
-export type { CommitResult } from "./tables/transaction/table_transaction.ts";
-export type { FlushReport, PageReport, TableStats } from "./tables/tables.ts";
+export type { Table } from "./store/mod.ts";
+export type { Blocks } from "./store/mod.ts";
+export type { Snapshot } from "./store/mod.ts";
+export type { Transaction } from "./store/mod.ts";
+export type { Row } from "./tables/mod.ts";
+export type { Bytes, KeyBounds } from "./tables/mod.ts";
+export type { PutOptions } from "./tables/mod.ts";
+export type { ScanOptions, TableSummary } from "./tables/mod.ts";
+export type { CommitResult } from "./tables/mod.ts";
+export type { FlushReport, PageReport, TableStats } from "./tables/mod.ts";
 
-export type { ConsumeOptions, Cursors } from "./store/cursor_api.ts";
-export type { Consumed, ConsumeFailure } from "./queue/consume.ts";
-export type { CursorInfo } from "./queue/cursor_list.ts";
+export type { ConsumeOptions, Cursors } from "./store/mod.ts";
+export type { Consumed, ConsumeFailure } from "./queue/mod.ts";
+export type { CursorInfo } from "./queue/mod.ts";
 
-export type { Application } from "./store/application.ts";
-export type { CheckpointReport } from "./engine/checkpoint.ts";
-export type { SegmentInfo } from "./engine/retention/holds.ts";
-export type { TrimReport } from "./rewrite/trim.ts";
-export type { TruncateReport } from "./rewrite/truncate.ts";
-export type { EraseReport } from "./rewrite/erase.ts";
-export type { Lack } from "./rewrite/system_history.ts";
+export type { Application } from "./store/mod.ts";
+export type { CheckpointReport } from "./engine/mod_upkeep.ts";
+export type { SegmentInfo } from "./engine/mod_upkeep.ts";
+export type { TrimReport } from "./rewrite/mod.ts";
+export type { TruncateReport } from "./rewrite/mod.ts";
+export type { EraseReport } from "./rewrite/mod.ts";
+export type { Lack } from "./rewrite/mod.ts";
 
-export { backup, decrypt, encrypt, rekey, repair, restore, verify } from "./store/tools.ts";
-export type {
-  ConvertOptions,
-  ConvertReport,
-  EncryptOptions,
-  RekeyOptions,
-} from "./rewrite/convert.ts";
-export type { BackupOptions, BackupReport } from "./backup/backup.ts";
-export type { RestoreOptions, RestoreReport } from "./backup/restore/restore.ts";
-export type { ArchiveReport } from "./backup/archive/archive.ts";
-export type { ArchiveDestination } from "./backup/archive/shelf.ts";
-export type { RemoteOptions } from "./source/remote/options.ts";
+export { backup, decrypt, encrypt, rekey, repair, restore, verify } from "./store/mod.ts";
+export type { ConvertOptions, ConvertReport, EncryptOptions, RekeyOptions } from "./rewrite/mod.ts";
+export type { BackupOptions, BackupReport } from "./backup/mod.ts";
+export type { RestoreOptions, RestoreReport } from "./backup/mod.ts";
+export type { ArchiveReport } from "./backup/mod.ts";
+export type { ArchiveDestination } from "./backup/mod.ts";
+export type { RemoteOptions } from "./source/mod.ts";
 
 export type {
   Doubt,
@@ -71,12 +66,7 @@ export type {
   RepairReport,
   Verification,
   VerifyOptions,
-} from "./repair/public.ts";
+} from "./repair/mod.ts";
 
-export type { Disk, DiskFile, DiskLock, DiskStat, OpenMode } from "./io/disk.ts";
-export {
-  type DiskCall,
-  type DiskFault,
-  type DiskHook,
-  MemoryDisk,
-} from "./io/memory/memory_disk.ts";
+export type { Disk, DiskFile, DiskLock, DiskStat, OpenMode } from "./io/mod.ts";
+export { type DiskCall, type DiskFault, type DiskHook, MemoryDisk } from "./io/mod_memory.ts";

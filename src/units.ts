@@ -1,6 +1,6 @@
 // Sizes, durations and times as people write them.
 import { WalError } from "./errors.ts";
-import { timeOfLocalClock } from "./io/real/local_time.ts";
+import { timeOfLocalClock } from "./io/mod.ts";
 
 const SIZE_UNITS = ["B", "KiB", "MiB", "GiB", "TiB"];
 const DURATION_UNITS: [string, number][] = [

@@ -5,46 +5,71 @@ import { filesIn, read } from "./docs/examples.ts";
 
 const files = ["main.ts", ...filesIn("commands", ".ts"), ...filesIn("src", ".ts")];
 
-/** The project's files that `file` loads, at once or later. Imports of types load nothing. */
-function importsOf(file: string): string[] {
-  const code = read(file).replace(
-    /^(import|export) type [^;]*;|typeof import\(|^ *(\*|\/\/).*/gm,
-    "",
-  );
+function pathsIn(file: string, code: string): string[] {
   return [...code.matchAll(/(?:from |import\(\s*|import )"(\.[^"]+\.ts)"/g)]
     .map(([, path]) => join(dirname(file), path));
 }
 
-const graph = new Map(files.map((file) => [file, importsOf(file)]));
+function codeOf(file: string): string {
+  return read(file).replace(/^ *(\*|\/\/).*/gm, "");
+}
 
-test("no file imports itself, however indirectly", () => {
+/** Every import, those of types too. */
+const imports = files.flatMap((from) => pathsIn(from, codeOf(from)).map((to) => ({ from, to })));
+
+function where(isWrong: (edge: { from: string; to: string }) => boolean): string[] {
+  return imports.filter(isWrong).map(({ from, to }) => `${from} -> ${to}`);
+}
+
+/** From the bottom up. Each imports only from those before it. */
+const ORDER = (
+  "errors limits io units crypto log pages lineage tables engine queue rewrite source inspect " +
+  "repair backup foreign exchange store net mod commands"
+).split(" ");
+
+/** The folder of `src/` that a file is in, or the name of a file that lies directly in `src/`. */
+function partOf(file: string): string {
+  return /^src\/(\w+)/.exec(file)?.[1] ?? "commands";
+}
+
+function isDoor(file: string): boolean {
+  return /^src\/(\w+\/mod(_\w+)?|\w+)\.ts$/.test(file);
+}
+
+test("no file loads itself, however indirectly", () => {
+  const loads = (file: string) =>
+    pathsIn(file, codeOf(file).replace(/^(import|export) type [^;]*;|typeof import\(/gm, ""));
   const cycles: string[] = [];
   const done = new Set<string>();
   function visit(file: string, trail: string[]) {
     if (trail.includes(file)) cycles.push([...trail.slice(trail.indexOf(file)), file].join(" -> "));
     if (trail.includes(file) || done.has(file)) return;
-    for (const next of graph.get(file) ?? []) visit(next, [...trail, file]);
+    for (const next of loads(file)) visit(next, [...trail, file]);
     done.add(file);
   }
   for (const file of files) visit(file, []);
-  assert.ok(graph.get("main.ts")!.includes("commands/index.ts"));
+  assert.ok(loads("main.ts").includes("commands/index.ts"));
   assert.deepEqual(cycles, []);
 });
 
-/** From the bottom up. A file may import from its own layer and from those before it. */
-const LAYERS = [
-  /^src\/(errors|limits|units|io\/real\/local_time|io\/real\/libc)\.ts/,
-  /^src\/io\//,
-  /^src\/(log|pages|tables|crypto|lineage)\//,
-  /^src\/(store|engine|queue|rewrite|source|inspect|repair|backup|exchange|foreign|net|mod\.ts)/,
-  /^(commands\/|main\.ts)/,
-];
+test("each folder imports only from those below it, types included", () => {
+  const rankOf = (file: string) => ORDER.indexOf(partOf(file));
+  assert.deepEqual(files.filter((file) => rankOf(file) < 0), []);
+  assert.deepEqual(where(({ from, to }) => rankOf(to) > rankOf(from)), []);
+});
 
-test("imports point one way: commands, store and tools, engine, io", () => {
-  const layerOf = (file: string) => LAYERS.findIndex((layer) => layer.test(file));
-  assert.deepEqual(files.filter((file) => layerOf(file) < 0), []);
-  const upward = [...graph].flatMap(([file, imports]) =>
-    imports.filter((next) => layerOf(next) > layerOf(file)).map((next) => `${file} -> ${next}`)
+test("a folder is entered only through its doors, and each door says what it is for", () => {
+  const isOutside = (from: string, to: string) =>
+    from.startsWith("src/") && partOf(from) !== partOf(to);
+  assert.deepEqual(where(({ from, to }) => isOutside(from, to) && !isDoor(to)), []);
+  const doors = files.filter((file) => /^src\/\w+\/mod(_\w+)?\.ts$/.test(file));
+  assert.deepEqual(doors.filter((door) => !/^(\/\/ (?!Say here)|\/\*\*)/.test(read(door))), []);
+});
+
+test("no folder has more than 18 files", () => {
+  const folders = Map.groupBy([...files, ...filesIn("tests", ".ts")], dirname);
+  assert.deepEqual(
+    [...folders].filter(([, inside]) => inside.length > 18).map(([name]) => name),
+    [],
   );
-  assert.deepEqual(upward, []);
 });

@@ -1,6 +1,6 @@
 // What this process was started with. The runtime changes or hides some of it, so it is read from
 // the system, to be obeyed and to be passed on to the commands that we run.
-import { IS_BUN, sigaction, signal } from "../../src/io/real/libc.ts";
+import { IS_BUN, sigaction, signal } from "../../src/io/mod.ts";
 import { exactText } from "./escape.ts";
 
 const fs = process.getBuiltinModule("node:fs");

@@ -1,7 +1,7 @@
 // walctl as PID 1, the first process of a container. The kernel drops every signal that such a
 // process does not catch, and a handler cannot run while a command waits in a system call. So PID 1
 // only starts the command as its child, passes signals on to it, and collects orphaned processes.
-import { addressOf, fcntl, posixSpawn, waitpid } from "../../src/io/real/libc.ts";
+import { addressOf, fcntl, posixSpawn, waitpid } from "../../src/io/mod.ts";
 import { isTerminal, STDIN } from "./descriptor.ts";
 import { exactBytes } from "./escape.ts";
 import { ignoredSignals, inheritedDescriptors, startingWords } from "./inherited.ts";

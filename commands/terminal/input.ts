@@ -1,6 +1,6 @@
 // Bytes from stdin or from a named file, which may be a pipe too.
 import { hasCode, systemError, WalError } from "../../src/errors.ts";
-import { realDisk } from "../../src/io/real/real_disk.ts";
+import { realDisk } from "../../src/io/mod.ts";
 import { checkDataSize, KIB } from "../../src/limits.ts";
 import { STDIN } from "./descriptor.ts";
 import { hasInput } from "./readiness.ts";

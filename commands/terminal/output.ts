@@ -1,6 +1,6 @@
 // Data on stdout and messages on stderr.
 import { hasCode, systemError } from "../../src/errors.ts";
-import { writeAll } from "../../src/io/process/descriptor_write.ts";
+import { writeAll } from "../../src/io/mod.ts";
 import { isTerminal, STDERR, STDOUT } from "./descriptor.ts";
 import { escapeControls, escapeJson } from "./escape.ts";
 import { withoutSecrets } from "./secret_words.ts";

@@ -1,5 +1,5 @@
 // Asks the kernel about a descriptor without reading or writing it. Deno has no way to, and says no.
-import { fcntl, IS_BUN, poll } from "../../src/io/real/libc.ts";
+import { fcntl, IS_BUN, poll } from "../../src/io/mod.ts";
 
 const POLLIN = 1;
 const POLLOUT = 4;

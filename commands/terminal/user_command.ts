@@ -1,5 +1,5 @@
 // Runs the shell commands of `consume --exec` and `--archive-command` with what walctl inherited.
-import { runShell, type ShellJob, type ShellOutcome } from "../../src/io/process/child.ts";
+import { runShell, type ShellJob, type ShellOutcome } from "../../src/io/mod_process.ts";
 import { exactBytes } from "./escape.ts";
 import {
   exactVariable,

@@ -1,18 +1,22 @@
 // A backup goes over the log twice. The first pass holds no lock, and copies the bulk. The second
 // shares the pages lock, as any reader of tables does, so that the page file stands still: it copies
 // what has been added since, and the pages. Appends are never held up. See store_copy.ts for the rest.
-import type { Disk } from "../io/disk.ts";
-import { closing, listIfPresent } from "../io/files.ts";
-import { realDisk } from "../io/real/real_disk.ts";
+import { closing, type Disk, listIfPresent, realDisk } from "../io/mod.ts";
 import { KIB } from "../limits.ts";
-import { relateToCurrent } from "../log/lineage/segments.ts";
-import { passesThrough } from "../lineage/stores.ts";
-import { Damage } from "../log/format/damage.ts";
-import { Layout, QUARANTINE, WAL } from "../log/layout.ts";
-import { indexNameOf, type SegmentHeader, type SegmentName } from "../log/format/segment_header.ts";
-import { pagePaths } from "../pages/create.ts";
-import { PAGE_BYTES } from "../pages/page.ts";
-import { pagePathsOf } from "../tables/location.ts";
+import {
+  Damage,
+  indexNameOf,
+  Layout,
+  QUARANTINE,
+  relateToCurrent,
+  sealedEnd,
+  type SegmentHeader,
+  type SegmentName,
+  WAL,
+} from "../log/mod.ts";
+import { passesThrough } from "../lineage/mod.ts";
+import { PAGE_BYTES, pagePaths } from "../pages/mod_header.ts";
+import { pagePathsOf } from "../tables/mod.ts";
 import {
   type BackupState,
   checkReplaceable,
@@ -31,7 +35,6 @@ import {
   extendCopy,
   type Extent,
   indexBytesOf,
-  sealedEnd,
   surveySegment,
   walkFrames,
 } from "./segment_copy.ts";

@@ -1,11 +1,8 @@
 // Whether bringing a backup up to date would cost the only copy of something. A trim, retention and
 // an erasure are meant to remove data, so a backup follows them. Anything else needs `overwrite`.
 import { isKind, lsnRange } from "../errors.ts";
-import { leadsTo } from "../log/lineage/relation.ts";
-import { compareFrames, compareHistories, compareStores } from "../lineage/stores.ts";
-import type { Log } from "../log/log.ts";
-import type { Point } from "../log/format/position.ts";
-import type { SegmentName } from "../log/format/segment_header.ts";
+import { leadsTo, type Log, type Point, type SegmentName } from "../log/mod.ts";
+import { compareFrames, compareHistories, compareStores } from "../lineage/mod.ts";
 import { surveySegment } from "./segment_copy.ts";
 
 function saltOf(log: Log, name: SegmentName | undefined): number | undefined {

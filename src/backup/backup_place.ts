@@ -5,24 +5,28 @@
 //     { "storeId": …, "source": …, "states": [{ "tag": …, "serial": … }] }
 import { resolve } from "node:path";
 import { isKind, WalError } from "../errors.ts";
-import { crc32 } from "../io/checksum.ts";
-import type { Disk } from "../io/disk.ts";
-import { makeDirectories, randomU32, readSmallFile } from "../io/files.ts";
+import { crc32, type Disk, makeDirectories, randomU32, readSmallFile } from "../io/mod.ts";
 import { KIB } from "../limits.ts";
-import { passesThrough } from "../lineage/stores.ts";
-import { readControl } from "../log/format/control.ts";
-import { holdsData, pointAfter, RESUMED } from "../log/format/frame.ts";
-import { Layout, LOCKS, WAL } from "../log/layout.ts";
-import { Log } from "../log/log.ts";
-import type { SegmentName } from "../log/format/segment_header.ts";
-import { makePlace, storeExists } from "../engine/create.ts";
+import { passesThrough } from "../lineage/mod.ts";
+import {
+  holdsData,
+  Layout,
+  LOCKS,
+  Log,
+  pointAfter,
+  readControl,
+  RESUMED,
+  sealedEnd,
+  type SegmentName,
+  WAL,
+} from "../log/mod.ts";
+import { makePlace, storeExists } from "../engine/mod_create.ts";
 import { whatWouldBeLost } from "./backup_loss.ts";
 import {
   emptyExtent,
   type Extent,
   PARTIAL,
   replaceContent,
-  sealedEnd,
   surveySegment,
   walkFrames,
 } from "./segment_copy.ts";

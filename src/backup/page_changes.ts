@@ -5,17 +5,22 @@
 // A page goes into the copy only if it is the version that its link describes, so neither rot nor a
 // lost write in the source can replace a good page.
 import { isKind } from "../errors.ts";
-import type { Disk } from "../io/disk.ts";
-import { closing, randomU32, writeNewFile } from "../io/files.ts";
-import { holdsSameTree, soundPage } from "../lineage/pages_copies.ts";
-import type { Log } from "../log/log.ts";
-import { checkedRuns, copyPageFile, type PageProgress, readPageHeader } from "../pages/copy.ts";
-import { type PagePaths, pagePaths } from "../pages/create.ts";
-import { isLaterEpoch } from "../pages/epoch.ts";
-import { u32, u64 } from "../pages/fields.ts";
-import { readShadow } from "../pages/find_header.ts";
-import { encodeHeader, type PageHeader } from "../pages/header.ts";
+import { closing, type Disk, randomU32, writeNewFile } from "../io/mod.ts";
+import { changedPages, holdsSameTree, soundPage } from "../lineage/mod.ts";
+import type { Log } from "../log/mod.ts";
 import {
+  checkedRuns,
+  copyPageFile,
+  isLaterEpoch,
+  type PageFile,
+  type PageProgress,
+  readPageHeader,
+  readShadow,
+  Staging,
+  withPageFile,
+} from "../pages/mod.ts";
+import {
+  encodeHeader,
   EPOCH_AT,
   FLAGS_AT,
   HAS_DRAWN_EPOCH,
@@ -23,13 +28,15 @@ import {
   LSN_AT,
   PAGE_BYTES,
   pageDamage,
+  type PageHeader,
+  type PagePaths,
+  pagePaths,
   RUN_PAGES,
   storedPageFault,
-} from "../pages/page.ts";
-import { type PageFile, withPageFile } from "../pages/page_file.ts";
-import { Staging } from "../pages/staging.ts";
-import { mismatch, pagePathsOf } from "../tables/location.ts";
-import { changedPages } from "../lineage/pages_diff.ts";
+  u32,
+  u64,
+} from "../pages/mod_header.ts";
+import { mismatch, pagePathsOf } from "../tables/mod.ts";
 
 /** Each run compares this many unchanged pages too, so that rot in either file is found in time. */
 const SAMPLE_PAGES = 512;

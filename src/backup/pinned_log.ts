@@ -1,9 +1,7 @@
-import { keyless, PASSTHROUGH } from "../crypto/sealer.ts";
+import { keyless, PASSTHROUGH } from "../crypto/mod.ts";
 import { hasCode, isKind } from "../errors.ts";
-import { cipherOf, type Control, filesTag } from "../log/format/control.ts";
-import { Log } from "../log/log.ts";
-import { Overtaken } from "../log/read/walker.ts";
-import { PagesLock } from "../tables/pages_lock.ts";
+import { cipherOf, type Control, filesTag, Log, Overtaken } from "../log/mod.ts";
+import { PagesLock } from "../tables/mod.ts";
 
 const ATTEMPTS = 100;
 

@@ -1,34 +1,28 @@
 // Copying segments out of a log that is in use. Every frame goes through the walker on its way.
-import type { Disk, DiskFile } from "../io/disk.ts";
-import { closing } from "../io/files.ts";
-import { viewOf } from "../io/integers.ts";
+import { closing, type Disk, type DiskFile, viewOf } from "../io/mod.ts";
 import { KIB } from "../limits.ts";
-import { Damage } from "../log/format/damage.ts";
 import {
+  Damage,
   encodeFrame,
+  encodeSegmentHeader,
+  encodeZone,
+  firstPoint,
   type Frame,
-  FRAME_HEADER_BYTES,
+  indexNameOf,
+  LEAST_INDEXED_BYTES,
+  type Log,
   MAX_FRAME_BYTES,
+  Overtaken,
+  type Point,
   pointAfter,
   pointBefore,
-  SEAL,
-} from "../log/format/frame.ts";
-import { LEAST_INDEXED_BYTES } from "../log/write/indexer.ts";
-import { WAL } from "../log/layout.ts";
-import type { Log } from "../log/log.ts";
-import { type Point, positionAt } from "../log/format/position.ts";
-import type { Segment } from "../log/read/segment.ts";
-import {
-  encodeSegmentHeader,
-  firstPoint,
-  indexNameOf,
-  SEGMENT_HEADER_BYTES,
+  positionAt,
   type SegmentHeader,
   type SegmentName,
-} from "../log/format/segment_header.ts";
-import { zonesOf } from "../log/read/summary.ts";
-import { Overtaken, Walker } from "../log/read/walker.ts";
-import { encodeZone } from "../log/format/zone.ts";
+  WAL,
+  Walker,
+  zonesOf,
+} from "../log/mod.ts";
 
 const WRITE_BYTES = 512 * KIB;
 export const PARTIAL = ".partial";
@@ -53,17 +47,6 @@ export function surveySegment(
   if (!header) throw new Damage("bad-segment-header", { file, offset: 0 });
   const size = name.sequence === log.end.sequence ? log.end.offset : segment.size;
   return { header, isIntact: segment.headerIntact, size };
-}
-
-/** Where a sealed segment ends; undefined if its last frame is no seal. It closes the segment. */
-export function sealedEnd(segment: Segment): Point | undefined {
-  try {
-    const offset = segment.size - FRAME_HEADER_BYTES;
-    const last = offset >= SEGMENT_HEADER_BYTES ? segment.frameAt(offset, segment.size) : undefined;
-    return last?.kind === SEAL ? pointAfter(last) : undefined;
-  } finally {
-    segment.close();
-  }
 }
 
 /** Shown each frame. It returns true to make that frame the last. */

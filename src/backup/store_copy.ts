@@ -2,31 +2,47 @@
 // content comes from elsewhere: segments, pages and a head go into the stage, are read back, and
 // count once the control file says so. Until then the directory holds what it held before.
 import { WalError } from "../errors.ts";
-import type { Disk, DiskLock } from "../io/disk.ts";
-import { closing, randomU32, writeNewFile } from "../io/files.ts";
-import { afterLock } from "../io/waiting.ts";
 import {
+  afterLock,
+  closing,
+  type Disk,
+  type DiskLock,
+  randomU32,
+  writeNewFile,
+} from "../io/mod.ts";
+import {
+  bytesOfHead,
+  clearStage,
   type Control,
   CONTROL_FILES,
+  Damage,
+  decodeHead,
   encodeControl,
   filesTag,
+  HEAD,
+  type Head,
+  HEAD_BYTES,
+  HeadWriter,
+  indexNameOf,
+  isUrl,
+  Layout,
+  LOCKS,
+  Log,
   readControl,
+  recover,
+  removeSegments,
+  type SegmentHeader,
+  segmentName,
+  STAGE,
+  syncStage,
+  WAL,
   writeControl,
-} from "../log/format/control.ts";
-import { Damage } from "../log/format/damage.ts";
-import { bytesOfHead, decodeHead, type Head, HEAD_BYTES } from "../log/format/head.ts";
-import { HeadWriter } from "../log/write/head_writer.ts";
-import { HEAD, Layout, LOCKS, STAGE, WAL } from "../log/layout.ts";
-import { Log } from "../log/log.ts";
-import { recover } from "../log/write/recover.ts";
-import { indexNameOf, type SegmentHeader, segmentName } from "../log/format/segment_header.ts";
-import { clearStage, removeSegments, syncStage } from "../log/rewrite/stage.ts";
-import { pagePaths } from "../pages/create.ts";
-import { storePath } from "../engine/open.ts";
-import { pagePathsOf } from "../tables/location.ts";
+} from "../log/mod.ts";
+import { pagePaths } from "../pages/mod_header.ts";
+import { storePath } from "../engine/mod.ts";
+import { pagePathsOf } from "../tables/mod.ts";
 import { checkPages, settlePages } from "./page_changes.ts";
 import { type Extent, replaceContent, walkFrames } from "./segment_copy.ts";
-import { isUrl } from "../log/archive_names.ts";
 
 /** Whether a directory may hold this name and still count as empty. */
 export function isScrap(name: string, leftovers: string[]): boolean {

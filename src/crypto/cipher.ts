@@ -1,4 +1,4 @@
-import type { Disk } from "../io/disk.ts";
+import type { Disk } from "../io/mod.ts";
 import { type CipherName, CIPHERS, NONCE_BYTES, SEAL_BYTES, type Sealer } from "./sealer.ts";
 
 export const KEY_BYTES = 32;

@@ -4,7 +4,7 @@
 //   wrapped      = seal(data key), under the store's cipher and the wrapping key,
 //                  with "walctl key", the cipher's number and the store's id as associated data
 import { WalError } from "../errors.ts";
-import type { Disk } from "../io/disk.ts";
+import type { Disk } from "../io/mod.ts";
 import { KEY_BYTES, loadCipher, makeSealer } from "./cipher.ts";
 import {
   type CipherName,

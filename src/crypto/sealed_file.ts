@@ -6,7 +6,7 @@
 //
 // The associated data of a chunk is the store id, bytes 0 to 23, and the chunk's offset as u64.
 import { WalError } from "../errors.ts";
-import type { Disk, DiskFile } from "../io/disk.ts";
+import type { Disk, DiskFile } from "../io/mod.ts";
 import { KIB } from "../limits.ts";
 import { SEAL_BYTES, type Sealer } from "./sealer.ts";
 

@@ -1,6 +1,6 @@
 // XAES-256-GCM (c2sp.org/XAES-256-GCM). The first half of the nonce derives a key for one message,
 // by two one-block CMACs; the second half is the nonce of plain AES-256-GCM under that key.
-import { release } from "../io/release.ts";
+import { release } from "../io/mod.ts";
 import type { Cipher } from "./cipher.ts";
 import { TAG_BYTES } from "./sealer.ts";
 

@@ -1,12 +1,9 @@
 // A call may do its work long after it was made. These functions fix its arguments at the moment
 // of the call, so that the caller can reuse an object or change directory straight afterwards.
-import { isUrl } from "../log/archive_names.ts";
-import type { Secret } from "../crypto/sealer.ts";
+import { isUrl, type OperationContext, type Settings } from "../log/mod.ts";
+import type { Secret } from "../crypto/mod.ts";
 import { WalError } from "../errors.ts";
-import type { Disk } from "../io/disk.ts";
-import { realDisk } from "../io/real/real_disk.ts";
-import type { OperationContext } from "../log/write/access.ts";
-import type { Settings } from "../log/format/settings.ts";
+import { type Disk, realDisk } from "../io/mod.ts";
 
 /** Names under which a caller might expect to ask for encryption. */
 const SECRET_LIKE =

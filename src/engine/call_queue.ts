@@ -9,9 +9,7 @@
 //    settled promises has run to its end.
 import type { AsyncLocalStorage } from "node:async_hooks";
 import { hasCode } from "../errors.ts";
-import type { Job } from "../log/write/access.ts";
-import { Postponed } from "../log/write/postponed.ts";
-import type { RecoverOptions } from "../log/write/recover.ts";
+import { type Job, Postponed, type RecoverOptions } from "../log/mod.ts";
 
 export interface CallOptions {
   /** Starts before the earlier writes are committed. Transactions do, so as to share their sync. */

@@ -1,11 +1,8 @@
 // A checkpoint: the tables into the page file, then archiving, then retention.
 import { isDiskFull, type WalError } from "../errors.ts";
-import { monotonicMs } from "../io/clock.ts";
-import { afterLock } from "../io/waiting.ts";
-import type { OperationContext } from "../log/write/access.ts";
-import { withReserve } from "../log/write/reserve.ts";
-import { PagesQueue } from "../log/pages_queue.ts";
-import { Tables } from "../tables/tables.ts";
+import { afterLock, monotonicMs } from "../io/mod.ts";
+import { type OperationContext, PagesQueue, withReserve } from "../log/mod.ts";
+import { Tables } from "../tables/mod.ts";
 import type { Engine } from "./engine.ts";
 import type { ReleasePlan } from "./retention/holds.ts";
 import { currentPlan, release, type ReleaseOptions, sealIfDone } from "./retention/retention.ts";

@@ -1,12 +1,9 @@
 // Group commit. Jobs that arrive in one turn of the event loop, or while the lock is busy, share one
 // hold of the lock, one write and one sync.
 import { poisons } from "../errors.ts";
-import { afterLock, blockForLock } from "../io/waiting.ts";
-import type { Job } from "../log/write/access.ts";
-import type { Log } from "../log/log.ts";
-import { WriteLock } from "../log/write/write_lock.ts";
-import { LogWriter } from "../log/write/writer.ts";
-import { requireLogReachesPages } from "../tables/pages_ahead.ts";
+import { afterLock, blockForLock } from "../io/mod.ts";
+import { type Job, type Log, LogWriter, WriteLock } from "../log/mod.ts";
+import { requireLogReachesPages } from "../tables/mod_ahead.ts";
 import { type CallQueue, Write } from "./call_queue.ts";
 import type { WriteGate } from "./gate.ts";
 

@@ -1,30 +1,48 @@
 // A store exists once its control file has its name. All that is written before is scrap, which the
 // next attempt writes again.
-import { isArchive } from "../log/archive_names.ts";
-import { type CipherName, CIPHERS, type Sealer, type Secret } from "../crypto/sealer.ts";
-import { WalError } from "../errors.ts";
-import type { Disk } from "../io/disk.ts";
-import { closing, makeDirectories, randomU32, syncAncestors, writeNewFile } from "../io/files.ts";
-import { afterLock } from "../io/waiting.ts";
 import {
+  bytesOfHead,
+  changeSettings,
   cipherOf,
   type Control,
   CONTROL_FILES,
+  DEFAULT_SETTINGS,
+  DEFAULT_WAIT_MS,
   encodeControl,
   filesTag,
+  HEAD,
+  type Head,
+  headOfNewSegment,
+  holdsRemains,
+  isArchive,
+  Layout,
+  LOCK_NAMES,
+  LOCKS,
+  newSegmentHeader,
+  positionAt,
+  QUARANTINE,
   readControl,
+  removeSegments,
+  SegmentBuilder,
+  segmentName,
+  type Settings,
+  STAGE,
+  WAL,
   writeControl,
-} from "../log/format/control.ts";
-import { bytesOfHead, type Head, headOfNewSegment } from "../log/format/head.ts";
-import { HEAD, holdsRemains, Layout, LOCKS, QUARANTINE, STAGE, WAL } from "../log/layout.ts";
-import { DEFAULT_WAIT_MS } from "../log/log.ts";
-import { positionAt } from "../log/format/position.ts";
-import { newSegmentHeader, SegmentBuilder } from "../log/rewrite/segment_builder.ts";
-import { segmentName } from "../log/format/segment_header.ts";
-import { changeSettings, DEFAULT_SETTINGS, type Settings } from "../log/format/settings.ts";
-import { removeSegments } from "../log/rewrite/stage.ts";
-import { LOCK_NAMES, WriteLock } from "../log/write/write_lock.ts";
-import { createPageFile, PAGE_FILES } from "../pages/create.ts";
+  WriteLock,
+} from "../log/mod.ts";
+import { type CipherName, CIPHERS, type Sealer, type Secret } from "../crypto/mod.ts";
+import { WalError } from "../errors.ts";
+import {
+  afterLock,
+  closing,
+  type Disk,
+  makeDirectories,
+  randomU32,
+  syncAncestors,
+  writeNewFile,
+} from "../io/mod.ts";
+import { createPageFile, PAGE_FILES } from "../pages/mod_header.ts";
 
 export interface CreateOptions {
   settings?: Partial<Settings>;
@@ -143,7 +161,7 @@ export async function createStore(
   checkPlace(disk, path);
   let sealer: Sealer | undefined;
   if (options.secret) {
-    const { createKey } = await import("../crypto/keys.ts");
+    const { createKey } = await import("../crypto/mod_keys.ts");
     const storeId = Buffer.from(control.storeId, "hex");
     const made = await createKey(disk, storeId, options.cipher ?? CIPHERS[0], options.secret);
     [control.key, sealer] = [made.key, made.sealer];

@@ -10,10 +10,9 @@
 // 2. A position counts only up to where a later history hands its LSNs out again. So `truncate`,
 //    `repair` and `restore` pull every cursor back in the same step that cuts the log.
 import { shellPath, WalError } from "../errors.ts";
-import { randomU32 } from "../io/files.ts";
-import { getU64, set64, viewOf } from "../io/integers.ts";
-import { forkSince } from "../lineage/stores.ts";
-import type { Log } from "../log/log.ts";
+import { getU64, randomU32, set64, viewOf } from "../io/mod.ts";
+import { forkSince } from "../lineage/mod.ts";
+import type { Log } from "../log/mod.ts";
 
 export const CURSOR_PREFIX = "cursor/";
 
@@ -103,4 +102,14 @@ export function writeCursor(log: Log, rows: WritableRows, cursor: Cursor): Curso
 /** Writes down where the cursors stand in a new history, before the way there is forgotten. */
 export function pullCursorsBack(rows: WritableRows, log: Log): void {
   for (const cursor of decodeCursors(log, rows.scan(CURSOR_PREFIX))) writeCursor(log, rows, cursor);
+}
+
+/** The entries after `position` that retention or a trim took before they were consumed. */
+export function missedAfter(
+  log: Log,
+  position: number,
+): { firstLsn: number; lastLsn: number } | undefined {
+  const { releasedLsn } = log.control;
+  const overtaken = position < releasedLsn && position + 1 < log.firstLsn;
+  return overtaken ? { firstLsn: position + 1, lastLsn: releasedLsn } : undefined;
 }

@@ -1,9 +1,15 @@
 import { poisons, type WalError } from "../errors.ts";
-import type { Consent, Job, LogAccess, OperationContext } from "../log/write/access.ts";
-import type { Log } from "../log/log.ts";
-import type { RecoverOptions } from "../log/write/recover.ts";
-import type { Rewrite } from "../log/rewrite/rewrite.ts";
-import { changeSettings, type Settings } from "../log/format/settings.ts";
+import {
+  changeSettings,
+  type Consent,
+  type Job,
+  type Log,
+  type LogAccess,
+  type OperationContext,
+  type RecoverOptions,
+  type Settings,
+} from "../log/mod.ts";
+import type { Rewrite } from "../log/mod_rewrite.ts";
 import { copySettings } from "./arguments.ts";
 import { type Call, type CallOptions, CallQueue } from "./call_queue.ts";
 import { Committer } from "./committer.ts";
@@ -130,7 +136,7 @@ export class Engine implements LogAccess {
     work: (rewrite: Rewrite) => T,
     onStart?: () => void,
   ): Promise<T> {
-    const { rewriteStore } = await import("../log/rewrite/rewrite.ts");
+    const { rewriteStore } = await import("../log/mod_rewrite.ts");
     await this.flush();
     this.gate.checkOpen();
     onStart?.();

@@ -1,7 +1,6 @@
 import { WalError } from "../errors.ts";
 import { checkName } from "../limits.ts";
-import type { Consent, OperationContext } from "../log/write/access.ts";
-import type { Log } from "../log/log.ts";
+import type { Consent, Log, OperationContext } from "../log/mod.ts";
 
 const ANONYMOUS = { origin: undefined } as Consent;
 

@@ -1,15 +1,20 @@
 // From a path and a secret to a log that is ready to be read.
-import { isUrl } from "../log/archive_names.ts";
-import type { CipherName, Secret, WrappedKey } from "../crypto/sealer.ts";
+import {
+  changeSettings,
+  Damage,
+  DEFAULT_SETTINGS,
+  isUrl,
+  Layout,
+  Log,
+  type LogOptions,
+  type Settings,
+  stepThrough,
+  untilSettled,
+  Walker,
+} from "../log/mod.ts";
+import type { CipherName, Secret, WrappedKey } from "../crypto/mod.ts";
 import { isKind, shellPath, WalError } from "../errors.ts";
-import type { Disk } from "../io/disk.ts";
-import { realDisk } from "../io/real/real_disk.ts";
-import { Damage } from "../log/format/damage.ts";
-import { Layout } from "../log/layout.ts";
-import { Log, type LogOptions } from "../log/log.ts";
-import { changeSettings, DEFAULT_SETTINGS, type Settings } from "../log/format/settings.ts";
-import { stepThrough } from "../log/read/summary.ts";
-import { untilSettled, Walker } from "../log/read/walker.ts";
+import { type Disk, realDisk } from "../io/mod.ts";
 
 export interface UnlockOptions {
   secret?: Secret;
@@ -45,7 +50,7 @@ export async function unlockLog(log: Log, options: UnlockOptions): Promise<void>
     const wanted = key.scrypt ? "passphrase" : "key";
     throw new WalError("key", `${log.path} is encrypted; give its ${wanted}`, { file: log.path });
   }
-  const { unlockKey } = await import("../crypto/keys.ts");
+  const { unlockKey } = await import("../crypto/mod_keys.ts");
   log.unlock(await unlockKey(log.disk, log.storeId, key, secret));
 }
 

@@ -2,10 +2,9 @@
 // entry that could carry a principal, so each run is a system row, `operation/<action>/<time>-<id>`,
 // whose value is an `Operation` as JSON. Like any row, it is encrypted and backed up with the store.
 import { amended, isDiskFull, WalError } from "../errors.ts";
-import { randomU32 } from "../io/files.ts";
-import type { OperationContext } from "../log/write/access.ts";
-import { withReserve } from "../log/write/reserve.ts";
-import { Tables } from "../tables/tables.ts";
+import { randomU32 } from "../io/mod.ts";
+import { type OperationContext, withReserve } from "../log/mod.ts";
+import { Tables } from "../tables/mod.ts";
 import type { Engine } from "./engine.ts";
 
 export const OPERATION_PREFIX = "operation/";

@@ -1,5 +1,5 @@
 // Entries as the lines that `replay --json` prints.
-import { itemLength, type Run } from "../log/format/body.ts";
+import { itemLength, type Run } from "../log/mod.ts";
 import { JsonEncoder, jsonString } from "./json/encoder.ts";
 
 /** Above this many entries, what they share is worth turning into bytes once. */

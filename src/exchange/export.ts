@@ -1,15 +1,17 @@
 // An export is one snapshot of a store: entries with the cursors among them, then rows, then blocks.
 import { lsnRange } from "../errors.ts";
 import { KIB, MIB } from "../limits.ts";
-import { sliceRun } from "../log/format/body.ts";
-import type { Log } from "../log/log.ts";
-import { type Gap, readRuns } from "../log/read/reader.ts";
-import { countWaiting, missedAfter } from "../queue/cursor_list.ts";
-import { type Cursor, CURSOR_PREFIX, decodeCursors } from "../engine/cursor_rows.ts";
-import type { Engine } from "../engine/engine.ts";
-import { BLOCK_SPACE, SYSTEM_SPACE, tableSpace } from "../tables/tree/keys.ts";
-import type { TableSnapshot } from "../tables/table_snapshot.ts";
-import { Tables } from "../tables/tables.ts";
+import { type Gap, type Log, readRuns, sliceRun } from "../log/mod.ts";
+import { countWaiting } from "../queue/mod.ts";
+import { type Cursor, CURSOR_PREFIX, decodeCursors, missedAfter } from "../engine/mod_upkeep.ts";
+import type { Engine } from "../engine/mod.ts";
+import {
+  BLOCK_SPACE,
+  SYSTEM_SPACE,
+  Tables,
+  type TableSnapshot,
+  tableSpace,
+} from "../tables/mod.ts";
 import { counted } from "../units.ts";
 import type { FormatName, FormatWriter } from "./format.ts";
 import { FORMATS } from "./formats.ts";

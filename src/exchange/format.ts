@@ -1,6 +1,6 @@
 // What a format of JSON Lines has to provide, and what it is given.
-import type { Run, RunLabel } from "../log/format/body.ts";
-import type { Bytes } from "../tables/tree/keys.ts";
+import type { Run, RunLabel } from "../log/mod.ts";
+import type { Bytes } from "../tables/mod.ts";
 import type { JsonEncoder } from "./json/encoder.ts";
 import type { JsonLine } from "./json/line.ts";
 

@@ -1,16 +1,18 @@
 // An import is one transaction: the input is spooled as it is read, and takes the lock at its end.
 import { amended, isKind, type WalError } from "../errors.ts";
 import { checkName, KIB } from "../limits.ts";
-import type { OperationContext } from "../log/write/access.ts";
-import type { Origin } from "../log/format/body.ts";
-import { DEFAULT_TOPIC } from "../log/format/label.ts";
-import { Spool } from "../log/write/spool.ts";
-import { newCursor, readCursor, writeCursor } from "../engine/cursor_rows.ts";
-import type { Engine } from "../engine/engine.ts";
-import { BLOCK_SPACE, blockKey, type Bytes, tableSpace } from "../tables/tree/keys.ts";
-import { STAMPED } from "../tables/tree/row.ts";
-import { Tables } from "../tables/tables.ts";
-import type { TableTransaction } from "../tables/transaction/table_transaction.ts";
+import { DEFAULT_TOPIC, type OperationContext, type Origin, Spool } from "../log/mod.ts";
+import { newCursor, readCursor, writeCursor } from "../engine/mod_upkeep.ts";
+import type { Engine } from "../engine/mod.ts";
+import {
+  BLOCK_SPACE,
+  blockKey,
+  type Bytes,
+  STAMPED,
+  Tables,
+  tableSpace,
+  type TableTransaction,
+} from "../tables/mod.ts";
 import {
   type EntryFacts,
   type FormatName,

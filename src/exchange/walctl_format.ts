@@ -9,7 +9,7 @@
 // that it has consumed, which stays true when lines are filtered out. A line with no `type` is an
 // entry, as `replay --json` prints it.
 import { MAX_KEY_BYTES } from "../limits.ts";
-import type { Origin } from "../log/format/body.ts";
+import type { Origin } from "../log/mod.ts";
 import { EntryJson } from "./entry_json.ts";
 import type { Format, FormatReader, FormatWriter, ImportSink, RowTimes } from "./format.ts";
 import { type JsonEncoder, jsonString } from "./json/encoder.ts";

@@ -1,7 +1,6 @@
 // waly's format: {"id":0,"timestamp":1640995200,"data":[72,105]}. The time is in seconds.
 import { checkDataSize } from "../limits.ts";
-import { itemLength, type Run } from "../log/format/body.ts";
-import { DEFAULT_TOPIC } from "../log/format/label.ts";
+import { DEFAULT_TOPIC, itemLength, type Run } from "../log/mod.ts";
 import { counted } from "../units.ts";
 import { warnOfOtherFields } from "./foreign_fields.ts";
 import type { Format, FormatReader, FormatWriter, ImportSink, Omissions } from "./format.ts";

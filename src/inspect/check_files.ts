@@ -1,13 +1,21 @@
 // The small files beside the log. A crash can spoil one copy of the control file, or the head.
 import { shellPath } from "../errors.ts";
-import { closing } from "../io/files.ts";
-import { CONTROL_FILES, filesTag, readControl } from "../log/format/control.ts";
-import { decodeHead, type Head, HEAD_BYTES } from "../log/format/head.ts";
-import { HEAD, segmentsIn, WAL } from "../log/layout.ts";
-import type { Log } from "../log/log.ts";
-import type { SegmentName } from "../log/format/segment_header.ts";
+import { closing } from "../io/mod.ts";
+import {
+  CONTROL_FILES,
+  decodeHead,
+  filesTag,
+  HEAD,
+  type Head,
+  HEAD_BYTES,
+  type Log,
+  readControl,
+  type SegmentName,
+  segmentsIn,
+  WAL,
+} from "../log/mod.ts";
 import { type Findings, type Problem, problemAt } from "./problem.ts";
-import type { Subject } from "../source/subject.ts";
+import type { Subject } from "../source/mod.ts";
 
 /** A live writer overwrites these files in place, so one bad read proves nothing. */
 const READS = 3;

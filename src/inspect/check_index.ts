@@ -1,14 +1,17 @@
 // Readers skip frames on an index's word, so it is compared with the frames that it sums up.
-import { closing } from "../io/files.ts";
-import { LEAST_INDEXED_BYTES } from "../log/write/indexer.ts";
-import { WAL } from "../log/layout.ts";
-import type { Log } from "../log/log.ts";
+import { closing } from "../io/mod.ts";
 import {
+  addToZone,
+  emptyZone,
   indexNameOf,
+  LEAST_INDEXED_BYTES,
+  type Log,
   SEGMENT_HEADER_BYTES,
   type SegmentName,
-} from "../log/format/segment_header.ts";
-import { addToZone, emptyZone, type Zone, zoneNumber } from "../log/format/zone.ts";
+  WAL,
+  type Zone,
+  zoneNumber,
+} from "../log/mod.ts";
 import type { Step } from "./walk.ts";
 
 /** `short` is only slow, `spoilt` has bytes that readers ignore, and `wrong` would mislead them. */

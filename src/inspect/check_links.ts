@@ -1,18 +1,23 @@
 // Finds segments from a plain copy of the store that was written to separately. Their headers and
 // numbers may all be right, so only what comes after them can tell: the next segment's header names
 // the seal before it, and the head names the newest frame.
-import { isNamedRightly, relateToCurrent, relateToNext } from "../log/lineage/segments.ts";
-import { type Frame, FRAME_HEADER_BYTES, SEAL, serialAfter } from "../log/format/frame.ts";
-import { WAL } from "../log/layout.ts";
-import type { Log } from "../log/log.ts";
-import { Segment } from "../log/read/segment.ts";
 import {
+  type Frame,
+  FRAME_HEADER_BYTES,
+  isNamedRightly,
+  type Log,
+  Overtaken,
+  relateToCurrent,
+  relateToNext,
+  SEAL,
+  Segment,
   SEGMENT_HEADER_BYTES,
   type SegmentHeader,
   type SegmentName,
-} from "../log/format/segment_header.ts";
-import { versionOf } from "../log/format/versions.ts";
-import { Overtaken } from "../log/read/walker.ts";
+  serialAfter,
+  versionOf,
+  WAL,
+} from "../log/mod.ts";
 import { type Findings, problemAt } from "./problem.ts";
 
 function inSegment<T>(

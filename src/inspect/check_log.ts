@@ -1,11 +1,16 @@
 // The checks of the log that `verify` reports and that `repair` plans from.
 import { lsnRange } from "../errors.ts";
-import { closing } from "../io/files.ts";
-import { type Frame, GAP, SEAL } from "../log/format/frame.ts";
-import { WAL } from "../log/layout.ts";
-import type { Log } from "../log/log.ts";
-import type { Gap } from "../log/read/reader.ts";
-import { indexNameOf, type SegmentName } from "../log/format/segment_header.ts";
+import { closing } from "../io/mod.ts";
+import {
+  type Frame,
+  GAP,
+  type Gap,
+  indexNameOf,
+  type Log,
+  SEAL,
+  type SegmentName,
+  WAL,
+} from "../log/mod.ts";
 import { counted } from "../units.ts";
 import { IndexChecker, type IndexState } from "./check_index.ts";
 import { type Findings, problemAt, problemOf } from "./problem.ts";

@@ -1,13 +1,18 @@
 // The page file by itself, and against the log that it goes with.
-import type { Log } from "../log/log.ts";
-import { untilSettled } from "../log/read/walker.ts";
-import type { PageHeader } from "../pages/header.ts";
-import { checkPageFile, type PageCheck } from "./pages/check.ts";
-import { checkPagesAgainstLog } from "../repair/pages/repair.ts";
-import type { PageTarget } from "../tables/recovery/survey.ts";
+import {
+  analyse,
+  mismatch,
+  type PageTarget,
+  pageTargetOf,
+  PAST_DAMAGE,
+  withSurvey,
+} from "../tables/mod.ts";
+import { checkPageFile, type PageCheck, type PageProblem } from "./pages/check.ts";
+import { type Log, untilSettled } from "../log/mod.ts";
+import type { PageHeader } from "../pages/mod_header.ts";
 import type { OnProgress } from "./check_log.ts";
 import type { Findings } from "./problem.ts";
-import type { Subject } from "../source/subject.ts";
+import type { Subject } from "../source/mod.ts";
 
 /** After a power cut the head may lag behind the pages, until a writer at work has put it right. */
 const LAGGING_HEAD_PAUSES = 20;
@@ -35,4 +40,23 @@ export function checkPages(
   check.problems.forEach((problem) => findings.problem(problem));
   check.warnings.forEach((warning) => findings.warn(warning));
   return check;
+}
+
+export function isIrreversible(log: Log, header: PageHeader): boolean {
+  return header.openTransaction !== undefined && log.sealer.usable &&
+    analyse(log, header, PAST_DAMAGE).irreversible;
+}
+
+/** What is wrong between a store's page file and its log, which neither shows by itself. */
+export function checkPagesAgainstLog(log: Log): PageProblem[] {
+  const target = pageTargetOf(log);
+  const file = target.paths.pages;
+  const header = withSurvey(target, (survey) => survey.header);
+  if (!header) return [];
+  const reason = mismatch(log, header, true);
+  if (reason) return [{ kind: "page-position", file, offset: 0, message: `${file} ${reason}` }];
+  if (!isIrreversible(log, header)) return [];
+  const message = `${file} holds a part of transaction ${header.openTransaction!.id}, whose ` +
+    "records are lost";
+  return [{ kind: "transaction-lost", file, offset: 0, message }];
 }

@@ -1,25 +1,25 @@
 // The records of a log one by one, for `inspect --records`. Without the key, its frames.
 import { WalError } from "../errors.ts";
-import { getU64, viewOf } from "../io/integers.ts";
-import type { Run } from "../log/format/body.ts";
+import { getU64, viewOf } from "../io/mod.ts";
 import {
   ENTRIES,
   type Frame,
   GAP,
+  type Gap,
   holdsData,
+  type Log,
   MARK,
+  MAX_RECORD_BYTES,
+  PieceJoiner,
   REST,
+  type Run,
   SEAL,
   SPLIT,
   TRANSACTION,
-} from "../log/format/frame.ts";
-import type { Log } from "../log/log.ts";
-import { PieceJoiner } from "../log/format/pieces.ts";
-import type { Gap } from "../log/read/reader.ts";
-import { MAX_RECORD_BYTES } from "../log/read/records.ts";
-import { type Cursor, CURSOR_PREFIX, decodeCursor } from "../engine/cursor_rows.ts";
+} from "../log/mod.ts";
+import { type Cursor, CURSOR_PREFIX, decodeCursor } from "../engine/mod_upkeep.ts";
 import { describeRecord, type RecordDescription } from "./pages/describe.ts";
-import { orDamage } from "../tables/recovery/survey.ts";
+import { orDamage } from "../tables/mod.ts";
 import { gapOf } from "./check_log.ts";
 import { type BadStep, forEachItem, type Step, walkLog } from "./walk.ts";
 

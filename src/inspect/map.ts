@@ -1,14 +1,12 @@
 // What lies where in a store, for `inspect --map`. It reads everything, as `verify` does.
-import { ENTRIES, GAP, RECORDS } from "../log/format/frame.ts";
-import type { Log } from "../log/log.ts";
-import { untilSettled } from "../log/read/walker.ts";
-import { checkpointLsn, type PageHeader } from "../pages/header.ts";
+import { ENTRIES, GAP, type Log, RECORDS, untilSettled } from "../log/mod.ts";
+import { checkpointLsn, type PageHeader } from "../pages/mod_header.ts";
 import { mapPages, type PageSummary } from "./pages/describe.ts";
 import { checkLog, type OnProgress } from "./check_log.ts";
 import { checkPages } from "./check_pages.ts";
 import { listSegments, type SegmentSummary } from "./summary.ts";
 import { Findings } from "./problem.ts";
-import { hasPages, type Subject, withPages } from "../source/subject.ts";
+import { hasPages, type Subject, withPages } from "../source/mod.ts";
 import type { BadStep, Step } from "./walk.ts";
 
 /** Where several fall in one slice, the later in this list is the one shown. */

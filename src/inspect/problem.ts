@@ -1,4 +1,4 @@
-import type { Damage } from "../log/format/damage.ts";
+import type { Damage } from "../log/mod.ts";
 
 /** Something that is wrong with stored data, and where. */
 export interface Problem {

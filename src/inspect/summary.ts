@@ -1,33 +1,50 @@
 // A summary of a store. It reads indexes where there are any, so it is cheap and checks little.
 import { isKind, type WalError } from "../errors.ts";
-import { listIfPresent } from "../io/files.ts";
+import { listIfPresent } from "../io/mod.ts";
 import { FORMAT_VERSION } from "../limits.ts";
-import type { Control } from "../log/format/control.ts";
-import { Damage } from "../log/format/damage.ts";
-import { FRAME_HEADER_BYTES, GAP, SEAL } from "../log/format/frame.ts";
-import { QUARANTINE, WAL } from "../log/layout.ts";
-import type { Log } from "../log/log.ts";
-import type { Gap } from "../log/read/reader.ts";
-import { Segment } from "../log/read/segment.ts";
-import type { SegmentName } from "../log/format/segment_header.ts";
-import { stepThrough, takeCensus } from "../log/read/summary.ts";
-import { untilSettled, Walker } from "../log/read/walker.ts";
-import { checkpointLsn, type PageHeader } from "../pages/header.ts";
-import { PAGE_BYTES } from "../pages/page.ts";
-import { type CursorInfo, describeCursors } from "../queue/cursor_list.ts";
-import { CURSOR_PREFIX } from "../engine/cursor_rows.ts";
-import { Engine } from "../engine/engine.ts";
-import type { Hold } from "../engine/retention/holds.ts";
-import { decodeOperations, OPERATION_PREFIX } from "../engine/operations.ts";
-import { currentPlan } from "../engine/retention/retention.ts";
-import { BLOCK_SPACE, pastPrefix, rangeOf, TABLE_KEYS } from "../tables/tree/keys.ts";
-import { orDamage, type PageTarget, withSurvey } from "../tables/recovery/survey.ts";
-import { Tables } from "../tables/tables.ts";
-import { countRows, TreeScan } from "../tables/tree/read.ts";
+import {
+  type Control,
+  Damage,
+  FRAME_HEADER_BYTES,
+  GAP,
+  type Gap,
+  type Log,
+  QUARANTINE,
+  SEAL,
+  Segment,
+  type SegmentName,
+  stepThrough,
+  takeCensus,
+  untilSettled,
+  WAL,
+  Walker,
+} from "../log/mod.ts";
+import { checkpointLsn, PAGE_BYTES, type PageHeader } from "../pages/mod_header.ts";
+import { type CursorInfo, describeCursors } from "../queue/mod.ts";
+import {
+  currentPlan,
+  CURSOR_PREFIX,
+  decodeOperations,
+  type Hold,
+  OPERATION_PREFIX,
+} from "../engine/mod_upkeep.ts";
+import { Engine } from "../engine/mod.ts";
+import {
+  BLOCK_SPACE,
+  countRows,
+  orDamage,
+  type PageTarget,
+  pastPrefix,
+  rangeOf,
+  TABLE_KEYS,
+  Tables,
+  TreeScan,
+  withSurvey,
+} from "../tables/mod.ts";
 import { checkFiles } from "./check_files.ts";
 import { checkTail, gapOf, segmentBytes } from "./check_log.ts";
 import { Findings, problemAt, problemOf } from "./problem.ts";
-import { hasPages, type Subject, withPages } from "../source/subject.ts";
+import { hasPages, type Subject, withPages } from "../source/mod.ts";
 
 export interface SegmentSummary {
   file: string;

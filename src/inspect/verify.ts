@@ -1,7 +1,6 @@
-import type { Disk } from "../io/disk.ts";
-import { Damage } from "../log/format/damage.ts";
-import { untilSettled } from "../log/read/walker.ts";
-import { PAGE_BYTES } from "../pages/page.ts";
+import type { Disk } from "../io/mod.ts";
+import { Damage, untilSettled } from "../log/mod.ts";
+import { PAGE_BYTES } from "../pages/mod_header.ts";
 import { checkFiles } from "./check_files.ts";
 import { checkLinks } from "./check_links.ts";
 import { checkLog, type OnProgress } from "./check_log.ts";
@@ -13,7 +12,7 @@ import {
   type Subject,
   type SubjectOptions,
   withPages,
-} from "../source/subject.ts";
+} from "../source/mod.ts";
 
 export interface Verification {
   /** True if there are no problems. Warnings do not count. */

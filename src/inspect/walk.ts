@@ -1,15 +1,24 @@
 // A walk of the log that goes on past damage, and past checkpoints that run beside it.
 import { MAX_DATA_BYTES } from "../limits.ts";
-import { itemLength, type Run } from "../log/format/body.ts";
-import { Damage } from "../log/format/damage.ts";
-import { ENTRIES, type Frame, RECORDS, REST, SPLIT } from "../log/format/frame.ts";
-import type { Log } from "../log/log.ts";
-import { PieceJoiner } from "../log/format/pieces.ts";
-import { MAX_RECORD_BYTES } from "../log/read/records.ts";
-import type { Segment } from "../log/read/segment.ts";
-import type { SegmentName } from "../log/format/segment_header.ts";
-import { Overtaken, Walker, type WalkOptions } from "../log/read/walker.ts";
-import { TableRecord } from "../tables/transaction/record.ts";
+import {
+  Damage,
+  ENTRIES,
+  type Frame,
+  itemLength,
+  type Log,
+  MAX_RECORD_BYTES,
+  Overtaken,
+  PieceJoiner,
+  RECORDS,
+  REST,
+  type Run,
+  type Segment,
+  type SegmentName,
+  SPLIT,
+  Walker,
+  type WalkOptions,
+} from "../log/mod.ts";
+import { TableRecord } from "../tables/mod.ts";
 
 /** A sound frame. It is valid until the next step. */
 export interface Step {

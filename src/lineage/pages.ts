@@ -4,21 +4,23 @@
 //
 // For two page files, see pages_copies.ts.
 import { hasCode } from "../errors.ts";
-import { viewOf } from "../io/integers.ts";
-import { Damage } from "../log/format/damage.ts";
+import { viewOf } from "../io/mod.ts";
 import {
+  Damage,
   decodeFrameHeader,
   FRAME_HEADER_BYTES,
   type FrameHeader,
   holdsData,
-} from "../log/format/frame.ts";
-import type { Log } from "../log/log.ts";
-import type { Position } from "../log/format/position.ts";
-import type { Segment } from "../log/read/segment.ts";
-import { SEGMENT_HEADER_BYTES, type SegmentName } from "../log/format/segment_header.ts";
-import { Overtaken, Walker } from "../log/read/walker.ts";
-import { type PageHeader, type PagePosition, STAMP_LIMIT } from "../pages/header.ts";
-import type { Relation } from "../log/lineage/relation.ts";
+  type Log,
+  Overtaken,
+  type Position,
+  type Relation,
+  type Segment,
+  SEGMENT_HEADER_BYTES,
+  type SegmentName,
+  Walker,
+} from "../log/mod.ts";
+import { type PageHeader, type PagePosition, STAMP_LIMIT } from "../pages/mod_header.ts";
 
 /** Never 0, which stands for no stamp. */
 function stampOf(value: number): number {

@@ -3,22 +3,22 @@
 // A page's version is its id and its epoch. An epoch that was drawn at random names one flush of one
 // file. An epoch that was merely counted does not: a rebuilt file and a diverged copy count to the
 // same numbers, so such a page needs a witness that both files went through that very flush.
-import type { Log } from "../log/log.ts";
-import { u32 } from "../pages/fields.ts";
-import { encodeHeader, type PageHeader } from "../pages/header.ts";
+import type { Log, Relation } from "../log/mod.ts";
 import {
   BRANCH,
+  encodeHeader,
   EPOCH_AT,
   FLAGS_AT,
   FREE,
   HAS_DRAWN_EPOCH,
   PAGE_BYTES,
+  type PageHeader,
   storedPageFault,
   TYPE_AT,
-} from "../pages/page.ts";
-import type { PageFile } from "../pages/page_file.ts";
+  u32,
+} from "../pages/mod_header.ts";
+import type { PageFile } from "../pages/mod.ts";
 import { relatePagesToLog, timeBefore } from "./pages.ts";
-import type { Relation } from "../log/lineage/relation.ts";
 
 /** A page file with the log that it lies beside. */
 export interface PagesOfStore {

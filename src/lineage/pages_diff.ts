@@ -1,8 +1,6 @@
 // Finds the pages that a backup lacks at the cost of what has changed. A flush rewrites the path to
 // the root, so the search goes down from there, and stops at each link that the backup shares.
 import { soundPage, witnessesFlush } from "./pages_copies.ts";
-import { u32 } from "../pages/fields.ts";
-import { forEachLink } from "../pages/node.ts";
 import {
   BRANCH,
   EPOCH_AT,
@@ -13,8 +11,9 @@ import {
   pageDamage,
   storedPageFault,
   TYPE_AT,
-} from "../pages/page.ts";
-import type { PageFile } from "../pages/page_file.ts";
+  u32,
+} from "../pages/mod_header.ts";
+import { forEachLink, type PageFile } from "../pages/mod.ts";
 
 /** The level that stands for a page of a long value. */
 const OVERFLOW_LEVEL = -1;

@@ -3,18 +3,11 @@
 // - The control files record each truncation, lossy repair and restore (stores_history.ts).
 // - The frames show what both copies really hold (stores_frames.ts). This also tells apart two plain
 //   copies that were both written to, but it needs a stretch of the log that both still have.
-import type { Log } from "../log/log.ts";
-import type { Relation } from "../log/lineage/relation.ts";
+import type { Log, Relation } from "../log/mod.ts";
 import { compareFrames, passesThrough } from "./stores_frames.ts";
 
 export { compareFrames, passesThrough } from "./stores_frames.ts";
-export {
-  branchOff,
-  compareHistories,
-  firstReusedLsn,
-  forkSince,
-  historyOf,
-} from "../log/lineage/history.ts";
+export { branchOff, compareHistories, firstReusedLsn, forkSince, historyOf } from "../log/mod.ts";
 
 export interface StoreComparison {
   /** Of the LSNs alone: an ancestor's LSNs all stand for the same records in its descendant. */

@@ -1,11 +1,15 @@
 // Compares two logs by what they hold. A frame keeps its LSN, its serial and its time of writing
 // through every rewrite, so it can be found again in any later copy, and without the key.
-import { Damage } from "../log/format/damage.ts";
-import { type Frame, GAP, holdsData } from "../log/format/frame.ts";
-import type { Log } from "../log/log.ts";
-import type { Point } from "../log/format/position.ts";
-import type { SegmentName } from "../log/format/segment_header.ts";
-import { Walker } from "../log/read/walker.ts";
+import {
+  Damage,
+  type Frame,
+  GAP,
+  holdsData,
+  type Log,
+  type Point,
+  type SegmentName,
+  Walker,
+} from "../log/mod.ts";
 
 /** What became of the frames of one log's segment in another log. */
 export interface FrameComparison {

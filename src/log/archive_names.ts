@@ -1,6 +1,5 @@
 // Tells an archive from a store. Every reading command loads this file, so it stays light.
-import type { Disk } from "../io/disk.ts";
-import { nameOf, parentOf } from "../io/files.ts";
+import { type Disk, nameOf, parentOf } from "../io/mod.ts";
 
 export const INDEX_FILE = "archive.json";
 /** The index in force, or one that was retired when the store's history or key changed. */

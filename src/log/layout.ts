@@ -1,8 +1,15 @@
 // Where a store's files are, and which of them count while a rewrite is still to be finished.
 import { shellPath, WalError } from "../errors.ts";
-import type { Disk, DiskFile, DiskLock, OpenMode } from "../io/disk.ts";
-import { listIfPresent, openIfPresent, readSmallFile } from "../io/files.ts";
-import { LastingLock } from "../io/lasting_lock.ts";
+import {
+  type Disk,
+  type DiskFile,
+  type DiskLock,
+  LastingLock,
+  listIfPresent,
+  openIfPresent,
+  type OpenMode,
+  readSmallFile,
+} from "../io/mod.ts";
 import { type Control, CONTROL_FILES, CONTROL_MAGIC, readControl } from "./format/control.ts";
 import { Damage } from "./format/damage.ts";
 import { Place } from "./place.ts";

@@ -1,9 +1,14 @@
-import { keyless, PASSTHROUGH, type Sealer } from "../crypto/sealer.ts";
+import { keyless, PASSTHROUGH, type Sealer } from "../crypto/mod.ts";
 import { hasCode, isKind, systemError, WalError } from "../errors.ts";
-import { monotonicMs } from "../io/clock.ts";
-import type { Disk, DiskFile, DiskLock, OpenMode } from "../io/disk.ts";
-import { closing } from "../io/files.ts";
-import { viewOf } from "../io/integers.ts";
+import {
+  closing,
+  type Disk,
+  type DiskFile,
+  type DiskLock,
+  monotonicMs,
+  type OpenMode,
+  viewOf,
+} from "../io/mod.ts";
 import { MIB } from "../limits.ts";
 import { FrameCodec } from "./format/codec.ts";
 import { cipherOf, type Control, filesTag } from "./format/control.ts";

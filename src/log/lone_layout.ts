@@ -1,7 +1,15 @@
-import { CIPHERS } from "../crypto/sealer.ts";
+import { CIPHERS } from "../crypto/mod.ts";
 import { WalError } from "../errors.ts";
-import type { Disk, DiskFile, DiskLock, OpenMode } from "../io/disk.ts";
-import { nameOf, openIfPresent, parentOf, readSmallFile } from "../io/files.ts";
+import {
+  type Disk,
+  type DiskFile,
+  type DiskLock,
+  nameOf,
+  openIfPresent,
+  type OpenMode,
+  parentOf,
+  readSmallFile,
+} from "../io/mod.ts";
 import { belongsTo } from "./lineage/segments.ts";
 import { type Control, readControl } from "./format/control.ts";
 import { Damage } from "./format/damage.ts";

@@ -5,8 +5,7 @@
 // They wait only for a while, since the holder may itself be waiting for a scan that is stalled, or
 // that needs the new sharer's result. Nothing here is needed for correctness.
 import { isDiskFull } from "../errors.ts";
-import { monotonicMs } from "../io/clock.ts";
-import type { Disk, DiskLock } from "../io/disk.ts";
+import { type Disk, type DiskLock, monotonicMs } from "../io/mod.ts";
 import type { Log } from "./log.ts";
 
 const TURN = "pages-turn";

@@ -1,6 +1,6 @@
 // The directory in which a handle found its store. What the handle has cached holds for no other.
 import { WalError } from "../errors.ts";
-import type { Disk } from "../io/disk.ts";
+import type { Disk } from "../io/mod.ts";
 
 export function movedError(path: string, file: string = path): WalError {
   const message = `${file} was moved, deleted or replaced while it was in use; ` +

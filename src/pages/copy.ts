@@ -1,9 +1,8 @@
 // Copies of a page file, for backups and conversions. The caller holds the pages lock, shared at
 // least, or the write lock. A copy is always settled: a checkpoint in progress is read through.
-import type { Sealer } from "../crypto/sealer.ts";
+import type { Sealer } from "../crypto/mod.ts";
 import { isKind, WalError } from "../errors.ts";
-import type { Disk } from "../io/disk.ts";
-import { closing } from "../io/files.ts";
+import { closing, type Disk } from "../io/mod.ts";
 import { type PagePaths, pagePaths, writeCompanions } from "./create.ts";
 import {
   encodeHeader,

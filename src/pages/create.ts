@@ -1,6 +1,5 @@
-import type { Disk } from "../io/disk.ts";
-import { writeNewFile } from "../io/files.ts";
-import type { Position } from "../log/format/position.ts";
+import { type Disk, writeNewFile } from "../io/mod.ts";
+import type { Position } from "../log/mod.ts";
 import { emptyHeader, encodeHeader, type PageHeader } from "./header.ts";
 
 export const PAGE_FILE = "pages.db";

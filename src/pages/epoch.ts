@@ -1,7 +1,6 @@
 // An epoch names one flush of one page file. Each is a random step past the one before, so two
 // files that part ways (by a copy, a restore or a rebuild) do not give one name to different pages.
-import type { Disk } from "../io/disk.ts";
-import { randomU32 } from "../io/files.ts";
+import { type Disk, randomU32 } from "../io/mod.ts";
 
 /**
  * The step is at most 2^24, and that limit halves with each sixteenth of the range that is used up.

@@ -5,8 +5,7 @@
 //     page 0 unsound                the staging file if it is whole and no older than the shadow,
 //                                   else the shadow
 //     both sound, and different     the one that the pages bear out; see `shadowWins`
-import type { Disk, DiskFile } from "../io/disk.ts";
-import { closing, openIfPresent, readSmallFile } from "../io/files.ts";
+import { closing, type Disk, type DiskFile, openIfPresent, readSmallFile } from "../io/mod.ts";
 import type { PagePaths } from "./create.ts";
 import { isLaterEpoch } from "./epoch.ts";
 import { u32 } from "./fields.ts";

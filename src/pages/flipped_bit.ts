@@ -1,5 +1,4 @@
-import { crc32 } from "../io/checksum.ts";
-import { findFlippedBit } from "../io/flipped_bit.ts";
+import { crc32, findFlippedBit } from "../io/mod.ts";
 import { u32 } from "./fields.ts";
 import { PAGE_BYTES } from "./page.ts";
 

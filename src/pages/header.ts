@@ -15,10 +15,10 @@
 //     64  u64  rows                         and the offset may hold a stamp.
 //     72  u64  earliest expiry
 //     80  u64  checkpoint LSN
-import { SEAL_BYTES, type Sealer } from "../crypto/sealer.ts";
-import { crc32 } from "../io/checksum.ts";
+import { SEAL_BYTES, type Sealer } from "../crypto/mod.ts";
+import { crc32 } from "../io/mod.ts";
 import { checkVersion, FORMAT_VERSION } from "../limits.ts";
-import type { Position } from "../log/format/position.ts";
+import type { Position } from "../log/mod.ts";
 import { setU32, setU64, u32, u64 } from "./fields.ts";
 import { PAGE_BYTES, type PageLink } from "./page.ts";
 

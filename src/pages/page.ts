@@ -17,10 +17,10 @@
 // 1. Whatever points to a page also states its epoch. So a page from before or after the state
 //    being read, left by a lost write or by a checkpoint under way, is never taken for the right one.
 // 2. Bytes 0 to 31 stay plaintext, for checks without the key. Bytes 4 to 31 are authenticated.
-import { NONCE_BYTES, type Sealer, TAG_BYTES } from "../crypto/sealer.ts";
+import { NONCE_BYTES, type Sealer, TAG_BYTES } from "../crypto/mod.ts";
 import { WalError } from "../errors.ts";
-import { crc32 } from "../io/checksum.ts";
-import { repairAdvice as adviceFor } from "../log/format/damage.ts";
+import { crc32 } from "../io/mod.ts";
+import { repairAdvice as adviceFor } from "../log/mod.ts";
 import { setU32, u16, u32 } from "./fields.ts";
 
 export const PAGE_BYTES = 4096;

@@ -12,8 +12,7 @@
 //
 // Reading never writes. The next flush first settles what an earlier one left.
 import { WalError } from "../errors.ts";
-import type { Disk, DiskFile } from "../io/disk.ts";
-import { openIfPresent, openOrCreate, parentOf } from "../io/files.ts";
+import { type Disk, type DiskFile, openIfPresent, openOrCreate, parentOf } from "../io/mod.ts";
 import type { PagePaths } from "./create.ts";
 import { u32 } from "./fields.ts";
 import { findHeader, type HeaderSource, readShadow } from "./find_header.ts";

@@ -5,8 +5,7 @@
 //     directory     for each slot in order: u32 page id, u32 the page's checksum
 //
 // The header has n and the directory's checksum, so a file that mixes two flushes is never whole.
-import { crc32 } from "../io/checksum.ts";
-import type { DiskFile } from "../io/disk.ts";
+import { crc32, type DiskFile } from "../io/mod.ts";
 import { setU32, u32 } from "./fields.ts";
 import { decodeHeader, encodeHeader, type PageHeader } from "./header.ts";
 import { ID_AT, PAGE_BYTES, RUN_PAGES, storedPageFault } from "./page.ts";

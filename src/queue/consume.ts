@@ -1,12 +1,11 @@
 // Delivers what lies after a cursor, in batches, and decides when the cursor moves.
 import { isKind, WalError } from "../errors.ts";
-import { monotonicMs } from "../io/clock.ts";
+import { monotonicMs } from "../io/mod.ts";
 import { KIB, MAX_DATA_BYTES } from "../limits.ts";
-import { keepRun, type Run } from "../log/format/body.ts";
-import { TailWatcher } from "../log/read/follow.ts";
+import { keepRun, type Run, TailWatcher } from "../log/mod.ts";
 import { Consumer, type ConsumerOptions } from "./consumer.ts";
-import type { Cursor } from "../engine/cursor_rows.ts";
-import type { Engine } from "../engine/engine.ts";
+import type { Cursor } from "../engine/mod_upkeep.ts";
+import type { Engine } from "../engine/mod.ts";
 
 /** A batch that has no set number of entries ends after about this much. */
 const STREAM_BATCH_BYTES = 256 * KIB;

@@ -6,16 +6,27 @@
 // 3. If someone else moves the cursor behind its last known position or past `reached`, that stands,
 //    and this consumer goes on from there.
 import { hasCode, lsnRange, shellPath, shellWord, WalError } from "../errors.ts";
-import type { DiskLock } from "../io/disk.ts";
-import { forkSince } from "../lineage/stores.ts";
-import type { OperationContext } from "../log/write/access.ts";
-import { itemLength, keepRun, type Run, sliceRun } from "../log/format/body.ts";
-import type { Log } from "../log/log.ts";
-import { type Gap, RunReader } from "../log/read/reader.ts";
-import { isReserveLow } from "../log/write/reserve.ts";
-import { Tables } from "../tables/tables.ts";
-import { missedAfter } from "./cursor_list.ts";
-import { type Cursor, newCursor, readCursor, writeCursor } from "../engine/cursor_rows.ts";
+import type { DiskLock } from "../io/mod.ts";
+import { forkSince } from "../lineage/mod.ts";
+import {
+  type Gap,
+  isReserveLow,
+  itemLength,
+  keepRun,
+  type Log,
+  type OperationContext,
+  type Run,
+  RunReader,
+  sliceRun,
+} from "../log/mod.ts";
+import { Tables } from "../tables/mod.ts";
+import {
+  type Cursor,
+  missedAfter,
+  newCursor,
+  readCursor,
+  writeCursor,
+} from "../engine/mod_upkeep.ts";
 import {
   checkCursorNames,
   ensureCursor,
@@ -24,7 +35,7 @@ import {
   withTopic,
   writeCursors,
 } from "./cursors.ts";
-import type { Engine } from "../engine/engine.ts";
+import type { Engine } from "../engine/mod.ts";
 
 const LONGEST_POLL_MS = 50;
 

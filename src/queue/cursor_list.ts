@@ -1,11 +1,16 @@
 // Where cursors stand, and how far behind they are.
-import type { Run } from "../log/format/body.ts";
-import { ENTRIES, SPLIT } from "../log/format/frame.ts";
-import type { Log } from "../log/log.ts";
-import { type DamageHandler, stepThrough } from "../log/read/summary.ts";
-import { untilSettled, Walker } from "../log/read/walker.ts";
-import type { Zone } from "../log/format/zone.ts";
-import { type Cursor, type CursorRows, decodeCursors } from "../engine/cursor_rows.ts";
+import { type Cursor, type CursorRows, decodeCursors, missedAfter } from "../engine/mod_upkeep.ts";
+import {
+  type DamageHandler,
+  ENTRIES,
+  type Log,
+  type Run,
+  SPLIT,
+  stepThrough,
+  untilSettled,
+  Walker,
+  type Zone,
+} from "../log/mod.ts";
 
 /** A cursor, as `Store.cursors` lists it. */
 export interface CursorInfo {
@@ -18,12 +23,6 @@ export interface CursorInfo {
   lag: number;
   /** Set if retention or a trim has taken entries that it had not consumed. */
   missed?: { firstLsn: number; lastLsn: number };
-}
-
-export function missedAfter(log: Log, position: number): CursorInfo["missed"] {
-  const { releasedLsn } = log.control;
-  const overtaken = position < releasedLsn && position + 1 < log.firstLsn;
-  return overtaken ? { firstLsn: position + 1, lastLsn: releasedLsn } : undefined;
 }
 
 type Place = Pick<Cursor, "position" | "topic">;

@@ -1,8 +1,8 @@
 // Moving a cursor as part of a transaction. It is apart from cursors.ts because transactions use it.
 import { WalError } from "../errors.ts";
 import { checkName } from "../limits.ts";
-import type { TableTransaction } from "../tables/transaction/table_transaction.ts";
-import { checkPosition, newCursor, readCursor, writeCursor } from "../engine/cursor_rows.ts";
+import type { TableTransaction } from "../tables/mod.ts";
+import { checkPosition, newCursor, readCursor, writeCursor } from "../engine/mod_upkeep.ts";
 
 /**
  * Makes the commit move the cursor to `lsn`, or fail with kind `condition` if the cursor has got

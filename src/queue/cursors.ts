@@ -1,14 +1,18 @@
 // Making, setting and deleting cursors. None of this waits for a consumer: one that is at work
 // finds the change when it next looks.
 import { WalError } from "../errors.ts";
-import { listIfPresent } from "../io/files.ts";
+import { listIfPresent } from "../io/mod.ts";
 import { checkName } from "../limits.ts";
-import type { Job, OperationContext } from "../log/write/access.ts";
-import { LOCKS } from "../log/layout.ts";
-import type { Log } from "../log/log.ts";
-import { type Purpose, withReserve } from "../log/write/reserve.ts";
-import type { DamageHandler } from "../log/read/summary.ts";
-import { Tables } from "../tables/tables.ts";
+import {
+  type DamageHandler,
+  type Job,
+  LOCKS,
+  type Log,
+  type OperationContext,
+  type Purpose,
+  withReserve,
+} from "../log/mod.ts";
+import { Tables } from "../tables/mod.ts";
 import { type CursorInfo, describeCursors } from "./cursor_list.ts";
 import {
   checkPosition,
@@ -20,8 +24,8 @@ import {
   readCursor,
   type WritableRows,
   writeCursor,
-} from "../engine/cursor_rows.ts";
-import type { Engine } from "../engine/engine.ts";
+} from "../engine/mod_upkeep.ts";
+import type { Engine } from "../engine/mod.ts";
 
 /** `cursor` is held while entries are being taken; `handler` by a command that has been given them. */
 const LOCK_KINDS = ["cursor", "handler"] as const;

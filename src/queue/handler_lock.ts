@@ -1,9 +1,8 @@
 // The lock that a command of `consume --exec` inherits. If the consumer is killed and the command is
 // not, the next consumer waits for it, and so does not run ahead of it.
-import type { DiskLock } from "../io/disk.ts";
-import { LOCKS } from "../log/layout.ts";
-import type { Log } from "../log/log.ts";
-import type { Cursor } from "../engine/cursor_rows.ts";
+import type { DiskLock } from "../io/mod.ts";
+import { LOCKS, type Log } from "../log/mod.ts";
+import type { Cursor } from "../engine/mod_upkeep.ts";
 import { lockNameOf } from "./cursors.ts";
 
 /** Bounded, since what holds the lock may be a daemon that the command left behind. */

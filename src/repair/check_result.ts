@@ -1,11 +1,9 @@
 // A repair verifies what it has made before it says that it is done.
 import { shellPath, WalError } from "../errors.ts";
-import type { Disk } from "../io/disk.ts";
-import { Layout } from "../log/layout.ts";
-import { Log } from "../log/log.ts";
-import type { OnProgress } from "../inspect/check_log.ts";
-import type { Subject } from "../source/subject.ts";
-import { verify, verifyOpened } from "../inspect/verify.ts";
+import type { Disk } from "../io/mod.ts";
+import { Layout, Log } from "../log/mod.ts";
+import { type OnProgress, verify, verifyOpened } from "../inspect/mod.ts";
+import type { Subject } from "../source/mod.ts";
 
 /** Reads the store as any other command would, without the repair's amendments. */
 export async function checkRepairedStore(

@@ -1,16 +1,20 @@
 // What a repair replaces goes to quarantine/, with a report, in the same commit as the new files.
-import { SEALED_SUFFIX, sealFile } from "../crypto/sealed_file.ts";
+import { SEALED_SUFFIX, sealFile } from "../crypto/mod_keys.ts";
 import { WalError } from "../errors.ts";
-import type { DiskFile } from "../io/disk.ts";
-import { closing, listIfPresent, nameOf, openIfPresent, readSmallFile } from "../io/files.ts";
+import {
+  closing,
+  type DiskFile,
+  listIfPresent,
+  nameOf,
+  openIfPresent,
+  readSmallFile,
+} from "../io/mod.ts";
 import { MIB } from "../limits.ts";
-import { QUARANTINE, WAL } from "../log/layout.ts";
-import type { Log } from "../log/log.ts";
-import type { Rewrite } from "../log/rewrite/rewrite.ts";
-import { decodeHeader } from "../pages/header.ts";
-import { CIPHER_AT, PAGE_BYTES, storedPageFault } from "../pages/page.ts";
+import { type Log, QUARANTINE, WAL } from "../log/mod.ts";
+import type { Rewrite } from "../log/mod_rewrite.ts";
+import { CIPHER_AT, decodeHeader, PAGE_BYTES, storedPageFault } from "../pages/mod_header.ts";
 import { formatTime } from "../units.ts";
-import { readSegmentHeader } from "../source/lost_control.ts";
+import { readSegmentHeader } from "../source/mod.ts";
 import { describeDoubt, describeLsns, type RepairPlan } from "./plan.ts";
 
 /** A file that a repair replaces: its name within the store, and where it lies. */

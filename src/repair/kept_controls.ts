@@ -1,10 +1,8 @@
 // The control files and the head are overwritten in place, and before the repair's own commit. What
 // they held therefore goes to the quarantine first.
-import { SEALED_SUFFIX, sealFile } from "../crypto/sealed_file.ts";
-import { makeDirectories, readSmallFile, writeNewFile } from "../io/files.ts";
-import { decodeControl, LONGEST_CONTROL_BYTES } from "../log/format/control.ts";
-import { HEAD, QUARANTINE } from "../log/layout.ts";
-import type { Log } from "../log/log.ts";
+import { SEALED_SUFFIX, sealFile } from "../crypto/mod_keys.ts";
+import { makeDirectories, readSmallFile, writeNewFile } from "../io/mod.ts";
+import { decodeControl, HEAD, type Log, LONGEST_CONTROL_BYTES, QUARANTINE } from "../log/mod.ts";
 import { unusedStem } from "./keep_originals.ts";
 
 /** The store's own wrapped key is sealed, so that an old passphrase cannot open it later. */

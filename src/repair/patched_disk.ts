@@ -1,4 +1,4 @@
-import type { Disk, DiskFile, OpenMode } from "../io/disk.ts";
+import type { Disk, DiskFile, OpenMode } from "../io/mod.ts";
 
 /** A file that reads as if `patches` had been written at their offsets, and is at least `size` long. */
 export function patchedFile(file: DiskFile, patches: Map<number, Buffer>, size: number): DiskFile {

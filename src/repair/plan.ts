@@ -1,8 +1,8 @@
 // A repair as its user sees it: what is wrong, what is done about it, and what that costs.
 import { lsnRange, WalError } from "../errors.ts";
-import { mistakenOnceIn } from "../io/flipped_bit.ts";
+import { mistakenOnceIn } from "../io/mod.ts";
 import { counted } from "../units.ts";
-import type { Problem } from "../inspect/problem.ts";
+import type { Problem } from "../inspect/mod.ts";
 
 export interface RepairAction {
   /** A stable name, such as `cut-torn-tail`, `copy-frames` or `record-gap`. */

@@ -1,21 +1,15 @@
 // Plans all of a store's repair but that of the page file, which has to follow the log's.
 import { lsnRange, shellPath, WalError } from "../errors.ts";
-import { nameOf } from "../io/files.ts";
-import { relatePagesToLog } from "../lineage/pages.ts";
-import { CONTROL_FILES } from "../log/format/control.ts";
-import { HEAD, STAGE, WAL } from "../log/layout.ts";
-import type { Log } from "../log/log.ts";
-import { indexNameOf } from "../log/format/segment_header.ts";
-import { PAGE_FILES } from "../pages/create.ts";
-import { checkpointLsn, type PageHeader } from "../pages/header.ts";
-import { pageTargetOf } from "../tables/location.ts";
-import { withSurvey } from "../tables/recovery/survey.ts";
-import { checkFiles } from "../inspect/check_files.ts";
+import { nameOf } from "../io/mod.ts";
+import { relatePagesToLog } from "../lineage/mod.ts";
+import { CONTROL_FILES, HEAD, indexNameOf, type Log, STAGE, WAL } from "../log/mod.ts";
+import { checkpointLsn, PAGE_FILES, type PageHeader } from "../pages/mod_header.ts";
+import { pageTargetOf, withSurvey } from "../tables/mod.ts";
+import { checkFiles, Findings, listGaps } from "../inspect/mod.ts";
 import type { CopySource } from "./log/copy_source.ts";
 import { withFlippedBitsCorrected } from "./log/flipped_frames.ts";
-import { listGaps } from "../inspect/summary.ts";
 import { checkSealable, type Original, originalsOf } from "./keep_originals.ts";
-import type { RecoveredControl } from "../source/lost_control.ts";
+import type { RecoveredControl, Subject } from "../source/mod.ts";
 import {
   addCorrectedBit,
   type Doubt,
@@ -26,9 +20,7 @@ import {
   type RepairPlan,
 } from "./plan.ts";
 import { type LogPlan, type LogPlanOptions, planLog } from "./log/plan_log.ts";
-import { Findings } from "../inspect/problem.ts";
 import { earlierVersions, planStrays, sortOutStrays, type Stray } from "./log/stray_segments.ts";
-import type { Subject } from "../source/subject.ts";
 
 export interface StorePlan extends LogPlan {
   /** Files in `wal/` that are not what their names say. */

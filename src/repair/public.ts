@@ -1,17 +1,16 @@
 // The public face of verify and repair.
 import { WalError } from "../errors.ts";
-import type { Disk } from "../io/disk.ts";
-import { realDisk } from "../io/real/real_disk.ts";
+import { type Disk, realDisk } from "../io/mod.ts";
 import {
   repair as repairOn,
   type RepairOptions as OwnOptions,
   type RepairReport,
 } from "./repair.ts";
-import type { SubjectOptions } from "../source/subject.ts";
-import { type Verification, verify as verifyOn } from "../inspect/verify.ts";
+import type { SubjectOptions } from "../source/mod.ts";
+import { type Verification, verify as verifyOn } from "../inspect/mod.ts";
 
 export type { Doubt, LostLsns, LostRows, RepairAction, RepairPlan } from "./plan.ts";
-export type { Problem } from "../inspect/problem.ts";
+export type { Problem } from "../inspect/mod.ts";
 export type { RepairReport, Verification };
 
 /** Options of {@link verify}. */

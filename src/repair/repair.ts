@@ -1,12 +1,12 @@
 import { hasCode, WalError } from "../errors.ts";
-import type { Disk } from "../io/disk.ts";
-import type { Log } from "../log/log.ts";
-import type { OnProgress } from "../inspect/check_log.ts";
+import type { Disk } from "../io/mod.ts";
+import type { Log } from "../log/mod.ts";
+import type { OnProgress } from "../inspect/mod.ts";
 import { CopySource } from "./log/copy_source.ts";
 import { checkMaxLoss, describeCost, isLossy, lostRecords, type RepairPlan } from "./plan.ts";
 import { repairLonePages, repairSegment, withHeaderRestored } from "./repair_file.ts";
 import { type Outcome, repairStore } from "./repair_store.ts";
-import { openSubject, type Subject, type SubjectOptions } from "../source/subject.ts";
+import { openSubject, type Subject, type SubjectOptions } from "../source/mod.ts";
 
 export interface RepairOptions extends Omit<SubjectOptions, "donor"> {
   /** Only plan. */

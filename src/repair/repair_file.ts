@@ -1,31 +1,36 @@
 // Repairs a lone segment or page file into a copy beside it. The original is not touched.
-import { SEAL_BYTES } from "../crypto/sealer.ts";
+import { SEAL_BYTES } from "../crypto/mod.ts";
 import { shellPath, WalError } from "../errors.ts";
-import type { Disk } from "../io/disk.ts";
-import { listIfPresent, nameOf, parentOf } from "../io/files.ts";
-import { cipherOf, readControl } from "../log/format/control.ts";
-import { type Frame, holdsData, MORE, pointAfter, SEAL, ZSTD } from "../log/format/frame.ts";
-import type { Log } from "../log/log.ts";
-import type { LoneLayout } from "../log/lone_layout.ts";
-import { Segment } from "../log/read/segment.ts";
-import { newSegmentHeader, SegmentBuilder } from "../log/rewrite/segment_builder.ts";
+import { type Disk, listIfPresent, nameOf, parentOf } from "../io/mod.ts";
 import {
+  cipherOf,
   encodeSegmentHeader,
+  type Frame,
+  holdsData,
+  type Log,
+  type LoneLayout,
+  MORE,
+  newSegmentHeader,
   parseSegmentName,
+  pointAfter,
+  readControl,
+  SEAL,
+  Segment,
   SEGMENT_HEADER_BYTES,
-} from "../log/format/segment_header.ts";
-import { PAGE_FILE } from "../pages/create.ts";
-import { checkPages } from "../inspect/check_pages.ts";
+  SegmentBuilder,
+  ZSTD,
+} from "../log/mod.ts";
+import { PAGE_FILE } from "../pages/mod_header.ts";
+import { checkPages, Findings } from "../inspect/mod.ts";
 import { checkRepairedFile } from "./check_result.ts";
 import { withFlippedBitsCorrected } from "./log/flipped_frames.ts";
 import { patchedDisk } from "./patched_disk.ts";
 import type { RepairPlan } from "./plan.ts";
 import { planLog } from "./log/plan_log.ts";
 import { planLonePages } from "./pages/plan_pages.ts";
-import { Findings } from "../inspect/problem.ts";
 import { rebuildLog } from "./log/rebuild_log.ts";
 import type { Outcome, StoreRepairOptions } from "./repair_store.ts";
-import { type Subject, withPages } from "../source/subject.ts";
+import { type Subject, withPages } from "../source/mod.ts";
 
 const NO_STORE_ID = "0".repeat(32);
 const ZSTD_MAGIC = "28b52ffd";

@@ -1,19 +1,24 @@
 // Carries out the repair of a store, in two commits of a `Rewrite`: the log, then the page file.
 // Each leaves a store from which a new repair plans the rest, so an interrupted one is run again.
 import { amended, isDiskFull, shellPath, WalError } from "../errors.ts";
-import { randomU32 } from "../io/files.ts";
-import { branchOff } from "../lineage/stores.ts";
-import { cipherOf, writeControl } from "../log/format/control.ts";
-import { rebuildIndex } from "../log/write/indexer.ts";
-import { HEAD, QUARANTINE, WAL } from "../log/layout.ts";
-import { Log } from "../log/log.ts";
-import { type Rewrite, rewriteStore } from "../log/rewrite/rewrite.ts";
-import { indexNameOf } from "../log/format/segment_header.ts";
-import { untilSettled } from "../log/read/walker.ts";
-import { createPageFile, PAGE_FILES } from "../pages/create.ts";
-import { Engine } from "../engine/engine.ts";
-import { Tables } from "../tables/tables.ts";
-import { segmentBytes } from "../inspect/check_log.ts";
+import { randomU32 } from "../io/mod.ts";
+import { branchOff } from "../lineage/mod.ts";
+import {
+  cipherOf,
+  HEAD,
+  indexNameOf,
+  Log,
+  QUARANTINE,
+  rebuildIndex,
+  untilSettled,
+  WAL,
+  writeControl,
+} from "../log/mod.ts";
+import { type Rewrite, rewriteStore } from "../log/mod_rewrite.ts";
+import { createPageFile, PAGE_FILES } from "../pages/mod_header.ts";
+import { Engine } from "../engine/mod.ts";
+import { Tables } from "../tables/mod.ts";
+import { segmentBytes } from "../inspect/mod.ts";
 import { checkRepairedStore } from "./check_result.ts";
 import { checkSealable, keepOriginals, originalsOf } from "./keep_originals.ts";
 import { keepControls } from "./kept_controls.ts";
@@ -28,7 +33,7 @@ import {
 import { type PagePlan, planPages } from "./pages/plan_pages.ts";
 import { planStore, standingOf, type StorePlan, type StorePlanOptions } from "./plan_store.ts";
 import { rebuildLog } from "./log/rebuild_log.ts";
-import { type AmendedLayout, type Subject, withPages } from "../source/subject.ts";
+import { type AmendedLayout, type Subject, withPages } from "../source/mod.ts";
 
 export interface StoreRepairOptions extends StorePlanOptions {
   dryRun?: boolean;

@@ -1,11 +1,10 @@
 // Encrypting, decrypting and changing the key of a store in place. Each may be run again after a
 // crash: it then does the work anew, or finds it committed and finishes it.
-import { type CipherName, CIPHERS, type Secret } from "../crypto/sealer.ts";
+import { type CipherName, CIPHERS, type Secret } from "../crypto/mod.ts";
 import { amended, isKind, shellPath, WalError } from "../errors.ts";
-import type { Disk } from "../io/disk.ts";
-import type { Log } from "../log/log.ts";
-import { Engine } from "../engine/engine.ts";
-import { unlockLog } from "../engine/open.ts";
+import type { Disk } from "../io/mod.ts";
+import type { Log } from "../log/mod.ts";
+import { Engine, unlockLog } from "../engine/mod.ts";
 
 /** What `encrypt`, `decrypt` and `rekey` all take. */
 export interface ConvertOptions {
@@ -77,13 +76,13 @@ async function recorded(
   [action, detail = ""]: string[],
   work: () => Promise<number>,
 ): Promise<number> {
-  const { recordOperation } = await import("../engine/operations.ts");
+  const { recordOperation } = await import("../engine/mod_upkeep.ts");
   return await recordOperation(engine, options, action, detail, work);
 }
 
 async function sealAnew(engine: Engine, secret: Secret, options: EncryptOptions): Promise<number> {
   const { disk, storeId, control } = engine.log;
-  const { createKey } = await import("../crypto/keys.ts");
+  const { createKey } = await import("../crypto/mod_keys.ts");
   const { convertFiles } = await import("./convert_files.ts");
   const cipher = options.cipher ?? control.key?.cipher ?? CIPHERS[0];
   const form = await createKey(disk, storeId, cipher, secret);
@@ -92,7 +91,7 @@ async function sealAnew(engine: Engine, secret: Secret, options: EncryptOptions)
 
 async function rewrap(engine: Engine, secret: Secret): Promise<number> {
   const { log, log: { control: { key: oldKey } } } = engine;
-  const { rewrapKey } = await import("../crypto/keys.ts");
+  const { rewrapKey } = await import("../crypto/mod_keys.ts");
   const { HALF_DONE, requireSameKey } = await import("./convert_files.ts");
   const { sealKeptControls } = await import("./convert_quarantine.ts");
   const key = await rewrapKey(log.disk, log.storeId, log.sealer, secret);

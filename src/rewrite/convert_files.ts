@@ -1,18 +1,17 @@
 // Rewrites all of a store under another data key, or none. The new key is in the control file whose
 // writing commits the rewrite, so the files that count and the key that counts change together.
-import { makeSalvager } from "../crypto/keys.ts";
-import { PASSTHROUGH, type Sealer, type WrappedKey } from "../crypto/sealer.ts";
+import { makeSalvager } from "../crypto/mod_keys.ts";
+import { PASSTHROUGH, type Sealer, type WrappedKey } from "../crypto/mod.ts";
 import { amended, isDiskFull, WalError } from "../errors.ts";
-import { listIfPresent } from "../io/files.ts";
-import { FrameCodec } from "../log/format/codec.ts";
-import type { Log } from "../log/log.ts";
-import type { Rewrite } from "../log/rewrite/rewrite.ts";
-import { resealPageFile } from "../pages/copy.ts";
-import { pagePaths } from "../pages/create.ts";
+import { listIfPresent } from "../io/mod.ts";
+import { FrameCodec, type Log } from "../log/mod.ts";
+import type { Rewrite } from "../log/mod_rewrite.ts";
+import { resealPageFile } from "../pages/mod.ts";
+import { pagePaths } from "../pages/mod_header.ts";
 import { formatSize } from "../units.ts";
 import { convertLog } from "./convert_log.ts";
 import { convertQuarantine, listQuarantine } from "./convert_quarantine.ts";
-import type { Engine } from "../engine/engine.ts";
+import type { Engine } from "../engine/mod.ts";
 
 const OUTGOING = "outbox/outgoing";
 

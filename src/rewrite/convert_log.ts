@@ -1,18 +1,26 @@
 // Stages every segment, and its index, under another key. Frames keep their labels and their
 // compression, so LSNs, serials and times stay as they are.
-import { PASSTHROUGH } from "../crypto/sealer.ts";
-import { writeNewFile } from "../io/files.ts";
-import { parseRuns } from "../log/format/body.ts";
-import { FrameCodec } from "../log/format/codec.ts";
-import { Damage, type DamageKind } from "../log/format/damage.ts";
-import { ENTRIES, type Frame } from "../log/format/frame.ts";
-import { LEAST_INDEXED_BYTES } from "../log/write/indexer.ts";
-import { WAL } from "../log/layout.ts";
-import type { Rewrite } from "../log/rewrite/rewrite.ts";
-import type { SegmentBuilder } from "../log/rewrite/segment_builder.ts";
-import { indexNameOf, type SegmentName } from "../log/format/segment_header.ts";
-import { Walker } from "../log/read/walker.ts";
-import { addToZones, encodeZone, type Zone, zoneNumber } from "../log/format/zone.ts";
+import { PASSTHROUGH } from "../crypto/mod.ts";
+import { writeNewFile } from "../io/mod.ts";
+import {
+  addToZones,
+  Damage,
+  type DamageKind,
+  encodeZone,
+  ENTRIES,
+  type Frame,
+  FrameCodec,
+  indexNameOf,
+  LEAST_INDEXED_BYTES,
+  parseRuns,
+  type SegmentBuilder,
+  type SegmentName,
+  WAL,
+  Walker,
+  type Zone,
+  zoneNumber,
+} from "../log/mod.ts";
+import type { Rewrite } from "../log/mod_rewrite.ts";
 
 class SegmentConverter {
   private readonly builder: SegmentBuilder;

@@ -8,21 +8,28 @@
 // |                     | in place; and key-GENERATION.json, the old wrapped key                 |
 //
 // If the store ends up encrypted, each of those is then sealed whole, as NAME.sealed.
-import type { Salvager } from "../crypto/keys.ts";
-import { SEALED_SUFFIX, sealFile, unsealFile } from "../crypto/sealed_file.ts";
-import { NONCE_BYTES, type Sealer, TAG_BYTES } from "../crypto/sealer.ts";
-import type { DiskFile } from "../io/disk.ts";
-import { closing, listIfPresent, writeNewFile } from "../io/files.ts";
+import { type Salvager, SEALED_SUFFIX, sealFile, unsealFile } from "../crypto/mod_keys.ts";
+import { NONCE_BYTES, type Sealer, TAG_BYTES } from "../crypto/mod.ts";
+import { closing, type DiskFile, listIfPresent, writeNewFile } from "../io/mod.ts";
 import { MIB } from "../limits.ts";
-import { isRemovable } from "../log/format/control.ts";
-import { FRAME_HEADER_BYTES, FRAME_MARKER, MAX_FRAME_BYTES } from "../log/format/frame.ts";
-import { QUARANTINE } from "../log/layout.ts";
-import type { Log } from "../log/log.ts";
-import type { Rewrite } from "../log/rewrite/rewrite.ts";
-import { SEGMENT_MAGIC } from "../log/format/segment_header.ts";
-import { PAGE_FILE, STAGING_FILE } from "../pages/create.ts";
-import { hasPageMagic } from "../pages/header.ts";
-import { BODY_AT, BODY_END, PAGE_BYTES } from "../pages/page.ts";
+import {
+  FRAME_HEADER_BYTES,
+  FRAME_MARKER,
+  isRemovable,
+  type Log,
+  MAX_FRAME_BYTES,
+  QUARANTINE,
+  SEGMENT_MAGIC,
+} from "../log/mod.ts";
+import type { Rewrite } from "../log/mod_rewrite.ts";
+import {
+  BODY_AT,
+  BODY_END,
+  hasPageMagic,
+  PAGE_BYTES,
+  PAGE_FILE,
+  STAGING_FILE,
+} from "../pages/mod_header.ts";
 
 export interface QuarantineListing {
   files: { name: string; bytes: number }[];

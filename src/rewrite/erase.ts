@@ -1,18 +1,22 @@
 import { WalError } from "../errors.ts";
-import { listIfPresent } from "../io/files.ts";
-import type { OperationContext } from "../log/write/access.ts";
-import { isRemovable } from "../log/format/control.ts";
-import { eraseInFrame } from "../log/rewrite/edit_frame.ts";
-import { ENTRIES, type Frame, SPLIT } from "../log/format/frame.ts";
-import { QUARANTINE } from "../log/layout.ts";
-import type { Log } from "../log/log.ts";
-import type { Rewrite } from "../log/rewrite/rewrite.ts";
-import type { SegmentName } from "../log/format/segment_header.ts";
-import { stepThrough, walkSegment } from "../log/read/summary.ts";
-import { untilSettled, Walker } from "../log/read/walker.ts";
-import { copyContext } from "../engine/arguments.ts";
-import type { Engine } from "../engine/engine.ts";
-import { recordOperation } from "../engine/operations.ts";
+import { listIfPresent } from "../io/mod.ts";
+import {
+  ENTRIES,
+  type Frame,
+  isRemovable,
+  type Log,
+  type OperationContext,
+  QUARANTINE,
+  type SegmentName,
+  SPLIT,
+  stepThrough,
+  untilSettled,
+  Walker,
+  walkSegment,
+} from "../log/mod.ts";
+import { eraseInFrame, type Rewrite } from "../log/mod_rewrite.ts";
+import { copyContext, type Engine } from "../engine/mod.ts";
+import { recordOperation } from "../engine/mod_upkeep.ts";
 
 /** What an erasure did. */
 export interface EraseReport {

@@ -1,17 +1,25 @@
 // Takes cursors, and the other system rows, back to an earlier place in the log. Their records have
 // no before-image, so an earlier value is the last record of the row before that place. `truncate`
 // and `restore` log the records that they get from here, which then override the page file.
-import type { Control } from "../log/format/control.ts";
-import { bareLabel, BATCH, type Frame, JOINED, RECORDS, TRANSACTION } from "../log/format/frame.ts";
-import type { Log } from "../log/log.ts";
-import { Packer } from "../log/write/packer.ts";
-import type { Position } from "../log/format/position.ts";
-import { type LogRecord, readRecords, type RecordOptions } from "../log/read/records.ts";
-import type { SegmentBuilder } from "../log/rewrite/segment_builder.ts";
-import { setU64, u64 } from "../pages/fields.ts";
-import { SYSTEM_SPACE } from "../tables/tree/keys.ts";
-import { SYSTEM, TableRecord } from "../tables/transaction/record.ts";
-import { CURSOR_PREFIX } from "../engine/cursor_rows.ts";
+import {
+  bareLabel,
+  BATCH,
+  type Control,
+  type Frame,
+  JOINED,
+  type Log,
+  type LogRecord,
+  Packer,
+  type Position,
+  readRecords,
+  type RecordOptions,
+  RECORDS,
+  type SegmentBuilder,
+  TRANSACTION,
+} from "../log/mod.ts";
+import { setU64, u64 } from "../pages/mod_header.ts";
+import { SYSTEM, SYSTEM_SPACE, TableRecord } from "../tables/mod.ts";
+import { CURSOR_PREFIX } from "../engine/mod_upkeep.ts";
 
 /** One way in which a restored or truncated store may differ from how it was at that point. */
 export interface Lack {

@@ -1,17 +1,24 @@
 import { amended, isDiskFull, WalError } from "../errors.ts";
-import type { OperationContext } from "../log/write/access.ts";
-import type { Log } from "../log/log.ts";
-import { readRunsBackwards } from "../log/read/reader.ts";
-import { withReserve } from "../log/write/reserve.ts";
-import type { LogWriter } from "../log/write/writer.ts";
-import { Tables } from "../tables/tables.ts";
-import { checkpointWithin } from "../engine/checkpoint.ts";
-import type { Engine } from "../engine/engine.ts";
-import type { ReleasePlan } from "../engine/retention/holds.ts";
-import { recordOperation } from "../engine/operations.ts";
-import { release, type ReleaseOptions, sealIfDone } from "../engine/retention/retention.ts";
-import { heldWarning } from "../engine/retention/warnings.ts";
-import { moveTopicCursors, movingCursorsIfPossible } from "../engine/retention/topic_cursors.ts";
+import {
+  type Log,
+  type LogWriter,
+  type OperationContext,
+  readRunsBackwards,
+  withReserve,
+} from "../log/mod.ts";
+import { Tables } from "../tables/mod.ts";
+import {
+  checkpointWithin,
+  heldWarning,
+  moveTopicCursors,
+  movingCursorsIfPossible,
+  recordOperation,
+  release,
+  type ReleaseOptions,
+  type ReleasePlan,
+  sealIfDone,
+} from "../engine/mod_upkeep.ts";
+import type { Engine } from "../engine/mod.ts";
 
 /** The entries are hidden already, so a trim does not wait long for a reader of the tables. */
 const READERS_WAIT_MS = 1000;

@@ -4,36 +4,35 @@
 //
 // Serials and sequences never go back, so the page file's place in the log keeps its meaning.
 import { shellPath, WalError } from "../errors.ts";
-import { randomU32 } from "../io/files.ts";
-import { branchOff } from "../lineage/stores.ts";
-import type { OperationContext } from "../log/write/access.ts";
-import { cutFrame } from "../log/rewrite/edit_frame.ts";
+import { randomU32 } from "../io/mod.ts";
+import { branchOff } from "../lineage/mod.ts";
 import {
   ENTRIES,
   type Frame,
   GAP,
   JOINED,
+  type Log,
   MORE,
+  type OperationContext,
+  type Position,
+  positionAt,
   RECORDS,
   RESUMED,
   SEAL,
+  type SegmentBuilder,
+  type SegmentName,
+  stepThrough,
   TRANSACTION,
-} from "../log/format/frame.ts";
-import { WAL } from "../log/layout.ts";
-import type { Log } from "../log/log.ts";
-import { type Position, positionAt } from "../log/format/position.ts";
-import type { Rewrite } from "../log/rewrite/rewrite.ts";
-import type { SegmentBuilder } from "../log/rewrite/segment_builder.ts";
-import type { SegmentName } from "../log/format/segment_header.ts";
-import { stepThrough, walkSegment } from "../log/read/summary.ts";
-import { untilSettled, Walker } from "../log/read/walker.ts";
-import { readPageHeader } from "../pages/copy.ts";
-import { withPageFile } from "../pages/page_file.ts";
-import { pagePathsOf } from "../tables/location.ts";
-import { Tables } from "../tables/tables.ts";
-import { pullCursorsBack } from "../engine/cursor_rows.ts";
-import type { Engine } from "../engine/engine.ts";
-import { recordOperation } from "../engine/operations.ts";
+  untilSettled,
+  WAL,
+  Walker,
+  walkSegment,
+} from "../log/mod.ts";
+import { cutFrame, type Rewrite } from "../log/mod_rewrite.ts";
+import { readPageHeader, withPageFile } from "../pages/mod.ts";
+import { pagePathsOf, Tables } from "../tables/mod.ts";
+import { pullCursorsBack, recordOperation } from "../engine/mod_upkeep.ts";
+import type { Engine } from "../engine/mod.ts";
 import { addRecords, type Lack, systemRowsAfterTruncation } from "./system_history.ts";
 
 /** What a truncation did. */

@@ -9,14 +9,17 @@
 // 4. One index holds one history under one data key. When either changes, the index is kept under
 //    its `retiredName` and a new one takes over what the two have in common.
 import { WalError } from "../errors.ts";
-import { crc32 } from "../io/checksum.ts";
-import type { Disk } from "../io/disk.ts";
-import { readSmallFile } from "../io/files.ts";
+import { crc32, type Disk, readSmallFile } from "../io/mod.ts";
 import { checkVersion, FORMAT_VERSION, MIB } from "../limits.ts";
-import { type Control, decodeControl, encodeControl } from "../log/format/control.ts";
-import type { Point } from "../log/format/position.ts";
-import { SEGMENT_HEADER_BYTES, type SegmentName } from "../log/format/segment_header.ts";
-import { ARCHIVED_NAME } from "../log/archive_names.ts";
+import {
+  ARCHIVED_NAME,
+  type Control,
+  decodeControl,
+  encodeControl,
+  type Point,
+  SEGMENT_HEADER_BYTES,
+  type SegmentName,
+} from "../log/mod.ts";
 
 const FORMAT = "walctl archive";
 /** Room for a million segments. */

@@ -1,18 +1,29 @@
 import { systemError } from "../errors.ts";
-import type { Disk, DiskFile, DiskLock, OpenMode } from "../io/disk.ts";
-import { nameOf, openIfPresent, readSmallFile } from "../io/files.ts";
-import { type Control, filesTag } from "../log/format/control.ts";
-import { FRAME_HEADER_BYTES } from "../log/format/frame.ts";
-import { bytesOfHead, type Head } from "../log/format/head.ts";
-import { HEAD, Layout, WAL } from "../log/layout.ts";
-import { LoneLayout } from "../log/lone_layout.ts";
 import {
+  type Disk,
+  type DiskFile,
+  type DiskLock,
+  nameOf,
+  openIfPresent,
+  type OpenMode,
+  readSmallFile,
+} from "../io/mod.ts";
+import {
+  bytesOfHead,
+  type Control,
   decodeSegmentHeader,
+  filesTag,
+  FRAME_HEADER_BYTES,
+  HEAD,
+  type Head,
   indexNameOf,
+  Layout,
+  LoneLayout,
   SEGMENT_HEADER_BYTES,
   type SegmentName,
   segmentName,
-} from "../log/format/segment_header.ts";
+  WAL,
+} from "../log/mod.ts";
 import type { ArchivedSegment, ArchiveIndex } from "./archive_index.ts";
 
 function fileOver(path: string, bytes: Buffer): DiskFile {

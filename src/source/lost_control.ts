@@ -1,30 +1,31 @@
 // What can be known of a store when both of its control files are damaged or missing, or have
 // been replaced by another store's or by older ones.
 import { WalError } from "../errors.ts";
-import type { Disk } from "../io/disk.ts";
-import { readSmallFile } from "../io/files.ts";
+import { type Disk, readSmallFile } from "../io/mod.ts";
 import {
   type Control,
   CONTROL_FILES,
+  controlAround,
   correctControl,
   decodeControl,
+  decodeHead,
+  decodeSegmentHeader,
   filesTag,
+  HEAD,
+  type Head,
+  HEAD_BYTES,
+  type Log,
   LONGEST_CONTROL_BYTES,
   readControl,
-} from "../log/format/control.ts";
-import { decodeHead, type Head, HEAD_BYTES } from "../log/format/head.ts";
-import { HEAD, segmentsIn, WAL } from "../log/layout.ts";
-import type { Log } from "../log/log.ts";
-import { controlAround } from "../log/lone_layout.ts";
-import { Segment } from "../log/read/segment.ts";
-import {
-  decodeSegmentHeader,
+  Segment,
   SEGMENT_HEADER_BYTES,
   type SegmentHeader,
-} from "../log/format/segment_header.ts";
-import { readPageHeader } from "../pages/copy.ts";
-import { pagePaths } from "../pages/create.ts";
-import { orDamage } from "../tables/recovery/survey.ts";
+  segmentsIn,
+  WAL,
+} from "../log/mod.ts";
+import { readPageHeader } from "../pages/mod.ts";
+import { pagePaths } from "../pages/mod_header.ts";
+import { orDamage } from "../tables/mod.ts";
 
 /** Joining two damaged copies is tried at no more places than this. */
 const MOST_JOINS = 8192;

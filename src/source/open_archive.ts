@@ -1,15 +1,12 @@
 import { hasCode, isKind, WalError } from "../errors.ts";
-import type { Disk } from "../io/disk.ts";
-import { nameOf, parentOf } from "../io/files.ts";
-import { realDisk } from "../io/real/real_disk.ts";
-import type { Layout } from "../log/layout.ts";
+import { type Disk, nameOf, parentOf, realDisk } from "../io/mod.ts";
+import { ARCHIVED_NAME, INDEX_FILE, INDEX_NAME, isUrl, type Layout } from "../log/mod.ts";
 import { type ArchiveIndex, readIndex } from "./archive_index.ts";
 import { ArchivedSegmentLayout, ArchiveLayout } from "./archive_layout.ts";
 import { parseAddress } from "./remote/address.ts";
 import type { RemoteOptions } from "./remote/options.ts";
 import { RemoteDisk } from "./remote/remote_disk.ts";
 import { scanDirectory } from "./scan.ts";
-import { ARCHIVED_NAME, INDEX_FILE, INDEX_NAME, isUrl } from "../log/archive_names.ts";
 
 const INDEX_READS = 4;
 

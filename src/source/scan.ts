@@ -1,15 +1,18 @@
 // The index of a directory of segments that has none, worked out from their headers.
 import { WalError } from "../errors.ts";
-import type { Disk } from "../io/disk.ts";
-import type { Branch } from "../log/format/control.ts";
-import { Log } from "../log/log.ts";
-import { LoneLayout } from "../log/lone_layout.ts";
-import type { Point } from "../log/format/position.ts";
-import { Segment } from "../log/read/segment.ts";
-import { indexNameOf, type SegmentHeader } from "../log/format/segment_header.ts";
+import type { Disk } from "../io/mod.ts";
+import {
+  ARCHIVED_NAME,
+  type Branch,
+  indexNameOf,
+  Log,
+  LoneLayout,
+  type Point,
+  sealedEnd,
+  Segment,
+  type SegmentHeader,
+} from "../log/mod.ts";
 import { archivedControl, type ArchivedSegment, type ArchiveIndex } from "./archive_index.ts";
-import { sealedEnd } from "../backup/segment_copy.ts";
-import { ARCHIVED_NAME } from "../log/archive_names.ts";
 
 /** A sealed segment says at its end; any other has to be read through. */
 function endOf(layout: LoneLayout): Point {

@@ -1,21 +1,21 @@
 // Opens what the tools are pointed at, however damaged it is, and never writes.
-import type { Secret } from "../crypto/sealer.ts";
+import type { Secret } from "../crypto/mod.ts";
 import { WalError } from "../errors.ts";
-import type { Disk } from "../io/disk.ts";
-import { nameOf, parentOf, readSmallFile } from "../io/files.ts";
-import { afterLock } from "../io/waiting.ts";
-import { type Control, readControl } from "../log/format/control.ts";
-import { Damage } from "../log/format/damage.ts";
-import { Layout, LOCKS } from "../log/layout.ts";
-import { Log } from "../log/log.ts";
-import { LoneLayout } from "../log/lone_layout.ts";
-import { parseSegmentName, type SegmentName } from "../log/format/segment_header.ts";
-import { PAGE_FILE } from "../pages/create.ts";
-import { hasPageMagic } from "../pages/header.ts";
-import { PAGE_BYTES, storedPageFault } from "../pages/page.ts";
-import { storePath, unlockLog } from "../engine/open.ts";
-import { pageTargetOf } from "../tables/location.ts";
-import { lonePagePaths, type PageTarget } from "../tables/recovery/survey.ts";
+import { afterLock, type Disk, nameOf, parentOf, readSmallFile } from "../io/mod.ts";
+import {
+  type Control,
+  Damage,
+  Layout,
+  LOCKS,
+  Log,
+  LoneLayout,
+  parseSegmentName,
+  readControl,
+  type SegmentName,
+} from "../log/mod.ts";
+import { hasPageMagic, PAGE_BYTES, PAGE_FILE, storedPageFault } from "../pages/mod_header.ts";
+import { storePath, unlockLog } from "../engine/mod.ts";
+import { lonePagePaths, type PageTarget, pageTargetOf } from "../tables/mod.ts";
 import { recoverControl, type RecoveredControl, replaceIfUnfit } from "./lost_control.ts";
 
 export interface SubjectOptions {

@@ -1,13 +1,18 @@
 // The ways to append: an entry, a batch that is in memory, and a batch or an entry that is built up.
 import { WalError } from "../errors.ts";
 import { checkDataSize } from "../limits.ts";
-import type { OperationContext } from "../log/write/access.ts";
-import { ITEM_OVERHEAD, type RunLabel } from "../log/format/body.ts";
-import { EntrySpool } from "../log/write/entry_spool.ts";
-import { joinItems } from "../log/format/joined_items.ts";
-import { checkEntryOptions, entryLabel, type EntryOptions } from "../log/format/label.ts";
-import { type Bytes, toBuffer } from "../tables/tree/keys.ts";
-import type { Engine } from "../engine/engine.ts";
+import {
+  checkEntryOptions,
+  entryLabel,
+  type EntryOptions,
+  EntrySpool,
+  ITEM_OVERHEAD,
+  joinItems,
+  type OperationContext,
+  type RunLabel,
+} from "../log/mod.ts";
+import { type Bytes, toBuffer } from "../tables/mod.ts";
+import type { Engine } from "../engine/mod.ts";
 
 export interface AppendOptions extends EntryOptions, OperationContext {
   /** Append only if this is still the last LSN, or 0 while there is none; else `condition`. */

@@ -1,11 +1,11 @@
 // An application that keeps its own state, built from the log. Its place is a cursor, so that other
 // processes and `drop-consumed` know of it too.
 import { WalError } from "../errors.ts";
-import { readRuns } from "../log/read/reader.ts";
-import { Tables } from "../tables/tables.ts";
-import { writeCursor } from "../engine/cursor_rows.ts";
-import { checkCursorNames, ensureCursor, findCursor } from "../queue/cursors.ts";
-import type { Engine } from "../engine/engine.ts";
+import { readRuns } from "../log/mod.ts";
+import { Tables } from "../tables/mod.ts";
+import { writeCursor } from "../engine/mod_upkeep.ts";
+import { checkCursorNames, ensureCursor, findCursor } from "../queue/mod.ts";
+import type { Engine } from "../engine/mod.ts";
 import { entriesOfRun, type Entry } from "./entries.ts";
 
 /**

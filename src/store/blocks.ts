@@ -1,7 +1,13 @@
-import type { Disk } from "../io/disk.ts";
-import type { OperationContext } from "../log/write/access.ts";
-import { BLOCK_SPACE, blockKey, type Bytes, newReference, toValue } from "../tables/tree/keys.ts";
-import type { Tables } from "../tables/tables.ts";
+import type { Disk } from "../io/mod.ts";
+import type { OperationContext } from "../log/mod.ts";
+import {
+  BLOCK_SPACE,
+  blockKey,
+  type Bytes,
+  newReference,
+  type Tables,
+  toValue,
+} from "../tables/mod.ts";
 import { sourceOf } from "./snapshot.ts";
 
 /**

@@ -1,11 +1,16 @@
 // Cursors as the library shows them.
-import type { OperationContext } from "../log/write/access.ts";
-import type { Gap } from "../log/read/reader.ts";
-import { copyContext, copyOptions } from "../engine/arguments.ts";
-import { type Consumed, type ConsumeFailure, consumeRuns, type Deliver } from "../queue/consume.ts";
-import type { CursorInfo } from "../queue/cursor_list.ts";
-import { deleteCursor, listCursors, setCursor } from "../queue/cursors.ts";
-import type { Engine } from "../engine/engine.ts";
+import type { Gap, OperationContext } from "../log/mod.ts";
+import { copyContext, copyOptions, type Engine } from "../engine/mod.ts";
+import {
+  type Consumed,
+  type ConsumeFailure,
+  consumeRuns,
+  type CursorInfo,
+  deleteCursor,
+  type Deliver,
+  listCursors,
+  setCursor,
+} from "../queue/mod.ts";
 import { entriesOfRun, type Entry } from "./entries.ts";
 
 /** How entries are delivered, and when the cursor moves. */

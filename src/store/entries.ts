@@ -1,17 +1,19 @@
 // Entries as the library hands them out.
 import { WalError } from "../errors.ts";
-import type { OperationContext } from "../log/write/access.ts";
-import { itemLength, reverseRun, type Run } from "../log/format/body.ts";
-import { followRuns } from "../log/read/follow.ts";
 import {
+  Damage,
+  followRuns,
   type Gap,
+  itemLength,
+  type OperationContext,
   readRuns,
   readRunsBackwards,
+  reverseRun,
+  type Run,
   type RunFilter,
   startOfLast,
-} from "../log/read/reader.ts";
-import { Damage } from "../log/format/damage.ts";
-import type { Engine } from "../engine/engine.ts";
+} from "../log/mod.ts";
+import type { Engine } from "../engine/mod.ts";
 
 /** One entry of the log. Times are milliseconds since 1970. */
 export interface Entry {

@@ -1,9 +1,7 @@
 import { WalError } from "../errors.ts";
 import { KIB } from "../limits.ts";
-import { sliceRun } from "../log/format/body.ts";
-import { Damage } from "../log/format/damage.ts";
-import { RunReader } from "../log/read/reader.ts";
-import type { Engine } from "../engine/engine.ts";
+import { Damage, RunReader, sliceRun } from "../log/mod.ts";
+import type { Engine } from "../engine/mod.ts";
 import { entriesOfRun, type Entry } from "./entries.ts";
 
 /** What an entry costs beside its data. */

@@ -1,12 +1,16 @@
 // How a `Store` is opened, and what that means to the engine.
-import type { CipherName, Secret } from "../crypto/sealer.ts";
+import type { CipherName, Secret } from "../crypto/mod.ts";
 import { WalError } from "../errors.ts";
-import type { Disk } from "../io/disk.ts";
-import type { Settings, SyncSchedule } from "../log/format/settings.ts";
-import { copyOptions, copySettings, refuseMisplacedSecret } from "../engine/arguments.ts";
+import type { Disk } from "../io/mod.ts";
+import type { Settings, SyncSchedule } from "../log/mod.ts";
+import {
+  copyOptions,
+  copySettings,
+  type EngineOptions,
+  refuseMisplacedSecret,
+} from "../engine/mod.ts";
 import type { Application } from "./application.ts";
-import type { EngineOptions } from "../engine/engine.ts";
-import type { SegmentInfo } from "../engine/retention/holds.ts";
+import type { SegmentInfo } from "../engine/mod_upkeep.ts";
 
 export interface StoreOptions {
   /** Whether a missing store is created. It is, unless this is false or `readOnly` is set. */

@@ -1,15 +1,17 @@
 import { WalError } from "../errors.ts";
-import type { OperationContext } from "../log/write/access.ts";
+import type { OperationContext } from "../log/mod.ts";
 import {
   BLOCK_SPACE,
   blockKey,
   type Bytes,
   type KeyBounds,
+  type Row,
+  type ScanOptions,
+  type Tables,
+  type TableSnapshot,
   tableSpace,
-} from "../tables/tree/keys.ts";
-import type { Row } from "../tables/tree/row.ts";
-import type { ScanOptions, TableSnapshot, TableSummary } from "../tables/table_snapshot.ts";
-import type { Tables } from "../tables/tables.ts";
+  type TableSummary,
+} from "../tables/mod.ts";
 
 const opened = new WeakMap<object, { tables: Tables; inner: TableSnapshot }>();
 

@@ -1,14 +1,15 @@
-import type { ArchiveReport } from "../backup/archive/archive.ts";
-import type { ArchiveDestination } from "../backup/archive/shelf.ts";
+import type { ArchiveDestination, ArchiveReport } from "../backup/mod.ts";
 import { WalError } from "../errors.ts";
 import { MIB } from "../limits.ts";
-import type { OperationContext } from "../log/write/access.ts";
-import type { Settings } from "../log/format/settings.ts";
-import { takeCensus } from "../log/read/summary.ts";
-import { untilSettled } from "../log/read/walker.ts";
-import type { Bytes } from "../tables/tree/keys.ts";
-import type { TableSummary } from "../tables/table_snapshot.ts";
-import { type FlushReport, type PageReport, Tables, type TableStats } from "../tables/tables.ts";
+import { type OperationContext, type Settings, takeCensus, untilSettled } from "../log/mod.ts";
+import {
+  type Bytes,
+  type FlushReport,
+  type PageReport,
+  Tables,
+  type TableStats,
+  type TableSummary,
+} from "../tables/mod.ts";
 import {
   append,
   appendBatch,
@@ -18,11 +19,10 @@ import {
   type LsnRange,
 } from "./appends.ts";
 import { recoverApplication } from "./application.ts";
-import { absolutePath } from "../engine/arguments.ts";
+import { absolutePath, Engine, storePath } from "../engine/mod.ts";
 import { Blocks } from "./blocks.ts";
-import type { CheckpointReport } from "../engine/checkpoint.ts";
+import { type CheckpointReport, type SegmentInfo, segmentInfos } from "../engine/mod_upkeep.ts";
 import { Cursors } from "./cursor_api.ts";
-import { Engine } from "../engine/engine.ts";
 import {
   type Entry,
   followEntries,
@@ -32,15 +32,11 @@ import {
   type ReadOptions,
 } from "./entries.ts";
 import { EntryCache } from "./entry_cache.ts";
-import { erase, type EraseReport } from "../rewrite/erase.ts";
-import { type SegmentInfo, segmentInfos } from "../engine/retention/holds.ts";
-import { storePath } from "../engine/open.ts";
+import { erase, type EraseReport, type TrimReport, type TruncateReport } from "../rewrite/mod.ts";
 import { engineOptionsOf, fixedOptions, type StoreOptions } from "./options.ts";
 import { Snapshot } from "./snapshot.ts";
 import { Table } from "./table.ts";
 import { runTransaction, Transaction } from "./transaction.ts";
-import type { TrimReport } from "../rewrite/trim.ts";
-import type { TruncateReport } from "../rewrite/truncate.ts";
 import * as upkeep from "./upkeep_calls.ts";
 
 const NO_OPTIONS = {};

@@ -1,9 +1,13 @@
-import type { OperationContext } from "../log/write/access.ts";
-import { type Bytes, type KeyBounds, tableSpace } from "../tables/tree/keys.ts";
-import type { PutOptions } from "../tables/transaction/put_options.ts";
-import type { Row } from "../tables/tree/row.ts";
-import type { ScanOptions } from "../tables/table_snapshot.ts";
-import type { Tables } from "../tables/tables.ts";
+import type { OperationContext } from "../log/mod.ts";
+import {
+  type Bytes,
+  type KeyBounds,
+  type PutOptions,
+  type Row,
+  type ScanOptions,
+  type Tables,
+  tableSpace,
+} from "../tables/mod.ts";
 import { sourceOf } from "./snapshot.ts";
 
 /**

@@ -1,11 +1,32 @@
 // The library's functions that work on a path, without a handle. Each resolves its paths and copies
 // its options when it is called. The commands skip this step, and so show paths as they were typed.
-import * as backups from "../backup/backup.ts";
-import * as restores from "../backup/restore/restore.ts";
-import type { Secret } from "../crypto/sealer.ts";
-import * as doctor from "../repair/public.ts";
-import { absolutePath, copyOptions, copySecret } from "../engine/arguments.ts";
-import * as conversions from "../rewrite/convert.ts";
+import {
+  backup as backupStore,
+  type BackupOptions,
+  type BackupReport,
+  restore as restoreStore,
+  type RestoreOptions,
+  type RestoreReport,
+} from "../backup/mod.ts";
+import type { Secret } from "../crypto/mod.ts";
+import {
+  repair as repairStore,
+  type RepairOptions,
+  type RepairReport,
+  type Verification,
+  verify as verifyStore,
+  type VerifyOptions,
+} from "../repair/mod.ts";
+import { absolutePath, copyOptions, copySecret } from "../engine/mod.ts";
+import {
+  type ConvertOptions,
+  type ConvertReport,
+  decrypt as decryptStore,
+  encrypt as encryptStore,
+  type EncryptOptions,
+  rekey as rekeyStore,
+  type RekeyOptions,
+} from "../rewrite/mod.ts";
 
 /**
  * Makes `destination` a verified copy of a store, which may be in use. Run again, it copies only
@@ -26,10 +47,10 @@ import * as conversions from "../rewrite/convert.ts";
 export async function backup(
   store: string,
   destination: string,
-  options: backups.BackupOptions = {},
-): Promise<backups.BackupReport> {
+  options: BackupOptions = {},
+): Promise<BackupReport> {
   const [from, to] = [store, destination].map((path) => absolutePath(path, options.disk));
-  return await backups.backup(from, to, copyOptions(options));
+  return await backupStore(from, to, copyOptions(options));
 }
 
 /**
@@ -52,12 +73,12 @@ export async function backup(
 export async function restore(
   source: string,
   destination: string,
-  options: restores.RestoreOptions = {},
-): Promise<restores.RestoreReport> {
+  options: RestoreOptions = {},
+): Promise<RestoreReport> {
   const [from, to] = [source, destination].map((path) => absolutePath(path, options.disk));
   const archive = absolutePath(options.archive, options.disk);
   const remote = options.remote && copyOptions(options.remote);
-  return await restores.restore(from, to, { ...copyOptions(options), archive, remote });
+  return await restoreStore(from, to, { ...copyOptions(options), archive, remote });
 }
 
 /**
@@ -75,9 +96,9 @@ export async function restore(
  */
 export async function verify(
   path: string,
-  options: doctor.VerifyOptions = {},
-): Promise<doctor.Verification> {
-  return await doctor.verify(absolutePath(path, options.disk), copyOptions(options));
+  options: VerifyOptions = {},
+): Promise<Verification> {
+  return await verifyStore(absolutePath(path, options.disk), copyOptions(options));
 }
 
 /**
@@ -95,10 +116,10 @@ export async function verify(
  */
 export async function repair(
   path: string,
-  options: doctor.RepairOptions = {},
-): Promise<doctor.RepairReport> {
+  options: RepairOptions = {},
+): Promise<RepairReport> {
   const from = absolutePath(options.from, options.disk);
-  return await doctor.repair(absolutePath(path, options.disk), { ...copyOptions(options), from });
+  return await repairStore(absolutePath(path, options.disk), { ...copyOptions(options), from });
 }
 
 /**
@@ -117,10 +138,10 @@ export async function repair(
 export async function encrypt(
   store: string,
   secret: Secret,
-  options: conversions.EncryptOptions = {},
-): Promise<conversions.ConvertReport> {
+  options: EncryptOptions = {},
+): Promise<ConvertReport> {
   const path = absolutePath(store, options.disk);
-  return await conversions.encrypt(path, copySecret(secret), copyOptions(options));
+  return await encryptStore(path, copySecret(secret), copyOptions(options));
 }
 
 /**
@@ -137,10 +158,10 @@ export async function encrypt(
 export async function decrypt(
   store: string,
   secret: Secret | undefined,
-  options: conversions.ConvertOptions = {},
-): Promise<conversions.ConvertReport> {
+  options: ConvertOptions = {},
+): Promise<ConvertReport> {
   const path = absolutePath(store, options.disk);
-  return await conversions.decrypt(path, copySecret(secret), copyOptions(options));
+  return await decryptStore(path, copySecret(secret), copyOptions(options));
 }
 
 /**
@@ -159,10 +180,10 @@ export async function rekey(
   store: string,
   secret: Secret,
   newSecret: Secret,
-  options: conversions.RekeyOptions = {},
-): Promise<conversions.ConvertReport> {
+  options: RekeyOptions = {},
+): Promise<ConvertReport> {
   const path = absolutePath(store, options.disk);
-  return await conversions.rekey(
+  return await rekeyStore(
     path,
     copySecret(secret),
     copySecret(newSecret),

@@ -1,27 +1,23 @@
 import { hasCode } from "../errors.ts";
-import type { Disk } from "../io/disk.ts";
-import { monotonicMs } from "../io/clock.ts";
-import { randomU32 } from "../io/files.ts";
-import type { OperationContext } from "../log/write/access.ts";
-import { DEFAULT_TOPIC, type EntryOptions } from "../log/format/label.ts";
+import { type Disk, monotonicMs, randomU32 } from "../io/mod.ts";
+import { DEFAULT_TOPIC, type EntryOptions, type OperationContext } from "../log/mod.ts";
 import {
+  admitted,
   BLOCK_SPACE,
   blockKey,
   type Bytes,
+  type CommitResult,
   newReference,
+  type PutOptions,
+  type Row,
+  type ScanOptions,
+  Tables,
   tableSpace,
+  type TableTransaction,
   toValue,
-} from "../tables/tree/keys.ts";
-import { admitted } from "../tables/pages_lock.ts";
-import type { PutOptions } from "../tables/transaction/put_options.ts";
-import type { Row } from "../tables/tree/row.ts";
-import type { ScanOptions } from "../tables/table_snapshot.ts";
-import type { CommitResult, TableTransaction } from "../tables/transaction/table_transaction.ts";
-import { Tables } from "../tables/tables.ts";
-import { copyContext } from "../engine/arguments.ts";
-import type { Call } from "../engine/call_queue.ts";
-import { moveCursorIn } from "../queue/cursor_move.ts";
-import type { Engine } from "../engine/engine.ts";
+} from "../tables/mod.ts";
+import { type Call, copyContext, type Engine } from "../engine/mod.ts";
+import { moveCursorIn } from "../queue/mod.ts";
 
 /**
  * Changes to tables, blocks and topics that are committed all or none. It may be larger than memory.

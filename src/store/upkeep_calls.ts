@@ -1,19 +1,26 @@
 // How a handle's checkpoints, trims, truncations and archiving take their place in its queue. Each
 // starts when the earlier calls have taken effect, and holds the later ones back only for as long
 // as they could change its outcome.
-import { type ArchiveReport, archiveSegments } from "../backup/archive/archive.ts";
-import type { ArchiveDestination } from "../backup/archive/shelf.ts";
-import type { OperationContext } from "../log/write/access.ts";
-import { type PageReport, Tables } from "../tables/tables.ts";
+import { type ArchiveDestination, type ArchiveReport, archiveSegments } from "../backup/mod.ts";
+import type { OperationContext } from "../log/mod.ts";
+import { type PageReport, Tables } from "../tables/mod.ts";
 import { checkpointApplication, savedLsn } from "./application.ts";
-import { absolutePath, copyContext } from "../engine/arguments.ts";
-import * as checkpoints from "../engine/checkpoint.ts";
-import type { Engine } from "../engine/engine.ts";
-import { recordOperation } from "../engine/operations.ts";
+import { absolutePath, copyContext, type Engine } from "../engine/mod.ts";
+import {
+  checkpoint as checkpointStore,
+  type CheckpointReport,
+  keepUp,
+  recordOperation,
+  type ReleaseOptions,
+} from "../engine/mod_upkeep.ts";
 import type { StoreOptions } from "./options.ts";
-import type { ReleaseOptions } from "../engine/retention/retention.ts";
-import * as trims from "../rewrite/trim.ts";
-import * as truncations from "../rewrite/truncate.ts";
+import {
+  freeHidden,
+  hideEntries,
+  type TrimReport,
+  truncate as truncateStore,
+  type TruncateReport,
+} from "../rewrite/mod.ts";
 
 async function releaseOptionsOf(engine: Engine, options: StoreOptions): Promise<ReleaseOptions> {
   const { janitor, application } = options;
@@ -22,20 +29,20 @@ async function releaseOptionsOf(engine: Engine, options: StoreOptions): Promise<
 
 /** The engine queues this one itself. */
 export async function automatic(engine: Engine, options: StoreOptions): Promise<void> {
-  await checkpoints.keepUp(engine, await releaseOptionsOf(engine, options));
+  await keepUp(engine, await releaseOptionsOf(engine, options));
 }
 
 export async function checkpoint(
   engine: Engine,
   options: StoreOptions,
   given?: OperationContext,
-): Promise<checkpoints.CheckpointReport> {
+): Promise<CheckpointReport> {
   const context = copyContext(given);
   engine.consent(context);
   return await engine.call({ needsPages: true }, (call) => {
     call.letOthersPass();
     return engine.alone(async () =>
-      await checkpoints.checkpoint(engine, { context, ...await releaseOptionsOf(engine, options) })
+      await checkpointStore(engine, { context, ...await releaseOptionsOf(engine, options) })
     );
   });
 }
@@ -53,7 +60,7 @@ export function trim(
   { janitor, application }: StoreOptions,
   before: number | "all",
   given?: OperationContext,
-): Promise<trims.TrimReport> {
+): Promise<TrimReport> {
   const context = copyContext(given);
   return engine.call({ needsPages: true }, async (call) => {
     // An earlier checkpoint may be saving the state that allows this trim.
@@ -62,9 +69,9 @@ export function trim(
     const options = { context, janitor, keepAfterLsn };
     const detail = before === "all" ? "all" : `before LSN ${before}`;
     return await recordOperation(engine, context, "trim", detail, async () => {
-      await trims.hideEntries(engine, before, options);
+      await hideEntries(engine, before, options);
       call.letOthersPass();
-      return await engine.alone(() => trims.freeHidden(engine, options));
+      return await engine.alone(() => freeHidden(engine, options));
     });
   });
 }
@@ -73,12 +80,12 @@ export function truncate(
   engine: Engine,
   afterLsn: number,
   given?: OperationContext,
-): Promise<truncations.TruncateReport> {
+): Promise<TruncateReport> {
   const context = copyContext(given);
   return engine.call({ needsPages: true }, async () => {
     // An earlier erasure that is still waiting must not meet new entries under its LSNs.
     await engine.afterPassedCalls();
-    return await truncations.truncate(engine, afterLsn, context);
+    return await truncateStore(engine, afterLsn, context);
   });
 }
 

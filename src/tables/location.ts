@@ -1,15 +1,16 @@
 // Where a store's page file is, and how it stands to the log.
 import { WalError } from "../errors.ts";
-import { relatePagesToLog } from "../lineage/pages.ts";
-import { repairAdvice } from "../log/format/damage.ts";
-import type { Log } from "../log/log.ts";
-import type { Position } from "../log/format/position.ts";
-import { type LogRecord, readPendingRecords, type RecordOptions } from "../log/read/records.ts";
-import { type PagePaths, pagePaths } from "../pages/create.ts";
-import type { PageHeader } from "../pages/header.ts";
-import { pageDamage } from "../pages/page.ts";
-import { PageFile } from "../pages/page_file.ts";
-import { Pager, type PagerStats } from "../pages/pager.ts";
+import { relatePagesToLog } from "../lineage/mod.ts";
+import {
+  type Log,
+  type LogRecord,
+  type Position,
+  readPendingRecords,
+  type RecordOptions,
+  repairAdvice,
+} from "../log/mod.ts";
+import { pageDamage, type PageHeader, type PagePaths, pagePaths } from "../pages/mod_header.ts";
+import { PageFile, Pager, type PagerStats } from "../pages/mod.ts";
 import { breaksAfter } from "./recovery/history.ts";
 import { PAGES_AHEAD } from "./pages_ahead.ts";
 import type { TableRecord } from "./transaction/record.ts";

@@ -1,9 +1,7 @@
 // The one check of the page file that a writer of entries makes. It loads nothing else of the tables.
-import { readSmallFile } from "../io/files.ts";
-import type { Log } from "../log/log.ts";
-import { PAGE_FILE } from "../pages/create.ts";
-import { decodeHeader } from "../pages/header.ts";
-import { PAGE_BYTES, pageDamage } from "../pages/page.ts";
+import { readSmallFile } from "../io/mod.ts";
+import type { Log } from "../log/mod.ts";
+import { decodeHeader, PAGE_BYTES, PAGE_FILE, pageDamage } from "../pages/mod_header.ts";
 
 export const PAGES_AHEAD = "holds changes from past the end of the log";
 

@@ -1,8 +1,5 @@
-import type { DiskLock } from "../io/disk.ts";
-import { afterLock, blockForLock, type LockWait } from "../io/waiting.ts";
-import { LOCKS } from "../log/layout.ts";
-import type { Log } from "../log/log.ts";
-import { PagesQueue } from "../log/pages_queue.ts";
+import { afterLock, blockForLock, type DiskLock, type LockWait } from "../io/mod.ts";
+import { LOCKS, type Log, PagesQueue } from "../log/mod.ts";
 
 /**
  * Call it before work that will share the lock across an `await`. Undefined if nobody is waiting to

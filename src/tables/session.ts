@@ -1,12 +1,15 @@
 // One process's hold on the tables: its view, its pages lock, and the ways in to read and write.
 import { hasCode, isKind, WalError } from "../errors.ts";
-import type { Consent, LogAccess } from "../log/write/access.ts";
-import type { Log } from "../log/log.ts";
-import { Postponed } from "../log/write/postponed.ts";
-import { untilSettled } from "../log/read/walker.ts";
-import type { LogWriter } from "../log/write/writer.ts";
-import { checkpointLsn, encodeHeader } from "../pages/header.ts";
-import { newPagerStats, type PagerStats } from "../pages/pager.ts";
+import {
+  type Consent,
+  type Log,
+  type LogAccess,
+  type LogWriter,
+  Postponed,
+  untilSettled,
+} from "../log/mod.ts";
+import { checkpointLsn, encodeHeader } from "../pages/mod_header.ts";
+import { newPagerStats, type PagerStats } from "../pages/mod.ts";
 import type { Changes } from "./transaction/changes.ts";
 import { Draft, type Locked, lockedBy } from "./tree/draft.ts";
 import { isBackup, openPager } from "./location.ts";

@@ -1,6 +1,5 @@
 // Rows of the engine's own, such as cursors. They take no LSN, and never wait for a transaction.
-import { NO_BYTES } from "../pages/fields.ts";
-import { NEVER } from "../pages/header.ts";
+import { NEVER, NO_BYTES } from "../pages/mod_header.ts";
 import { Changes, DELETE, PUT } from "./transaction/changes.ts";
 import { type Bytes, KeyPacker, SYSTEM_SPACE, toValue } from "./tree/keys.ts";
 import type { Clock, Row } from "./tree/row.ts";

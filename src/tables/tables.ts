@@ -1,13 +1,8 @@
 // The door to tables, blocks and system rows. A space (see keys.ts) says which of them a key is in.
 import { WalError } from "../errors.ts";
-import type { LogAccess, OperationContext } from "../log/write/access.ts";
-import type { Position } from "../log/format/position.ts";
-import type { LogWriter } from "../log/write/writer.ts";
-import { readPageHeader } from "../pages/copy.ts";
-import { NO_BYTES } from "../pages/fields.ts";
-import { checkpointLsn, NEVER } from "../pages/header.ts";
-import { withPageFile } from "../pages/page_file.ts";
-import type { PagerStats } from "../pages/pager.ts";
+import type { LogAccess, LogWriter, OperationContext, Position } from "../log/mod.ts";
+import { type PagerStats, readPageHeader, withPageFile } from "../pages/mod.ts";
+import { checkpointLsn, NEVER, NO_BYTES } from "../pages/mod_header.ts";
 import { Chain } from "./recovery/chain.ts";
 import { Changes, DELETE, KEY_AT, keyEnd, PUT } from "./transaction/changes.ts";
 import { commitSmall } from "./transaction/commit.ts";

@@ -2,12 +2,9 @@
 // records that the log has after it.
 import { shellPath, WalError } from "../errors.ts";
 import { KIB, MIB } from "../limits.ts";
-import { MORE, OPEN, RESUMED } from "../log/format/frame.ts";
-import type { Log } from "../log/log.ts";
-import type { Position } from "../log/format/position.ts";
-import { cloneRange } from "../pages/fields.ts";
-import type { PageHeader, Subtree } from "../pages/header.ts";
-import type { Pager } from "../pages/pager.ts";
+import { type Log, MORE, OPEN, type Position, RESUMED } from "../log/mod.ts";
+import { cloneRange, type PageHeader, type Subtree } from "../pages/mod_header.ts";
+import type { Pager } from "../pages/mod.ts";
 import {
   type ChangeAt,
   changeEnd,

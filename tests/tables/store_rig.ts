@@ -9,7 +9,7 @@ import { checkPageFile } from "../../src/inspect/pages/check.ts";
 import { describeRecord } from "../../src/inspect/pages/describe.ts";
 import { tableSpace } from "../../src/tables/tree/keys.ts";
 import { pagePathsOf, pageTargetOf } from "../../src/tables/location.ts";
-import { checkPagesAgainstLog } from "../../src/repair/pages/repair.ts";
+import { checkPagesAgainstLog } from "../../src/inspect/check_pages.ts";
 import type { Row } from "../../src/tables/tree/row.ts";
 import { Tables } from "../../src/tables/tables.ts";
 

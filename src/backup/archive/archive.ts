@@ -1,16 +1,20 @@
 // Archiving: sealed segments go to a shelf, then the index, and only then may retention take them.
-import { afterLock } from "../../io/waiting.ts";
+import { afterLock } from "../../io/mod.ts";
 import { MIB } from "../../limits.ts";
-import { passesThrough } from "../../lineage/stores.ts";
-import type { LogAccess, OperationContext } from "../../log/write/access.ts";
-import type { ArchiveMark } from "../../log/format/control.ts";
-import { indexNameOf, type SegmentName } from "../../log/format/segment_header.ts";
+import { passesThrough } from "../../lineage/mod.ts";
+import {
+  type ArchiveMark,
+  indexNameOf,
+  type LogAccess,
+  type OperationContext,
+  type SegmentName,
+} from "../../log/mod.ts";
 import {
   archivedControl,
   archivedName,
   type ArchivedSegment,
   encodeIndex,
-} from "../../source/archive_index.ts";
+} from "../../source/mod.ts";
 import { checkMayStart, markOf, withMark } from "./marks.ts";
 import { filesOfRetired, retire } from "./retired.ts";
 import { takeOver } from "./takeover.ts";

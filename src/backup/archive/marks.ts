@@ -2,12 +2,10 @@
 // tells an archive that has vanished, or been replaced by an older one, from one that is new.
 import { resolve } from "node:path";
 import { shellPath, WalError } from "../../errors.ts";
-import { crc32 } from "../../io/checksum.ts";
-import type { ArchiveMark } from "../../log/format/control.ts";
-import type { Log } from "../../log/log.ts";
-import type { ArchiveIndex } from "../../source/archive_index.ts";
+import { crc32 } from "../../io/mod.ts";
+import { type ArchiveMark, INDEX_FILE, type Log } from "../../log/mod.ts";
+import type { ArchiveIndex } from "../../source/mod.ts";
 import type { Shelf } from "./shelf.ts";
-import { INDEX_FILE } from "../../log/archive_names.ts";
 
 const MARKS_KEPT = 4;
 /** The place of an archive that an uploader writes. Any other is a checksum of its path. */

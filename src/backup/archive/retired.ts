@@ -1,16 +1,15 @@
 // Retired indexes: the archive's record of a history, or a key, that the store has left.
 import { hasCode } from "../../errors.ts";
-import type { Disk } from "../../io/disk.ts";
-import { readSmallFile } from "../../io/files.ts";
+import { type Disk, readSmallFile } from "../../io/mod.ts";
 import {
   archivedControl,
   type ArchiveIndex,
   encodeIndex,
   readIndex,
   retiredName,
-} from "../../source/archive_index.ts";
+} from "../../source/mod.ts";
 import type { Shelf } from "./shelf.ts";
-import { INDEX_FILE, INDEX_NAME } from "../../log/archive_names.ts";
+import { INDEX_FILE, INDEX_NAME } from "../../log/mod.ts";
 
 /** Keeps an index under a name of its own. It never replaces another retired index. */
 export async function retire(disk: Disk, shelf: Shelf, index: ArchiveIndex): Promise<void> {

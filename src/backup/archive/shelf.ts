@@ -1,31 +1,41 @@
 // The two places that an archive is written to: a directory, and wherever an uploader sends files.
 import { hasCode, WalError } from "../../errors.ts";
-import type { Disk, DiskLock } from "../../io/disk.ts";
-import { makeDirectories, nameOf, writeNewFile } from "../../io/files.ts";
-import { LastingLock } from "../../io/lasting_lock.ts";
-import { passesThrough } from "../../lineage/stores.ts";
-import { CONTROL_FILES } from "../../log/format/control.ts";
-import type { Log } from "../../log/log.ts";
-import { WAL } from "../../log/layout.ts";
-import type { Point } from "../../log/format/position.ts";
-import { Segment } from "../../log/read/segment.ts";
 import {
+  type Disk,
+  type DiskLock,
+  LastingLock,
+  makeDirectories,
+  nameOf,
+  writeNewFile,
+} from "../../io/mod.ts";
+import { passesThrough } from "../../lineage/mod.ts";
+import {
+  CONTROL_FILES,
+  INDEX_FILE,
   indexNameOf,
+  isUrl,
+  type Log,
+  Overtaken,
+  type Point,
+  sealedEnd,
+  Segment,
   type SegmentHeader,
   type SegmentName,
-} from "../../log/format/segment_header.ts";
-import { Overtaken } from "../../log/read/walker.ts";
-import { type ArchivedSegment, type ArchiveIndex, readIndex } from "../../source/archive_index.ts";
-import { scanDirectory } from "../../source/scan.ts";
+  WAL,
+} from "../../log/mod.ts";
+import {
+  type ArchivedSegment,
+  type ArchiveIndex,
+  readIndex,
+  scanDirectory,
+} from "../../source/mod.ts";
 import {
   copySegment,
   emptyExtent,
   replaceContent,
-  sealedEnd,
   surveySegment,
   walkFrames,
 } from "../segment_copy.ts";
-import { INDEX_FILE, isUrl } from "../../log/archive_names.ts";
 
 /**
  * Where sealed segments go. `upload` is called for each segment, its `.idx` file and the index; it

@@ -1,14 +1,11 @@
 // Decides whether a store may add to the archive that it finds, and how much of it is its own past.
 import { shellPath, WalError } from "../../errors.ts";
-import { compareFrames, compareHistories, passesThrough } from "../../lineage/stores.ts";
-import { Log } from "../../log/log.ts";
-import { type SegmentName, segmentName } from "../../log/format/segment_header.ts";
-import type { ArchivedSegment, ArchiveIndex } from "../../source/archive_index.ts";
-import { ArchiveLayout } from "../../source/archive_layout.ts";
+import { compareFrames, compareHistories, passesThrough } from "../../lineage/mod.ts";
+import { INDEX_FILE, Log, sealedEnd, type SegmentName, segmentName } from "../../log/mod.ts";
+import { type ArchivedSegment, type ArchiveIndex, ArchiveLayout } from "../../source/mod.ts";
 import { isOutdated } from "./marks.ts";
-import { sealedEnd, surveySegment } from "../segment_copy.ts";
+import { surveySegment } from "../segment_copy.ts";
 import type { Shelf } from "./shelf.ts";
-import { INDEX_FILE } from "../../log/archive_names.ts";
 
 export interface Takeover {
   /** What the new index starts with. */

@@ -1,13 +1,18 @@
 // What a restore says when it cannot reach its goal, or reaches it with something missing. The flags
 // that it suggests are only ever those that will get further.
 import { lsnRange, WalError } from "../../errors.ts";
-import type { Control } from "../../log/format/control.ts";
-import { Damage } from "../../log/format/damage.ts";
-import { holdsData, MORE, OPEN, TRANSACTION } from "../../log/format/frame.ts";
-import type { Log } from "../../log/log.ts";
-import { Walker } from "../../log/read/walker.ts";
-import type { PageHeader } from "../../pages/header.ts";
-import { isTruncationGap, type Lack } from "../../rewrite/system_history.ts";
+import {
+  type Control,
+  Damage,
+  holdsData,
+  type Log,
+  MORE,
+  OPEN,
+  TRANSACTION,
+  Walker,
+} from "../../log/mod.ts";
+import type { PageHeader } from "../../pages/mod_header.ts";
+import { isTruncationGap, type Lack } from "../../rewrite/mod.ts";
 import { formatTime } from "../../units.ts";
 import { type Gap, type Goal, isLoose } from "./point.ts";
 

@@ -1,17 +1,20 @@
 // Which segments a restore is built from: the backup's, then the archive's from where those end.
 import { hasCode, shellPath, WalError } from "../../errors.ts";
-import { leadsTo } from "../../log/lineage/relation.ts";
+import {
+  type Control,
+  GAP,
+  leadsTo,
+  type Log,
+  pointAfter,
+  type SegmentName,
+} from "../../log/mod.ts";
 import {
   compareFrames,
   compareHistories,
   compareStores,
   passesThrough,
-} from "../../lineage/stores.ts";
-import type { Control } from "../../log/format/control.ts";
-import { GAP, pointAfter } from "../../log/format/frame.ts";
-import type { Log } from "../../log/log.ts";
-import type { SegmentName } from "../../log/format/segment_header.ts";
-import { retiredName } from "../../source/archive_index.ts";
+} from "../../lineage/mod.ts";
+import { retiredName } from "../../source/mod.ts";
 import { emptyExtent, surveySegment, walkFrames } from "../segment_copy.ts";
 
 export interface Link {

@@ -7,13 +7,13 @@ import {
   MORE,
   OPEN,
   pointAfter,
+  type Position,
   RECORDS,
   SEAL,
+  type SegmentHeader,
   TRANSACTION,
   ZSTD,
-} from "../../log/format/frame.ts";
-import type { Position } from "../../log/format/position.ts";
-import type { SegmentHeader } from "../../log/format/segment_header.ts";
+} from "../../log/mod.ts";
 import { emptyExtent, type Extent } from "../segment_copy.ts";
 
 /** Inclusive bounds; Infinity where there is none. */

@@ -1,34 +1,35 @@
 // A restore builds a new store in the stage of an empty directory, which becomes a store in one
 // step. An interrupted one leaves scrap that the next clears away, and its sources are only read.
 import { isKind, WalError } from "../../errors.ts";
-import type { Disk } from "../../io/disk.ts";
-import { listIfPresent } from "../../io/files.ts";
-import { realDisk } from "../../io/real/real_disk.ts";
-import { CONTROL_FILES } from "../../log/format/control.ts";
-import { Damage } from "../../log/format/damage.ts";
-import { rebuildIndex } from "../../log/write/indexer.ts";
-import { Layout, LOCKS, STAGE } from "../../log/layout.ts";
-import { Log } from "../../log/log.ts";
-import { positionAt } from "../../log/format/position.ts";
-import { newSegmentHeader } from "../../log/rewrite/segment_builder.ts";
-import { LOCK_NAMES } from "../../log/write/write_lock.ts";
-import type { PageHeader } from "../../pages/header.ts";
-import { makePlace, storeExists } from "../../engine/create.ts";
-import { Engine } from "../../engine/engine.ts";
-import { unlockLog, type UnlockOptions } from "../../engine/open.ts";
-import { type Lack, systemRowsAt } from "../../rewrite/system_history.ts";
-import { Tables } from "../../tables/tables.ts";
-import { closeArchiveLayout, openArchiveLayout } from "../../source/open_archive.ts";
+import { type Disk, listIfPresent, realDisk } from "../../io/mod.ts";
+import {
+  CONTROL_FILES,
+  Damage,
+  INDEX_FILE,
+  isArchive,
+  Layout,
+  LOCK_NAMES,
+  LOCKS,
+  Log,
+  newSegmentHeader,
+  positionAt,
+  rebuildIndex,
+  STAGE,
+} from "../../log/mod.ts";
+import type { PageHeader } from "../../pages/mod_header.ts";
+import { makePlace, storeExists } from "../../engine/mod_create.ts";
+import { Engine, unlockLog, type UnlockOptions } from "../../engine/mod.ts";
+import { type Lack, systemRowsAt } from "../../rewrite/mod.ts";
+import { Tables } from "../../tables/mod.ts";
+import { closeArchiveLayout, openArchiveLayout, type RemoteOptions } from "../../source/mod.ts";
 import { sourcePages } from "../page_changes.ts";
 import { PinnedLog } from "../pinned_log.ts";
-import type { RemoteOptions } from "../../source/remote/options.ts";
 import { lacksOfGaps, obstacle, pagesObstacle, tooEarly } from "./advice.ts";
 import { type Chain, chainOf, spareOf } from "./chain.ts";
 import { type Cut, CutFinder, type Goal } from "./point.ts";
 import { headOf, isPast, stageChain, stageLastSegment, stageTables } from "./stage.ts";
 import { type CopyProgress, emptyExtent, type Extent, PARTIAL } from "../segment_copy.ts";
 import { isScrap, localPath, StoreCopy } from "../store_copy.ts";
-import { INDEX_FILE, isArchive } from "../../log/archive_names.ts";
 
 /** Options of `restore`. */
 export interface RestoreOptions extends Pick<UnlockOptions, "secret" | "askSecret"> {

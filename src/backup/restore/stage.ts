@@ -1,26 +1,35 @@
 // Writes the files of a restored store into the stage: segments up to the cut, the last of them
 // under a new history, and a page file that is no further on than the cut.
 import { hasCode, lsnRange, WalError } from "../../errors.ts";
-import { randomU32 } from "../../io/files.ts";
-import { branchOff } from "../../lineage/stores.ts";
-import { parseRuns } from "../../log/format/body.ts";
-import { cipherOf, type Control } from "../../log/format/control.ts";
-import { Damage } from "../../log/format/damage.ts";
-import { cutFrame } from "../../log/rewrite/edit_frame.ts";
-import type { Frame, StoredBody } from "../../log/format/frame.ts";
-import { type Head, headOfNewSegment } from "../../log/format/head.ts";
-import type { Log } from "../../log/log.ts";
-import { type Position, positionAt } from "../../log/format/position.ts";
-import { Segment } from "../../log/read/segment.ts";
-import { newSegmentHeader, SegmentBuilder } from "../../log/rewrite/segment_builder.ts";
-import { SEGMENT_HEADER_BYTES } from "../../log/format/segment_header.ts";
-import { copyOpenPageFile } from "../../pages/copy.ts";
-import { createPageFile } from "../../pages/create.ts";
-import { isAuthentic, type PageHeader } from "../../pages/header.ts";
-import { pageDamage } from "../../pages/page.ts";
-import { withPageFile } from "../../pages/page_file.ts";
-import { addRecords } from "../../rewrite/system_history.ts";
-import { pagePathsOf } from "../../tables/location.ts";
+import { randomU32 } from "../../io/mod.ts";
+import { branchOff } from "../../lineage/mod.ts";
+import {
+  cipherOf,
+  type Control,
+  Damage,
+  type Frame,
+  type Head,
+  headOfNewSegment,
+  type Log,
+  newSegmentHeader,
+  parseRuns,
+  type Position,
+  positionAt,
+  Segment,
+  SEGMENT_HEADER_BYTES,
+  SegmentBuilder,
+  type StoredBody,
+} from "../../log/mod.ts";
+import { cutFrame } from "../../log/mod_rewrite.ts";
+import { copyOpenPageFile, withPageFile } from "../../pages/mod.ts";
+import {
+  createPageFile,
+  isAuthentic,
+  pageDamage,
+  type PageHeader,
+} from "../../pages/mod_header.ts";
+import { addRecords } from "../../rewrite/mod.ts";
+import { pagePathsOf } from "../../tables/mod.ts";
 import type { Chain, Link } from "./chain.ts";
 import type { Cut, CutFinder } from "./point.ts";
 import {

@@ -1,11 +1,15 @@
 // Which of the oldest segments nothing needs, and what holds the first one that stays.
-import { Damage } from "../../log/format/damage.ts";
-import { GAP } from "../../log/format/frame.ts";
-import { WAL } from "../../log/layout.ts";
-import type { Log } from "../../log/log.ts";
-import type { Position } from "../../log/format/position.ts";
-import type { SegmentName } from "../../log/format/segment_header.ts";
-import { stepThrough, walkSegment, zonesOf } from "../../log/read/summary.ts";
+import {
+  Damage,
+  GAP,
+  type Log,
+  type Position,
+  type SegmentName,
+  stepThrough,
+  WAL,
+  walkSegment,
+  zonesOf,
+} from "../../log/mod.ts";
 
 /** A segment of the log. */
 export interface SegmentInfo {

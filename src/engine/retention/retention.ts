@@ -1,15 +1,18 @@
 // Removes the oldest segments. The log's new start is durable in the control file before any goes.
 import { isDiskFull, type WalError } from "../../errors.ts";
-import type { Consent } from "../../log/write/access.ts";
-import type { Control } from "../../log/format/control.ts";
-import { Damage } from "../../log/format/damage.ts";
-import type { Log } from "../../log/log.ts";
-import { fillReserve, isReserveWhole } from "../../log/write/reserve.ts";
-import { SegmentAge } from "../../log/write/segment_age.ts";
-import { SEGMENT_HEADER_BYTES } from "../../log/format/segment_header.ts";
-import { untilSettled } from "../../log/read/walker.ts";
-import type { LogWriter } from "../../log/write/writer.ts";
-import { Tables } from "../../tables/tables.ts";
+import {
+  type Consent,
+  type Control,
+  Damage,
+  fillReserve,
+  isReserveWhole,
+  type Log,
+  type LogWriter,
+  SEGMENT_HEADER_BYTES,
+  SegmentAge,
+  untilSettled,
+} from "../../log/mod.ts";
+import { Tables } from "../../tables/mod.ts";
 import { CURSOR_PREFIX, type CursorRows, decodeCursors } from "../cursor_rows.ts";
 import type { Engine } from "../engine.ts";
 import {

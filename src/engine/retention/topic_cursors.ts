@@ -1,17 +1,20 @@
 // A cursor with a topic moves only when its consumer runs. Until then it need not hold, and has not
 // missed, the entries of other topics. So whoever releases entries first moves it past them.
 import { isDiskFull, isKind } from "../../errors.ts";
-import { ENTRIES, GAP } from "../../log/format/frame.ts";
-import type { Log } from "../../log/log.ts";
-import { withReserve } from "../../log/write/reserve.ts";
-import { stepThrough } from "../../log/read/summary.ts";
-import { Walker } from "../../log/read/walker.ts";
-import type { Zone } from "../../log/format/zone.ts";
-import { missedAfter } from "../../queue/cursor_list.ts";
+import {
+  ENTRIES,
+  GAP,
+  type Log,
+  stepThrough,
+  Walker,
+  withReserve,
+  type Zone,
+} from "../../log/mod.ts";
 import {
   type Cursor,
   CURSOR_PREFIX,
   decodeCursors,
+  missedAfter,
   type WritableRows,
   writeCursor,
 } from "../cursor_rows.ts";

@@ -1,9 +1,6 @@
 // What retention says when it cannot keep a limit, and when it removes a segment that was damaged.
 import { lsnRange, shellPath, WalError } from "../../errors.ts";
-import { Damage } from "../../log/format/damage.ts";
-import type { Log } from "../../log/log.ts";
-import type { SegmentName } from "../../log/format/segment_header.ts";
-import { stepThrough, walkSegment } from "../../log/read/summary.ts";
+import { Damage, type Log, type SegmentName, stepThrough, walkSegment } from "../../log/mod.ts";
 import type { Hold } from "./holds.ts";
 
 function reasonFor(hold: Hold, store: string): string | undefined {

@@ -1,8 +1,8 @@
 // Reads JSON Lines: one object a line, in a few times the memory of the longest line.
 import { WalError } from "../../errors.ts";
-import { noteBulkWork } from "../../io/garbage.ts";
+import { noteBulkWork } from "../../io/mod.ts";
 import { KIB, MAX_DATA_BYTES, MIB } from "../../limits.ts";
-import { NEWLINE } from "../../log/format/body.ts";
+import { NEWLINE } from "../../log/mod.ts";
 import { formatSize } from "../../units.ts";
 import { decodedText } from "./decode.ts";
 import { BAD_LINE, JsonLine, lineError } from "./line.ts";

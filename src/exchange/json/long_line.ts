@@ -1,5 +1,5 @@
 // The fields of a line that is too long for JSON.parse. Its large values stay bytes in the line.
-import { noteBulkWork } from "../../io/garbage.ts";
+import { noteBulkWork } from "../../io/mod.ts";
 import { KIB } from "../../limits.ts";
 import type { FieldPlace } from "./syntax.ts";
 

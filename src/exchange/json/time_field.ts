@@ -1,5 +1,5 @@
 // The one way in which a line of JSON gives a time, for `import` and `kv apply` alike.
-import { STAMPED } from "../../tables/tree/row.ts";
+import { STAMPED } from "../../tables/mod.ts";
 import { parseTime } from "../../units.ts";
 import type { JsonLine } from "./line.ts";
 

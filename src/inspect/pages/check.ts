@@ -1,28 +1,34 @@
 // Checks a page file: the header and its copies, every page, the order of keys, every link, and
 // that each page is owned exactly once, by the tree or by the freelist.
 import { WalError } from "../../errors.ts";
-import type { PageProgress } from "../../pages/copy.ts";
-import { cloneRange, compareBytes, compareRanges, NO_BYTES, u16, u32 } from "../../pages/fields.ts";
-import { NEVER, type PageHeader, type Subtree } from "../../pages/header.ts";
-import { LinkLedger, WRONG_PAGE } from "../../pages/ledger.ts";
-import * as node from "../../pages/node.ts";
-import { overflowLinkAt, walkOverflow } from "../../pages/overflow.ts";
+import {
+  LinkLedger,
+  node,
+  overflowLinkAt,
+  type PageProgress,
+  type Pager,
+  walkOverflow,
+  WRONG_PAGE,
+} from "../../pages/mod.ts";
 import {
   CIPHER_AT,
+  cloneRange,
+  compareBytes,
+  compareRanges,
   EPOCH_AT,
   FREE,
+  NEVER,
   NEXT_AT,
+  NO_BYTES,
   PAGE_BYTES,
+  type PageHeader,
   storedPageFault,
+  type Subtree,
   TYPE_AT,
-} from "../../pages/page.ts";
-import type { Pager } from "../../pages/pager.ts";
-import {
-  orDamage,
-  type PageTarget,
-  type Survey,
-  withSurvey,
-} from "../../tables/recovery/survey.ts";
+  u16,
+  u32,
+} from "../../pages/mod_header.ts";
+import { orDamage, type PageTarget, type Survey, withSurvey } from "../../tables/mod.ts";
 
 /**
  * What puts a page file right, mildest first. `headers` and `freelist` lose nothing

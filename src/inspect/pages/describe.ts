@@ -1,29 +1,43 @@
 // Pages and records as plain data, for `inspect`. Nothing here throws on damage.
 import { WalError } from "../../errors.ts";
-import { u16, u32, u64 } from "../../pages/fields.ts";
-import type { PageHeader } from "../../pages/header.ts";
-import * as node from "../../pages/node.ts";
-import { overflowLinkAt } from "../../pages/overflow.ts";
-import * as layout from "../../pages/page.ts";
+import {
+  BODY_BYTES,
+  CIPHER_AT,
+  EPOCH_AT,
+  FLAGS_AT,
+  LEVEL_AT,
+  LSN_AT,
+  NEXT_AT,
+  PAGE_BYTES,
+  type PageHeader,
+  RUN_PAGES,
+  STATES_LINK_SUM,
+  storedPageFault,
+  TYPE_AT,
+  u16,
+  u32,
+  u64,
+  USED_AT,
+} from "../../pages/mod_header.ts";
+import { node, overflowLinkAt } from "../../pages/mod.ts";
 import { reasonOf } from "./check.ts";
-import { type NamedKey, nameKey } from "../../tables/tree/keys.ts";
 import {
   ABSENT,
   CHANGE,
   COMMIT,
   COMPENSATION,
   type Image,
+  type NamedKey,
+  nameKey,
+  orDamage,
+  type PageTarget,
+  STAMPED,
+  type Survey,
   SYSTEM,
   TableRecord,
   UNRECORDED,
-} from "../../tables/transaction/record.ts";
-import { STAMPED } from "../../tables/tree/row.ts";
-import {
-  orDamage,
-  type PageTarget,
-  type Survey,
   withSurvey,
-} from "../../tables/recovery/survey.ts";
+} from "../../tables/mod.ts";
 
 const PAGE_TYPES = ["header", "leaf", "branch", "overflow", "free"] as const;
 const RECORD_TYPES = ["begin", "change", "commit", "abort", "compensation", "system"] as const;
@@ -75,7 +89,7 @@ export function mapPages(
   visit: (page: PageSummary) => void,
 ): PageHeader | undefined {
   return withSurvey(target, (survey) => {
-    const page = Buffer.alloc(layout.PAGE_BYTES);
+    const page = Buffer.alloc(PAGE_BYTES);
     for (let id = 0; id < survey.pageCount; id++) visit(summarize(survey, id, page));
     return survey.header;
   });
@@ -85,20 +99,20 @@ export function mapPages(
 export function describePage(target: PageTarget, id: number): PageDescription | undefined {
   return withSurvey(target, (survey) => {
     if (!Number.isInteger(id) || id < 0 || id >= survey.pageCount) return undefined;
-    const stored = Buffer.alloc(layout.PAGE_BYTES);
-    const page = Buffer.alloc(layout.PAGE_BYTES);
+    const stored = Buffer.alloc(PAGE_BYTES);
+    const page = Buffer.alloc(PAGE_BYTES);
     survey.file!.read(id, stored);
     const summary = summarize(survey, id, page);
     if (id === 0) return { ...summary, stored, header: survey.header };
     const fields = {
       checksum: u32(stored, 0),
-      lsn: u64(stored, layout.LSN_AT),
-      epoch: u32(stored, layout.EPOCH_AT),
-      level: stored[layout.LEVEL_AT],
-      usedBytes: u16(stored, layout.USED_AT),
-      next: stored[layout.FLAGS_AT] & layout.STATES_LINK_SUM ? 0 : u32(stored, layout.NEXT_AT),
+      lsn: u64(stored, LSN_AT),
+      epoch: u32(stored, EPOCH_AT),
+      level: stored[LEVEL_AT],
+      usedBytes: u16(stored, USED_AT),
+      next: stored[FLAGS_AT] & STATES_LINK_SUM ? 0 : u32(stored, NEXT_AT),
       cellCount: node.cellCount(stored),
-      cipher: stored[layout.CIPHER_AT],
+      cipher: stored[CIPHER_AT],
     };
     const hasCells = canOpen(survey, stored) && ["leaf", "branch"].includes(summary.type);
     const cells = hasCells
@@ -111,7 +125,7 @@ export function describePage(target: PageTarget, id: number): PageDescription | 
 /** Without a header, a lone file's cipher is known only from its pages. */
 function canOpen({ pager, header }: Survey, page: Buffer): boolean {
   return pager !== undefined &&
-    (header !== undefined || page[layout.CIPHER_AT] === pager.sealer.cipher);
+    (header !== undefined || page[CIPHER_AT] === pager.sealer.cipher);
 }
 
 /** Leaves the page in `page`, decrypted if it can be. */
@@ -122,20 +136,20 @@ function summarize(survey: Survey, id: number, page: Buffer): PageSummary {
     if (file.headerSource === "page") return { id, type: "header", fill: 0 };
     fault = "is not a sound header";
   } else if (!file.read(id, page)) fault = "lies past the end of the file";
-  else if (!canOpen(survey, page)) fault = layout.storedPageFault(page, id);
+  else if (!canOpen(survey, page)) fault = storedPageFault(page, id);
   else {
-    const result = orDamage(() => survey.pager!.readInto(id, page, layout.RUN_PAGES));
+    const result = orDamage(() => survey.pager!.readInto(id, page, RUN_PAGES));
     if (result instanceof WalError) fault = reasonOf(result, file.paths.pages);
   }
   if (fault !== undefined) return { id, type: "damaged", fill: 0, fault };
-  const fill = u16(page, layout.USED_AT) / layout.BODY_BYTES;
-  return { id, type: PAGE_TYPES[page[layout.TYPE_AT]], fill };
+  const fill = u16(page, USED_AT) / BODY_BYTES;
+  return { id, type: PAGE_TYPES[page[TYPE_AT]], fill };
 }
 
 function describeCell(page: Buffer, index: number): CellDescription {
   const offset = node.cellAt(page, index);
   const named = { ...nameKey(node.keyOf(page, index)), offset };
-  if (page[layout.LEVEL_AT] > 0) {
+  if (page[LEVEL_AT] > 0) {
     const { id, rows, earliestExpiry } = node.childOf(page, index);
     return { ...named, child: id, rows, expires: finite(earliestExpiry) };
   }

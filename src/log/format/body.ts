@@ -14,7 +14,7 @@
 //
 // An erased item has the length FFFF and nothing in the payload. An item too long for a frame is cut
 // into pieces, each the only item of its frame; the item is counted in the frame of its last piece.
-import { getI64, set64, viewOf } from "../../io/integers.ts";
+import { getI64, set64, viewOf } from "../../io/mod.ts";
 import { ENTRIES, type FrameLabel, MAX_BODY_BYTES, REST, SPLIT } from "./frame.ts";
 
 const FLAGS = 0;

@@ -1,6 +1,6 @@
 // Between a frame's plain body and its stored one: compress, then seal.
-import { SEAL_BYTES, type Sealer } from "../../crypto/sealer.ts";
-import { viewOf } from "../../io/integers.ts";
+import { SEAL_BYTES, type Sealer } from "../../crypto/mod.ts";
+import { viewOf } from "../../io/mod.ts";
 import {
   encodeIdentity,
   type Frame,

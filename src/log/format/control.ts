@@ -9,11 +9,15 @@
 //
 // 1. The good copy with the higher revision counts, unless it came from elsewhere.
 // 2. A copy is overwritten only while the other is good and synced.
-import { CIPHERS, type WrappedKey } from "../../crypto/sealer.ts";
-import { crc32 } from "../../io/checksum.ts";
-import type { Disk } from "../../io/disk.ts";
-import { closing, openIfPresent, readSmallFile } from "../../io/files.ts";
-import { findFlippedBit } from "../../io/flipped_bit.ts";
+import { CIPHERS, type WrappedKey } from "../../crypto/mod.ts";
+import {
+  closing,
+  crc32,
+  type Disk,
+  findFlippedBit,
+  openIfPresent,
+  readSmallFile,
+} from "../../io/mod.ts";
 import { checkVersion, FORMAT_VERSION, MIB } from "../../limits.ts";
 import { findIntruder } from "./control_choice.ts";
 import type { Generations } from "./segment_header.ts";

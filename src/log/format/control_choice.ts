@@ -1,8 +1,7 @@
 // Chooses between two sound copies of the control file that differ. After a crash the higher
 // revision is right. A copy that came from elsewhere can have any revision, so the head and the
 // segments are asked first.
-import type { Disk } from "../../io/disk.ts";
-import { listIfPresent, readSmallFile } from "../../io/files.ts";
+import { type Disk, listIfPresent, readSmallFile } from "../../io/mod.ts";
 import type { Control } from "./control.ts";
 import { decodeHead, HEAD_BYTES } from "./head.ts";
 import { decodeSegmentHeader, parseSegmentName, SEGMENT_HEADER_BYTES } from "./segment_header.ts";

@@ -1,5 +1,5 @@
 import { lsnRange, shellPath, WalError } from "../../errors.ts";
-import { parentOf } from "../../io/files.ts";
+import { parentOf } from "../../io/mod.ts";
 
 const DESCRIPTIONS = {
   "bad-frame": "a frame fails its checksum",

@@ -18,9 +18,8 @@
 // 2. A frame of entries or records takes one serial. Other frames carry the next one.
 // 3. Only a gap may skip serials.
 // 4. The frames of a group are visible all or none, and lie in one segment.
-import { SEAL_BYTES } from "../../crypto/sealer.ts";
-import { crc32 } from "../../io/checksum.ts";
-import { getI64, getU64, set64 } from "../../io/integers.ts";
+import { SEAL_BYTES } from "../../crypto/mod.ts";
+import { crc32, getI64, getU64, set64 } from "../../io/mod.ts";
 import type { Point } from "./position.ts";
 
 export const FRAME_HEADER_BYTES = 64;

@@ -2,8 +2,7 @@
 // so after a power cut it may lag, but its durable point never leads.
 //
 // It is "WALCTLHD", the 25 numbers of `encodeHead` as little-endian u64, and a CRC-32 of both.
-import { crc32 } from "../../io/checksum.ts";
-import { getU64, set64, viewOf } from "../../io/integers.ts";
+import { crc32, getU64, set64, viewOf } from "../../io/mod.ts";
 import type { Point, Position } from "./position.ts";
 import { firstPoint, SEGMENT_HEADER_BYTES, type SegmentHeader } from "./segment_header.ts";
 

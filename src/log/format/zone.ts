@@ -8,8 +8,7 @@
 //  120       JSON, sealed if the store is: [[topic, entries, bytes], …], or null for too many
 //
 // The associated data of the JSON is the store id and bytes 8 to 119.
-import { crc32 } from "../../io/checksum.ts";
-import { getI64, set64, viewOf } from "../../io/integers.ts";
+import { crc32, getI64, set64, viewOf } from "../../io/mod.ts";
 import { MIB } from "../../limits.ts";
 import type { RunOutline } from "./body.ts";
 import type { FrameCodec } from "./codec.ts";

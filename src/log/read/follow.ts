@@ -1,4 +1,4 @@
-import { monotonicMs } from "../../io/clock.ts";
+import { monotonicMs } from "../../io/mod.ts";
 import type { Run } from "../format/body.ts";
 import { HEAD } from "../layout.ts";
 import type { Log } from "../log.ts";

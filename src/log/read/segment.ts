@@ -1,14 +1,15 @@
-import { crc32 } from "../../io/checksum.ts";
-import type { DiskFile } from "../../io/disk.ts";
-import { viewOf } from "../../io/integers.ts";
-import { KIB } from "../../limits.ts";
 import {
   decodeFrameHeader,
   type Frame,
   FRAME_HEADER_BYTES,
   FRAME_MARKER,
   impliedSalt,
+  pointAfter,
+  SEAL,
 } from "../format/frame.ts";
+import type { Point } from "../format/position.ts";
+import { crc32, type DiskFile, viewOf } from "../../io/mod.ts";
+import { KIB } from "../../limits.ts";
 import {
   decodeSegmentHeader,
   SEGMENT_HEADER_BYTES,
@@ -158,5 +159,16 @@ export class Segment {
     this.window = NO_WINDOW;
     this.forget();
     this.file.close();
+  }
+}
+
+/** Where a sealed segment ends; undefined if its last frame is no seal. It closes the segment. */
+export function sealedEnd(segment: Segment): Point | undefined {
+  try {
+    const offset = segment.size - FRAME_HEADER_BYTES;
+    const last = offset >= SEGMENT_HEADER_BYTES ? segment.frameAt(offset, segment.size) : undefined;
+    return last?.kind === SEAL ? pointAfter(last) : undefined;
+  } finally {
+    segment.close();
   }
 }

@@ -1,6 +1,6 @@
 // The one validator of the log: every command that reads frames reads them through a Walker.
 import { hasCode, WalError } from "../../errors.ts";
-import { release } from "../../io/release.ts";
+import { release } from "../../io/mod.ts";
 import { belongsTo, isNamedRightly, relateToCurrent } from "../lineage/segments.ts";
 import { parseRuns, type Run } from "../format/body.ts";
 import type { Control } from "../format/control.ts";

@@ -1,5 +1,4 @@
-import type { DiskFile } from "../../io/disk.ts";
-import { closing, copyRange, makeDirectories, nameOf } from "../../io/files.ts";
+import { closing, copyRange, type DiskFile, makeDirectories, nameOf } from "../../io/mod.ts";
 import { QUARANTINE } from "../layout.ts";
 import type { Log } from "../log.ts";
 

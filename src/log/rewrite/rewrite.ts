@@ -6,10 +6,9 @@
 //     4  write a head for the new files, and their indexes
 //
 // After a crash in step 3, readers look in the stage first, and the next writer finishes it.
-import type { Sealer } from "../../crypto/sealer.ts";
+import type { Sealer } from "../../crypto/mod.ts";
 import { WalError } from "../../errors.ts";
-import { parentOf } from "../../io/files.ts";
-import { afterLock } from "../../io/waiting.ts";
+import { afterLock, parentOf } from "../../io/mod.ts";
 import { type Control, filesTag, isRemovable } from "../format/control.ts";
 import { Damage } from "../format/damage.ts";
 import { HeadWriter } from "../write/head_writer.ts";

@@ -1,5 +1,4 @@
-import type { Disk } from "../../io/disk.ts";
-import { randomU32 } from "../../io/files.ts";
+import { type Disk, randomU32 } from "../../io/mod.ts";
 import type { FrameCodec } from "../format/codec.ts";
 import { cipherOf, type Control } from "../format/control.ts";
 import {

@@ -1,7 +1,13 @@
 // The stage holds the new files of a rewrite. They count once the control file says so.
 import { hasCode } from "../../errors.ts";
-import type { Disk } from "../../io/disk.ts";
-import { closing, copyRange, listIfPresent, makeDirectories, parentOf } from "../../io/files.ts";
+import {
+  closing,
+  copyRange,
+  type Disk,
+  listIfPresent,
+  makeDirectories,
+  parentOf,
+} from "../../io/mod.ts";
 import type { Control } from "../format/control.ts";
 import { QUARANTINE, segmentsIn, STAGE, WAL } from "../layout.ts";
 import { indexNameOf, parseSegmentName } from "../format/segment_header.ts";

@@ -7,8 +7,7 @@
 //
 // Whatever fails before step 4 is cut off again.
 import { amended, lsnRange, poisons, WalError } from "../../errors.ts";
-import { monotonicMs } from "../../io/clock.ts";
-import { RECENT_MS } from "../../io/disk.ts";
+import { monotonicMs, RECENT_MS } from "../../io/mod.ts";
 import type { Control } from "../format/control.ts";
 import {
   bareLabel,

@@ -1,5 +1,4 @@
-import type { DiskFile } from "../../io/disk.ts";
-import { viewOf } from "../../io/integers.ts";
+import { type DiskFile, viewOf } from "../../io/mod.ts";
 import { KIB } from "../../limits.ts";
 import {
   encodeFrame,

@@ -1,5 +1,4 @@
-import { type DiskFile, RECENT_MS } from "../../io/disk.ts";
-import { openIfPresent } from "../../io/files.ts";
+import { type DiskFile, openIfPresent, RECENT_MS } from "../../io/mod.ts";
 import { type Control, writeControl } from "../format/control.ts";
 import type { Head } from "../format/head.ts";
 import { HEAD } from "../layout.ts";

@@ -1,5 +1,5 @@
 import { WalError } from "../../errors.ts";
-import { closing, openOrCreate } from "../../io/files.ts";
+import { closing, openOrCreate } from "../../io/mod.ts";
 import { KIB } from "../../limits.ts";
 import { type Body, parseRuns } from "../format/body.ts";
 import { ENTRIES, type FrameLabel } from "../format/frame.ts";

@@ -1,7 +1,7 @@
 // What a writer puts right before it builds on a log: an interrupted rewrite or change of the control
 // file, frames that a dead writer never acknowledged, and a torn tail. It holds the write lock.
 import { isDiskFull } from "../../errors.ts";
-import { closing, copyRange, listIfPresent, randomU32 } from "../../io/files.ts";
+import { closing, copyRange, listIfPresent, randomU32 } from "../../io/mod.ts";
 import { readControl, writeControl } from "../format/control.ts";
 import type { Head } from "../format/head.ts";
 import type { HeadWriter } from "./head_writer.ts";

@@ -5,7 +5,7 @@
 // and its inode. They are used from the highest down, and a store takes no new data until all are
 // back, so that a producer cannot use up what was freed for a consumer.
 import { hasCode, isDiskFull, WalError } from "../../errors.ts";
-import { closing, parentOf } from "../../io/files.ts";
+import { closing, parentOf } from "../../io/mod.ts";
 import { KIB, MIB } from "../../limits.ts";
 import { WAL } from "../layout.ts";
 import type { Log } from "../log.ts";

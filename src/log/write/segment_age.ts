@@ -1,5 +1,5 @@
 // `max-age` removes whole segments, so the newest one has to be sealed as its entries get old.
-import { monotonicMs } from "../../io/clock.ts";
+import { monotonicMs } from "../../io/mod.ts";
 import type { Log } from "../log.ts";
 import { SEGMENT_HEADER_BYTES, segmentName } from "../format/segment_header.ts";
 

@@ -1,6 +1,5 @@
 import { systemError } from "../../errors.ts";
-import { crc32 } from "../../io/checksum.ts";
-import type { DiskFile } from "../../io/disk.ts";
+import { crc32, type DiskFile } from "../../io/mod.ts";
 import { MIB } from "../../limits.ts";
 import { SPOOL } from "../layout.ts";
 import type { Log } from "../log.ts";

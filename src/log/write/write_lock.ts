@@ -1,7 +1,6 @@
 // The write lock, behind a turnstile. A writer holds the turn while it waits for the lock, so a busy
 // writer cannot take the lock again ahead of it.
-import type { DiskLock } from "../../io/disk.ts";
-import type { LockWait } from "../../io/waiting.ts";
+import type { DiskLock, LockWait } from "../../io/mod.ts";
 import { type Layout, LOCKS } from "../layout.ts";
 
 export const LOCK_NAMES = ["write", "turn", "pages"] as const;

@@ -1,8 +1,7 @@
 import { WalError } from "../../errors.ts";
-import { randomU32 } from "../../io/files.ts";
-import { set64, viewOf } from "../../io/integers.ts";
+import { randomU32, set64, viewOf } from "../../io/mod.ts";
 import { checkDataSize } from "../../limits.ts";
-import { SEAL_BYTES } from "../../crypto/sealer.ts";
+import { SEAL_BYTES } from "../../crypto/mod.ts";
 import { Appender } from "./appender.ts";
 import type { Body, RunLabel } from "../format/body.ts";
 import type { Control } from "../format/control.ts";

@@ -1,7 +1,7 @@
 // A sync is quicker when the file need not grow, so a writer of many small commits fills the
 // segment ahead of its frames with zeros.
 import { isDiskFull } from "../../errors.ts";
-import type { DiskFile } from "../../io/disk.ts";
+import type { DiskFile } from "../../io/mod.ts";
 import { KIB } from "../../limits.ts";
 import type { Log } from "../log.ts";
 import { segmentLimit } from "../format/settings.ts";

@@ -1,10 +1,8 @@
 // An entry on its way to the cluster, and the name by which it is known there.
 import type { StoredMsg } from "@nats-io/jetstream";
 import { headers, type MsgHdrs } from "@nats-io/transport-node";
-import { historyOf } from "../../lineage/stores.ts";
-import { itemLength, type Run } from "../../log/format/body.ts";
-import type { Control } from "../../log/format/control.ts";
-import type { Log } from "../../log/log.ts";
+import { historyOf } from "../../lineage/mod.ts";
+import { type Control, itemLength, type Log, type Run } from "../../log/mod.ts";
 import { formatTime } from "../../units.ts";
 import { EXPIRES_HEADER, LSN_HEADER, TIME_HEADER } from "./subjects.ts";
 

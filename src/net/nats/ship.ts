@@ -1,11 +1,8 @@
 // Forwards a store to the cluster from a cursor, and waits out outages when it follows.
 import { hasCode, WalError } from "../../errors.ts";
-import type { Run } from "../../log/format/body.ts";
-import type { Gap } from "../../log/read/reader.ts";
-import { consumeRuns } from "../../queue/consume.ts";
-import { Consumer } from "../../queue/consumer.ts";
-import { findCursor } from "../../queue/cursors.ts";
-import type { Engine } from "../../engine/engine.ts";
+import type { Gap, Run } from "../../log/mod.ts";
+import { Consumer, consumeRuns, findCursor } from "../../queue/mod.ts";
+import type { Engine } from "../../engine/mod.ts";
 import { checkClusterOptions, Cluster, type ClusterOptions } from "./cluster.ts";
 import { UNAVAILABLE } from "./connect.ts";
 import { outgoingOf, StaleEntry } from "./outgoing.ts";

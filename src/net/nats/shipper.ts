@@ -12,8 +12,8 @@
 //    SOURCE-late1, or SOURCE-late2 if that has later ones too. So LSNs rise on every subject.
 import type { StoredMsg } from "@nats-io/jetstream";
 import { isKind, WalError } from "../../errors.ts";
-import { readRuns } from "../../log/read/reader.ts";
-import type { Engine } from "../../engine/engine.ts";
+import { readRuns } from "../../log/mod.ts";
+import type { Engine } from "../../engine/mod.ts";
 import { skipAdvice } from "../protocol/cursor_names.ts";
 import type { Cluster } from "./cluster.ts";
 import {

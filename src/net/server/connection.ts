@@ -1,4 +1,4 @@
-import type { Peer, PeerEvents } from "../../io/process/sockets.ts";
+import type { Peer, PeerEvents } from "../../io/mod_process.ts";
 import { KIB } from "../../limits.ts";
 import { Deadline } from "../protocol/deadline.ts";
 import { FrameReader } from "../protocol/frame_reader.ts";

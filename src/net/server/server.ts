@@ -6,7 +6,7 @@ import {
   type Listener,
   type Peer,
   type TlsIdentity,
-} from "../../io/process/sockets.ts";
+} from "../../io/mod_process.ts";
 import { MIB } from "../../limits.ts";
 import { type Address, formatAddress, networkReason } from "../protocol/address.ts";
 import type { Backend } from "./backend.ts";

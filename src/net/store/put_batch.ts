@@ -1,7 +1,6 @@
 // Gathers the PUTs of all connections into one write of the store.
-import { entryLabel } from "../../log/format/label.ts";
-import type { LogWriter } from "../../log/write/writer.ts";
-import type { Engine } from "../../engine/engine.ts";
+import { entryLabel, type LogWriter } from "../../log/mod.ts";
+import type { Engine } from "../../engine/mod.ts";
 import { MAX_FRAME_BYTES, type Put } from "../protocol/protocol.ts";
 
 /** No payload holds this byte. */

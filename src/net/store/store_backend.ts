@@ -1,8 +1,7 @@
 // Topics in a local store, which other processes may use at the same time.
-import { findCursor } from "../../queue/cursors.ts";
-import type { Engine } from "../../engine/engine.ts";
-import { PagesLock } from "../../tables/pages_lock.ts";
-import { Tables } from "../../tables/tables.ts";
+import { findCursor } from "../../queue/mod.ts";
+import type { Engine } from "../../engine/mod.ts";
+import { PagesLock, Tables } from "../../tables/mod.ts";
 import type { Backend, Demand, Failures } from "../server/backend.ts";
 import { topicCursorName } from "../protocol/cursor_names.ts";
 import type { Put } from "../protocol/protocol.ts";

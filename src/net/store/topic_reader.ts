@@ -1,8 +1,8 @@
 // The GET cursor of one topic.
 import { WalError } from "../../errors.ts";
-import { itemLength } from "../../log/format/body.ts";
-import { Consumer } from "../../queue/consumer.ts";
-import type { Engine } from "../../engine/engine.ts";
+import { itemLength } from "../../log/mod.ts";
+import { Consumer } from "../../queue/mod.ts";
+import type { Engine } from "../../engine/mod.ts";
 import type { Demand } from "../server/backend.ts";
 import { skipAdvice, topicCursorName } from "../protocol/cursor_names.ts";
 import { whyUnsendable } from "../protocol/protocol.ts";

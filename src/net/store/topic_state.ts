@@ -1,10 +1,6 @@
 // The reply to STATE on a store.
-import type { Log } from "../../log/log.ts";
-import { readRuns } from "../../log/read/reader.ts";
-import type { SegmentName } from "../../log/format/segment_header.ts";
-import { zonesOf } from "../../log/read/summary.ts";
-import { untilSettled } from "../../log/read/walker.ts";
-import { countWaiting } from "../../queue/cursor_list.ts";
+import { type Log, readRuns, type SegmentName, untilSettled, zonesOf } from "../../log/mod.ts";
+import { countWaiting } from "../../queue/mod.ts";
 
 /** A store is a cluster of one node, and Walrus numbers its nodes from 1. */
 export const ONLY_NODE = 1;

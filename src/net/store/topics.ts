@@ -1,11 +1,10 @@
 // Which topics a store knows: those with a system row `topic/<name>`, and those with entries.
 import { checkName, MAX_NAME_BYTES } from "../../limits.ts";
-import { takeCensus } from "../../log/read/summary.ts";
-import { untilSettled } from "../../log/read/walker.ts";
-import { newCursor, readCursor, writeCursor } from "../../engine/cursor_rows.ts";
-import { writeCursors } from "../../queue/cursors.ts";
-import type { Engine } from "../../engine/engine.ts";
-import { Tables } from "../../tables/tables.ts";
+import { takeCensus, untilSettled } from "../../log/mod.ts";
+import { newCursor, readCursor, writeCursor } from "../../engine/mod_upkeep.ts";
+import { writeCursors } from "../../queue/mod.ts";
+import type { Engine } from "../../engine/mod.ts";
+import { Tables } from "../../tables/mod.ts";
 import { unknownTopic } from "../server/backend.ts";
 import { topicCursorName } from "../protocol/cursor_names.ts";
 

@@ -1,13 +1,20 @@
 // Takes frames from a copy of the store. Store id and LSN alone do not name a record for ever, so a
 // copy is used only where it cannot hold another record, or one that has since been erased.
 import { hasCode, lsnRange, WalError } from "../../errors.ts";
-import { mayHoldErased, relateFrames } from "../../log/lineage/segments.ts";
-import { compareHistories } from "../../lineage/stores.ts";
-import { cipherOf, type Control } from "../../log/format/control.ts";
-import { GAP, holdsData, pointAfter } from "../../log/format/frame.ts";
-import type { Log } from "../../log/log.ts";
-import type { Position } from "../../log/format/position.ts";
-import { SEGMENT_HEADER_BYTES, type SegmentHeader } from "../../log/format/segment_header.ts";
+import {
+  cipherOf,
+  type Control,
+  GAP,
+  holdsData,
+  type Log,
+  mayHoldErased,
+  pointAfter,
+  type Position,
+  relateFrames,
+  SEGMENT_HEADER_BYTES,
+  type SegmentHeader,
+} from "../../log/mod.ts";
+import { compareHistories } from "../../lineage/mod.ts";
 import {
   type FrameSupply,
   type Hole,
@@ -17,9 +24,9 @@ import {
   placeBefore,
   type SuppliedStep,
 } from "./splice.ts";
-import type { Subject } from "../../source/subject.ts";
+import type { Subject } from "../../source/mod.ts";
 import { wholeUnitsFor } from "./supplies.ts";
-import { type Step, walkLog } from "../../inspect/walk.ts";
+import { type Step, walkLog } from "../../inspect/mod.ts";
 
 /** The file that marks a directory as a backup. */
 const BACKUP_MARKER = "backup";

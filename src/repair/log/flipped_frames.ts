@@ -1,10 +1,6 @@
 // Corrects single flipped bits in frames, where a repair would otherwise lose those frames. The
 // files stay as they are: the log is read through the corrections, and the segments are written anew.
-import { crc32 } from "../../io/checksum.ts";
-import type { DiskFile } from "../../io/disk.ts";
-import { findFlippedBit } from "../../io/flipped_bit.ts";
-import { viewOf } from "../../io/integers.ts";
-import { parseRuns } from "../../log/format/body.ts";
+import { crc32, type DiskFile, findFlippedBit, viewOf } from "../../io/mod.ts";
 import {
   decodeFrameHeader,
   type Frame,
@@ -12,11 +8,12 @@ import {
   FRAME_MARKER,
   type FrameHeader,
   holdsData,
+  type Log,
   MAX_FRAME_BYTES,
-} from "../../log/format/frame.ts";
-import type { Log } from "../../log/log.ts";
-import type { Segment } from "../../log/read/segment.ts";
-import type { SegmentName } from "../../log/format/segment_header.ts";
+  parseRuns,
+  type Segment,
+  type SegmentName,
+} from "../../log/mod.ts";
 import { lsnRange } from "../../errors.ts";
 import { patchedFile } from "../patched_disk.ts";
 import { addCorrectedBit, hasCertainLoss } from "../plan.ts";

@@ -1,19 +1,28 @@
 // Plans the repair of a log from one reading of it, which is the reading that `verify` makes.
 import { lsnRange, WalError } from "../../errors.ts";
-import { nameOf } from "../../io/files.ts";
-import type { Log } from "../../log/log.ts";
-import { type Position, positionAt } from "../../log/format/position.ts";
-import { type SegmentName, segmentName } from "../../log/format/segment_header.ts";
+import { nameOf } from "../../io/mod.ts";
+import {
+  type Log,
+  type Position,
+  positionAt,
+  type SegmentName,
+  segmentName,
+} from "../../log/mod.ts";
 import { counted } from "../../units.ts";
-import { checkLog, type LogCheck, type OnProgress } from "../../inspect/check_log.ts";
+import {
+  type BadStep,
+  checkLog,
+  Findings,
+  type LogCheck,
+  type OnProgress,
+  type Step,
+} from "../../inspect/mod.ts";
 import type { CopySource } from "./copy_source.ts";
 import type { BadBytes } from "./flipped_frames.ts";
 import { emptyPlan, type RepairPlan } from "../plan.ts";
-import { Findings } from "../../inspect/problem.ts";
 import { type Cut, type LogRepair, Sifter, type Stretch } from "./sift.ts";
 import { type Anchor, type FrameSupply, isBefore, Splicer } from "./splice.ts";
 import { mergeSupplies } from "./supplies.ts";
-import type { BadStep, Step } from "../../inspect/walk.ts";
 
 export interface LogPlanOptions {
   truncate?: boolean;

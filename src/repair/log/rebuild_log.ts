@@ -8,15 +8,15 @@ import {
   GAP,
   holdsData,
   JOINED,
+  type Log,
   MORE,
   pointAfter,
   REST,
   SEAL,
+  type SegmentBuilder,
+  type SegmentHeader,
   SPLIT,
-} from "../../log/format/frame.ts";
-import type { Log } from "../../log/log.ts";
-import type { SegmentBuilder } from "../../log/rewrite/segment_builder.ts";
-import type { SegmentHeader } from "../../log/format/segment_header.ts";
+} from "../../log/mod.ts";
 import type { LogRepair, Span } from "./sift.ts";
 import {
   type Anchor,
@@ -27,7 +27,7 @@ import {
   Splicer,
   type Survivor,
 } from "./splice.ts";
-import { walkLog } from "../../inspect/walk.ts";
+import { walkLog } from "../../inspect/mod.ts";
 
 export interface RebuildJob {
   log: Log;

@@ -14,8 +14,10 @@ import {
   type Frame,
   type FrameLabel,
   GAP,
+  type Gap,
   holdsData,
   JOINED,
+  type Log,
   MORE,
   OPEN,
   pointAfter,
@@ -25,10 +27,8 @@ import {
   serialAfter,
   SPLIT,
   TRANSACTION,
-} from "../../log/format/frame.ts";
-import type { Log } from "../../log/log.ts";
-import type { Gap } from "../../log/read/reader.ts";
-import { gapOf } from "../../inspect/check_log.ts";
+} from "../../log/mod.ts";
+import { gapOf } from "../../inspect/mod.ts";
 import {
   type Hole,
   isBefore,

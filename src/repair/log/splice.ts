@@ -1,6 +1,6 @@
 // Turns a walk of a damaged log into the frames that survive, in order, with those of a copy spliced
 // into the holes. Planning a repair and carrying it out both read the log through this.
-import { viewOf } from "../../io/integers.ts";
+import { viewOf } from "../../io/mod.ts";
 import {
   decodeFrameHeader,
   follows,
@@ -12,10 +12,10 @@ import {
   holdsData,
   pointAfter,
   SEAL,
-} from "../../log/format/frame.ts";
-import type { Segment } from "../../log/read/segment.ts";
-import { SEGMENT_HEADER_BYTES } from "../../log/format/segment_header.ts";
-import type { BadStep, Step } from "../../inspect/walk.ts";
+  type Segment,
+  SEGMENT_HEADER_BYTES,
+} from "../../log/mod.ts";
+import type { BadStep, Step } from "../../inspect/mod.ts";
 
 /** A place between frames, in the numbers that a rewrite keeps. */
 export interface Place {

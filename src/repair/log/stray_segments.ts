@@ -6,21 +6,24 @@
 // | an earlier version of a segment                      | set aside, and used as a copy would be       |
 // | anything else                                        | set aside                                    |
 import { lsnRange } from "../../errors.ts";
-import type { DiskFile, OpenMode } from "../../io/disk.ts";
-import { openIfPresent } from "../../io/files.ts";
-import { belongsTo, isNamedRightly, relateToCurrent } from "../../log/lineage/segments.ts";
-import type { Control } from "../../log/format/control.ts";
-import { WAL } from "../../log/layout.ts";
-import { Log } from "../../log/log.ts";
-import { controlAround, LoneLayout } from "../../log/lone_layout.ts";
-import { type SegmentHeader, segmentName } from "../../log/format/segment_header.ts";
-import { versionOf } from "../../log/format/versions.ts";
-import { findUnlinked } from "../../inspect/check_links.ts";
+import { type DiskFile, openIfPresent, type OpenMode } from "../../io/mod.ts";
+import {
+  belongsTo,
+  type Control,
+  controlAround,
+  isNamedRightly,
+  Log,
+  LoneLayout,
+  relateToCurrent,
+  type SegmentHeader,
+  segmentName,
+  versionOf,
+  WAL,
+} from "../../log/mod.ts";
+import { findUnlinked, problemAt } from "../../inspect/mod.ts";
 import { CopySource } from "./copy_source.ts";
-import { readSegmentHeader } from "../../source/lost_control.ts";
+import { type AmendedLayout, readSegmentHeader } from "../../source/mod.ts";
 import { emptyPlan, type RepairPlan } from "../plan.ts";
-import { problemAt } from "../../inspect/problem.ts";
-import type { AmendedLayout } from "../../source/subject.ts";
 
 export interface Stray {
   /** The name that the file has, and its path. */

@@ -1,5 +1,5 @@
 // Several copies as one supply of frames, and the part of a supply that can fill a recorded gap.
-import { holdsData, JOINED, MORE, OPEN, pointAfter, RESUMED } from "../../log/format/frame.ts";
+import { holdsData, JOINED, MORE, OPEN, pointAfter, RESUMED } from "../../log/mod.ts";
 import {
   type FrameSupply,
   type Hole,

@@ -1,10 +1,10 @@
 // Mends single pages, from a copy or by correcting a flipped bit. Nothing is written: the patches are
 // laid over the file, and each is kept only if the ordinary check then finds no fault with its page.
-import { closing } from "../../io/files.ts";
-import { correctFlippedBit } from "../../pages/flipped_bit.ts";
-import { PAGE_BYTES } from "../../pages/page.ts";
-import { checkPageFile, type PageCheck } from "../../inspect/pages/check.ts";
-import type { PageTarget } from "../../tables/recovery/survey.ts";
+import { closing } from "../../io/mod.ts";
+import { correctFlippedBit } from "../../pages/mod.ts";
+import { PAGE_BYTES } from "../../pages/mod_header.ts";
+import { checkPageFile, type PageCheck } from "../../inspect/mod.ts";
+import type { PageTarget } from "../../tables/mod.ts";
 
 export interface Patch {
   page: Buffer;

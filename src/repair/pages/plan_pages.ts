@@ -12,22 +12,21 @@ import {
   type PagesOfStore,
   relateCopyToLog,
   soundPage,
-} from "../../lineage/pages_copies.ts";
-import { leadsTo } from "../../log/lineage/relation.ts";
-import type { Log } from "../../log/log.ts";
-import { copyPageFile } from "../../pages/copy.ts";
-import { readShadow } from "../../pages/find_header.ts";
-import { CHECKED_BYTES } from "../../pages/flipped_bit.ts";
-import type { PageHeader } from "../../pages/header.ts";
-import { cellCount } from "../../pages/node.ts";
-import { LEAF, PAGE_BYTES, TYPE_AT } from "../../pages/page.ts";
-import { checkPageFile, type PageCheck } from "../../inspect/pages/check.ts";
-import { findBreaks } from "../../tables/recovery/history.ts";
-import { mismatch, mismatchKind, pageTargetOf } from "../../tables/location.ts";
+} from "../../lineage/mod.ts";
+import { leadsTo, type Log } from "../../log/mod.ts";
+import { cellCount, CHECKED_BYTES, copyPageFile, readShadow } from "../../pages/mod.ts";
+import { LEAF, PAGE_BYTES, type PageHeader, TYPE_AT } from "../../pages/mod_header.ts";
+import { checkPageFile, checkPages, Findings, type PageCheck } from "../../inspect/mod.ts";
+import {
+  findBreaks,
+  mismatch,
+  mismatchKind,
+  type PageTarget,
+  pageTargetOf,
+  withSurvey,
+} from "../../tables/mod.ts";
 import { correctionsOf, patchPages, type PatchSource } from "./patch.ts";
 import { type LostRange, type PageRepair, repairPageFile } from "./repair.ts";
-import { type PageTarget, withSurvey } from "../../tables/recovery/survey.ts";
-import { checkPages } from "../../inspect/check_pages.ts";
 import type { CopySource } from "../log/copy_source.ts";
 import { patchedDisk } from "../patched_disk.ts";
 import {
@@ -38,8 +37,7 @@ import {
   joinPlans,
   type RepairPlan,
 } from "../plan.ts";
-import { Findings } from "../../inspect/problem.ts";
-import type { Subject } from "../../source/subject.ts";
+import type { Subject } from "../../source/mod.ts";
 
 export interface PagePlan {
   plan: RepairPlan;

@@ -6,29 +6,40 @@
 //
 // A row from step 2 is proven if the log is unbroken from its record to the pages. An earlier one is
 // kept as a row in doubt, unless a proven leaf or the hole's count shows that it had been deleted.
+import {
+  analyse,
+  BLOCK_SPACE,
+  CHANGE,
+  Changes,
+  DELETE,
+  type History,
+  orDamage,
+  PAST_DAMAGE,
+  PUT,
+  recordsFrom,
+  redo,
+  type Standing,
+  startOf,
+  SYSTEM,
+  TableRecord,
+} from "../../tables/mod.ts";
 import { WalError } from "../../errors.ts";
 import { MIB } from "../../limits.ts";
-import type { Log } from "../../log/log.ts";
-import { compareBytes, NO_BYTES, u64 } from "../../pages/fields.ts";
-import { NEVER, type OpenTransaction } from "../../pages/header.ts";
-import * as node from "../../pages/node.ts";
-import { overflowLinkAt, readOverflow } from "../../pages/overflow.ts";
-import { LSN_AT, PAGE_BYTES } from "../../pages/page.ts";
-import type { Pager } from "../../pages/pager.ts";
-import { Changes, DELETE, PUT } from "../../tables/transaction/changes.ts";
-import { type History, startOf } from "../../tables/recovery/history.ts";
-import { BLOCK_SPACE } from "../../tables/tree/keys.ts";
-import { recordsFrom } from "../../tables/location.ts";
-import { CHANGE, SYSTEM, TableRecord } from "../../tables/transaction/record.ts";
-import { analyse, redo, type Standing } from "../../tables/recovery/replay.ts";
+import type { Log } from "../../log/mod.ts";
+import {
+  compareBytes,
+  LSN_AT,
+  NEVER,
+  NO_BYTES,
+  type OpenTransaction,
+  PAGE_BYTES,
+  u64,
+} from "../../pages/mod_header.ts";
+import { node, overflowLinkAt, type Pager, readOverflow } from "../../pages/mod.ts";
 import { type Hole, holeOf, type Leaf } from "./salvage.ts";
-import { orDamage } from "../../tables/recovery/survey.ts";
 import { Tally } from "./tally.ts";
 
 const BATCH_BYTES = 4 * MIB;
-
-/** A repair is planned before the log's own damage has become gaps. */
-export const PAST_DAMAGE = { onDamage(): void {} };
 
 /** System rows sort first, and blocks next. */
 function isAmongSystemRows(key: Buffer): boolean {

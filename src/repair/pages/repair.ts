@@ -9,37 +9,44 @@
 //     it is from before the log's start   it is moved to the log's start      the changes between
 //     it is from before a gap             a copy, which the log then updates  in doubt: the gap
 //     it is from a diverged copy          a new file from the log, if whole   in doubt: every row
-import { PASSTHROUGH, type Sealer } from "../../crypto/sealer.ts";
+import { checkPageFile, isIrreversible } from "../../inspect/mod.ts";
+import { PASSTHROUGH, type Sealer } from "../../crypto/mod.ts";
 import { lsnRange, WalError } from "../../errors.ts";
 import { MIB } from "../../limits.ts";
-import { relatePagesToLog } from "../../lineage/pages.ts";
-import type { Log } from "../../log/log.ts";
-import type { Position } from "../../log/format/position.ts";
-import { copyOpenPageFile } from "../../pages/copy.ts";
-import { createPageFile, pagePaths } from "../../pages/create.ts";
-import { NO_BYTES, u64 } from "../../pages/fields.ts";
-import { readShadow } from "../../pages/find_header.ts";
-import { EMPTY_TREE, type PageHeader } from "../../pages/header.ts";
-import { CIPHER_AT, LSN_AT, PAGE_BYTES, storedPageFault } from "../../pages/page.ts";
-import { PageFile } from "../../pages/page_file.ts";
-import { newPagerStats, Pager } from "../../pages/pager.ts";
-import { counted } from "../../units.ts";
-import { checkPageFile, type PageProblem } from "../../inspect/pages/check.ts";
+import { relatePagesToLog } from "../../lineage/mod.ts";
+import type { Log, Position } from "../../log/mod.ts";
+import { copyOpenPageFile, newPagerStats, PageFile, Pager, readShadow } from "../../pages/mod.ts";
 import {
+  CIPHER_AT,
+  createPageFile,
+  EMPTY_TREE,
+  LSN_AT,
+  NO_BYTES,
+  PAGE_BYTES,
+  type PageHeader,
+  pagePaths,
+  storedPageFault,
+  u64,
+} from "../../pages/mod_header.ts";
+import { counted } from "../../units.ts";
+import {
+  applyChanges,
   type Break,
   breaksAfter,
+  describeKey,
   findBreaks,
   type History,
   historyBefore,
+  mismatchKind,
+  NOWHERE,
+  type PageTarget,
+  type Standing,
   startOf,
-} from "../../tables/recovery/history.ts";
-import { describeKey } from "../../tables/tree/keys.ts";
-import { mismatch, mismatchKind, pageTargetOf } from "../../tables/location.ts";
-import { PAST_DAMAGE, Rebuild } from "./rebuild.ts";
-import { analyse, type Standing } from "../../tables/recovery/replay.ts";
+  type Survey,
+  withSurvey,
+} from "../../tables/mod.ts";
+import { Rebuild } from "./rebuild.ts";
 import { type Hole, salvageLeaves, salvageTree } from "./salvage.ts";
-import { NOWHERE, type PageTarget, type Survey, withSurvey } from "../../tables/recovery/survey.ts";
-import { applyChanges } from "../../tables/tree/apply.ts";
 
 export interface LostRange {
   /** Keys of the tree (see `nameKey`), up to but not including `to`. Undefined at either end. */
@@ -70,25 +77,6 @@ export interface PageRepair {
 }
 
 const CACHE_BYTES = 8 * MIB;
-
-function isIrreversible(log: Log, header: PageHeader): boolean {
-  return header.openTransaction !== undefined && log.sealer.usable &&
-    analyse(log, header, PAST_DAMAGE).irreversible;
-}
-
-/** What is wrong between a store's page file and its log, which neither shows by itself. */
-export function checkPagesAgainstLog(log: Log): PageProblem[] {
-  const target = pageTargetOf(log);
-  const file = target.paths.pages;
-  const header = withSurvey(target, (survey) => survey.header);
-  if (!header) return [];
-  const reason = mismatch(log, header, true);
-  if (reason) return [{ kind: "page-position", file, offset: 0, message: `${file} ${reason}` }];
-  if (!isIrreversible(log, header)) return [];
-  const message = `${file} holds a part of transaction ${header.openTransaction!.id}, whose ` +
-    "records are lost";
-  return [{ kind: "transaction-lost", file, offset: 0, message }];
-}
 
 /** Without `directory` it only reports. The files are synced; the caller syncs the directory. */
 export function repairPageFile(target: PageTarget, log?: Log, directory?: string): PageRepair {

@@ -9,22 +9,25 @@
 //     what is left of the branch still holds the link to it
 //     a branch that is proven in one of these ways links to it
 import { WalError } from "../../errors.ts";
-import { cloneRange, compareBytes, NO_BYTES, setU32, u32 } from "../../pages/fields.ts";
-import type { Subtree } from "../../pages/header.ts";
-import * as node from "../../pages/node.ts";
 import {
   BRANCH,
+  cloneRange,
+  compareBytes,
   EPOCH_AT,
   LEVEL_AT,
+  NO_BYTES,
   PAGE_BYTES,
   type PageLink,
   RUN_PAGES,
+  setU32,
   storedPageFault,
+  type Subtree,
   TYPE_AT,
-} from "../../pages/page.ts";
-import type { Pager } from "../../pages/pager.ts";
-import { isInOrder } from "../../inspect/pages/check.ts";
-import { orDamage } from "../../tables/recovery/survey.ts";
+  u32,
+} from "../../pages/mod_header.ts";
+import { node, type Pager } from "../../pages/mod.ts";
+import { isInOrder } from "../../inspect/mod.ts";
+import { orDamage } from "../../tables/mod.ts";
 
 /** Keys from `low` up to but not including `high`, or to the end. */
 export interface Hole {

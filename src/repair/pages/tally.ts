@@ -1,5 +1,5 @@
 // Keeps count of the rows that a rebuild finds for one hole, to say what is lost and what is in doubt.
-import { compareBytes } from "../../pages/fields.ts";
+import { compareBytes } from "../../pages/mod_header.ts";
 import { type Hole, isInHole } from "./salvage.ts";
 
 /** Past this many, the rows of a hole are not counted, to bound memory. */

@@ -2,10 +2,15 @@
 // a worker thread fetches while this one waits.
 import type { Worker } from "node:worker_threads";
 import { hasCode, systemError, WalError } from "../../errors.ts";
-import type { Disk, DiskFile, DiskStat, OpenMode } from "../../io/disk.ts";
-import { nameOf } from "../../io/files.ts";
-import { realDisk } from "../../io/real/real_disk.ts";
-import { CONTROL_FILES } from "../../log/format/control.ts";
+import {
+  type Disk,
+  type DiskFile,
+  type DiskStat,
+  nameOf,
+  type OpenMode,
+  realDisk,
+} from "../../io/mod.ts";
+import { CONTROL_FILES } from "../../log/mod.ts";
 import type { Address } from "./address.ts";
 import {
   ASKED,

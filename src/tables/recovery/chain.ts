@@ -1,6 +1,5 @@
-import type { Origin } from "../../log/format/body.ts";
-import type { LogWriter } from "../../log/write/writer.ts";
-import { NO_BYTES } from "../../pages/fields.ts";
+import type { LogWriter, Origin } from "../../log/mod.ts";
+import { NO_BYTES } from "../../pages/mod_header.ts";
 import type { Changes } from "../transaction/changes.ts";
 import { BEGIN, COMMIT, SYSTEM, TableRecord } from "../transaction/record.ts";
 

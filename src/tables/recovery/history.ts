@@ -3,15 +3,15 @@ import { WalError } from "../../errors.ts";
 import {
   GAP,
   holdsData,
+  type Log,
   MARK,
   OPEN,
+  type Position,
   RESUMED,
   serialAfter,
   TRANSACTION,
-} from "../../log/format/frame.ts";
-import type { Log } from "../../log/log.ts";
-import type { Position } from "../../log/format/position.ts";
-import { Walker } from "../../log/read/walker.ts";
+  Walker,
+} from "../../log/mod.ts";
 import type { Standing } from "./replay.ts";
 import { orDamage } from "./survey.ts";
 

@@ -1,6 +1,5 @@
 // The undo pass of ARIES, and the checkpoint, which is a recovery that commits its pages.
-import type { Log } from "../../log/log.ts";
-import type { Position } from "../../log/format/position.ts";
+import type { Log, Position } from "../../log/mod.ts";
 import { Chain } from "./chain.ts";
 import { Changes } from "../transaction/changes.ts";
 import type { Draft } from "../tree/draft.ts";

@@ -8,11 +8,8 @@
 //     it is spoiled                     redo skips it, and reverts the part that the pages hold
 //     that part's records are lost      damage: only a repair can take it out
 import { WalError } from "../../errors.ts";
-import { repairAdvice } from "../../log/format/damage.ts";
-import type { Log } from "../../log/log.ts";
-import type { Position } from "../../log/format/position.ts";
-import type { RecordOptions } from "../../log/read/records.ts";
-import type { OpenTransaction, PageState } from "../../pages/header.ts";
+import { type Log, type Position, type RecordOptions, repairAdvice } from "../../log/mod.ts";
+import type { OpenTransaction, PageState } from "../../pages/mod_header.ts";
 import { Changes } from "../transaction/changes.ts";
 import { recordsFrom } from "../location.ts";
 import {
@@ -134,3 +131,6 @@ export function redo(
   if (changes.count > 0) apply(changes);
   return result;
 }
+
+/** A repair is planned before the log's own damage has become gaps. */
+export const PAST_DAMAGE = { onDamage(): void {} };

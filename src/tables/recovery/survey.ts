@@ -1,12 +1,16 @@
 // Opens a page file for the tools that must answer whatever its bytes are: check, describe, salvage.
-import { PASSTHROUGH, type Sealer } from "../../crypto/sealer.ts";
+import { PASSTHROUGH, type Sealer } from "../../crypto/mod.ts";
 import { isKind, type WalError } from "../../errors.ts";
-import type { Disk } from "../../io/disk.ts";
-import type { PagePaths } from "../../pages/create.ts";
-import { emptyHeader, isAuthentic, type PageHeader, sealHeader } from "../../pages/header.ts";
-import { PAGE_BYTES } from "../../pages/page.ts";
-import { PageFile } from "../../pages/page_file.ts";
-import { newPagerStats, Pager } from "../../pages/pager.ts";
+import type { Disk } from "../../io/mod.ts";
+import {
+  emptyHeader,
+  isAuthentic,
+  PAGE_BYTES,
+  type PageHeader,
+  type PagePaths,
+  sealHeader,
+} from "../../pages/mod_header.ts";
+import { newPagerStats, PageFile, Pager } from "../../pages/mod.ts";
 
 /** A page file to look at. Hold the pages lock, shared, if it is in a live store. */
 export interface PageTarget {

@@ -1,8 +1,8 @@
 // A transaction's changes until it commits: in memory while they are few, then as sorted runs in a
 // temporary file. They come back merged in key order, so the tree is walked once however many
 // there are.
-import { noteBulkWork } from "../../io/garbage.ts";
-import { compareRanges } from "../../pages/fields.ts";
+import { noteBulkWork } from "../../io/mod.ts";
+import { compareRanges } from "../../pages/mod_header.ts";
 import { type ChangeAt, changeKind, Changes, KEY_AT, keyEnd, keyText, SPOOLED } from "./changes.ts";
 import type { KeyRange } from "../tree/keys.ts";
 import { type BlockFile, copyWhole, RunMerger, SortedRun } from "./sorted_run.ts";

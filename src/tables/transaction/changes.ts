@@ -15,7 +15,7 @@ import {
   u32,
   u48,
   withRoom,
-} from "../../pages/fields.ts";
+} from "../../pages/mod_header.ts";
 import { sortByKey } from "./sort.ts";
 
 export const PUT = 0;

@@ -3,10 +3,7 @@
 //     small   one group: begin, changes, entries, system rows, commit. It touches no page.
 //     large   a group with the begin; then groups of changes, each applied to the pages once it is
 //             logged; then a group with the entries, the system rows and the commit.
-import type { Consent } from "../../log/write/access.ts";
-import type { Origin } from "../../log/format/body.ts";
-import type { EntrySpool } from "../../log/write/entry_spool.ts";
-import type { LogWriter } from "../../log/write/writer.ts";
+import type { Consent, EntrySpool, LogWriter, Origin } from "../../log/mod.ts";
 import { Chain } from "../recovery/chain.ts";
 import type { ChangeSpool } from "./change_spool.ts";
 import { changeEnd, type Changes, KEY_AT, keyEnd } from "./changes.ts";

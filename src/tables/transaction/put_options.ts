@@ -1,5 +1,5 @@
 import { WalError } from "../../errors.ts";
-import { NEVER } from "../../pages/header.ts";
+import { NEVER } from "../../pages/mod_header.ts";
 import { type Bytes, describeKey, toBuffer } from "../tree/keys.ts";
 import { type Clock, expiryAfter } from "../tree/row.ts";
 

@@ -14,9 +14,8 @@
 // A transaction is named by the LSN of its begin record. Bit 7 of the type is set on the first
 // record of each later group of a large transaction: undo can start reading there.
 import { MAX_DATA_BYTES } from "../../limits.ts";
-import { copyBytes, NO_BYTES, withRoom } from "../../pages/fields.ts";
-import { NEVER } from "../../pages/header.ts";
-import { MAX_TREE_KEY_BYTES } from "../../pages/node.ts";
+import { copyBytes, NEVER, NO_BYTES, withRoom } from "../../pages/mod_header.ts";
+import { MAX_TREE_KEY_BYTES } from "../../pages/mod.ts";
 import {
   changeEnd,
   changeExpiry,

@@ -1,7 +1,7 @@
 // Sorts keys that lie in one buffer. Comparing them in JavaScript would take most of a bulk load,
 // so four bytes of each key and its place are packed in a 64-bit word, which the runtime sorts
 // natively; keys that tie are then sorted on their next four bytes.
-import { compareRanges, u16 } from "../../pages/fields.ts";
+import { compareRanges, u16 } from "../../pages/mod_header.ts";
 
 const FEW = 12;
 const INDEX_BITS = 29;

@@ -1,5 +1,5 @@
 // A sorted run of changes in a temporary file, and the merge of several.
-import { compareRanges, NO_BYTES } from "../../pages/fields.ts";
+import { compareRanges, NO_BYTES } from "../../pages/mod_header.ts";
 import {
   type ChangeAt,
   changeEnd,

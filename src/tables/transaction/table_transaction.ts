@@ -1,14 +1,18 @@
 // A transaction gathers its changes without any lock that a writer would wait for, and reads from
 // one snapshot. Its commit checks that nothing it read has changed, so transactions are serializable.
 import { WalError } from "../../errors.ts";
-import type { Consent, OperationContext } from "../../log/write/access.ts";
-import type { RunLabel } from "../../log/format/body.ts";
-import { EntrySpool } from "../../log/write/entry_spool.ts";
-import { checkEntryOptions, entryLabel, type EntryOptions } from "../../log/format/label.ts";
-import { Spool } from "../../log/write/spool.ts";
-import type { LogWriter } from "../../log/write/writer.ts";
-import { NO_BYTES } from "../../pages/fields.ts";
-import { NEVER } from "../../pages/header.ts";
+import {
+  checkEntryOptions,
+  type Consent,
+  entryLabel,
+  type EntryOptions,
+  EntrySpool,
+  type LogWriter,
+  type OperationContext,
+  type RunLabel,
+  Spool,
+} from "../../log/mod.ts";
+import { NEVER, NO_BYTES } from "../../pages/mod_header.ts";
 import { ChangeSpool } from "./change_spool.ts";
 import { DELETE, PUT } from "./changes.ts";
 import { commitLarge, commitSmall, type Ending } from "./commit.ts";

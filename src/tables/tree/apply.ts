@@ -7,20 +7,26 @@
 //     a split    is a packer making more pages than it took apart
 //     a merge    is taking the next page apart too, while a packer holds too little for a page
 //     the root   is the one link left at the top, however many levels that took
-import { compareRanges, copyBytes, setU32, setU48, u16, u32, u48 } from "../../pages/fields.ts";
-import { EMPTY_TREE, NEVER, type Subtree } from "../../pages/header.ts";
-import * as node from "../../pages/node.ts";
-import { freeOverflow, overflowLinkAt, writeOverflow } from "../../pages/overflow.ts";
 import {
   BODY_BYTES,
   BRANCH,
+  compareRanges,
+  copyBytes,
+  EMPTY_TREE,
   EPOCH_AT,
   ID_AT,
   LEAF,
   LEVEL_AT,
+  NEVER,
   PAGE_BYTES,
-} from "../../pages/page.ts";
-import type { Pager } from "../../pages/pager.ts";
+  setU32,
+  setU48,
+  type Subtree,
+  u16,
+  u32,
+  u48,
+} from "../../pages/mod_header.ts";
+import { freeOverflow, node, overflowLinkAt, type Pager, writeOverflow } from "../../pages/mod.ts";
 import {
   changeEnd,
   changeExpiry,

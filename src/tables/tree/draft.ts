@@ -4,21 +4,18 @@
 // 2. Pages are staged without the write lock, but change in place only under it. So either lock
 //    is enough to read them.
 // 3. No page is written before the log is durable up to the draft's position.
-import { noteBulkWork } from "../../io/garbage.ts";
+import { noteBulkWork } from "../../io/mod.ts";
 import { KIB, MIB } from "../../limits.ts";
-import { stampedEnd } from "../../lineage/pages.ts";
-import type { Consent, LogAccess } from "../../log/write/access.ts";
-import type { Log } from "../../log/log.ts";
-import type { Position } from "../../log/format/position.ts";
-import type { LogWriter } from "../../log/write/writer.ts";
+import { stampedEnd } from "../../lineage/mod.ts";
+import type { Consent, Log, LogAccess, LogWriter, Position } from "../../log/mod.ts";
 import {
   checkpointLsn,
   type OpenTransaction,
+  PAGE_BYTES,
   type PageState,
   type Subtree,
-} from "../../pages/header.ts";
-import { PAGE_BYTES } from "../../pages/page.ts";
-import type { Pager, PagerStats } from "../../pages/pager.ts";
+} from "../../pages/mod_header.ts";
+import type { Pager, PagerStats } from "../../pages/mod.ts";
 import type { Changes } from "../transaction/changes.ts";
 import { openPager } from "../location.ts";
 import { analyse, type Analysis, redo, requireReversible } from "../recovery/replay.ts";

@@ -6,10 +6,10 @@
 //
 // So each leaf says whose rows it holds, and there is no catalogue that could be lost.
 import { WalError } from "../../errors.ts";
-import type { Disk } from "../../io/disk.ts";
+import type { Disk } from "../../io/mod.ts";
 import { checkDataSize, checkName, MAX_KEY_BYTES } from "../../limits.ts";
-import { compareBytes } from "../../pages/fields.ts";
-import { MAX_TREE_KEY_BYTES } from "../../pages/node.ts";
+import { compareBytes } from "../../pages/mod_header.ts";
+import { MAX_TREE_KEY_BYTES } from "../../pages/mod.ts";
 
 /** Text, which is stored as UTF-8, or exact bytes. */
 export type Bytes = string | Uint8Array;

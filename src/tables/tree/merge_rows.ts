@@ -1,4 +1,4 @@
-import { cloneRange, compareBytes, NO_BYTES } from "../../pages/fields.ts";
+import { cloneRange, compareBytes, NO_BYTES } from "../../pages/mod_header.ts";
 import {
   changeEnd,
   changeExpiry,

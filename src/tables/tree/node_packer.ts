@@ -1,6 +1,17 @@
 // Packs a rising stream of cells into the pages of one level of the tree.
-import { copyBytes, setU16, u16, u48, withRoom } from "../../pages/fields.ts";
-import { NEVER } from "../../pages/header.ts";
+import {
+  BODY_AT,
+  BODY_BYTES,
+  CELLS_AT,
+  copyBytes,
+  LEVEL_AT,
+  NEVER,
+  setU16,
+  u16,
+  u48,
+  USED_AT,
+  withRoom,
+} from "../../pages/mod_header.ts";
 import {
   CELL_HEAD_BYTES,
   cellAt,
@@ -10,8 +21,7 @@ import {
   KEY_LENGTH_MASK,
   prefixAt,
   SLOT_BYTES,
-} from "../../pages/node.ts";
-import { BODY_AT, BODY_BYTES, CELLS_AT, LEVEL_AT, USED_AT } from "../../pages/page.ts";
+} from "../../pages/mod.ts";
 
 /** A page with less than this is merged with the one to its right. */
 const MIN_FILL_BYTES = BODY_BYTES / 3;

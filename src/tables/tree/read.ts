@@ -1,10 +1,17 @@
 // Reads the B+tree: one key, a range in either direction, or the number of rows in a range.
-import { cloneRange, copyBytes, NO_BYTES, u16, u32 } from "../../pages/fields.ts";
-import { NEVER, type Subtree } from "../../pages/header.ts";
-import * as node from "../../pages/node.ts";
-import { overflowLinkAt, readOverflow } from "../../pages/overflow.ts";
-import { LEAF, PAGE_BYTES, RUN_PAGES } from "../../pages/page.ts";
-import type { Pager } from "../../pages/pager.ts";
+import {
+  cloneRange,
+  copyBytes,
+  LEAF,
+  NEVER,
+  NO_BYTES,
+  PAGE_BYTES,
+  RUN_PAGES,
+  type Subtree,
+  u16,
+  u32,
+} from "../../pages/mod_header.ts";
+import { node, overflowLinkAt, type Pager, readOverflow } from "../../pages/mod.ts";
 import type { KeyRange } from "./keys.ts";
 import { type TableRecord, UNRECORDED } from "../transaction/record.ts";
 import { type Row, rowOf, STAMPED } from "./row.ts";

@@ -1,5 +1,5 @@
 import { WalError } from "../../errors.ts";
-import { NEVER } from "../../pages/header.ts";
+import { NEVER } from "../../pages/mod_header.ts";
 
 /** A row of a table. The bytes are the caller's to keep. */
 export interface Row {

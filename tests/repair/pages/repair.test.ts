@@ -9,11 +9,8 @@ import { PAGE_FILES } from "../../../src/pages/create.ts";
 import { checkPageFile } from "../../../src/inspect/pages/check.ts";
 import { describePage, mapPages } from "../../../src/inspect/pages/describe.ts";
 import { pageTargetOf } from "../../../src/tables/location.ts";
-import {
-  checkPagesAgainstLog,
-  type LostRange,
-  repairPageFile,
-} from "../../../src/repair/pages/repair.ts";
+import { checkPagesAgainstLog } from "../../../src/inspect/check_pages.ts";
+import { type LostRange, repairPageFile } from "../../../src/repair/pages/repair.ts";
 import { test } from "../../support/cli.ts";
 import {
   SECRET,

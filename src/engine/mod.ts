@@ -1,0 +1,13 @@
+// An open store: the write gate, the queue of calls, and group commit. Calls on one handle take
+// effect in the order in which they were made, and closing waits for them all.
+export {
+  absolutePath,
+  copyContext,
+  copyOptions,
+  copySecret,
+  copySettings,
+  refuseMisplacedSecret,
+} from "./arguments.ts";
+export { Call } from "./call_queue.ts";
+export { Engine, type EngineOptions } from "./engine.ts";
+export { storePath, unlockLog, type UnlockOptions } from "./open.ts";

@@ -1,0 +1,23 @@
+// Checkpoints and retention, and the cursor rows that hold retention back. An append loads these
+// only when upkeep is due.
+export { checkpoint, type CheckpointReport, checkpointWithin, keepUp } from "./checkpoint.ts";
+export {
+  checkPosition,
+  type Cursor,
+  CURSOR_PREFIX,
+  cursorKey,
+  type CursorRows,
+  decodeCursor,
+  decodeCursors,
+  missedAfter,
+  newCursor,
+  pullCursorsBack,
+  readCursor,
+  type WritableRows,
+  writeCursor,
+} from "./cursor_rows.ts";
+export { decodeOperations, OPERATION_PREFIX, recordOperation } from "./operations.ts";
+export { type Hold, type ReleasePlan, type SegmentInfo, segmentInfos } from "./retention/holds.ts";
+export { currentPlan, release, type ReleaseOptions, sealIfDone } from "./retention/retention.ts";
+export { moveTopicCursors, movingCursorsIfPossible } from "./retention/topic_cursors.ts";
+export { heldWarning } from "./retention/warnings.ts";

@@ -1,0 +1,10 @@
+// Child processes and listening sockets, which most commands never load.
+export { runShell, type ShellJob, type ShellOutcome } from "./process/child.ts";
+export {
+  collectGarbage,
+  listen,
+  type Listener,
+  type Peer,
+  type PeerEvents,
+  type TlsIdentity,
+} from "./process/sockets.ts";

@@ -1,0 +1,3 @@
+// Replaces any set of a store's files in one step that survives a crash.
+export { cutFrame, eraseInFrame } from "./rewrite/edit_frame.ts";
+export { Rewrite, rewriteStore } from "./rewrite/rewrite.ts";

@@ -1,0 +1,12 @@
+// The public classes and functions, which `src/mod.ts` exports.
+export { type AppendOptions, Batch, EntryWriter, type LsnRange } from "./appends.ts";
+export type { Application } from "./application.ts";
+export { Blocks } from "./blocks.ts";
+export { type ConsumeOptions, Cursors } from "./cursor_api.ts";
+export type { Entry, EntryFilter, FollowOptions, ReadOptions } from "./entries.ts";
+export type { StoreOptions } from "./options.ts";
+export { Snapshot } from "./snapshot.ts";
+export { Store, type StoreStats } from "./store.ts";
+export { Table } from "./table.ts";
+export { backup, decrypt, encrypt, rekey, repair, restore, verify } from "./tools.ts";
+export { Transaction } from "./transaction.ts";

@@ -1,0 +1,56 @@
+// Tables, blocks and system rows: a B+tree (tree/), transactions (transaction/), and recovery from
+// the log (recovery/). A page reaches the disk only after the log is durable up to its changes.
+export { mismatch, mismatchKind, pagePathsOf, pageTargetOf, recordsFrom } from "./location.ts";
+export { admitted, PagesLock } from "./pages_lock.ts";
+export {
+  type Break,
+  breaksAfter,
+  findBreaks,
+  type History,
+  historyBefore,
+  startOf,
+} from "./recovery/history.ts";
+export { analyse, PAST_DAMAGE, redo, type Standing } from "./recovery/replay.ts";
+export {
+  lonePagePaths,
+  NOWHERE,
+  orDamage,
+  type PageTarget,
+  type Survey,
+  withSurvey,
+} from "./recovery/survey.ts";
+export { type ScanOptions, TableSnapshot, type TableSummary } from "./table_snapshot.ts";
+export { type FlushReport, type PageReport, Tables, type TableStats } from "./tables.ts";
+export { Changes, DELETE, PUT } from "./transaction/changes.ts";
+export type { PutOptions } from "./transaction/put_options.ts";
+export {
+  ABSENT,
+  CHANGE,
+  COMMIT,
+  COMPENSATION,
+  Image,
+  SYSTEM,
+  TableRecord,
+  UNRECORDED,
+} from "./transaction/record.ts";
+export { type CommitResult, TableTransaction } from "./transaction/table_transaction.ts";
+export { applyChanges } from "./tree/apply.ts";
+export {
+  BLOCK_SPACE,
+  blockKey,
+  type Bytes,
+  describeKey,
+  type KeyBounds,
+  type NamedKey,
+  nameKey,
+  newReference,
+  pastPrefix,
+  rangeOf,
+  SYSTEM_SPACE,
+  TABLE_KEYS,
+  tableSpace,
+  toBuffer,
+  toValue,
+} from "./tree/keys.ts";
+export { countRows, TreeScan } from "./tree/read.ts";
+export { type Row, STAMPED } from "./tree/row.ts";
