@@ -3,7 +3,7 @@ import { runWithOutput } from "./commands/cli/closed_output.ts";
 import { idleFlags } from "./commands/cli/idle_flags.ts";
 import { parse } from "./commands/cli/parse.ts";
 import { loadCommands } from "./commands/index.ts";
-import { type ErrorKind, WalError } from "./src/errors.ts";
+import { type ErrorKind, WalError } from "./src/mod.ts";
 import { IS_BUN } from "./src/io/real/libc.ts";
 import { exactArguments } from "./commands/terminal/arguments.ts";
 import { escapeControls } from "./commands/terminal/escape.ts";

@@ -24,7 +24,7 @@ function where(isWrong: (edge: { from: string; to: string }) => boolean): string
 /** From the bottom up. Each imports only from those before it. */
 const ORDER = (
   "errors limits io units crypto log pages lineage tables engine queue rewrite source inspect " +
-  "repair backup foreign exchange store net mod commands"
+  "repair backup foreign exchange store net text mod commands"
 ).split(" ");
 
 /** The folder of `src/` that a file is in, or the name of a file that lies directly in `src/`. */
@@ -64,6 +64,14 @@ test("a folder is entered only through its doors, and each door says what it is 
   assert.deepEqual(where(({ from, to }) => isOutside(from, to) && !isDoor(to)), []);
   const doors = files.filter((file) => /^src\/\w+\/mod(_\w+)?\.ts$/.test(file));
   assert.deepEqual(doors.filter((door) => !/^(\/\/ (?!Say here)|\/\*\*)/.test(read(door))), []);
+});
+
+test("a command imports only what the package exports", () => {
+  const exported = Object.values(JSON.parse(read("deno.json")).exports).map((path) => join(path));
+  const isAllowed = (from: string, to: string) =>
+    !to.startsWith("src/") || exported.includes(to) ||
+    (from.startsWith("commands/terminal/") && partOf(to) === "io" && isDoor(to));
+  assert.deepEqual(where(({ from, to }) => !from.startsWith("src/") && !isAllowed(from, to)), []);
 });
 
 test("no folder has more than 18 files", () => {

@@ -1,5 +1,5 @@
 // What each command does when its stdout cannot be written, as when `| head` has gone.
-import { WalError } from "../../src/errors.ts";
+import { WalError } from "../../src/mod.ts";
 import { OutputClosed, stdout } from "../terminal/output.ts";
 
 /** Printing is their whole job, so it is done when the reader wants no more. */

@@ -1,6 +1,6 @@
 // Parses a well-formed command line. Anything else is left for `usage.ts` to explain, because that
 // loads commander, which takes as long as a whole one-shot command.
-import { WalError } from "../../src/errors.ts";
+import { WalError } from "../../src/mod.ts";
 import type { Command, Flags } from "./command.ts";
 import { type FlagShape, keyOf, operandsOf, shapeOf } from "./grammar.ts";
 

@@ -1,7 +1,7 @@
 // Answers a line that does not run a command: it asks for help, or it has a mistake.
 // The only file that imports commander, which finds the mistake and the nearest spelling.
 import { Command as Program, CommanderError, Option } from "commander";
-import { WalError } from "../../src/errors.ts";
+import { WalError } from "../../src/mod.ts";
 import { say, stdout } from "../terminal/output.ts";
 import type { Command } from "./command.ts";
 import { loadCommands, loadSections } from "../index.ts";

@@ -1,8 +1,8 @@
 // The flags for archiving and for reading a URL. It loads nothing of weight until one is given.
 import type { ArchiveDestination } from "../../src/backup/archive/shelf.ts";
 import type { RemoteOptions } from "../../src/source/remote/options.ts";
-import { WalError } from "../../src/errors.ts";
-import { parseDuration, parseSize } from "../../src/units.ts";
+import { WalError } from "../../src/mod.ts";
+import { parseDuration, parseSize } from "../../src/text.ts";
 import type { Flag, Flags } from "../cli/command.ts";
 import { exactWorkingDirectory } from "../terminal/inherited.ts";
 import { userCommand } from "../terminal/user_command.ts";

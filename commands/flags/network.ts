@@ -1,11 +1,11 @@
 // The flags that `serve`, `client` and `ship` share, and the files that they name.
 import { decodeText } from "../../src/crypto/secret_text.ts";
-import { WalError } from "../../src/errors.ts";
+import { WalError } from "../../src/mod.ts";
 import { KIB, MIB } from "../../src/limits.ts";
 import type { ClusterOptions } from "../../src/net/nats/cluster.ts";
 import { escapeControls } from "../terminal/escape.ts";
 import { say } from "../terminal/output.ts";
-import { parseCount, parseDuration } from "../../src/units.ts";
+import { parseCount, parseDuration } from "../../src/text.ts";
 import type { Flag, Flags } from "../cli/command.ts";
 import { flagValue } from "./store.ts";
 import { readStart } from "./secrets.ts";

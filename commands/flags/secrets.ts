@@ -1,7 +1,8 @@
 // Where keys and passphrases come from: files, the environment or a prompt, and never an argument.
 // Every command loads this file, so it imports nothing of weight until a secret is wanted.
 import type { Secret, WrappedKey } from "../../src/crypto/sealer.ts";
-import { systemError, WalError } from "../../src/errors.ts";
+import { systemError } from "../../src/errors.ts";
+import { WalError } from "../../src/mod.ts";
 import type { Flag, Flags } from "../cli/command.ts";
 
 export const secretFlags: Flag[] = [

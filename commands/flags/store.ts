@@ -1,5 +1,5 @@
 // The flags that many commands share, and the way from them to an open store.
-import { hasCode } from "../../src/errors.ts";
+import { hasCode } from "../cli/failures.ts";
 import type { OperationContext } from "../../src/log/write/access.ts";
 import { realDisk } from "../../src/io/real/real_disk.ts";
 import { checkName } from "../../src/limits.ts";
@@ -7,7 +7,7 @@ import { Engine, type EngineOptions } from "../../src/engine/engine.ts";
 import type { UnlockOptions } from "../../src/engine/open.ts";
 import { escapeControls } from "../terminal/escape.ts";
 import { say } from "../terminal/output.ts";
-import { parseDuration } from "../../src/units.ts";
+import { parseDuration } from "../../src/text.ts";
 import type { Flag, Flags } from "../cli/command.ts";
 import { askSecret, faultOfSecretVariable, givenSecret, secretFlags } from "./secrets.ts";
 

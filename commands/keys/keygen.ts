@@ -1,5 +1,6 @@
 import { KEY_BYTES } from "../../src/crypto/cipher.ts";
-import { hasCode, WalError } from "../../src/errors.ts";
+import { hasCode } from "../cli/failures.ts";
+import { WalError } from "../../src/mod.ts";
 import type { DiskFile } from "../../src/io/disk.ts";
 import { closing, parentOf } from "../../src/io/files.ts";
 import { createSecretFile, realDisk } from "../../src/io/real/real_disk.ts";

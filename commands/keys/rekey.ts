@@ -1,5 +1,5 @@
 import { type CipherName, CIPHERS, type Secret } from "../../src/crypto/sealer.ts";
-import { WalError } from "../../src/errors.ts";
+import { WalError } from "../../src/mod.ts";
 import type { Control } from "../../src/log/format/control.ts";
 import { type ConvertReport, noKeyToChange, rekey } from "../../src/rewrite/convert.ts";
 import { canPrompt } from "../terminal/prompt.ts";

@@ -1,4 +1,5 @@
-import { amended, WalError } from "../../src/errors.ts";
+import { amended } from "../cli/failures.ts";
+import { WalError } from "../../src/mod.ts";
 import { MIB } from "../../src/limits.ts";
 import type { Consent, Job } from "../../src/log/write/access.ts";
 import { NEWLINE, type RunLabel } from "../../src/log/format/body.ts";
@@ -13,7 +14,7 @@ import { IDLE_AFTER_MS, Input } from "../terminal/input.ts";
 import { ItemReader } from "../terminal/items.ts";
 import { OutputClosed, printJson, sayOnTerminal, stdout } from "../terminal/output.ts";
 import { Progress } from "../terminal/progress.ts";
-import { counted, parseCount, parseDuration } from "../../src/units.ts";
+import { counted, parseCount, parseDuration } from "../../src/text.ts";
 import type { Command, Flags } from "../cli/command.ts";
 import { contextOf, flagValue, topicOf, withEngine, writeFlags } from "../flags/store.ts";
 

@@ -1,4 +1,4 @@
-import { WalError } from "../../src/errors.ts";
+import { WalError } from "../../src/mod.ts";
 import {
   changeSettings,
   DEFAULT_SETTINGS,

@@ -8,7 +8,7 @@ import {
 } from "../../src/log/format/settings.ts";
 import { storeExists } from "../../src/engine/create.ts";
 import { printJson, sayOnTerminal } from "../terminal/output.ts";
-import { parseCount } from "../../src/units.ts";
+import { parseCount } from "../../src/text.ts";
 import type { Command, Flag, Flags } from "../cli/command.ts";
 import { flagValue, jsonFlag, storeFlags, withEngine } from "../flags/store.ts";
 import { givenSecret, newSecret } from "../flags/secrets.ts";

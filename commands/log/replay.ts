@@ -1,4 +1,4 @@
-import { WalError } from "../../src/errors.ts";
+import { WalError } from "../../src/mod.ts";
 import { MIB } from "../../src/limits.ts";
 import { reverseRun, type Run, sliceRun } from "../../src/log/format/body.ts";
 import type { Log } from "../../src/log/log.ts";
@@ -12,7 +12,7 @@ import { STDOUT } from "../terminal/descriptor.ts";
 import { escapeControls } from "../terminal/escape.ts";
 import { say, stdout } from "../terminal/output.ts";
 import { isHungUp, widenPipe } from "../terminal/readiness.ts";
-import { parseCount, parseTime } from "../../src/units.ts";
+import { parseCount, parseTime } from "../../src/text.ts";
 import { remoteFlags } from "../flags/archive.ts";
 import type { Command, Flags } from "../cli/command.ts";
 import { flagValue, storeFlags, topicOf } from "../flags/store.ts";

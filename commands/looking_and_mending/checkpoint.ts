@@ -1,11 +1,11 @@
 import type { ArchiveDestination } from "../../src/backup/archive/shelf.ts";
-import { lsnRange, WalError } from "../../src/errors.ts";
+import { counted, formatSize, lsnRange } from "../../src/text.ts";
+import { WalError } from "../../src/mod.ts";
 import type { OperationContext } from "../../src/log/write/access.ts";
 import { checkpoint } from "../../src/engine/checkpoint.ts";
 import type { Engine } from "../../src/engine/engine.ts";
 import { printJson, say, sayOnTerminal } from "../terminal/output.ts";
 import { Progress } from "../terminal/progress.ts";
-import { counted, formatSize } from "../../src/units.ts";
 import { archiveFlags, destinationOf } from "../flags/archive.ts";
 import type { Command, Flags } from "../cli/command.ts";
 import { contextOf, jsonFlag, withEngine, writeFlags } from "../flags/store.ts";

@@ -1,5 +1,5 @@
-import { WalError } from "../../src/errors.ts";
-import { parseCount } from "../../src/units.ts";
+import { WalError } from "../../src/mod.ts";
+import { parseCount } from "../../src/text.ts";
 import { remoteFlags } from "../flags/archive.ts";
 import type { Command, Flags } from "../cli/command.ts";
 import { damageFound } from "../views/findings.ts";

@@ -10,14 +10,15 @@ import {
 } from "../../src/repair/plan.ts";
 import { repair, type RepairReport } from "../../src/repair/repair.ts";
 import type { Subject } from "../../src/source/subject.ts";
-import { hasCode, isKind, shellPath, WalError } from "../../src/errors.ts";
+import { hasCode, isKind } from "../cli/failures.ts";
+import { parseCount, shellPath } from "../../src/text.ts";
+import { WalError } from "../../src/mod.ts";
 import { realDisk } from "../../src/io/real/real_disk.ts";
 import { paint } from "../terminal/colour.ts";
 import { escapeControls } from "../terminal/escape.ts";
 import { printJson, say, stdout } from "../terminal/output.ts";
 import { Progress } from "../terminal/progress.ts";
 import { requireConsent } from "../terminal/prompt.ts";
-import { parseCount } from "../../src/units.ts";
 import { remoteFlags } from "../flags/archive.ts";
 import type { Command, Flags } from "../cli/command.ts";
 import {

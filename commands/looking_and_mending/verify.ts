@@ -4,7 +4,7 @@ import { paint } from "../terminal/colour.ts";
 import { escapeControls } from "../terminal/escape.ts";
 import { printJson, stdout } from "../terminal/output.ts";
 import { Progress } from "../terminal/progress.ts";
-import { counted, formatSize } from "../../src/units.ts";
+import { counted, formatSize } from "../../src/text.ts";
 import { remoteFlags } from "../flags/archive.ts";
 import type { Command, Flags } from "../cli/command.ts";
 import { damageFound, NO_KEY, printFindings, problemJson } from "../views/findings.ts";

@@ -1,5 +1,5 @@
 // `walctl client` with no command: a shell on a terminal, and otherwise one command a line.
-import { WalError } from "../../src/errors.ts";
+import { WalError } from "../../src/mod.ts";
 import { decodedText } from "../../src/exchange/json/decode.ts";
 import { MIB } from "../../src/limits.ts";
 import { NEWLINE } from "../../src/log/format/body.ts";

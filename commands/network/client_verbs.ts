@@ -1,5 +1,5 @@
 // The commands of `walctl client` and of its shell, and how their replies are printed.
-import { WalError } from "../../src/errors.ts";
+import { WalError } from "../../src/mod.ts";
 import { reasonOf } from "../../src/net/server/backend.ts";
 import type { Client } from "../../src/net/client/client.ts";
 import { escapeControls, escapeJson } from "../terminal/escape.ts";

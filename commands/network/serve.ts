@@ -1,4 +1,5 @@
-import { hasCode, isKind, WalError } from "../../src/errors.ts";
+import { hasCode, isKind } from "../cli/failures.ts";
+import { WalError } from "../../src/mod.ts";
 import {
   type Address,
   DEFAULT_ADDRESS,

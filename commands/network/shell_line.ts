@@ -1,6 +1,6 @@
 // How the shell reads a line: VERB TOPIC PAYLOAD, where the topic and the payload may be quoted.
 
-import { WalError } from "../../src/errors.ts";
+import { WalError } from "../../src/mod.ts";
 
 const ESCAPES: Record<string, string> = { n: "\n", r: "\r", t: "\t", "\\": "\\", '"': '"' };
 const QUOTED = /^(?:"((?:[^"\\]|\\.)*)"|'([^']*)')(?=\s|$)/s;

@@ -4,7 +4,7 @@ import type { Outcome } from "../../src/net/nats/shipper.ts";
 import { findCursor } from "../../src/queue/cursors.ts";
 import { printJson, sayOnTerminal } from "../terminal/output.ts";
 import { Progress } from "../terminal/progress.ts";
-import { counted } from "../../src/units.ts";
+import { counted } from "../../src/text.ts";
 import type { Command, Flags } from "../cli/command.ts";
 import { clusterOptionsOf, natsFlags, refuse, warn } from "../flags/network.ts";
 import { jsonFlag, storeFlags, topicOf, withEngine } from "../flags/store.ts";

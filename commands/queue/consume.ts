@@ -1,11 +1,11 @@
-import { WalError } from "../../src/errors.ts";
+import { WalError } from "../../src/mod.ts";
 import { MIB } from "../../src/limits.ts";
 import { type ConsumePlan, consumeRuns, type Deliver } from "../../src/queue/consume.ts";
 import type { Engine } from "../../src/engine/engine.ts";
 import { STDOUT } from "../terminal/descriptor.ts";
 import { stdout } from "../terminal/output.ts";
 import { hasRoom, isHungUp, widenPipe } from "../terminal/readiness.ts";
-import { parseCount, parseSize } from "../../src/units.ts";
+import { parseCount, parseSize } from "../../src/text.ts";
 import type { Command, Flags } from "../cli/command.ts";
 import {
   type CommandOptions,

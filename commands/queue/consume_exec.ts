@@ -1,6 +1,7 @@
 // `consume --exec`: hands a batch to a shell command. Stored text reaches it only on its stdin and
 // in its environment.
-import { lsnRange, WalError } from "../../src/errors.ts";
+import { formatDuration, lsnRange } from "../../src/text.ts";
+import { WalError } from "../../src/mod.ts";
 import { EntryJson } from "../../src/exchange/entry_json.ts";
 import type { ShellOutcome } from "../../src/io/process/child.ts";
 import { itemLength, type Run } from "../../src/log/format/body.ts";
@@ -8,7 +9,6 @@ import type { Log } from "../../src/log/log.ts";
 import type { ConsumeFailure, Deliver } from "../../src/queue/consume.ts";
 import { takeHandlerLock } from "../../src/queue/handler_lock.ts";
 import { say } from "../terminal/output.ts";
-import { formatDuration } from "../../src/units.ts";
 import type { Flags } from "../cli/command.ts";
 import type { UserCommand } from "../terminal/user_command.ts";
 

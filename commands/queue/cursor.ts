@@ -1,9 +1,9 @@
-import { lsnRange, shellPath, WalError } from "../../src/errors.ts";
+import { lsnRange, parseCount, shellPath } from "../../src/text.ts";
+import { WalError } from "../../src/mod.ts";
 import { type CursorInfo, cursorJson } from "../../src/queue/cursor_list.ts";
 import { deleteCursor, listCursors, setCursor } from "../../src/queue/cursors.ts";
 import { printJson, say, sayOnTerminal, stdout } from "../terminal/output.ts";
 import { type Cell, formatTable } from "../terminal/table.ts";
-import { parseCount } from "../../src/units.ts";
 import type { Command, Flags } from "../cli/command.ts";
 import {
   contextOf,

@@ -1,4 +1,4 @@
-import { WalError } from "../../src/errors.ts";
+import { WalError } from "../../src/mod.ts";
 import { stdout } from "../terminal/output.ts";
 import { COMPLETION_SCRIPTS } from "../cli/completion_scripts.ts";
 import type { Command } from "../cli/command.ts";

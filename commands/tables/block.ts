@@ -1,4 +1,4 @@
-import { WalError } from "../../src/errors.ts";
+import { WalError } from "../../src/mod.ts";
 import { Blocks } from "../../src/store/blocks.ts";
 import type { Engine } from "../../src/engine/engine.ts";
 import { isReference } from "../../src/tables/tree/keys.ts";

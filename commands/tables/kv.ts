@@ -1,4 +1,4 @@
-import { WalError } from "../../src/errors.ts";
+import { WalError } from "../../src/mod.ts";
 import { describeKey, KeyPacker, tableSpace } from "../../src/tables/tree/keys.ts";
 import { isConditional, type PutOptions } from "../../src/tables/transaction/put_options.ts";
 import { expiryAfter } from "../../src/tables/tree/row.ts";
@@ -6,7 +6,7 @@ import { Tables } from "../../src/tables/tables.ts";
 import { exactBytes } from "../terminal/escape.ts";
 import { printJson, sayOnTerminal } from "../terminal/output.ts";
 import { hintIfTyping, printValue, readValue } from "./kv_value.ts";
-import { counted, parseCount, parseDuration } from "../../src/units.ts";
+import { counted, parseCount, parseDuration } from "../../src/text.ts";
 import type { Command, Flags } from "../cli/command.ts";
 import {
   contextOf,

@@ -1,5 +1,6 @@
 // The input of `kv apply`.
-import { amended, isKind, WalError } from "../../src/errors.ts";
+import { amended, isKind } from "../cli/failures.ts";
+import { WalError } from "../../src/mod.ts";
 import type { JsonLine } from "../../src/exchange/json/line.ts";
 import { readJsonLines } from "../../src/exchange/json/lines.ts";
 import { TimeReader } from "../../src/exchange/json/time_field.ts";

@@ -1,5 +1,5 @@
 // The program's arguments, byte for byte.
-import { WalError } from "../../src/errors.ts";
+import { WalError } from "../../src/mod.ts";
 import { exactText } from "./escape.ts";
 
 const REPLACEMENT = "\ufffd";

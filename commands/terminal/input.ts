@@ -1,5 +1,7 @@
 // Bytes from stdin or from a named file, which may be a pipe too.
-import { hasCode, systemError, WalError } from "../../src/errors.ts";
+import { hasCode } from "../cli/failures.ts";
+import { systemError } from "../../src/errors.ts";
+import { WalError } from "../../src/mod.ts";
 import { realDisk } from "../../src/io/mod.ts";
 import { checkDataSize, KIB } from "../../src/limits.ts";
 import { STDIN } from "./descriptor.ts";

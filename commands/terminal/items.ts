@@ -1,4 +1,4 @@
-import { WalError } from "../../src/errors.ts";
+import { WalError } from "../../src/mod.ts";
 import { KIB, MAX_DATA_BYTES, MIB } from "../../src/limits.ts";
 import type { Input } from "./input.ts";
 import { say } from "./output.ts";

@@ -1,8 +1,10 @@
 // Data on stdout and messages on stderr.
-import { hasCode, systemError } from "../../src/errors.ts";
+import { hasCode } from "../cli/failures.ts";
+import { systemError } from "../../src/errors.ts";
 import { writeAll } from "../../src/io/mod.ts";
 import { isTerminal, STDERR, STDOUT } from "./descriptor.ts";
 import { escapeControls, escapeJson } from "./escape.ts";
+import { withFlags } from "./flag_names.ts";
 import { withoutSecrets } from "./secret_words.ts";
 
 const BUFFER_BYTES = 64 * 1024;
@@ -99,7 +101,7 @@ export function say(message: string): void {
     // The next flush throws it again.
   }
   showStatus("");
-  writeToStderr(`${escapeControls(withoutSecrets(message, process.argv), true)}\n`);
+  writeToStderr(`${escapeControls(withoutSecrets(withFlags(message), process.argv), true)}\n`);
 }
 
 /** For news that a person wants and cron must not mail. */

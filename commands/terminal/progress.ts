@@ -1,5 +1,5 @@
 // A progress bar on stderr. It is drawn by the work itself, which seldom yields to a timer.
-import { formatSize } from "../../src/units.ts";
+import { formatSize } from "../../src/text.ts";
 import { isTerminal, STDERR, terminalColumns } from "./descriptor.ts";
 import { escapeControls } from "./escape.ts";
 import { showStatus } from "./output.ts";

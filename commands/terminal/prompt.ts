@@ -1,5 +1,5 @@
 // Questions for a person. The only file that imports @clack/prompts.
-import { WalError } from "../../src/errors.ts";
+import { WalError } from "../../src/mod.ts";
 import { isTerminal, STDERR, STDIN } from "./descriptor.ts";
 import { escapeControls } from "./escape.ts";
 import { showStatus, stdout } from "./output.ts";

@@ -1,7 +1,7 @@
 import { backup } from "../../src/backup/backup.ts";
 import { printJson, sayOnTerminal } from "../terminal/output.ts";
 import { Progress } from "../terminal/progress.ts";
-import { formatSize } from "../../src/units.ts";
+import { formatSize } from "../../src/text.ts";
 import type { Command, Flags } from "../cli/command.ts";
 import { jsonFlag, storeFlags, waitOf } from "../flags/store.ts";
 

@@ -1,7 +1,7 @@
 import { erase, planErase } from "../../src/rewrite/erase.ts";
 import { printJson, say, sayOnTerminal } from "../terminal/output.ts";
 import { requireConsent } from "../terminal/prompt.ts";
-import { counted, parseCount } from "../../src/units.ts";
+import { counted, parseCount } from "../../src/text.ts";
 import type { Command, Flags } from "../cli/command.ts";
 import { contextOf, jsonFlag, withEngine, writeFlags, yesFlag } from "../flags/store.ts";
 

@@ -1,4 +1,4 @@
-import { isKind } from "../../src/errors.ts";
+import { isKind } from "../cli/failures.ts";
 import { exportStore } from "../../src/exchange/export.ts";
 import { FORMAT_NAMES, type FormatName, INCOMPLETE } from "../../src/exchange/format.ts";
 import { escapeControls } from "../terminal/escape.ts";

@@ -4,7 +4,7 @@ import { escapeControls } from "../terminal/escape.ts";
 import { Input } from "../terminal/input.ts";
 import { printJson, say } from "../terminal/output.ts";
 import { Progress } from "../terminal/progress.ts";
-import { counted } from "../../src/units.ts";
+import { counted } from "../../src/text.ts";
 import type { Command, Flags } from "../cli/command.ts";
 import { contextOf, jsonFlag, topicOf, withEngine, writeFlags } from "../flags/store.ts";
 

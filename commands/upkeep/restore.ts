@@ -1,7 +1,7 @@
 import { restore } from "../../src/backup/restore/restore.ts";
 import { printJson, say, sayOnTerminal } from "../terminal/output.ts";
 import { Progress } from "../terminal/progress.ts";
-import { formatTime, parseCount, parseTime } from "../../src/units.ts";
+import { formatTime, parseCount, parseTime } from "../../src/text.ts";
 import { remoteFlags, remoteOptionsOf } from "../flags/archive.ts";
 import type { Command, Flags } from "../cli/command.ts";
 import { tellLacks } from "../views/lacks.ts";

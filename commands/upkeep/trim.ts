@@ -1,8 +1,8 @@
-import { lsnRange, WalError } from "../../src/errors.ts";
+import { counted, formatSize, lsnRange, parseCount } from "../../src/text.ts";
+import { WalError } from "../../src/mod.ts";
 import { checkTrim, trim } from "../../src/rewrite/trim.ts";
 import { printJson, sayOnTerminal } from "../terminal/output.ts";
 import { requireConsent } from "../terminal/prompt.ts";
-import { counted, formatSize, parseCount } from "../../src/units.ts";
 import type { Command, Flags } from "../cli/command.ts";
 import { contextOf, flagValue, jsonFlag, withEngine, writeFlags, yesFlag } from "../flags/store.ts";
 

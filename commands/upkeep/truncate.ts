@@ -1,8 +1,8 @@
-import { lsnRange, WalError } from "../../src/errors.ts";
+import { counted, lsnRange, parseCount } from "../../src/text.ts";
+import { WalError } from "../../src/mod.ts";
 import { planTruncate, truncate } from "../../src/rewrite/truncate.ts";
 import { printJson, sayOnTerminal } from "../terminal/output.ts";
 import { requireConsent } from "../terminal/prompt.ts";
-import { counted, parseCount } from "../../src/units.ts";
 import type { Command, Flags } from "../cli/command.ts";
 import { tellLacks } from "../views/lacks.ts";
 import { contextOf, flagValue, jsonFlag, withEngine, writeFlags, yesFlag } from "../flags/store.ts";

@@ -1,12 +1,13 @@
 // Problems and warnings as verify, inspect and repair show them.
 import type { Problem } from "../../src/inspect/problem.ts";
 import type { Subject } from "../../src/source/subject.ts";
-import { shellPath, WalError } from "../../src/errors.ts";
+import { counted, shellPath } from "../../src/text.ts";
+import { WalError } from "../../src/mod.ts";
 import { type Colour, paint } from "../terminal/colour.ts";
 import { STDOUT, terminalColumns } from "../terminal/descriptor.ts";
 import { escapeControls } from "../terminal/escape.ts";
+import { withFlags } from "../terminal/flag_names.ts";
 import { stdout } from "../terminal/output.ts";
-import { counted } from "../../src/units.ts";
 
 const LABEL_COLUMNS = 9;
 const LEAST_WRAPPED_COLUMNS = 30;
@@ -26,7 +27,7 @@ export function problemJson(
     first_lsn: firstLsn,
     last_lsn: lastLsn,
     page,
-    message,
+    message: withFlags(message),
   };
 }
 
@@ -39,7 +40,9 @@ function wrapped(text: string): string {
 }
 
 export function printLabelled(label: string, colour: Colour, text: string): void {
-  stdout.write(`${paint(colour, label.padEnd(LABEL_COLUMNS))}${wrapped(escapeControls(text))}\n`);
+  stdout.write(
+    `${paint(colour, label.padEnd(LABEL_COLUMNS))}${wrapped(escapeControls(withFlags(text)))}\n`,
+  );
 }
 
 /** The first few of `texts` under one label, and how many more there are. */

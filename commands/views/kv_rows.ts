@@ -4,7 +4,7 @@ import { KIB } from "../../src/limits.ts";
 import type { Row } from "../../src/tables/tree/row.ts";
 import { escapeControls } from "../terminal/escape.ts";
 import { stdout } from "../terminal/output.ts";
-import { formatTime } from "../../src/units.ts";
+import { formatTime } from "../../src/text.ts";
 
 const BATCH_BYTES = 64 * KIB;
 const TAB = 9;

@@ -2,7 +2,7 @@
 import type { Operation } from "../../src/engine/operations.ts";
 import { escapeControls } from "../terminal/escape.ts";
 import { formatTable } from "../terminal/table.ts";
-import { formatTime } from "../../src/units.ts";
+import { formatTime } from "../../src/text.ts";
 
 const SHOWN_FOR_EACH_ACTION = 5;
 

@@ -1,5 +1,6 @@
 // Entries on stdout, as `replay` and `consume` print them.
-import { lsnRange, WalError } from "../../src/errors.ts";
+import { lsnRange } from "../../src/text.ts";
+import { WalError } from "../../src/mod.ts";
 import { itemLength, type Run } from "../../src/log/format/body.ts";
 import type { Gap } from "../../src/log/read/reader.ts";
 import { escapeControls } from "../terminal/escape.ts";

@@ -3,14 +3,13 @@ import { walkBetween } from "../../src/inspect/list_records.ts";
 import { problemOf } from "../../src/inspect/problem.ts";
 import { logOf, type Subject } from "../../src/source/subject.ts";
 import type { BadStep } from "../../src/inspect/walk.ts";
-import { lsnRange } from "../../src/errors.ts";
+import { counted, lsnRange } from "../../src/text.ts";
 import * as frames from "../../src/log/format/frame.ts";
 import type { Segment } from "../../src/log/read/segment.ts";
 import { SEGMENT_HEADER_BYTES } from "../../src/log/format/segment_header.ts";
 import { paint } from "../terminal/colour.ts";
 import { escapeControls } from "../terminal/escape.ts";
 import { printJson, stdout } from "../terminal/output.ts";
-import { counted } from "../../src/units.ts";
 import { printLabelled, problemJson } from "./findings.ts";
 import { printHex, timeOf, type Verdict, type ViewOptions } from "./view.ts";
 

@@ -13,7 +13,7 @@ import { type Colour, paint } from "../terminal/colour.ts";
 import { printJson, stdout } from "../terminal/output.ts";
 import { Progress } from "../terminal/progress.ts";
 import { type Cell, formatTable } from "../terminal/table.ts";
-import { counted, formatSize } from "../../src/units.ts";
+import { counted, formatSize } from "../../src/text.ts";
 import { NO_KEY, printFindings, problemJson } from "./findings.ts";
 import { grouped, type Verdict, type ViewOptions } from "./view.ts";
 

@@ -1,7 +1,7 @@
 // `inspect --page`: one page's header and cells.
 import { CIPHERS } from "../../src/crypto/sealer.ts";
 import { type Subject, withPages } from "../../src/source/subject.ts";
-import { WalError } from "../../src/errors.ts";
+import { WalError } from "../../src/mod.ts";
 import { repairAdvice } from "../../src/log/format/damage.ts";
 import { checkpointLsn, type PageHeader } from "../../src/pages/header.ts";
 import { PAGE_BYTES } from "../../src/pages/page.ts";
@@ -14,7 +14,7 @@ import { paint } from "../terminal/colour.ts";
 import { escapeControls } from "../terminal/escape.ts";
 import { printJson, say, stdout } from "../terminal/output.ts";
 import { type Cell, formatTable } from "../terminal/table.ts";
-import { formatSize } from "../../src/units.ts";
+import { formatSize } from "../../src/text.ts";
 import { NO_KEY, printLabelled } from "./findings.ts";
 import {
   bytesField,

@@ -1,7 +1,8 @@
 // `inspect --records` and `--txn`: a line for each record.
 import { type Listed, listRecords, listTransaction } from "../../src/inspect/list_records.ts";
 import { logOf, type Subject } from "../../src/source/subject.ts";
-import { lsnRange, WalError } from "../../src/errors.ts";
+import { formatSize, lsnRange } from "../../src/text.ts";
+import { WalError } from "../../src/mod.ts";
 import type { Origin, Run } from "../../src/log/format/body.ts";
 import type { Log } from "../../src/log/log.ts";
 import type { ImageDescription, RecordDescription } from "../../src/inspect/pages/describe.ts";
@@ -9,7 +10,6 @@ import type { NamedKey } from "../../src/tables/tree/keys.ts";
 import { type Colour, paint } from "../terminal/colour.ts";
 import { escapeControls } from "../terminal/escape.ts";
 import { printJson, say, stdout } from "../terminal/output.ts";
-import { formatSize } from "../../src/units.ts";
 import { NO_KEY } from "./findings.ts";
 import { frameJson, frameText, showDamage } from "./show_frames.ts";
 import {

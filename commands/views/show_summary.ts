@@ -1,7 +1,7 @@
 import { type LogSummary, summarize, type Summary } from "../../src/inspect/summary.ts";
 import type { Subject } from "../../src/source/subject.ts";
 import { CIPHERS } from "../../src/crypto/sealer.ts";
-import { lsnRange } from "../../src/errors.ts";
+import { counted, formatSize, lsnRange } from "../../src/text.ts";
 import { nameOf } from "../../src/io/files.ts";
 import { DEFAULT_SETTINGS, SETTINGS } from "../../src/log/format/settings.ts";
 import { cursorJson } from "../../src/queue/cursor_list.ts";
@@ -9,7 +9,6 @@ import { paint } from "../terminal/colour.ts";
 import { escapeControls } from "../terminal/escape.ts";
 import { printJson, stdout } from "../terminal/output.ts";
 import { type Cell, formatTable } from "../terminal/table.ts";
-import { counted, formatSize } from "../../src/units.ts";
 import { operationJson, operationsTable } from "./operations_table.ts";
 import { NO_KEY, printFindings, problemJson } from "./findings.ts";
 import { grouped, timeOf, type Verdict, type ViewOptions } from "./view.ts";

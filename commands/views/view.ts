@@ -4,7 +4,7 @@ import type { NamedKey } from "../../src/tables/tree/keys.ts";
 import { paint } from "../terminal/colour.ts";
 import { escapeControls } from "../terminal/escape.ts";
 import { stdout } from "../terminal/output.ts";
-import { formatTime } from "../../src/units.ts";
+import { formatTime } from "../../src/text.ts";
 
 export interface ViewOptions {
   from?: number;

@@ -34,8 +34,12 @@ export function blocksOf(text: string): Block[] {
 /** An empty directory, from which "walctl" resolves to the source, and how to run a file there. */
 function workplace() {
   const home = tempDirectory();
-  const paths = { walctl: [join(ROOT, "src/mod.ts")] };
-  const imports = { walctl: pathToFileURL(paths.walctl[0]).href };
+  const entries = Object.entries<string>(JSON.parse(read("deno.json")).exports)
+    .map(([name, path]) => [join("walctl", name), join(ROOT, path)]);
+  const paths = Object.fromEntries(entries.map(([name, path]) => [name, [path]]));
+  const imports = Object.fromEntries(
+    entries.map(([name, path]) => [name, pathToFileURL(path).href]),
+  );
   writeFileSync(join(home, "tsconfig.json"), JSON.stringify({ compilerOptions: { paths } }));
   writeFileSync(join(home, "imports.json"), JSON.stringify({ imports }));
   mkdirSync(join(home, "work"));

@@ -1,0 +1,23 @@
+/**
+ * Sizes, durations and times as walctl reads and writes them, and text that is safe to show or to
+ * paste into a shell.
+ *
+ * ```ts
+ * import { formatSize, parseSize } from "walctl/text";
+ *
+ * console.log(formatSize(parseSize("the limit", "1.5MiB")));
+ * ```
+ *
+ * @module
+ */
+export { hideSecret, lsnRange, shellPath, shellWord } from "./errors.ts";
+export {
+  counted,
+  formatDuration,
+  formatSize,
+  formatTime,
+  parseCount,
+  parseDuration,
+  parseSize,
+  parseTime,
+} from "./units.ts";
