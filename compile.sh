@@ -90,14 +90,22 @@ write_sums() {
   (cd dist && $sum walctl-* >SHA256SUMS && cat SHA256SUMS)
 }
 
-# Deno does not strip types under node_modules, so the package holds JavaScript.
+# The library's entry points, which deno.json lists.
+library_entry_points() {
+  $BUN --print 'Object.values(require("./deno.json").exports).join(" ")'
+}
+
+# Deno and Node do not strip types under node_modules, so the package holds JavaScript. Each entry
+# point keeps its path, and the chunks that they share lie at the top.
 build_package() {
   rm -rf dist/package
-  $BUN build $ENTRY_POINTS src/mod.ts --target=node --packages=external --splitting \
-    --entry-naming='[name].js' --chunk-naming='[name]-[hash].js' --outdir dist/package >/dev/null
+  library=$(library_entry_points)
+  $BUN build $ENTRY_POINTS $library --target=node --packages=external --splitting --root=. \
+    --entry-naming='[dir]/[name].js' --chunk-naming='[name]-[hash].js' --outdir dist/package >/dev/null
   starter=$(grep -l '"./worker.ts"' dist/package/*.js)
-  sed 's|"./worker.ts"|"./worker.js"|' "$starter" >dist/package/part && mv dist/package/part "$starter"
-  $BUN build --library src/mod.ts --outdir dist/package/types >dist/package/log 2>&1 ||
+  sed 's|"./worker.ts"|"./src/source/remote/worker.js"|' "$starter" >dist/package/part
+  mv dist/package/part "$starter"
+  $BUN build --library $library --root=src --outdir dist/package/types >dist/package/log 2>&1 ||
     { cat dist/package/log >&2 && exit 1; }
   rm dist/package/log
   find dist/package/types -type f ! -name '*.d.ts' -delete
