@@ -133,17 +133,39 @@ function intrudersPastHead(log: Log): Unlinked[] {
   return isBorneOut && isRefuted ? later : [];
 }
 
+/** Where files share a sequence and the head or the next segment names one, these are the others. */
+function doublesOf(log: Log): Set<string> {
+  const bySequence = Map.groupBy(log.segments(), ({ sequence }) => sequence);
+  const doubles = new Set<string>();
+  const head = log.storedHead;
+  for (const [sequence, names] of bySequence) {
+    if (names.length < 2) continue;
+    const following = bySequence.get(sequence + 1);
+    const link = following?.length === 1 &&
+      inSegment(log, following[0], ({ header }) => header?.link);
+    const isNamed = (segment: Segment): boolean =>
+      sequence === head?.sequence
+        ? segment.salt === head.salt
+        : segment.header !== undefined && sealOf(segment)?.checksum === (link || NaN);
+    const others = names.filter((name) => !inSegment(log, name, isNamed));
+    if (others.length < names.length) others.forEach(({ name }) => doubles.add(name));
+  }
+  return doubles;
+}
+
 /** The check runs backwards from the head, and a segment that is itself disowned is no witness. */
 export function findUnlinked(log: Log, copy?: Log): Unlinked[] {
   const unlinked = intrudersPastHead(log);
   if (unlinked.length > 0) return unlinked;
   const { control, control: { revision } } = log;
+  const doubles = doublesOf(log);
   let next: { header: SegmentHeader; isVouchedFor: boolean } | undefined;
   for (const name of log.segments().toReversed()) {
     inSegment(log, name, (segment) => {
       const { header } = segment;
       if (!header || !isNamedRightly(header, name)) return;
       if (relateToCurrent(control, header) !== "same") return;
+      if (doubles.has(name.name)) return void unlinked.push({ name, header });
       const isNewest = name.sequence === log.end.sequence;
       const isDisowned = isNewest
         ? isDisownedByHead(log, segment, name, copy)

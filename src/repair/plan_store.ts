@@ -2,14 +2,22 @@
 import { lsnRange, shellPath, WalError } from "../errors.ts";
 import { nameOf } from "../io/mod.ts";
 import { relatePagesToLog } from "../lineage/mod.ts";
-import { CONTROL_FILES, HEAD, indexNameOf, type Log, STAGE, WAL } from "../log/mod.ts";
+import {
+  CONTROL_FILES,
+  HEAD,
+  indexNameOf,
+  type Log,
+  relateToCurrent,
+  STAGE,
+  WAL,
+} from "../log/mod.ts";
 import { checkpointLsn, PAGE_FILES, type PageHeader } from "../pages/mod_header.ts";
 import { pageTargetOf, withSurvey } from "../tables/mod.ts";
 import { checkFiles, Findings, listGaps } from "../inspect/mod.ts";
 import type { CopySource } from "./log/copy_source.ts";
 import { withFlippedBitsCorrected } from "./log/flipped_frames.ts";
 import { checkSealable, type Original, originalsOf } from "./keep_originals.ts";
-import type { RecoveredControl, Subject } from "../source/mod.ts";
+import { readSegmentHeader, type RecoveredControl, type Subject } from "../source/mod.ts";
 import {
   addCorrectedBit,
   type Doubt,
@@ -85,6 +93,21 @@ function stageInDoubt(log: Log): Doubt {
   const { lsn: firstLsn } = log.control.start;
   const description = `${lsnRange(firstLsn, undefined)}: an erasure, a truncation or another ` +
     "change was under way when the control files were lost, and may now be undone in whole or part";
+  return { records: undefined, firstLsn, description };
+}
+
+/** If the head and the newest segment come from two copies, the head may be the stranger. */
+function newestInDoubt(log: Log): Doubt | undefined {
+  const { storedHead: head, damage } = log;
+  const names = log.segments().filter(({ sequence }) => sequence === head?.sequence);
+  if (!head || damage?.code !== "foreign-segment" || names.length !== 1) return undefined;
+  const header = readSegmentHeader(log.disk, log.segmentPath(names[0]));
+  const isOfThisStore = header?.sequence === head.sequence &&
+    relateToCurrent(log.control, header) === "same";
+  if (!isOfThisStore) return undefined;
+  const { firstLsn } = header;
+  const description = `${lsnRange(firstLsn, undefined)}, and any row: the head and the newest ` +
+    "segment come from two copies of the store, and nothing says where this one ended";
   return { records: undefined, firstLsn, description };
 }
 
@@ -253,15 +276,18 @@ export function planStore(subject: Subject, options: StorePlanOptions, locked = 
   // Read before the log's end, so that a checkpoint beside us cannot put it past that end.
   const found = withSurvey(pageTargetOf(log), (survey) => survey.header);
   if (!locked) log.refresh();
+  const doubt = newestInDoubt(log);
   const strays = sortOutStrays(log, locked, options.copy?.log);
   // A page file from another copy of the store says nothing of this log.
   const header = found && relatePagesToLog(found, log) !== "diverged" ? found : undefined;
   const renamed = strays.flatMap(({ fate, header }) => fate === "rename" ? header.sequence : []);
   const all = { ...options, earlierVersions: earlierVersions(log, strays) };
-  return withFlippedBitsCorrected(
+  const planned = withFlippedBitsCorrected(
     log,
     locked,
     (corrected) =>
       planOnce(subject, { ...all, rewritten: [...renamed, ...corrected] }, header, strays),
   );
+  if (doubt && hasCertainLoss(planned.plan)) planned.plan.doubts.push(doubt);
+  return planned;
 }

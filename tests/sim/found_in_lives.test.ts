@@ -10,7 +10,7 @@ import { entryLabel } from "../../src/log/format/label.ts";
 import { Engine } from "../../src/engine/engine.ts";
 import { erase } from "../../src/rewrite/erase.ts";
 import { Tables } from "../../src/tables/tables.ts";
-import { putFile, readTree, removeTree } from "./files.ts";
+import { copyTree, putFile, readTree, removeTree } from "./files.ts";
 import { lookAfresh, SPACES, STORE, verifyAfresh } from "./look.ts";
 
 const FIRST_SEGMENT = "wal/0000000001-0000000000000001.wal";
@@ -101,4 +101,43 @@ test("a repair doubts an erasure that was under way when the control files were 
   disk.hook = undefined;
   for (const name of ["control", "control.copy"]) disk.remove(`${STORE}/${name}`);
   await assert.rejects(repair(disk, STORE, { maxLoss: 0 }), { code: "max-loss" });
+});
+
+test("a repair removes a diverged copy's segment that shares a sequence with its own", async () => {
+  const disk = new MemoryDisk();
+  await run(disk, "a");
+  copyTree(disk, STORE, disk, "/twin");
+  await run(disk, "b rotate c rotate d rotate e");
+  await run(disk, "rotate", "/twin");
+  const name = "wal/0000000002-0000000000000002.wal";
+  putFile(disk, `${STORE}/${name}`, readTree(disk, "/twin").get(name)!);
+  await repair(disk, STORE, { consent: () => true });
+  assert.equal(await entriesAt(disk, STORE), "a b c d e");
+});
+
+test("a repair takes no row from another store's leaf when the root is cut off", async () => {
+  const disk = new MemoryDisk();
+  await run(disk, "put checkpoint", "/other");
+  const engine = await Engine.open(STORE, { disk, mode: "create" });
+  const keys = Array.from({ length: 40 }, (_, index) => `own ${index}`).sort();
+  for (let round = 0; round < 5; round++) {
+    for (const key of keys) await engine.part(Tables).put(SPACES.a, key, `${round}`.repeat(500));
+    await engine.part(Tables).checkpoint();
+  }
+  await engine.close();
+  putFile(disk, `${STORE}/pages.db`, readTree(disk, "/other").get("pages.db")!.fill(0, 0, 4096));
+  await repair(disk, STORE, { maxLoss: 0 });
+  const { rows } = await lookAfresh(disk, [], true);
+  assert.deepEqual([...rows!.keys()], keys.map((key) => `a/${key}`));
+});
+
+test("a repair does not trust a diverged copy's head for where the log ended", async () => {
+  const disk = new MemoryDisk();
+  await run(disk, "a");
+  copyTree(disk, STORE, disk, "/twin");
+  await run(disk, "rotate b c d");
+  await run(disk, "rotate x", "/twin");
+  putFile(disk, `${STORE}/head`, readTree(disk, "/twin").get("head")!);
+  const { doubts } = await repair(disk, STORE, { dryRun: true });
+  assert.ok(doubts.some(({ firstLsn, lastLsn }) => firstLsn === 2 && lastLsn === undefined));
 });

@@ -133,7 +133,10 @@ class RepairJob {
       ? historyBefore(log, header.position.serial, skippedLsn)
       : undefined;
     if (!pager) return !kind && history?.hasAllCursors ? this.fromLog(log!, []) : this.needKey();
-    const { leaves, holes } = salvageTree(pager, header.root);
+    const { leaves: found, holes } = salvageTree(pager, header.root);
+    // A leaf that no link proves may be another store's. A whole log makes it needless to guess.
+    const isLogWhole = history?.hasAllRows && history.hasAllCursors;
+    const leaves = isLogWhole ? found.filter(({ standing }) => standing === "proven") : found;
     const state = this.reconciled(
       irreversible ? { ...header, openTransaction: undefined } : header,
     );
