@@ -131,7 +131,11 @@ export function stateLeft(
 ): State {
   if (loss.forgetsSettings) {
     const shown = new Set(seen.entries!.map(({ lsn }) => lsn));
-    const entries = state.entries.filter(({ lsn }) => lsn! >= state.trimBefore || shown.has(lsn!));
+    const { trimBefore } = state;
+    const entries = state.entries.filter(({ lsn }) =>
+      lsn! >= trimBefore || lsn! < seen.firstLsn! || shown.has(lsn!)
+    );
+    for (const entry of entries) entry.releasable ||= entry.lsn! < trimBefore;
     state = { ...state, entries, settings: seen.settings, trimBefore: 0 };
   }
   if (!namesLoss(loss)) {

@@ -64,7 +64,7 @@ function checkState(life: Life, states: State[], restored: Restored, who: string
 }
 
 /** The model of a restored store, for the life to go on from. */
-function stateOf(life: Life, seen: Seen): State {
+function stateOf(life: Life, source: Backup, seen: Seen): State {
   const byTime = new Map(
     life.history.flatMap(({ entries }) => entries.map((entry) => [entry.timeUs, entry] as const)),
   );
@@ -73,7 +73,17 @@ function stateOf(life: Life, seen: Seen): State {
     return byTime.get(timeUs)!;
   });
   const { rows, cursors, settings, lastLsn, key } = seen as Required<Seen>;
-  const known = { entries, rows, cursors, settings, lastLsn, key: key ?? undefined };
+  // What a trim hides is still in the files, and shows again if the control files are lost.
+  const hidden = source.state.entries.filter(({ lsn }) => lsn! < seen.firstLsn!);
+  for (const entry of hidden) entry.releasable = true;
+  const known = {
+    entries: [...hidden, ...entries],
+    rows,
+    cursors,
+    settings,
+    lastLsn,
+    key: key ?? undefined,
+  };
   // The restore may have the gaps of any history that it came from.
   const repaired = life.history.filter(({ gaps }) => gaps);
   const gaps = repaired.length > 0
@@ -147,7 +157,7 @@ export async function restoreInPlace(life: Life): Promise<void> {
   const source = await chooseBackup(life);
   const seen = await restoreFrom(life, source);
   if (!seen) return;
-  const state = stateOf(life, seen);
+  const state = stateOf(life, source, seen);
   life.trace("the restore becomes the store");
   copyTree(life.disk, RESTORED, life.disk, STORE);
   const line = [...source.line, ...life.line].filter(({ lastLsn }) => lastLsn <= state.lastLsn);

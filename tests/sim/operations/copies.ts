@@ -48,8 +48,10 @@ async function backUp(step: Step): Promise<void> {
   try {
     const options = { disk: step.process.disk, waitMs: 2 };
     await backup(STORE, path, options).catch((error) => {
-      // The backup may have what a truncation has dropped since.
-      if (!hasCode(error, "only-copy") || !step.profile.surgery) throw error;
+      // The backup may have what a truncation has dropped since. And once the log has left the
+      // backup behind, nothing shows that a store which was swapped for a copy is still the same.
+      const mayRefuse = step.profile.surgery || step.profile.meddling;
+      if (!hasCode(error, "only-copy") || !mayRefuse) throw error;
       return backup(STORE, path, { ...options, overwrite: true });
     });
   } catch (error) {
