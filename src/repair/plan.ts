@@ -24,6 +24,8 @@ export interface LostLsns {
 export interface LostRows {
   /** Undefined if it is not known how many. */
   rows: number | undefined;
+  /** Where `rows` is unknown, a number that it cannot exceed. Only `maxLoss` is compared with it. */
+  atMost?: number;
   /** It may quote keys. */
   description: string;
   /** The bounds of the keys concerned, as keys of the tree in hex, where they are known. */
@@ -112,7 +114,7 @@ function doubtedRecords({ doubts }: RepairPlan): number {
   return doubts.reduce((sum, { records = Infinity }) => sum + Math.max(1, records), 0);
 }
 
-/** What `maxLoss` is compared with: all that is lost or in doubt. It may be Infinity. */
+/** All that is lost or in doubt. It may be Infinity. */
 export function lostRecords(plan: RepairPlan): number {
   return certainLoss(plan) + doubtedRecords(plan);
 }
@@ -139,10 +141,10 @@ export function describeOutcome(plan: RepairPlan): string {
 }
 
 /** "lose 12 records", "leave 1 record in doubt", or both. */
-export function describeCost(plan: RepairPlan, [lose, leave] = ["lose", "leave"]): string {
+export function describeCost(plan: RepairPlan): string {
   return [
-    hasCertainLoss(plan) && `${lose} ${someRecords(certainLoss(plan))}`,
-    plan.doubts.length > 0 && `${leave} ${someRecords(doubtedRecords(plan))} in doubt`,
+    hasCertainLoss(plan) && `lose ${someRecords(certainLoss(plan))}`,
+    plan.doubts.length > 0 && `leave ${someRecords(doubtedRecords(plan))} in doubt`,
   ].filter(Boolean).join(" and ");
 }
 
@@ -155,9 +157,45 @@ export function describeLsns({ firstLsn, lastLsn, reason }: LostLsns): string {
   return `${lsnRange(firstLsn, lastLsn)}${lastLsn === firstLsn ? "" : count}: ${reason}`;
 }
 
+/** What a repair costs, in words. */
+export interface RepairSummary {
+  /** One line for each loss. It may quote stored keys. */
+  losses: string[];
+  /** One line for each doubt. It may quote stored keys. */
+  doubts: string[];
+  /** LSNs and rows that are lost or in doubt; Infinity if some cannot be counted. */
+  lostRecords: number;
+  /** Such as "lose 12 records and leave 1 record in doubt". Empty if the repair costs nothing. */
+  cost: string;
+  /** Such as "12 records lost, and 1 record in doubt". Empty if the repair costs nothing. */
+  outcome: string;
+}
+
+/**
+ * Puts the cost of a repair into words, from its plan or its report.
+ *
+ * ```ts
+ * import { repair, Store, summarizeRepair } from "walctl";
+ *
+ * await (await Store.open("orders")).close();
+ * const { cost } = summarizeRepair(await repair("orders", { dryRun: true }));
+ * console.log(`a repair would ${cost || "lose nothing"}`);
+ * ```
+ */
+export function summarizeRepair(plan: RepairPlan): RepairSummary {
+  return {
+    losses: [...plan.lost.map(describeLsns), ...plan.lostRows.map((rows) => rows.description)],
+    doubts: plan.doubts.map(describeDoubt),
+    lostRecords: lostRecords(plan),
+    cost: describeCost(plan),
+    outcome: describeOutcome(plan),
+  };
+}
+
 export function checkMaxLoss(plan: RepairPlan, path: string, maxLoss = Infinity): void {
-  if (lostRecords(plan) <= maxLoss) return;
-  const message = `repairing ${path} would ${describeCost(plan)}, and --max-loss is ` +
-    `${maxLoss}, so nothing was changed; give a copy with --from, or a higher limit`;
+  const lostRows = plan.lostRows.map((loss) => ({ ...loss, rows: loss.rows ?? loss.atMost }));
+  if (lostRecords({ ...plan, lostRows }) <= maxLoss) return;
+  const message = `repairing ${path} would ${describeCost(plan)}, and \`{ maxLoss }\` is ` +
+    `${maxLoss}, so nothing was changed; give a copy with \`{ from }\`, or a higher limit`;
   throw new WalError("damaged", message, { file: path, code: "max-loss" });
 }

@@ -6,7 +6,7 @@ import {
   type RepairOptions as OwnOptions,
   type RepairReport,
 } from "./repair.ts";
-import type { SubjectOptions } from "../source/mod.ts";
+import type { RemoteOptions, SubjectOptions } from "../source/mod.ts";
 import { type Verification, verify as verifyOn } from "../inspect/mod.ts";
 
 export type { Doubt, LostLsns, LostRows, RepairAction, RepairPlan } from "./plan.ts";
@@ -24,9 +24,11 @@ export interface VerifyOptions extends Pick<SubjectOptions, "secret" | "waitMs">
 export interface RepairOptions
   extends
     VerifyOptions,
-    Pick<OwnOptions, "dryRun" | "truncate" | "keepPartial" | "maxLoss" | "consent"> {
-  /** A backup, a plain copy or a segment file of the same store, to take what is damaged from. */
+    Pick<OwnOptions, "dryRun" | "truncate" | "keepPartial" | "maxLoss" | "onPlan" | "consent"> {
+  /** A backup, archive, URL, plain copy or segment of the store, to take what is damaged from. */
   from?: string;
+  /** How to read `from`, if it is a URL. */
+  remote?: RemoteOptions;
 }
 
 /** The public `verify` in store/tools.ts loads this when it is first called. */

@@ -1,12 +1,20 @@
 import { hasCode, WalError } from "../errors.ts";
 import type { Disk } from "../io/mod.ts";
-import type { Log } from "../log/mod.ts";
+import { isArchive, isUrl, type Log } from "../log/mod.ts";
 import type { OnProgress } from "../inspect/mod.ts";
+import {
+  closeArchiveLayout,
+  openArchiveLayout,
+  openSubject,
+  openToRead,
+  type RemoteOptions,
+  type Subject,
+  type SubjectOptions,
+} from "../source/mod.ts";
 import { CopySource } from "./log/copy_source.ts";
 import { checkMaxLoss, describeCost, isLossy, lostRecords, type RepairPlan } from "./plan.ts";
 import { repairLonePages, repairSegment, withHeaderRestored } from "./repair_file.ts";
 import { type Outcome, repairStore } from "./repair_store.ts";
-import { openSubject, type Subject, type SubjectOptions } from "../source/mod.ts";
 
 export interface RepairOptions extends Omit<SubjectOptions, "donor"> {
   /** Only plan. */
@@ -17,6 +25,7 @@ export interface RepairOptions extends Omit<SubjectOptions, "donor"> {
   keepPartial?: boolean;
   /** A backup or a plain copy of the same store, by its path or already open. */
   from?: string | Subject;
+  remote?: RemoteOptions;
   /** Refuse, changing nothing, to lose more records than this. */
   maxLoss?: number;
   /** Shown the plan before anything is changed. */
@@ -49,9 +58,33 @@ async function openDamaged(disk: Disk, path: string, options: SubjectOptions): P
   }
 }
 
+function refuseArchive(disk: Disk, path: string): void {
+  if (!isArchive(disk, path) || disk.stat(path)?.kind === "file") return;
+  const message = "only a store or a file can be repaired, not an archive or a directory of " +
+    "segments; name the store, or one segment";
+  throw new WalError("invalid", message);
+}
+
+async function openCopy(disk: Disk, file: string, options: RepairOptions): Promise<Subject> {
+  const { waitMs, remote } = options;
+  if (!isUrl(file) && !disk.stat(file)) {
+    throw new WalError("not-a-store", `there is no backup, archive or copy at ${file}`, { file });
+  }
+  if (!isArchive(disk, file)) return await openSubject(disk, file, { waitMs });
+  const layout = await openArchiveLayout(file, remote, disk);
+  try {
+    const log = await openToRead(layout, { waitMs });
+    return { kind: "archive", disk: log.disk, path: log.path, log };
+  } catch (error) {
+    await closeArchiveLayout(layout);
+    throw error;
+  }
+}
+
 function logOfCopy({ kind, log, path }: Subject): Log {
   if (kind !== "pages") return log!;
-  const message = `${path} is a page file; give --from the whole backup or copy that it lies in`;
+  const message =
+    `${path} is a page file; give \`{ from }\` the whole backup or copy that it lies in`;
   throw new WalError("invalid", message, { file: path });
 }
 
@@ -66,7 +99,7 @@ async function approve(
   if (kind !== "store" || !isLossy(plan)) return;
   if (options.consent && await options.consent(plan) !== false) return;
   const message = `repairing ${path} would ${describeCost(plan)}, and nobody has agreed to ` +
-    "that; give a copy with --from, or consent";
+    "that; give a copy with `{ from }`, or `{ consent }`";
   throw new WalError("invalid", message, { file: path, code: "no-consent" });
 }
 
@@ -85,12 +118,12 @@ function repairOpen(
   if (kind === "pages" && (from || truncate)) {
     throw new WalError(
       "invalid",
-      "--from and --truncate apply to a store or a segment, not to a page file",
+      "`{ from }` and `{ truncate }` apply to a store or a segment, not to a page file",
     );
   }
   if (keepPartial && log && !log.sealer.usable) {
     const message =
-      `${path} is encrypted, and --keep-partial has to seal frames again; give the key`;
+      `${path} is encrypted, and \`{ keepPartial }\` has to encrypt frames again; give the key`;
     throw new WalError("key", message, { file: path });
   }
   const copy = from && new CopySource(log!, from);
@@ -117,8 +150,9 @@ export async function repair(
   path: string,
   options: RepairOptions = {},
 ): Promise<RepairReport> {
-  const { from, waitMs, dryRun } = options;
-  const copy = typeof from === "string" ? await openSubject(disk, from, { waitMs }) : from;
+  const { from, dryRun } = options;
+  refuseArchive(disk, path);
+  const copy = typeof from === "string" ? await openCopy(disk, from, options) : from;
   let subject;
   try {
     subject = await openDamaged(disk, path, { ...options, donor: copy && logOfCopy(copy) });
@@ -131,6 +165,9 @@ export async function repair(
     };
   } finally {
     subject?.log?.close();
-    if (copy !== from) copy?.log?.close();
+    if (copy !== from && copy?.log) {
+      copy.log.close();
+      await closeArchiveLayout(copy.log.layout);
+    }
   }
 }

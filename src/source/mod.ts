@@ -18,6 +18,7 @@ export {
   AmendedLayout,
   hasPages,
   openSubject,
+  openToRead,
   type Subject,
   type SubjectOptions,
   withPages,
