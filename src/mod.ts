@@ -13,10 +13,11 @@
  * @module
  */
 export { Store, type StoreStats } from "./store/mod.ts";
+export type { PathOptions } from "./engine/mod.ts";
 export type { StoreOptions } from "./store/mod.ts";
 export type { Settings, SyncSchedule } from "./log/mod.ts";
 export type { OperationContext } from "./log/mod.ts";
-export type { CipherName, Secret } from "./crypto/mod.ts";
+export type { CipherName, Secret, WrappedKey } from "./crypto/mod.ts";
 export { type ErrorKind, WalError } from "./errors.ts";
 
 export type { AppendOptions, Batch, EntryWriter, LsnRange } from "./store/mod.ts";

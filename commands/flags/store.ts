@@ -9,6 +9,7 @@ import { escapeControls } from "../terminal/escape.ts";
 import { say } from "../terminal/output.ts";
 import { parseDuration } from "../../src/text.ts";
 import type { Flag, Flags } from "../cli/command.ts";
+import { Store, type StoreOptions } from "../../src/mod.ts";
 import { askSecret, faultOfSecretVariable, givenSecret, secretFlags } from "./secrets.ts";
 
 export const jsonFlag: Flag = { flags: "--json", help: "print JSON" };
@@ -75,6 +76,49 @@ async function checkSecretForNewStore(path: string, flags: Flags): Promise<void>
   if (!fault) return;
   const { storeExists } = await import("../../src/engine/create.ts");
   if (!storeExists(realDisk, path)) throw fault;
+}
+
+/** How a command opens its store. `new` makes one, and `recover` is for reading tables. */
+const MODES = {
+  read: { readOnly: true },
+  // A reader of tables may have to finish an interrupted transaction, so it is not read-only.
+  recover: { create: false, allowPlain: true },
+  write: { create: false },
+  create: {},
+  new: {},
+} satisfies Record<string, StoreOptions>;
+
+/** Opens a store, runs `work`, and closes the store. `options` may override what the flags give. */
+export async function withStore<T>(
+  path: string,
+  flags: Flags,
+  { mode, ...options }: StoreOptions & { mode: keyof typeof MODES },
+  work: (store: Store) => T | Promise<T>,
+): Promise<T> {
+  // Bad flags must be refused before a missing store is created.
+  contextOf(flags);
+  const secret = await givenSecret(flags);
+  // A passphrase that was typed at a prompt takes the place of the variables.
+  const isTyped = options.secret && !secret;
+  if ((mode === "create" || mode === "new") && !isTyped) await checkSecretForNewStore(path, flags);
+  const store = await Store[mode === "new" ? "create" : "open"](path, {
+    relativePaths: true,
+    waitMs: waitOf(flags),
+    secret,
+    askSecret,
+    onError,
+    ...MODES[mode],
+    ...options,
+  });
+  let result;
+  try {
+    result = await work(store);
+  } catch (error) {
+    await store.close().catch((failure) => failure === error || onError(failure));
+    throw error;
+  }
+  await store.close();
+  return result;
 }
 
 export interface CommandOptions extends EngineOptions {

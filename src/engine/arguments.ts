@@ -21,6 +21,25 @@ export function absolutePath<Path extends string | undefined>(path: Path, disk?:
   return `${directory === "/" ? "" : directory}/${path.replace(/^(\.\/+)+(?=.)/, "")}` as Path;
 }
 
+/** Where the paths that a call is given are looked for. */
+export interface PathOptions {
+  /** Where the files are, such as on a `MemoryDisk`. The default is the machine's own disk. */
+  disk?: Disk;
+  /**
+   * Use relative paths as they are, so that messages show them as they were given. The program must
+   * then not change its directory. By default they are made absolute at the call.
+   */
+  relativePaths?: boolean;
+}
+
+/** The path that a call works with, fixed at the moment of the call. */
+export function resolvePath<Path extends string | undefined>(
+  path: Path,
+  options: PathOptions,
+): Path {
+  return options.relativePaths ? path : absolutePath(path, options.disk);
+}
+
 /** Undefined if it has been deleted, or its name is not UTF-8 and so cannot be put in a string. */
 function workingDirectory(): string | undefined {
   try {

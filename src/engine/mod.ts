@@ -6,7 +6,9 @@ export {
   copyOptions,
   copySecret,
   copySettings,
+  type PathOptions,
   refuseMisplacedSecret,
+  resolvePath,
 } from "./arguments.ts";
 export { Call } from "./call_queue.ts";
 export { Engine, type EngineOptions } from "./engine.ts";

@@ -31,6 +31,8 @@ export interface OpenOptions extends UnlockOptions {
    * store, and `new` insists on making one.
    */
   mode?: "read" | "recover" | "write" | "create" | "new";
+  /** Ignore the secret if the store is not encrypted. */
+  allowPlain?: boolean;
   waitMs?: number;
   /** Check the whole log first, and refuse even a torn tail. */
   strict?: boolean;
@@ -111,7 +113,8 @@ export async function openLog(path: string, options: OpenOptions = {}): Promise<
   const logOptions = { readOnly: mode === "read", waitMs, settings: Object.fromEntries(given) };
   const log = await openOrCreate(layout, options, logOptions);
   try {
-    if (options.secret && !log.control.key && mode !== "read" && mode !== "recover") {
+    const allowsPlain = options.allowPlain || mode === "read" || mode === "recover";
+    if (options.secret && !log.control.key && !allowsPlain) {
       const message = `a key was given, but ${log.path} is not encrypted, so nothing was ` +
         `written; run \`walctl encrypt ${shellPath(log.path)}\`, or leave the key out`;
       throw new WalError("key", message, { file: log.path });

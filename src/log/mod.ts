@@ -83,6 +83,7 @@ export {
 export {
   changeSettings,
   DEFAULT_SETTINGS,
+  SETTINGS,
   type Settings,
   type SyncSchedule,
 } from "./format/settings.ts";

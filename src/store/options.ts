@@ -1,18 +1,18 @@
 // How a `Store` is opened, and what that means to the engine.
-import type { CipherName, Secret } from "../crypto/mod.ts";
+import type { CipherName, Secret, WrappedKey } from "../crypto/mod.ts";
 import { WalError } from "../errors.ts";
-import type { Disk } from "../io/mod.ts";
-import type { Settings, SyncSchedule } from "../log/mod.ts";
 import {
   copyOptions,
   copySettings,
   type EngineOptions,
+  type PathOptions,
   refuseMisplacedSecret,
 } from "../engine/mod.ts";
+import type { Settings, SyncSchedule } from "../log/mod.ts";
 import type { Application } from "./application.ts";
 import type { SegmentInfo } from "../engine/mod_upkeep.ts";
 
-export interface StoreOptions {
+export interface StoreOptions extends PathOptions {
   /** Whether a missing store is created. It is, unless this is false or `readOnly` is set. */
   create?: boolean;
   readOnly?: boolean;
@@ -20,6 +20,12 @@ export interface StoreOptions {
   strict?: boolean;
   /** Unlocks an encrypted store. A store that is created with one is encrypted. */
   secret?: Secret;
+  /** Called for an encrypted store if no `secret` was given. With `key.scrypt`, it wants a passphrase. */
+  askSecret?: (key: WrappedKey) => Promise<Secret>;
+  /** Open an encrypted store without its secret. Its settings and LSNs can be read, but no data. */
+  keyless?: boolean;
+  /** Ignore `secret` if the store is not encrypted. By default only a `readOnly` handle does. */
+  allowPlain?: boolean;
 
   /** For a store that is created. `Store.configure` changes them later. */
   settings?: Partial<Settings>;
@@ -39,6 +45,8 @@ export interface StoreOptions {
   /** How long to wait for a lock. The default is 30 seconds. */
   waitMs?: number;
 
+  /** Whether this handle runs checkpoints and retention by itself. It does, unless this is false. */
+  upkeep?: boolean;
   /** Apply retention this often, as well as at checkpoints and rotations. */
   retentionIntervalMs?: number;
   /** Called before each segment is removed. If it fails, the segment stays. */
@@ -46,8 +54,6 @@ export interface StoreOptions {
   application?: Application;
   /** Told when work that nobody awaits fails: an automatic checkpoint, or a sync on the timer. */
   onError?: (error: unknown) => void;
-  /** Where the files are, such as on a `MemoryDisk`. The default is the machine's own disk. */
-  disk?: Disk;
 }
 
 /** The options as they are now. The caller may change its own object afterwards. */
@@ -72,7 +78,9 @@ export function engineOptionsOf(options: StoreOptions): EngineOptions {
   }
   const { readOnly, create = true, sync, cacheSize, bufferSize } = options;
   const { disk, strict, secret, settings, firstLsn, cipher, waitMs, onError } = options;
+  const { askSecret, keyless, allowPlain } = options;
   return {
+    ...{ askSecret, keyless, allowPlain },
     ...{ disk, strict, secret, settings, firstLsn, cipher, waitMs, onError },
     mode: readOnly ? "read" : create ? "create" : "write",
     overrides: { sync, cacheSize },

@@ -19,7 +19,8 @@ import {
   type LsnRange,
 } from "./appends.ts";
 import { recoverApplication } from "./application.ts";
-import { absolutePath, Engine, storePath } from "../engine/mod.ts";
+import type { CipherName } from "../crypto/mod.ts";
+import { Engine, resolvePath, storePath } from "../engine/mod.ts";
 import { Blocks } from "./blocks.ts";
 import { type CheckpointReport, type SegmentInfo, segmentInfos } from "../engine/mod_upkeep.ts";
 import { Cursors } from "./cursor_api.ts";
@@ -91,10 +92,10 @@ export class Store implements AsyncDisposable, Disposable {
   }
 
   static async #start(path: string, options: StoreOptions, mustBeNew: boolean): Promise<Store> {
-    const engine = await Engine.open(absolutePath(path, options.disk), {
+    const engine = await Engine.open(resolvePath(path, options), {
       ...engineOptionsOf(options),
       ...mustBeNew && { mode: "new" },
-      upkeep: (engine) => upkeep.automatic(engine, options),
+      upkeep: options.upkeep === false ? undefined : (engine) => upkeep.automatic(engine, options),
     });
     try {
       if (options.application) await recoverApplication(engine, options.application);
@@ -123,8 +124,18 @@ export class Store implements AsyncDisposable, Disposable {
 
   /** The path as it was given, or the absolute one if the working directory has changed since. */
   get path(): string {
-    const { path, disk } = this.#engine.log;
-    return absolutePath(this.#givenPath, disk) === path ? this.#givenPath : path;
+    const { path } = this.#engine.log;
+    return resolvePath(this.#givenPath, this.#options) === path ? this.#givenPath : path;
+  }
+
+  /** Tells stores apart. A store's backups, and what is restored from them, have the same one. */
+  get id(): string {
+    return this.#engine.log.control.storeId;
+  }
+
+  /** Undefined for a store that is not encrypted. */
+  get cipher(): CipherName | undefined {
+    return this.#engine.refreshed().control.key?.cipher;
   }
 
   /** The lowest LSN that can be read, or the next one if there is none. */
@@ -148,7 +159,7 @@ export class Store implements AsyncDisposable, Disposable {
   }
 
   configure(changes: Partial<Settings>, context?: OperationContext): Promise<void> {
-    return this.#engine.configure(changes, context);
+    return upkeep.configure(this.#engine, changes, context);
   }
 
   /** Resolves to the entry's LSN. The data is copied. */
@@ -296,8 +307,8 @@ export class Store implements AsyncDisposable, Disposable {
   }
 
   /** Seals the newest segment and starts another. Resolves to false if it was still empty. */
-  async rotate(context?: OperationContext): Promise<boolean> {
-    return await this.#engine.write(this.#engine.consent(context), (writer) => writer.rotate());
+  rotate(context?: OperationContext): Promise<boolean> {
+    return upkeep.rotate(this.#engine, context);
   }
 
   /** Hides the entries below an LSN, or all of them, and frees whole segments. LSNs go on. */

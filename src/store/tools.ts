@@ -1,5 +1,5 @@
 // The library's functions that work on a path, without a handle. Each resolves its paths and copies
-// its options when it is called. The commands skip this step, and so show paths as they were typed.
+// its options when it is called.
 import {
   backup as backupStore,
   type BackupOptions,
@@ -17,7 +17,7 @@ import {
   verify as verifyStore,
   type VerifyOptions,
 } from "../repair/mod.ts";
-import { absolutePath, copyOptions, copySecret } from "../engine/mod.ts";
+import { copyOptions, copySecret, type PathOptions, resolvePath } from "../engine/mod.ts";
 import {
   type ConvertOptions,
   type ConvertReport,
@@ -47,9 +47,9 @@ import {
 export async function backup(
   store: string,
   destination: string,
-  options: BackupOptions = {},
+  options: BackupOptions & PathOptions = {},
 ): Promise<BackupReport> {
-  const [from, to] = [store, destination].map((path) => absolutePath(path, options.disk));
+  const [from, to] = [store, destination].map((path) => resolvePath(path, options));
   return await backupStore(from, to, copyOptions(options));
 }
 
@@ -73,10 +73,10 @@ export async function backup(
 export async function restore(
   source: string,
   destination: string,
-  options: RestoreOptions = {},
+  options: RestoreOptions & PathOptions = {},
 ): Promise<RestoreReport> {
-  const [from, to] = [source, destination].map((path) => absolutePath(path, options.disk));
-  const archive = absolutePath(options.archive, options.disk);
+  const [from, to] = [source, destination].map((path) => resolvePath(path, options));
+  const archive = resolvePath(options.archive, options);
   const remote = options.remote && copyOptions(options.remote);
   return await restoreStore(from, to, { ...copyOptions(options), archive, remote });
 }
@@ -96,9 +96,9 @@ export async function restore(
  */
 export async function verify(
   path: string,
-  options: VerifyOptions = {},
+  options: VerifyOptions & PathOptions = {},
 ): Promise<Verification> {
-  return await verifyStore(absolutePath(path, options.disk), copyOptions(options));
+  return await verifyStore(resolvePath(path, options), copyOptions(options));
 }
 
 /**
@@ -116,10 +116,10 @@ export async function verify(
  */
 export async function repair(
   path: string,
-  options: RepairOptions = {},
+  options: RepairOptions & PathOptions = {},
 ): Promise<RepairReport> {
-  const from = absolutePath(options.from, options.disk);
-  return await repairStore(absolutePath(path, options.disk), { ...copyOptions(options), from });
+  const from = resolvePath(options.from, options);
+  return await repairStore(resolvePath(path, options), { ...copyOptions(options), from });
 }
 
 /**
@@ -138,9 +138,9 @@ export async function repair(
 export async function encrypt(
   store: string,
   secret: Secret,
-  options: EncryptOptions = {},
+  options: EncryptOptions & PathOptions = {},
 ): Promise<ConvertReport> {
-  const path = absolutePath(store, options.disk);
+  const path = resolvePath(store, options);
   return await encryptStore(path, copySecret(secret), copyOptions(options));
 }
 
@@ -158,9 +158,9 @@ export async function encrypt(
 export async function decrypt(
   store: string,
   secret: Secret | undefined,
-  options: ConvertOptions = {},
+  options: ConvertOptions & PathOptions = {},
 ): Promise<ConvertReport> {
-  const path = absolutePath(store, options.disk);
+  const path = resolvePath(store, options);
   return await decryptStore(path, copySecret(secret), copyOptions(options));
 }
 
@@ -180,9 +180,9 @@ export async function rekey(
   store: string,
   secret: Secret,
   newSecret: Secret,
-  options: RekeyOptions = {},
+  options: RekeyOptions & PathOptions = {},
 ): Promise<ConvertReport> {
-  const path = absolutePath(store, options.disk);
+  const path = resolvePath(store, options);
   return await rekeyStore(
     path,
     copySecret(secret),

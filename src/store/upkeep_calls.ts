@@ -2,10 +2,16 @@
 // starts when the earlier calls have taken effect, and holds the later ones back only for as long
 // as they could change its outcome.
 import { type ArchiveDestination, type ArchiveReport, archiveSegments } from "../backup/mod.ts";
-import type { OperationContext } from "../log/mod.ts";
+import {
+  changeSettings,
+  DEFAULT_SETTINGS,
+  type OperationContext,
+  SETTINGS,
+  type Settings,
+} from "../log/mod.ts";
 import { type PageReport, Tables } from "../tables/mod.ts";
 import { checkpointApplication, savedLsn } from "./application.ts";
-import { absolutePath, copyContext, type Engine } from "../engine/mod.ts";
+import { absolutePath, copyContext, copySettings, type Engine } from "../engine/mod.ts";
 import {
   checkpoint as checkpointStore,
   type CheckpointReport,
@@ -32,6 +38,44 @@ export async function automatic(engine: Engine, options: StoreOptions): Promise<
   await keepUp(engine, await releaseOptionsOf(engine, options));
 }
 
+/** Runs `write`, a single write. It becomes a call of several steps only if it has to be recorded. */
+async function recorded<T>(
+  engine: Engine,
+  given: OperationContext | undefined,
+  [action, detail]: [action: string, detail: () => string],
+  write: (context: OperationContext) => Promise<T>,
+): Promise<T> {
+  const context = copyContext(given);
+  if (!engine.consent(context).origin) return await write(context);
+  return await engine.call(
+    {},
+    () => recordOperation(engine, context, action, detail(), () => write(context)),
+  );
+}
+
+export async function configure(
+  engine: Engine,
+  changes: Partial<Settings>,
+  given?: OperationContext,
+): Promise<void> {
+  const wanted = copySettings(changes);
+  const detail = (): string => {
+    const checked = changeSettings(DEFAULT_SETTINGS, wanted);
+    return SETTINGS.filter(({ key }) => wanted[key] !== undefined)
+      .map(({ name, key, format }) => `${name} ${format(checked[key])}`).join(", ");
+  };
+  await recorded(engine, given, ["config", detail], (context) => engine.configure(wanted, context));
+}
+
+export function rotate(engine: Engine, given?: OperationContext): Promise<boolean> {
+  return recorded(
+    engine,
+    given,
+    ["rotate", () => ""],
+    (context) => engine.write(engine.consent(context), (writer) => writer.rotate()),
+  );
+}
+
 export async function checkpoint(
   engine: Engine,
   options: StoreOptions,
@@ -41,9 +85,9 @@ export async function checkpoint(
   engine.consent(context);
   return await engine.call({ needsPages: true }, (call) => {
     call.letOthersPass();
-    return engine.alone(async () =>
-      await checkpointStore(engine, { context, ...await releaseOptionsOf(engine, options) })
-    );
+    const work = async (): Promise<CheckpointReport> =>
+      await checkpointStore(engine, { context, ...await releaseOptionsOf(engine, options) });
+    return engine.alone(() => recordOperation(engine, context, "checkpoint", "", work));
   });
 }
 
