@@ -1,12 +1,15 @@
+import { exportLines } from "../../src/store/exchange_calls.ts";
 import { isKind } from "../cli/failures.ts";
-import { exportStore } from "../../src/exchange/export.ts";
-import { FORMAT_NAMES, type FormatName, INCOMPLETE } from "../../src/exchange/format.ts";
+import { EXCHANGE_FORMATS, type ExchangeFormat } from "../../src/exchange/format_names.ts";
 import { escapeControls } from "../terminal/escape.ts";
-import { printJson, say, stdout } from "../terminal/output.ts";
+import { say, stdout } from "../terminal/output.ts";
 import { Progress } from "../terminal/progress.ts";
 import type { Command, Flags } from "../cli/command.ts";
 import { storeFlags, withEngine } from "../flags/store.ts";
 import { reportGap } from "../views/print_runs.ts";
+
+/** The last line of a failed export. It is also due if the store fails to open, so we print it. */
+const INCOMPLETE = Buffer.from('{"type":"incomplete"}\n');
 
 /** A command that is refused before it starts prints nothing. */
 function wasRefused(error: unknown): boolean {
@@ -14,23 +17,20 @@ function wasRefused(error: unknown): boolean {
 }
 
 async function run([path]: string[], flags: Flags): Promise<void> {
-  const format = (flags.format ?? "walctl") as FormatName;
+  const format = flags.format as ExchangeFormat | undefined;
   const progress = stdout.isTerminal ? undefined : new Progress("export");
+  const warnings: string[] = [];
+  const onWarning = (message: string): void => void warnings.push(message);
   let written = 0;
-  const write = (bytes: Buffer): void => {
-    stdout.write(bytes);
-    progress?.update(written += bytes.length);
-  };
-  const warnings = await withEngine(
-    path,
-    flags,
-    { mode: "recover" },
-    (engine) => exportStore(engine, { format, write, onGap: reportGap }),
-  ).catch((error) => {
-    // A pipeline or a cron job may drop our exit code, and keep what was printed for a whole export.
-    if (!wasRefused(error) && !stdout.failure && !stdout.isTerminal) {
-      printJson({ type: INCOMPLETE });
+  await withEngine(path, flags, { mode: "recover" }, async (engine) => {
+    for await (const chunk of exportLines(engine, { format, onWarning, onGap: reportGap })) {
+      if (chunk.equals(INCOMPLETE)) continue;
+      stdout.write(chunk);
+      progress?.update(written += chunk.length);
     }
+  }).catch((error) => {
+    // A pipeline or a cron job may drop our exit code, and take what was printed for a whole export.
+    if (!wasRefused(error) && !stdout.failure && !stdout.isTerminal) stdout.write(INCOMPLETE);
     throw error;
   });
   progress?.done();
@@ -48,7 +48,7 @@ export const commands: Command[] = [{
     {
       flags: "--format <NAME>",
       help: "the format to write (default walctl)",
-      choices: FORMAT_NAMES,
+      choices: EXCHANGE_FORMATS,
     },
     ...storeFlags,
   ],

@@ -1,5 +1,6 @@
-import { FORMAT_NAMES, type FormatName } from "../../src/exchange/format.ts";
-import { importLines, type ImportReport } from "../../src/exchange/import.ts";
+import { importLines } from "../../src/store/exchange_calls.ts";
+import type { ImportReport } from "../../src/exchange/import.ts";
+import { EXCHANGE_FORMATS, type ExchangeFormat } from "../../src/exchange/format_names.ts";
 import { escapeControls } from "../terminal/escape.ts";
 import { Input } from "../terminal/input.ts";
 import { printJson, say } from "../terminal/output.ts";
@@ -50,9 +51,11 @@ function jsonOf(report: ImportReport): object {
 async function run([path, file]: string[], flags: Flags): Promise<number> {
   const topic = topicOf(flags);
   const input = new Input(file);
-  const format = flags.format as FormatName | undefined;
-  const onSkipped = flags.skipDamaged ? reportSkipped : undefined;
-  const options = { name: input.name, format, topic, context: contextOf(flags), onSkipped };
+  const format = flags.format as ExchangeFormat | undefined;
+  const options = {
+    ...{ name: input.name, format, topic, ...contextOf(flags) },
+    ...{ skipDamaged: flags.skipDamaged === true, onSkipped: reportSkipped },
+  };
   const report = await withEngine(
     path,
     flags,
@@ -76,7 +79,11 @@ export const commands: Command[] = [{
     "sentinel-wal log, from FILE or stdin. The input may be gzip or zstd. Entries keep their " +
     "times and get new LSNs. A bad line is named, and then nothing is imported.",
   flags: [
-    { flags: "--format <NAME>", help: "by default the first line decides", choices: FORMAT_NAMES },
+    {
+      flags: "--format <NAME>",
+      help: "by default the first line decides",
+      choices: EXCHANGE_FORMATS,
+    },
     { flags: "--topic <T>", help: "put all entries in this topic" },
     { flags: "--skip-damaged", help: "import the good lines, name the others, and exit 3" },
     jsonFlag,

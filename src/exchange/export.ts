@@ -13,53 +13,83 @@ import {
   tableSpace,
 } from "../tables/mod.ts";
 import { counted } from "../units.ts";
-import type { FormatName, FormatWriter } from "./format.ts";
-import { FORMATS } from "./formats.ts";
+import { type FormatWriter, INCOMPLETE } from "./format.ts";
+import type { ExchangeFormat } from "./format_names.ts";
+import { noteBulkWork } from "../io/mod.ts";
+import { checkFormat, FORMATS } from "./formats.ts";
 import { JsonEncoder } from "./json/encoder.ts";
 
-const WRITE_BYTES = 64 * KIB;
+const CHUNK_BYTES = 64 * KIB;
 const LINE_END = "}\n";
 /** A block of zeros is valid UTF-8, but as JSON text it is six times as long. */
 const MAX_GROWTH_BYTES = MIB;
 
 export interface ExportOptions {
-  format: FormatName;
-  /** The bytes are valid only during the call. */
-  write(bytes: Buffer): void;
+  /** The default is `walctl`, the only one that can hold everything. */
+  format?: ExchangeFormat;
+  /** Told of LSNs that a repair lost. */
   onGap?: (gap: Gap) => void;
+  /** Told, at the end, of each thing that the export does not carry as it was. */
+  onWarning?: (message: string) => void;
+  /** Ends the export with the signal's reason. */
+  signal?: AbortSignal;
 }
 
-class Exporter {
+export class Exporter {
   private readonly leftOut: string[] = [];
   private readonly warnings: string[] = [];
   private readonly output = new JsonEncoder(MAX_GROWTH_BYTES);
+  private readonly format: ExchangeFormat;
   private readonly writer: FormatWriter;
+  private readonly log: Log;
+  private readonly snapshot: TableSnapshot;
 
-  constructor(
-    private readonly log: Log,
-    private readonly snapshot: TableSnapshot,
-    private readonly options: ExportOptions,
-  ) {
-    this.writer = FORMATS[options.format].writer(this.output, log.disk.now());
+  /** Takes the snapshot, which `chunks` closes. */
+  constructor(private readonly engine: Engine, private readonly options: ExportOptions) {
+    checkFormat(options.format);
+    options.signal?.throwIfAborted();
+    this.log = engine.log;
+    this.format = options.format ?? "walctl";
+    this.writer = FORMATS[this.format].writer(this.output, this.log.disk.now());
+    this.snapshot = engine.part(Tables).snapshot();
+  }
+
+  /** The caller may keep each chunk. After a failure, the last one marks the export incomplete. */
+  *chunks(): Generator<Buffer> {
+    try {
+      yield* this.entriesAndCursors();
+      yield* this.rows();
+      yield* this.blocks();
+    } catch (error) {
+      if (this.output.length > 0) yield this.output.takeToKeep();
+      yield Buffer.from(`{"type":"${INCOMPLETE}"}\n`);
+      throw error;
+    } finally {
+      this.snapshot.close();
+    }
+    if (this.output.length > 0) yield this.output.takeToKeep();
+    for (const warning of this.allWarnings()) this.options.onWarning?.(warning);
+  }
+
+  private get hasChunk(): boolean {
+    return this.output.length >= CHUNK_BYTES;
   }
 
   /** The last line's end is held back, so that an export that is killed never looks whole. */
-  private writeIfFull(): void {
-    if (this.output.length < WRITE_BYTES) return;
-    this.options.write(this.output.take().subarray(0, -LINE_END.length));
+  private *giveChunk(): Generator<Buffer> {
+    const chunk = this.output.takeToKeep().subarray(0, -LINE_END.length);
     this.output.raw(LINE_END);
-  }
-
-  /** Writes the lines that are finished. */
-  flush(): void {
-    this.options.write(this.output.take());
+    noteBulkWork(chunk.length);
+    yield chunk;
+    this.engine.gate.checkOpen();
+    this.options.signal?.throwIfAborted();
   }
 
   private leaveOut(count: number, one: string, many?: string): void {
     if (count > 0) this.leftOut.push(counted(count, one, many));
   }
 
-  /** Those that the format can hold, the one furthest behind last. */
+  /** The cursors that the format can hold. The one that is furthest behind comes last. */
   private cursors(): Cursor[] {
     const { log, snapshot } = this;
     const cursors = decodeCursors(log, snapshot.scan(SYSTEM_SPACE, { prefix: CURSOR_PREFIX }));
@@ -87,7 +117,7 @@ class Exporter {
     }
   }
 
-  entriesAndCursors(): void {
+  private *entriesAndCursors(): Generator<Buffer> {
     const { log, writer } = this;
     const cursors = this.cursors();
     if (!writer.entries) {
@@ -104,51 +134,36 @@ class Exporter {
         to = Math.min(run.count, (cursors.at(-1)?.position ?? Infinity) + 1 - run.lsn);
         writer.entries(sliceRun(run, from, to));
       }
-      this.writeIfFull();
+      if (this.hasChunk) yield* this.giveChunk();
     }
     this.writeCursorsBefore(Infinity, cursors);
   }
 
-  rows(): void {
+  private *rows(): Generator<Buffer> {
     const { snapshot, writer } = this;
     const tables = snapshot.tables();
     if (!writer.row) return this.leaveOut(tables.reduce((sum, { rows }) => sum + rows, 0), "row");
     for (const { name } of tables) {
       for (const row of snapshot.scan(tableSpace(name))) {
         writer.row(name, row);
-        this.writeIfFull();
+        if (this.hasChunk) yield* this.giveChunk();
       }
     }
   }
 
-  blocks(): void {
+  private *blocks(): Generator<Buffer> {
     const { snapshot, writer } = this;
     if (!writer.block) return this.leaveOut(snapshot.count(BLOCK_SPACE), "block");
     for (const { key, value } of snapshot.scan(BLOCK_SPACE)) {
       writer.block(key.toString("hex"), value);
-      this.writeIfFull();
+      if (this.hasChunk) yield* this.giveChunk();
     }
   }
 
-  allWarnings(): string[] {
-    const { writer, options } = this;
+  private allWarnings(): string[] {
+    const { writer, format } = this;
     const lost = [...this.leftOut, ...writer.losses?.() ?? []];
-    const loss = `left out what the ${options.format} format cannot hold: ${lost.join("; ")}`;
+    const loss = `left out what the ${format} format cannot hold: ${lost.join("; ")}`;
     return [...lost.length > 0 ? [loss] : [], ...writer.warnings?.() ?? [], ...this.warnings];
-  }
-}
-
-/** Returns a sentence for each thing that the export does not carry as it was. */
-export function exportStore(engine: Engine, options: ExportOptions): string[] {
-  const snapshot = engine.part(Tables).snapshot();
-  const exporter = new Exporter(engine.log, snapshot, options);
-  try {
-    exporter.entriesAndCursors();
-    exporter.rows();
-    exporter.blocks();
-    return exporter.allWarnings();
-  } finally {
-    snapshot.close();
-    exporter.flush();
   }
 }

@@ -4,9 +4,6 @@ import type { Bytes } from "../tables/mod.ts";
 import type { JsonEncoder } from "./json/encoder.ts";
 import type { JsonLine } from "./json/line.ts";
 
-export const FORMAT_NAMES = ["walctl", "waly", "sentinel"] as const;
-export type FormatName = typeof FORMAT_NAMES[number];
-
 /** The `type` of the line with which a failed export ends, whatever its format. */
 export const INCOMPLETE = "incomplete";
 
@@ -44,7 +41,9 @@ export interface ImportSink {
 
 /** What an input held that was not imported. */
 export interface Omissions {
+  /** Transactions of the input that were rolled back. */
   rolledBack: number;
+  /** Transactions of the input that never ended. */
   unfinished: number;
   warnings: string[];
 }

@@ -1,18 +1,26 @@
-import type { Format, FormatName } from "./format.ts";
+import { WalError } from "../errors.ts";
+import type { Format } from "./format.ts";
+import { EXCHANGE_FORMATS, type ExchangeFormat } from "./format_names.ts";
 import type { JsonLine } from "./json/line.ts";
 import { sentinelFormat } from "./sentinel_format.ts";
 import { walctlFormat } from "./walctl_format.ts";
 import { walyFormat } from "./waly_format.ts";
 
 /** In the order in which they are tried: all three have a `data` field. */
-export const FORMATS: Record<FormatName, Format> = {
+export const FORMATS: Record<ExchangeFormat, Format> = {
   sentinel: sentinelFormat,
   waly: walyFormat,
   walctl: walctlFormat,
 };
 
-export function detectFormat(line: JsonLine): FormatName {
-  const names = Object.keys(FORMATS) as FormatName[];
+export function checkFormat(name: ExchangeFormat | undefined): void {
+  if (name === undefined || EXCHANGE_FORMATS.includes(name)) return;
+  const names = EXCHANGE_FORMATS.join(", ");
+  throw new WalError("invalid", `there is no format ${JSON.stringify(name)}; use one of ${names}`);
+}
+
+export function detectFormat(line: JsonLine): ExchangeFormat {
+  const names = Object.keys(FORMATS) as ExchangeFormat[];
   const name = names.find((name) => FORMATS[name].recognises(line.fields));
   if (name) return name;
   const advice = "op" in line.fields

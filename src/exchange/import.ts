@@ -1,5 +1,5 @@
 // An import is one transaction: the input is spooled as it is read, and takes the lock at its end.
-import { amended, isKind, type WalError } from "../errors.ts";
+import { amended, isKind, WalError } from "../errors.ts";
 import { checkName, KIB } from "../limits.ts";
 import { DEFAULT_TOPIC, type OperationContext, type Origin, Spool } from "../log/mod.ts";
 import { newCursor, readCursor, writeCursor } from "../engine/mod_upkeep.ts";
@@ -12,40 +12,44 @@ import {
   Tables,
   tableSpace,
   type TableTransaction,
+  toBuffer,
 } from "../tables/mod.ts";
 import {
   type EntryFacts,
-  type FormatName,
   type FormatReader,
   type ImportSink,
   INCOMPLETE,
   type Omissions,
   type RowTimes,
 } from "./format.ts";
-import { detectFormat, FORMATS } from "./formats.ts";
+import type { ExchangeFormat } from "./format_names.ts";
+import { checkFormat, detectFormat, FORMATS } from "./formats.ts";
 import { BAD_LINE, type JsonLine, lineError } from "./json/line.ts";
 import { readJsonLines } from "./json/lines.ts";
 
 const SCRATCH_BYTES = 64 * KIB;
 /** How every line of an export in our own format starts. */
 const EXPORT_LINE_START = '{"type":';
-const PARTIAL_EXPORT = "export the store again, or take what there is with --skip-damaged";
+const PARTIAL_EXPORT = "export the store again, or take what there is with `{ skipDamaged }`";
 
-export interface ImportOptions {
-  /** The input, for messages. */
-  name: string;
+export interface ImportOptions extends OperationContext {
   /** By default the first line decides. */
-  format?: FormatName;
-  /** For all entries, in place of their own. */
+  format?: ExchangeFormat;
+  /** Puts all entries in this topic, in place of their own. */
   topic?: string;
-  context?: OperationContext;
-  /** With this, bad lines are skipped, and it is told of each. */
+  /** What messages call the input, such as a file's name. */
+  name?: string;
+  /** Import the good lines and skip the bad ones. Without this, one bad line fails the import. */
+  skipDamaged?: boolean;
+  /** Told of each line that `skipDamaged` skips. */
   onSkipped?: (error: WalError) => void;
+  /** Checked between chunks. An import that is aborted changes nothing. */
+  signal?: AbortSignal;
 }
 
 export interface ImportReport extends Omissions {
   /** Undefined if it was not given and the input was empty. */
-  format: FormatName | undefined;
+  format: ExchangeFormat | undefined;
   entries: number;
   puts: number;
   deletes: number;
@@ -59,7 +63,7 @@ export interface ImportReport extends Omissions {
 }
 
 class Importer implements ImportSink {
-  /** `consumed` counts entries of the input. */
+  /** `consumed` is the number of entries that came before the cursor in the input. */
   private readonly cursors = new Map<string, { topic: string | undefined; consumed: number }>();
   private readonly aside: Spool;
   private readonly scratch = Buffer.allocUnsafe(SCRATCH_BYTES);
@@ -76,7 +80,7 @@ class Importer implements ImportSink {
   ) {
     this.aside = new Spool(engine.log);
     this.nowUs = Math.round(engine.log.disk.now() * 1000);
-    this.origin = engine.consent(options.context).origin;
+    this.origin = engine.consent(options).origin;
   }
 
   /** Valid until the next call. */
@@ -166,18 +170,18 @@ function readNamingLine(reader: FormatReader, line: JsonLine): void {
 async function readInput(
   input: AsyncIterable<Buffer>,
   sink: ImportSink,
-  { name, onSkipped }: ImportOptions,
+  { name = "the input", skipDamaged, onSkipped }: ImportOptions,
   report: ImportReport,
 ): Promise<void> {
   let reader: FormatReader | undefined;
   let last: JsonLine | undefined;
   let firstSkipped: WalError | undefined;
-  const onBadLine = onSkipped && ((error: WalError, number: number): void => {
+  const onBadLine = !skipDamaged ? undefined : (error: WalError, number: number): void => {
     report.skipped++;
     firstSkipped ??= error;
     reader?.skippedLine?.(number);
-    onSkipped(error);
-  });
+    onSkipped?.(error);
+  };
   const onCutOff = (number: number, start: string): void => {
     const followsExport = last?.has("type") && EXPORT_LINE_START.startsWith(start);
     // A log ends in part of a line after any crash, but an export does only if more is missing.
@@ -204,21 +208,39 @@ async function readInput(
   reader?.finish?.();
 }
 
-/** Imports all of the input or none of it, but for the lines that `onSkipped` is told of. */
-export async function importLines(
+async function* buffersOf(
+  source: Iterable<Bytes> | AsyncIterable<Bytes>,
+  signal: AbortSignal | undefined,
+): AsyncGenerator<Buffer> {
+  // A string and a byte array are iterable too, but whoever passes one means the whole input.
+  const chunks = typeof source === "string" || source instanceof Uint8Array ? [source] : source;
+  if (!(Symbol.iterator in Object(chunks) || Symbol.asyncIterator in Object(chunks))) {
+    throw new WalError("invalid", "the source of an import must be an iterable of byte chunks");
+  }
+  signal?.throwIfAborted();
+  for await (const chunk of chunks) {
+    signal?.throwIfAborted();
+    yield toBuffer("a chunk", chunk);
+  }
+  signal?.throwIfAborted();
+}
+
+/** Imports all of the input or none of it, apart from the lines that `skipDamaged` skips. */
+export async function runImport(
   engine: Engine,
-  input: AsyncIterable<Buffer>,
+  source: Iterable<Bytes> | AsyncIterable<Bytes>,
   options: ImportOptions,
 ): Promise<ImportReport> {
+  checkFormat(options.format);
   if (options.topic !== undefined) checkName("topic", options.topic);
   const counts = { entries: 0, puts: 0, deletes: 0, blocks: 0, cursors: 0, skipped: 0 };
   const omissions = { rolledBack: 0, unfinished: 0, warnings: [] };
   const report: ImportReport = { format: options.format, ...counts, ...omissions, lastLsn: 0 };
-  const transaction = engine.part(Tables).begin(options.context);
+  const transaction = engine.part(Tables).begin(options);
   let importer: Importer | undefined;
   try {
     importer = new Importer(engine, transaction, options, report);
-    await readInput(input, importer, options, report);
+    await readInput(buffersOf(source, options.signal), importer, options, report);
     await importer.commit();
     return report;
   } finally {

@@ -2,6 +2,7 @@
 //
 //   entry    time, topic, data; expires, principal and request_id if set
 //   row      table, key, value; expires or time if set
+//   delete   table, key; an import takes it, and an export never has one
 //   block    ref, data
 //   cursor   name; topic if it has a filter
 //
@@ -16,6 +17,12 @@ import { type JsonEncoder, jsonString } from "./json/encoder.ts";
 import type { JsonLine } from "./json/line.ts";
 import { TimeReader } from "./json/time_field.ts";
 
+const TYPES = ["entry", "row", "delete", "block", "cursor"] as const;
+
+function isType(type: unknown): type is typeof TYPES[number] {
+  return TYPES.includes(type as typeof TYPES[number]);
+}
+
 function fieldSet(plain: string[], withTwins: string[]): Set<string> {
   return new Set(["type", ...plain, ...withTwins.flatMap((name) => [name, `${name}_base64`])]);
 }
@@ -24,6 +31,7 @@ class Reader implements FormatReader {
   private readonly fields = {
     entry: fieldSet(["lsn", "time", "expires", "principal", "request_id"], ["topic", "data"]),
     row: fieldSet(["expires", "time"], ["table", "key", "value"]),
+    delete: fieldSet([], ["table", "key"]),
     block: fieldSet(["ref"], ["data"]),
     cursor: fieldSet([], ["name", "topic"]),
   };
@@ -35,13 +43,13 @@ class Reader implements FormatReader {
 
   read(line: JsonLine): void {
     const type = line.fields.type ?? "entry";
-    if (type !== "entry" && type !== "row" && type !== "block" && type !== "cursor") {
-      throw line.wrong("type", "entry, row, block or cursor");
-    }
+    if (!isType(type)) throw line.wrong("type", "entry, row, delete, block or cursor");
     line.allowOnly(this.fields[type]);
     if (type === "entry") this.readEntry(line);
     else if (type === "row") this.readRow(line);
-    else if (type === "block") this.sink.block(line.string("ref"), line.bytes("data"));
+    else if (type === "delete") {
+      this.sink.delete(line.name("table"), line.bytes("key", MAX_KEY_BYTES));
+    } else if (type === "block") this.sink.block(line.string("ref"), line.bytes("data"));
     else this.sink.cursor(line.name("name"), line.optionalName("topic"));
   }
 
@@ -100,7 +108,7 @@ function writer(output: JsonEncoder): FormatWriter {
 export const walctlFormat: Format = {
   recognises: (fields) =>
     "data" in fields || "data_base64" in fields || "lsn" in fields ||
-    ["entry", "row", "block", "cursor"].includes(fields.type as string),
+    isType(fields.type),
   reader: (sink) => new Reader(sink),
   writer,
 };

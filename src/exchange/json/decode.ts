@@ -75,7 +75,15 @@ async function* fromUtf16(chunks: Chunks, bigEndian: boolean): Chunks {
 }
 
 async function* decompressed(input: Chunks, name: string): Chunks {
-  const [mark, chunks] = await peek(input);
+  let inputFailure: unknown;
+  async function* watched(): Chunks {
+    try {
+      yield* input;
+    } catch (error) {
+      throw inputFailure = error;
+    }
+  }
+  const [mark, chunks] = await peek(watched());
   const isGzip = mark.startsWith("1f8b");
   if (!isGzip && !startsZstd(Buffer.from(mark, "hex"))) return yield* chunks;
   const { createGunzip, createZstdDecompress } = process.getBuiltinModule("node:zlib");
@@ -86,7 +94,7 @@ async function* decompressed(input: Chunks, name: string): Chunks {
       yield* inflated(frame, createZstdDecompress(options));
     }
   } catch (cause) {
-    if (cause instanceof WalError) throw cause;
+    if (cause instanceof WalError || cause === inputFailure) throw cause;
     const tool = isGzip ? "gzip" : "zstd";
     const message =
       `${name} is ${tool} data that is damaged or cut short; check it with \`${tool} -t\``;

@@ -191,4 +191,10 @@ export class JsonEncoder {
     if (this.bytes.length > MAX_KEPT_BYTES) this.replace(FIRST_BYTES);
     return taken;
   }
+
+  /** As `take`, but the caller may keep the bytes. */
+  takeToKeep(): Buffer {
+    const isReused = this.bytes.length <= MAX_KEPT_BYTES;
+    return isReused ? Buffer.from(this.take()) : this.take();
+  }
 }
