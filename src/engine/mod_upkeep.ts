@@ -16,7 +16,12 @@ export {
   type WritableRows,
   writeCursor,
 } from "./cursor_rows.ts";
-export { decodeOperations, OPERATION_PREFIX, recordOperation } from "./operations.ts";
+export {
+  decodeOperations,
+  type Operation,
+  OPERATION_PREFIX,
+  recordOperation,
+} from "./operations.ts";
 export { type Hold, type ReleasePlan, type SegmentInfo, segmentInfos } from "./retention/holds.ts";
 export { currentPlan, release, type ReleaseOptions, sealIfDone } from "./retention/retention.ts";
 export { moveTopicCursors, movingCursorsIfPossible } from "./retention/topic_cursors.ts";

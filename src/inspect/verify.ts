@@ -1,20 +1,24 @@
 import type { Disk } from "../io/mod.ts";
-import { Damage, untilSettled } from "../log/mod.ts";
+import { Damage, isUrl, untilSettled } from "../log/mod.ts";
 import { PAGE_BYTES } from "../pages/mod_header.ts";
+import {
+  closeAny,
+  hasPages,
+  openAny,
+  type SourceOptions,
+  type Subject,
+  withPages,
+} from "../source/mod.ts";
 import { checkFiles } from "./check_files.ts";
 import { checkLinks } from "./check_links.ts";
 import { checkLog, type OnProgress } from "./check_log.ts";
 import { checkPages } from "./check_pages.ts";
 import { Findings, type Problem, problemOf } from "./problem.ts";
-import {
-  hasPages,
-  openSubject,
-  type Subject,
-  type SubjectOptions,
-  withPages,
-} from "../source/mod.ts";
 
 export interface Verification {
+  kind: Subject["kind"];
+  /** Fit for messages: a URL has lost its password and its query. */
+  path: string;
   /** True if there are no problems. Warnings do not count. */
   ok: boolean;
   /** Damage. At most a thousand are listed, and `unlisted` counts the rest. */
@@ -30,7 +34,9 @@ export interface Verification {
   bytes: number;
 }
 
-export interface VerifyOptions {
+/** Options of {@link verify}. */
+export interface VerifyOptions extends SourceOptions {
+  /** Told the bytes done so far and the total. */
   onProgress?: OnProgress;
 }
 
@@ -72,13 +78,23 @@ export async function verifySubject(
     });
   }
   const { problems, unlisted, warnings } = findings;
-  return { ok: problems.length === 0, problems, unlisted, warnings, contentChecked, ...totals };
+  return {
+    kind,
+    path: subject.path,
+    ok: problems.length === 0,
+    problems,
+    unlisted,
+    warnings,
+    contentChecked,
+    ...totals,
+  };
 }
 
 /** Verifies what `open` gives and closes it. Damage that keeps it from opening is a result too. */
 export async function verifyOpened(
   open: () => Promise<Subject>,
   options?: VerifyOptions,
+  path?: string,
 ): Promise<Verification> {
   let subject;
   try {
@@ -87,17 +103,30 @@ export async function verifyOpened(
   } catch (error) {
     if (!(error instanceof Damage)) throw error;
     const found = { problems: [problemOf(error)], unlisted: 0, warnings: [] };
-    return { ok: false, ...found, contentChecked: true, ...NOTHING };
+    const place = subject ??
+      { kind: "store" as const, path: path && !isUrl(path) ? path : error.file! };
+    return {
+      kind: place.kind,
+      path: place.path,
+      ok: false,
+      ...found,
+      contentChecked: true,
+      ...NOTHING,
+    };
   } finally {
-    subject?.log?.close();
+    if (subject) await closeAny(subject);
   }
 }
 
-/** Checks every byte of a store, a segment file or a page file. It never writes. */
+/** Checks every byte of a store, a segment file, a page file, an archive or a URL. It never writes. */
 export function verify(
   disk: Disk,
   path: string,
-  options: SubjectOptions & VerifyOptions = {},
+  options: VerifyOptions = {},
 ): Promise<Verification> {
-  return verifyOpened(() => openSubject(disk, path, options), options);
+  return verifyOpened(
+    () => openAny(path, { ...options, disk, relativePaths: true }),
+    options,
+    path,
+  );
 }

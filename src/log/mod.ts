@@ -47,6 +47,7 @@ export {
   GAP,
   holdsData,
   JOINED,
+  KIND_NAMES,
   MARK,
   MAX_FRAME_BYTES,
   MORE,

@@ -11,12 +11,14 @@ export {
 } from "./archive_index.ts";
 export { ArchiveLayout } from "./archive_layout.ts";
 export { readSegmentHeader, type RecoveredControl } from "./lost_control.ts";
+export { closeAny, openAny, type SourceOptions, withSource } from "./open.ts";
 export { closeArchiveLayout, openArchiveLayout } from "./open_archive.ts";
 export type { RemoteOptions } from "./remote/options.ts";
 export { scanDirectory } from "./scan.ts";
 export {
   AmendedLayout,
   hasPages,
+  logOf,
   openSubject,
   openToRead,
   type Subject,

@@ -134,7 +134,10 @@ export function hasPages({ kind }: Subject): boolean {
 /** The subject's log, for work that is about the log. */
 export function logOf({ kind, log, path }: Subject): Log {
   if (kind !== "pages") return log!;
-  throw new WalError("invalid", `${path} is a page file and holds no log; try --map or --page N`);
+  throw new WalError(
+    "invalid",
+    `${path} is a page file and holds no log; inspect its map or one of its pages (\`{ map }\`, \`{ page: N }\`)`,
+  );
 }
 
 /** Runs `work` on the page file while no checkpoint can change it, with the log caught up. */
