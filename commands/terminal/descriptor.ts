@@ -1,9 +1,12 @@
 // The standard descriptors, without `process.stdout`: touching that costs start-up time, and makes a
 // pipe non-blocking for every process that shares it.
+import { IS_BUN } from "../../src/io/mod.ts";
 
 export const STDIN = 0;
 export const STDOUT = 1;
 export const STDERR = 2;
+
+const O_CLOEXEC = 0o2000000;
 
 const terminals: boolean[] = [];
 
@@ -27,4 +30,28 @@ function askIsTerminal(descriptor: number): boolean {
 export function terminalColumns(descriptor: number): number {
   if (!isTerminal(descriptor)) return 80;
   return (descriptor === STDOUT ? process.stdout : process.stderr).columns || 80;
+}
+
+const closedAtStart: boolean[] = [];
+
+/**
+ * Whether the descriptor was closed when we started, as by `>&-`. The runtime has put /dev/null in
+ * its place. Bun marks that one close-on-exec, which no inherited descriptor can be.
+ */
+export function wasClosedAtStart(descriptor: number): boolean {
+  return closedAtStart[descriptor] ??= IS_BUN && isClosedOnExec(descriptor);
+}
+
+function isClosedOnExec(descriptor: number): boolean {
+  const fs = process.getBuiltinModule("node:fs");
+  try {
+    if (!fs.fstatSync(descriptor).isCharacterDevice()) return false;
+    const [, flags] = /^flags:\s*(\d+)/m.exec(
+      fs.readFileSync(`/proc/self/fdinfo/${descriptor}`, "latin1"),
+    )!;
+    return (parseInt(flags, 8) & O_CLOEXEC) !== 0;
+  } catch {
+    // Only Linux has that file.
+    return false;
+  }
 }
