@@ -120,7 +120,15 @@ const pagesBeforeLoss: Rule = ({ touched, isOlder, origins, life }) => {
   return forfeitedRows(life.state);
 };
 
+/** While a sync may have failed, the head vouches only for what was durable before it. */
+const syncInDoubt: Rule = ({ before, segments }) => {
+  const head = headOf(before);
+  const isNewestHarmed = segments.includes(segmentNames(before).at(-1)!);
+  return head?.doubt && isNewestHarmed ? lossOfLsns(head.durable.lsn) : undefined;
+};
+
 const RULES = [
+  syncInDoubt,
   pagesBeforeLoss,
   headAndEnd,
   bothControls,
