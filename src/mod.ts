@@ -60,14 +60,39 @@ export type {
   Doubt,
   LostLsns,
   LostRows,
-  Problem,
   RepairAction,
   RepairOptions,
   RepairPlan,
   RepairReport,
-  Verification,
-  VerifyOptions,
 } from "./repair/mod.ts";
+export type { Problem } from "./inspect/mod.ts";
+export type { Verification, VerifyOptions } from "./inspect/mod.ts";
+
+export { type RepairSummary, summarizeRepair } from "./repair/mod.ts";
+
+export type { ExportOptions, ImportOptions, ImportReport } from "./exchange/mod.ts";
+export { EXCHANGE_FORMATS, type ExchangeFormat } from "./exchange/mod_names.ts";
+
+export { inspect, inspectMap, inspectPage } from "./inspect/mod.ts";
+export { inspectFrames, inspectRecords, type ListOptions } from "./inspect/mod.ts";
+export type {
+  Inspected,
+  Inspection,
+  ListedDamage,
+  ListedFrame,
+  ListedRecord,
+  Listing,
+  LogInspection,
+  MapInspection,
+  PageFileInspection,
+  PageInspection,
+} from "./inspect/mod.ts";
+export type { SegmentMap, SliceKind } from "./inspect/mod.ts";
+export type { SegmentSummary } from "./inspect/mod.ts";
+export type { CellDescription, ImageDescription, RecordDescription } from "./inspect/mod.ts";
+export type { NamedKey } from "./tables/mod.ts";
+export type { Operation } from "./engine/mod_upkeep.ts";
+export type { SourceOptions } from "./source/mod.ts";
 
 export type { Disk, DiskFile, DiskLock, DiskStat, OpenMode } from "./io/mod.ts";
 export { type DiskCall, type DiskFault, type DiskHook, MemoryDisk } from "./io/mod_memory.ts";

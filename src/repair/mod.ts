@@ -4,13 +4,9 @@ export {
   type Doubt,
   type LostLsns,
   type LostRows,
-  type Problem,
-  repair,
   type RepairAction,
-  type RepairOptions,
   type RepairPlan,
-  type RepairReport,
-  type Verification,
-  verify,
-  type VerifyOptions,
-} from "./public.ts";
+  type RepairSummary,
+  summarizeRepair,
+} from "./plan.ts";
+export { repair, type RepairOptions, type RepairReport } from "./public.ts";

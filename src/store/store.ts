@@ -1,5 +1,7 @@
 import type { ArchiveDestination, ArchiveReport } from "../backup/mod.ts";
 import { WalError } from "../errors.ts";
+import { realDisk } from "../io/mod.ts";
+import { Engine, type PathOptions, resolvePath, storePath } from "../engine/mod.ts";
 import { MIB } from "../limits.ts";
 import { type OperationContext, type Settings, takeCensus, untilSettled } from "../log/mod.ts";
 import {
@@ -20,7 +22,6 @@ import {
 } from "./appends.ts";
 import { recoverApplication } from "./application.ts";
 import type { CipherName } from "../crypto/mod.ts";
-import { Engine, resolvePath, storePath } from "../engine/mod.ts";
 import { Blocks } from "./blocks.ts";
 import { type CheckpointReport, type SegmentInfo, segmentInfos } from "../engine/mod_upkeep.ts";
 import { Cursors } from "./cursor_api.ts";
@@ -35,6 +36,8 @@ import {
 import { EntryCache } from "./entry_cache.ts";
 import { erase, type EraseReport, type TrimReport, type TruncateReport } from "../rewrite/mod.ts";
 import { engineOptionsOf, fixedOptions, type StoreOptions } from "./options.ts";
+import { exportLines, importLines } from "./exchange_calls.ts";
+import type { ExportOptions, ImportOptions, ImportReport } from "../exchange/mod.ts";
 import { Snapshot } from "./snapshot.ts";
 import { Table } from "./table.ts";
 import { runTransaction, Transaction } from "./transaction.ts";
@@ -89,6 +92,13 @@ export class Store implements AsyncDisposable, Disposable {
   /** Creates a store, and fails if there is one. */
   static async create(path: string, options: StoreOptions = {}): Promise<Store> {
     return await Store.#start(path, fixedOptions(options), true);
+  }
+
+  /** Whether there is a store at this path, even a damaged one. It changes nothing. */
+  static async exists(path: string, options: PathOptions = {}): Promise<boolean> {
+    const { disk = realDisk } = options;
+    const resolved = storePath(resolvePath(path, options));
+    return (await import("../engine/mod_create.ts")).storeExists(disk, resolved);
   }
 
   static async #start(path: string, options: StoreOptions, mustBeNew: boolean): Promise<Store> {
@@ -246,6 +256,29 @@ export class Store implements AsyncDisposable, Disposable {
   /** Oldest first. */
   segments(): SegmentInfo[] {
     return segmentInfos(this.#engine.refreshed());
+  }
+
+  /** Loads JSON Lines from chunks of bytes, all or nothing. They may be compressed. */
+  import(
+    source: Iterable<Bytes> | AsyncIterable<Bytes>,
+    options: ImportOptions = NO_OPTIONS,
+  ): Promise<ImportReport> {
+    return importLines(this.#engine, source, options);
+  }
+
+  /**
+   * Streams one snapshot of the whole store as JSON Lines, in chunks that the caller may keep.
+   *
+   * ```ts
+   * import { Store } from "walctl";
+   *
+   * await using from = await Store.open("orders");
+   * await using to = await Store.open("orders.copy");
+   * await to.import(from.export());
+   * ```
+   */
+  export(options: ExportOptions = NO_OPTIONS): AsyncIterableIterator<Buffer> {
+    return exportLines(this.#engine, options);
   }
 
   /** Named, durable places in the log, and the consuming of what lies after them. */

@@ -9,14 +9,9 @@ import {
   type RestoreReport,
 } from "../backup/mod.ts";
 import type { Secret } from "../crypto/mod.ts";
-import {
-  repair as repairStore,
-  type RepairOptions,
-  type RepairReport,
-  type Verification,
-  verify as verifyStore,
-  type VerifyOptions,
-} from "../repair/mod.ts";
+import { repair as repairStore, type RepairOptions, type RepairReport } from "../repair/mod.ts";
+import { type Verification, verify as verifyStore, type VerifyOptions } from "../inspect/mod.ts";
+import { realDisk } from "../io/mod.ts";
 import { copyOptions, copySecret, type PathOptions, resolvePath } from "../engine/mod.ts";
 import {
   type ConvertOptions,
@@ -82,7 +77,7 @@ export async function restore(
 }
 
 /**
- * Checks every byte of a store, a segment file or a page file. It never writes, and damage is a
+ * Checks every byte of a store, a segment file, a page file, an archive or a URL. It never writes, and damage is a
  * result, not an error.
  *
  * ```ts
@@ -98,7 +93,11 @@ export async function verify(
   path: string,
   options: VerifyOptions & PathOptions = {},
 ): Promise<Verification> {
-  return await verifyStore(resolvePath(path, options), copyOptions(options));
+  return await verifyStore(
+    options.disk ?? realDisk,
+    resolvePath(path, options),
+    copyOptions(options),
+  );
 }
 
 /**
