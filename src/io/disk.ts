@@ -4,14 +4,17 @@
  */
 export type OpenMode = "read" | "update" | "create";
 
-/** An age for `isAtPath` that spares a busy process most checks, where a later one is the guard. */
+/** An age for `isAtPath` that spares a busy process most checks. Use it only if an exact one follows. */
 export const RECENT_MS = 2;
 
 /** An open file. It keeps working after its name is removed or replaced. */
 export interface DiskFile {
   readonly path: string;
-  /** Fills `into` from `position` and returns the count, which is short only at the end. */
-  read(into: Uint8Array, position: number): number;
+  /**
+   * Fills `into` from `position` and returns the count, which is short only at the end. It may also
+   * stop once it has `atLeast` bytes, which spares the call that finds the end of the file.
+   */
+  read(into: Uint8Array, position: number, atLeast?: number): number;
   /** Writes all of `bytes`, or throws having written some prefix of them. */
   write(bytes: Uint8Array, position: number): void;
   /** Makes the content and the size durable. The name needs `Disk.syncDirectory`. */

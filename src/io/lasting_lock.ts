@@ -9,7 +9,7 @@ import { type Disk, type DiskLock, RECENT_MS } from "./disk.ts";
 import { parentOf } from "./files.ts";
 
 /** After this many files have gone under one attempt, the attempt fails and the caller waits. */
-const OPENINGS = 3;
+const MAX_OPENINGS = 3;
 
 export interface LastingLockOptions {
   /** May throw, to refuse a directory that is not the one that the caller had. */
@@ -21,7 +21,7 @@ export interface LastingLockOptions {
 export class LastingLock implements DiskLock {
   private readonly path: string;
   private file: DiskLock | undefined;
-  private anchor: DiskLock | undefined;
+  private directoryLock: DiskLock | undefined;
 
   /** `name` is the lock file's path within `directory`. Without `create`, it is never made. */
   constructor(
@@ -39,19 +39,19 @@ export class LastingLock implements DiskLock {
   }
 
   get descriptors(): number[] {
-    return [this.file?.descriptor, this.anchor?.descriptor].filter((fd) => fd !== undefined);
+    return [this.file?.descriptor, this.directoryLock?.descriptor].filter((fd) => fd !== undefined);
   }
 
   tryLock(mode: "shared" | "exclusive"): boolean {
-    for (let opening = 0; opening < OPENINGS; opening++) {
+    for (let opening = 0; opening < MAX_OPENINGS; opening++) {
       if (!this.file) this.open(mode);
       const { file } = this;
-      const anchor = this.options.isTurn ? undefined : this.anchor;
+      const directoryLock = this.options.isTurn ? undefined : this.directoryLock;
       const locked = file?.tryLock(mode) ?? true;
       let isHeld = false;
       try {
-        if (file?.isAtPath?.(this.anchor ? RECENT_MS : 0) !== false) {
-          return isHeld = locked && (anchor?.tryLock(mode) ?? true);
+        if (file?.isAtPath?.(this.directoryLock ? RECENT_MS : 0) !== false) {
+          return isHeld = locked && (directoryLock?.tryLock(mode) ?? true);
         }
       } finally {
         if (locked && !isHeld) file?.unlock();
@@ -63,10 +63,10 @@ export class LastingLock implements DiskLock {
 
   private open(mode: "shared" | "exclusive"): void {
     const { disk, path } = this;
-    if (this.anchor?.isAtPath?.() !== true) {
+    if (this.directoryLock?.isAtPath?.() !== true) {
       this.close();
       this.options.beforeOpening?.();
-      this.anchor = disk.openDirectoryLock?.(this.directory, this.name);
+      this.directoryLock = disk.openDirectoryLock?.(this.directory, this.name);
     }
     if (!this.create && disk.identify && !disk.identify(path)) return;
     try {
@@ -82,21 +82,21 @@ export class LastingLock implements DiskLock {
       // A copy without its lock files must stay readable. Nor may a full disk stop a drain, or a
       // cleaner that deletes the folder again stop a writer.
       const isExcused = isDiskFull(error) || hasCode(error, "ENOENT");
-      if (this.anchor && isExcused) return;
+      if (this.directoryLock && isExcused) return;
       if (mode === "exclusive" || disk.stat(path)) throw error;
     }
   }
 
   unlock(): void {
     // In this order, whoever gets the file finds the directory free too.
-    if (!this.options.isTurn) this.anchor?.unlock();
+    if (!this.options.isTurn) this.directoryLock?.unlock();
     this.file?.unlock();
   }
 
   close(): void {
-    const { anchor, file } = this;
-    this.anchor = this.file = undefined;
-    anchor?.close();
+    const { directoryLock, file } = this;
+    this.directoryLock = this.file = undefined;
+    directoryLock?.close();
     file?.close();
   }
 }

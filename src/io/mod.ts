@@ -25,7 +25,7 @@ export {
   writeNewFile,
 } from "./files.ts";
 export { findFlippedBit, mistakenOnceIn } from "./flipped_bit.ts";
-export { noteBulkWork } from "./garbage.ts";
+export { collectGarbage, noteBulkWork } from "./garbage.ts";
 export { getI64, getU64, set64, viewOf } from "./integers.ts";
 export { LastingLock } from "./lasting_lock.ts";
 export { writeAll } from "./process/descriptor_write.ts";

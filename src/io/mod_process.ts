@@ -1,7 +1,6 @@
 // Child processes and listening sockets, which most commands never load.
 export { runShell, type ShellJob, type ShellOutcome } from "./process/child.ts";
 export {
-  collectGarbage,
   listen,
   type Listener,
   type Peer,

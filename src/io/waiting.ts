@@ -23,7 +23,7 @@ function* delays(disk: Disk, wait: LockWait): Generator<number> {
   for (let round = 0; !wait.attempt(waitedMs); round++) {
     if (waitedMs >= wait.waitMs && round >= SHORT_PAUSES) {
       const message = `timed out waiting for ${wait.what} (${wait.file}); ` +
-        "try again, or wait longer with --wait";
+        "try again, or wait longer with `{ waitMs }`";
       throw new WalError("locked", message, { file: wait.file });
     }
     yield round < SHORT_PAUSES ? SHORT_PAUSE_MS : Math.min(1 + waitedMs / 200, LONGEST_SLEEP_MS);

@@ -3,7 +3,9 @@ import type { Disk, DiskFile, DiskLock, DiskStat, OpenMode } from "../disk.ts";
 import type { CallOf, DiskFault } from "./calls.ts";
 import { MemoryDirectory, NameChange } from "./directory.ts";
 import { MemoryFile } from "./file.ts";
+import { openDirectoryLock, openFile, openLock } from "./handles.ts";
 import { MemoryMachine } from "./machine.ts";
+import { MemoryProcess } from "./process.ts";
 import { SeededRandom } from "./seeded_random.ts";
 
 export type { DiskFault };
@@ -11,7 +13,6 @@ export type { DiskFault };
 export type DiskCall = CallOf<MemoryDisk>;
 export type DiskHook = (call: DiskCall) => DiskFault | undefined | void;
 
-const INFALLIBLE = new Set<DiskCall["name"]>(["close", "unlock", "watch", "sleep", "pause"]);
 const START_TIME_MS = Date.UTC(2026, 0, 1);
 
 /**
@@ -35,15 +36,14 @@ const START_TIME_MS = Date.UTC(2026, 0, 1);
  * ```
  */
 export class MemoryDisk implements Disk {
-  #machine: MemoryMachine;
-  #hooking: { hook?: DiskHook; running: boolean } = { running: false };
-  #alive = true;
-  /** How to close each of this process's files, locks and watches. */
-  readonly #handles = new Set<() => void>();
+  #process: MemoryProcess;
 
   constructor({ seed = 0 }: { seed?: number } = {}) {
     const random = new SeededRandom(seed);
-    this.#machine = new MemoryMachine(new MemoryDirectory(), random, 1, START_TIME_MS);
+    this.#process = new MemoryProcess(
+      this,
+      new MemoryMachine(new MemoryDirectory(), random, 1, START_TIME_MS),
+    );
   }
 
   /**
@@ -51,10 +51,10 @@ export class MemoryDisk implements Disk {
    * After it fails a `sync`, the unsynced bytes stay readable, but most never reach the disk.
    */
   get hook(): DiskHook | undefined {
-    return this.#hooking.hook;
+    return this.#process.hooking.hook;
   }
   set hook(hook: DiskHook | undefined) {
-    this.#hooking.hook = hook;
+    this.#process.hooking.hook = hook;
   }
 
   /** Writes that would take `usedBytes` past this fail with `ENOSPC`. Overwriting needs no room. */
@@ -87,12 +87,12 @@ export class MemoryDisk implements Disk {
 
   /** False once this process has been killed. */
   get alive(): boolean {
-    return this.#alive;
+    return this.#process.alive;
   }
 
   /** How many files, locks and watches this process has open. */
   get openHandles(): number {
-    return this.#handles.size;
+    return this.#process.handles.size;
   }
 
   /** Sets the clock, forwards or backwards. Otherwise only `sleep` and `pause` move it. */
@@ -103,15 +103,13 @@ export class MemoryDisk implements Disk {
   /** The same disk as another process sees it, with files and locks of its own. */
   spawn(): MemoryDisk {
     const child = new MemoryDisk();
-    child.#machine = this.#machine;
-    child.#hooking = this.#hooking;
+    child.#process = new MemoryProcess(child, this.#machine, this.#process.hooking);
     return child;
   }
 
   /** Ends this process. Its locks are released, and its further calls throw with code `ESRCH`. */
   kill(): void {
-    this.#alive = false;
-    for (const close of this.#handles) close();
+    this.#process.kill();
   }
 
   /**
@@ -139,53 +137,7 @@ export class MemoryDisk implements Disk {
   }
 
   open(path: string, mode: OpenMode): DiskFile {
-    this.#enter("open", path);
-    const machine = this.#machine;
-    const file = mode === "create" ? machine.create(path) : machine.file("open", path);
-    if (mode === "update") machine.requireWritable("open", path);
-    file.references++;
-    const close = this.#track(() => machine.release(file));
-    const check = (action: string, writes: boolean): void => {
-      if (!this.#handles.has(close) || (writes && mode === "read")) {
-        throw this.#alive ? systemError(action, path, "EBADF") : killed(path);
-      }
-      if (writes) machine.requireWritable(action, path);
-    };
-    return {
-      path,
-      read: (into, position) => {
-        this.#enter("read", path, position, into.length);
-        check("read", false);
-        return file.read(into, position);
-      },
-      write: (bytes, position) => {
-        const fault = this.#ask("write", path, position, bytes.length);
-        check("write", true);
-        const allowed = fault ? bytes.subarray(0, fault.afterBytes ?? 0) : bytes;
-        const count = machine.write(file, allowed, position);
-        if (fault) throw this.#failure(fault, "write", path, position + count);
-        if (count < bytes.length) throw systemError("write", path, "ENOSPC", position + count);
-      },
-      sync: () => {
-        const fault = this.#ask("sync", path);
-        check("sync", false);
-        if (!fault) return file.sync();
-        if (fault.fail !== "kill") file.failSync(machine.random);
-        throw this.#failure(fault, "sync", path);
-      },
-      truncate: (size) => {
-        this.#enter("truncate", path, size);
-        check("truncate", true);
-        machine.truncate(file, size);
-      },
-      size: () => {
-        this.#enter("size", path);
-        check("measure", false);
-        return file.size;
-      },
-      isAtPath: () => machine.nodeAt(path) === file,
-      close: () => this.#leave("close", path, close),
-    };
+    return openFile(this.#process, path, mode);
   }
 
   identify(path: string): string | undefined {
@@ -194,7 +146,7 @@ export class MemoryDisk implements Disk {
   }
 
   stat(path: string): DiskStat | undefined {
-    this.#enter("stat", path);
+    this.#process.enter("stat", path);
     const place = this.#machine.find(path);
     if (typeof place === "string" || !place.node) return undefined;
     if (place.node instanceof MemoryFile) return { kind: "file", size: place.node.size };
@@ -202,12 +154,12 @@ export class MemoryDisk implements Disk {
   }
 
   list(directory: string): string[] {
-    this.#enter("list", directory);
+    this.#process.enter("list", directory);
     return [...this.#machine.directory("list", directory).entries.keys()];
   }
 
   makeDirectory(path: string): void {
-    this.#enter("makeDirectory", path);
+    this.#process.enter("makeDirectory", path);
     const { parent, name, node } = this.#machine.place("create", path);
     if (node) return;
     this.#machine.requireWritable("create", path);
@@ -216,64 +168,35 @@ export class MemoryDisk implements Disk {
   }
 
   syncDirectory(path: string): void {
-    this.#enter("syncDirectory", path);
+    this.#process.enter("syncDirectory", path);
     this.#machine.directory("sync", path).sync();
   }
 
   rename(from: string, to: string): void {
-    this.#enter("rename", to);
+    this.#process.enter("rename", to);
     this.#machine.rename(from, to);
   }
 
   remove(path: string): void {
-    this.#enter("remove", path);
+    this.#process.enter("remove", path);
     this.#machine.remove(path);
   }
 
   openLock(path: string, create: boolean): DiskLock {
-    this.#enter("openLock", path);
-    const machine = this.#machine;
-    const node = machine.place("open", path).node ?? (create ? machine.create(path) : undefined);
-    if (!node) throw systemError("open", path, "ENOENT");
-    const unlock = (): void => void machine.locks.get(node)?.delete(close);
-    const close = this.#track(unlock);
-    return {
-      tryLock: (mode) => {
-        this.#enter("tryLock", path);
-        if (!this.#handles.has(close)) throw systemError("lock", path, "EBADF");
-        return machine.tryLock(node, close, mode === "exclusive");
-      },
-      unlock: () => this.#leave("unlock", path, unlock),
-      isAtPath: () => machine.nodeAt(path) === node,
-      close: () => this.#leave("close", path, close),
-    };
+    return openLock(this.#process, path, create);
   }
 
   openDirectoryLock(directory: string, name: string): DiskLock | undefined {
-    const machine = this.#machine;
-    const node = machine.nodeAt(directory);
-    if (!node || !this.#alive) return undefined;
-    const lock = machine.directoryLock(node, name);
-    const unlock = (): void => void machine.locks.get(lock)?.delete(close);
-    const close = this.#track(unlock);
-    return {
-      tryLock: (mode) => {
-        if (!this.#alive) throw killed(directory);
-        return machine.tryLock(lock, close, mode === "exclusive");
-      },
-      unlock,
-      isAtPath: () => machine.nodeAt(directory) === node,
-      close,
-    };
+    return openDirectoryLock(this.#process, directory, name);
   }
 
   watch(path: string, changed: () => void): () => void {
-    this.#enter("watch", path);
+    this.#process.enter("watch", path);
     const place = this.#machine.find(path);
     if (typeof place === "string" || !place.node) return () => {};
     const watcher = { node: place.node, changed };
     this.#machine.watchers.add(watcher);
-    return this.#track(() => this.#machine.watchers.delete(watcher));
+    return this.#process.track(() => this.#machine.watchers.delete(watcher));
   }
 
   now(): number {
@@ -286,18 +209,18 @@ export class MemoryDisk implements Disk {
 
   /** The checks run when a `sleep` has moved the clock on by a second. */
   everySecond(check: () => void): () => void {
-    const checkIfAlive = (): void => void (this.#alive && check());
+    const checkIfAlive = (): void => void (this.#process.alive && check());
     this.#machine.everySecond.add(checkIfAlive);
     return () => void this.#machine.everySecond.delete(checkIfAlive);
   }
 
   async sleep(durationMs: number): Promise<void> {
-    this.#enter("sleep", "");
+    this.#process.enter("sleep", "");
     await this.#machine.sleep(durationMs);
   }
 
   pause(durationMs: number): void {
-    this.#enter("pause", "");
+    this.#process.enter("pause", "");
     this.#machine.advance(durationMs);
   }
 
@@ -311,59 +234,14 @@ export class MemoryDisk implements Disk {
 
   #fork(root: MemoryDirectory, random: SeededRandom, bootId: number): MemoryDisk {
     const disk = new MemoryDisk();
-    disk.#machine = new MemoryMachine(root, random, bootId, this.now());
+    disk.#process = new MemoryProcess(disk, new MemoryMachine(root, random, bootId, this.now()));
     disk.#machine.lastNumber = this.#machine.lastNumber;
     disk.capacityBytes = this.capacityBytes;
     disk.keepsReserve = this.keepsReserve;
     return disk;
   }
 
-  /** Returns a function that runs `release` once, at its first call or when the process dies. */
-  #track(release: () => void): () => void {
-    const close = (): void => void (this.#handles.delete(close) && release());
-    this.#handles.add(close);
-    return close;
+  get #machine(): MemoryMachine {
+    return this.#process.machine;
   }
-
-  /** Shows a call to the hook, and returns the fault that it chose. */
-  #ask(
-    name: DiskCall["name"],
-    path: string,
-    position?: number,
-    length?: number,
-  ): DiskFault | undefined {
-    const hooking = this.#hooking;
-    let fault: DiskFault | undefined;
-    if (this.#alive && hooking.hook && !hooking.running) {
-      hooking.running = true;
-      try {
-        fault = hooking.hook({ name, path, process: this, position, length }) ?? undefined;
-      } finally {
-        hooking.running = false;
-      }
-    }
-    if (!this.#alive) throw killed(path);
-    return fault && (fault.fail === "kill" || !INFALLIBLE.has(name)) ? fault : undefined;
-  }
-
-  #enter(name: DiskCall["name"], path: string, position?: number, length?: number): void {
-    const fault = this.#ask(name, path, position, length);
-    if (fault) throw this.#failure(fault, name, path);
-  }
-
-  /** Cleaning up after death is no error: it would hide the error that says what happened. */
-  #leave(name: DiskCall["name"], path: string, release: () => void): void {
-    if (this.#alive && this.#ask(name, path)) this.kill();
-    release();
-  }
-
-  #failure(fault: DiskFault, action: string, path: string, offset?: number): WalError {
-    if (fault.fail !== "kill") return systemError(action, path, fault.fail, offset);
-    this.kill();
-    return killed(path);
-  }
-}
-
-function killed(path: string): WalError {
-  return new WalError("system", "the simulated process was killed", { file: path, code: "ESRCH" });
 }

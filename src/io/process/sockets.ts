@@ -52,11 +52,6 @@ export type Accept = (peer: Peer) => PeerEvents;
 
 const BACKLOG = 1024;
 
-/** Frees dead buffers now, where the runtime allows it. */
-export function collectGarbage(): void {
-  (globalThis as { Bun?: { gc(now: boolean): void } }).Bun?.gc(true);
-}
-
 export async function listen(options: ListenOptions, accept: Accept): Promise<Listener> {
   if ("Bun" in globalThis && !options.tls) {
     return (await import("./bun_sockets.ts")).listenWithBun(options, accept);

@@ -1,6 +1,6 @@
 // Syncs a file on one of the C library's threads while this thread goes on writing, so that the sync
 // that counts finds little left to do. Bun on Linux only.
-import { aioError, aioFsync, syncFileRange } from "./libc.ts";
+import { aioError, aioFsync, errorOfErrno, syncFileRange } from "./libc.ts";
 import { pause } from "./pause.ts";
 
 const STEP_BYTES = 4 * 1024 * 1024;
@@ -68,8 +68,6 @@ export class BackgroundSync {
   finish(): void {
     this.wait();
     this.waitingBytes = 0;
-    if (this.errno === 0) return;
-    const code = process.getBuiltinModule("node:util").getSystemErrorName(-this.errno);
-    throw Object.assign(new Error("the sync failed"), { code });
+    if (this.errno !== 0) throw errorOfErrno(this.errno, "the sync failed");
   }
 }

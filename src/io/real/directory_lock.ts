@@ -5,7 +5,7 @@
 // A newcomer therefore sets its mark first, and then asks the kernel whether anyone else has a mark
 // that is in its way. Of two who come at once, at least one sees the other and withdraws.
 import type { DiskLock } from "../disk.ts";
-import { lockRange } from "./linux_calls.ts";
+import { lockRange } from "./libc.ts";
 import { identifyOpen, PathCheck } from "./identity.ts";
 
 const fs = process.getBuiltinModule("node:fs");

@@ -1,7 +1,7 @@
 // `flock` on each runtime. Both make the same system call, so Bun and Deno exclude each other.
 import { hasCode, systemError } from "../../errors.ts";
 import type { DiskLock } from "../disk.ts";
-import { errno, errnoAddress, flock, IS_BUN } from "./libc.ts";
+import { errnoReader, flock, IS_BUN } from "./libc.ts";
 import { createFile } from "./ownership.ts";
 import { identify, identifyOpen, PathCheck } from "./identity.ts";
 
@@ -23,8 +23,8 @@ function bunLock(path: string): DiskLock {
     tryLock(mode: "shared" | "exclusive"): boolean {
       const operation = (mode === "shared" ? LOCK_SH : LOCK_EX) | LOCK_NB;
       if (call(fd, operation) === 0) return true;
-      // Binding changes errno, so bind and then ask again.
-      errnoAddress();
+      // Getting the reader may change errno, so the lock is asked for again.
+      const errno = errnoReader();
       if (call(fd, operation) === 0) return true;
       const code = errno();
       if (code === EWOULDBLOCK || code === EINTR || code === 0) return false;

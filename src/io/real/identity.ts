@@ -1,6 +1,6 @@
 // Tells whether a path still names the file that was opened through it.
 import { hasCode, systemError } from "../../errors.ts";
-import { statx } from "./linux_calls.ts";
+import { statx } from "./libc.ts";
 
 const fs = process.getBuiltinModule("node:fs");
 

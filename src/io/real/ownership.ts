@@ -11,6 +11,7 @@
 // directory that anyone can list, such as a mount point.
 import { hasCode } from "../../errors.ts";
 import { nameOf, parentOf } from "../files.ts";
+import { lacksPermission } from "./libc.ts";
 
 const fs = process.getBuiltinModule("node:fs");
 
@@ -62,11 +63,8 @@ function ownershipIn(directory: string, isNewPlace: boolean): Ownership | undefi
 }
 
 function ownIds(): { uid?: number; gid?: number } {
-  const { Deno } = globalThis as {
-    Deno?: { permissions: { querySync(what: object): { state: string } } };
-  };
-  // Deno would put a question to the user. Supposing that we are root costs only a refused `chown`.
-  if (Deno && Deno.permissions.querySync({ name: "sys" }).state !== "granted") return { uid: 0 };
+  // If we may not ask who we are, supposing that we are root costs only a refused `chown`.
+  if (lacksPermission("sys")) return { uid: 0 };
   return { uid: process.geteuid?.(), gid: process.getegid?.() };
 }
 
@@ -93,7 +91,7 @@ function apply(fd: number, { uid, gid }: Ownership, mode: number): void {
  * Something that is made for others gets its name last. Were it to have its name first, a kill at
  * the wrong moment would leave a part of the store that its owner cannot open.
  */
-function draftOf(path: string): string {
+function temporaryPathFor(path: string): string {
   return `${parentOf(path)}/.new-${crypto.randomUUID()}`;
 }
 
@@ -101,18 +99,18 @@ function draftOf(path: string): string {
 export function createFile(path: string): number {
   const wanted = ownershipIn(parentOf(path), false);
   if (!wanted) return fs.openSync(path, "wx+", PRIVATE);
-  const draft = draftOf(path);
-  const fd = fs.openSync(draft, "wx+", PRIVATE);
+  const temporary = temporaryPathFor(path);
+  const fd = fs.openSync(temporary, "wx+", PRIVATE);
   try {
     apply(fd, wanted, wanted.mode);
     // A rename would replace a file that someone else has just made, so it is the last resort.
-    if (!tryLink(draft, path)) fs.renameSync(draft, path);
+    if (!tryLink(temporary, path)) fs.renameSync(temporary, path);
     return fd;
   } catch (error) {
     fs.closeSync(fd);
     throw error;
   } finally {
-    fs.rmSync(draft, { force: true });
+    fs.rmSync(temporary, { force: true });
   }
 }
 
@@ -132,20 +130,20 @@ export function createDirectory(path: string): void {
   const isInner = INNER_DIRECTORIES.test(nameOf(path));
   const wanted = examine(path) ? undefined : ownershipIn(parent, !isInner);
   if (!wanted) return void fs.mkdirSync(path, 0o700);
-  const draft = draftOf(path);
-  fs.mkdirSync(draft, 0o700);
+  const temporary = temporaryPathFor(path);
+  fs.mkdirSync(temporary, 0o700);
   try {
     const { O_DIRECTORY, O_NOFOLLOW } = fs.constants;
-    const fd = fs.openSync(draft, O_DIRECTORY | O_NOFOLLOW);
+    const fd = fs.openSync(temporary, O_DIRECTORY | O_NOFOLLOW);
     try {
       const inherited = fs.fstatSync(fd).mode & SET_GROUP;
       apply(fd, wanted, wanted.mode | (wanted.mode & 0o444) >> 2 | inherited);
     } finally {
       fs.closeSync(fd);
     }
-    fs.renameSync(draft, path);
+    fs.renameSync(temporary, path);
   } catch (error) {
-    fs.rmdirSync(draft);
+    fs.rmdirSync(temporary);
     throw error;
   }
 }

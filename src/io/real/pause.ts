@@ -1,5 +1,4 @@
-import { IS_BUN } from "./libc.ts";
-import { usleep } from "./linux_calls.ts";
+import { IS_BUN, usleep } from "./libc.ts";
 
 let neverSignalled: Int32Array | undefined;
 

@@ -37,10 +37,10 @@ class RealFile implements DiskFile {
 
   constructor(readonly path: string, private fd: number) {}
 
-  read(into: Uint8Array, position: number): number {
+  read(into: Uint8Array, position: number, atLeast = into.length): number {
     let done = 0;
     try {
-      while (done < into.length) {
+      while (done < atLeast) {
         const count = fs.readSync(this.fd, into, done, into.length - done, position + done);
         if (count === 0) break;
         done += count;

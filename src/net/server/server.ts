@@ -1,12 +1,7 @@
 import { createHash, timingSafeEqual } from "node:crypto";
 import { WalError } from "../../errors.ts";
-import {
-  collectGarbage,
-  listen,
-  type Listener,
-  type Peer,
-  type TlsIdentity,
-} from "../../io/mod_process.ts";
+import { collectGarbage } from "../../io/mod.ts";
+import { listen, type Listener, type Peer, type TlsIdentity } from "../../io/mod_process.ts";
 import { MIB } from "../../limits.ts";
 import { type Address, formatAddress, networkReason } from "../protocol/address.ts";
 import type { Backend } from "./backend.ts";
