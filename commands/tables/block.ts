@@ -1,7 +1,7 @@
 import { WalError } from "../../src/mod.ts";
 import { Blocks } from "../../src/store/blocks.ts";
 import type { Engine } from "../../src/engine/engine.ts";
-import { isReference } from "../../src/tables/tree/keys.ts";
+import { isBlockReference } from "../../src/tables/tree/keys.ts";
 import { Tables } from "../../src/tables/tables.ts";
 import { printJson, stdout } from "../terminal/output.ts";
 import type { Command, Flags } from "../cli/command.ts";
@@ -13,7 +13,7 @@ function blocksOf(engine: Engine): Blocks {
 }
 
 function noSuchBlock(store: string, reference: string): WalError {
-  const hint = isReference(reference)
+  const hint = isBlockReference(reference)
     ? ""
     : "; a reference is the 32 hexadecimal digits that `walctl block put` prints";
   return new WalError("not-found", `${store} has no block ${JSON.stringify(reference)}${hint}`);
@@ -30,7 +30,7 @@ async function put([store, file]: string[], flags: Flags): Promise<void> {
 
 async function get([store, reference]: string[], flags: Flags): Promise<void> {
   const data = await withEngine(store, flags, { mode: "recover" }, (engine) => {
-    return isReference(reference) && blocksOf(engine).get(reference);
+    return isBlockReference(reference) && blocksOf(engine).get(reference);
   });
   if (!data) throw noSuchBlock(store, reference);
   printValue(data);
@@ -38,7 +38,7 @@ async function get([store, reference]: string[], flags: Flags): Promise<void> {
 
 async function remove([store, reference]: string[], flags: Flags): Promise<void> {
   const deleted = await withEngine(store, flags, { mode: "write" }, (engine) => {
-    return isReference(reference) && blocksOf(engine).delete(reference, contextOf(flags));
+    return isBlockReference(reference) && blocksOf(engine).delete(reference, contextOf(flags));
   });
   if (!deleted) throw noSuchBlock(store, reference);
 }

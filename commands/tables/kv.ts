@@ -1,6 +1,6 @@
 import { WalError } from "../../src/mod.ts";
 import { describeKey, KeyPacker, tableSpace } from "../../src/tables/tree/keys.ts";
-import { isConditional, type PutOptions } from "../../src/tables/transaction/put_options.ts";
+import { conditionOf, type PutOptions } from "../../src/tables/transaction/put_options.ts";
 import { expiryAfter } from "../../src/tables/tree/row.ts";
 import { Tables } from "../../src/tables/tables.ts";
 import { exactBytes } from "../terminal/escape.ts";
@@ -35,7 +35,7 @@ async function put([store, table, keyText, text]: string[], flags: Flags): Promi
     ifAbsent: flags.ifAbsent === true,
     ifValue: bytesFlag(flags, "if-value"),
   };
-  isConditional(options);
+  conditionOf(options);
   if (options.ttlMs !== undefined) expiryAfter(Date.now(), options.ttlMs);
   const value = text === undefined ? await readValue("a value") : exactBytes(text);
   await withEngine(store, flags, { mode: "create" }, async (engine) => {

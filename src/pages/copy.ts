@@ -1,5 +1,5 @@
 // Copies of a page file, for backups and conversions. The caller holds the pages lock, shared at
-// least, or the write lock. A copy is always settled: a checkpoint in progress is read through.
+// least, or the write lock. A copy of a file in mid-checkpoint has that checkpoint finished.
 import type { Sealer } from "../crypto/mod.ts";
 import { isKind, WalError } from "../errors.ts";
 import { closing, type Disk } from "../io/mod.ts";
@@ -24,7 +24,7 @@ export function readPageHeader(disk: Disk, paths: PagePaths): PageHeader {
 }
 
 /**
- * Writes all three page files into `directory`, with every page opened by `from` and sealed by
+ * Writes all three page files into `directory`, with every page decrypted by `from` and encrypted by
  * `to`. The files are synced; the caller syncs the directory.
  */
 export function resealPageFile(
@@ -40,15 +40,15 @@ export function resealPageFile(
     if (!isAuthentic(file.header, from)) {
       throw pageDamage(source.pages, 0, "fails authentication", "page-header");
     }
-    const opener = new PageCodec(from, file.header.storeId);
-    const closer = new PageCodec(to, file.header.storeId);
+    const decoder = new PageCodec(from, file.header.storeId);
+    const encoder = new PageCodec(to, file.header.storeId);
     const header = sealHeader({ ...file.header, cipher: to.cipher, staged: undefined }, to);
     const paths = pagePaths(directory);
     const runs = checkedRuns(file, progress, (page, id) => {
-      const fault = opener.decode(page, id);
+      const fault = decoder.decode(page, id);
       if (fault !== undefined) return fault;
       if (to.cipher !== 0) stateLinkSum(page);
-      closer.encode(page);
+      encoder.encode(page);
     });
     writeWhole(disk, paths.pages, header, runs);
     writeCompanions(disk, paths, header);

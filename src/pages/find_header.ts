@@ -1,10 +1,10 @@
 // Chooses the header in force among page 0, the shadow and the staging file.
 //
 //     page 0 marked, and staged     page 0
-//     shadow marked, and staged     the shadow: a backup hands over its changes so
+//     shadow marked, and staged     the shadow: that is how a backup hands over its changes
 //     page 0 unsound                the staging file if it is whole and no older than the shadow,
 //                                   else the shadow
-//     both sound, and different     the one that the pages bear out; see `shadowWins`
+//     both sound, and different     the one that matches the pages; see `shadowWins`
 import { closing, type Disk, type DiskFile, openIfPresent, readSmallFile } from "../io/mod.ts";
 import type { PagePaths } from "./create.ts";
 import { isLaterEpoch } from "./epoch.ts";

@@ -42,7 +42,7 @@ export interface OpenTransaction {
 
 /** Each part of a stamp is below this, so that the field that it shares stays a safe integer. */
 export const STAMP_LIMIT = 2 ** 21;
-const HALF = 2 ** 32;
+const LOWER_HALF = 2 ** 32;
 
 export interface PagePosition extends Position {
   /** Digests of what the log held at this place; see lineage/pages.ts. */
@@ -194,25 +194,32 @@ function isPlausible(header: PageHeader): boolean {
 /** Adds the tag that ties the header of an encrypted store to its key. */
 export function sealHeader(header: PageHeader, sealer: Sealer): PageHeader {
   if (sealer.cipher === 0) return { ...header, seal: new Uint8Array(SEAL_BYTES) };
-  return { ...header, seal: Uint8Array.from(sealer.seal(new Uint8Array(0), sealedPart(header))) };
+  return {
+    ...header,
+    seal: Uint8Array.from(sealer.seal(new Uint8Array(0), authenticatedPart(header))),
+  };
 }
 
-/** A new file's header has no tag, and nothing that one could protect. */
+/** A new file's header needs no tag, since it holds nothing. */
 export function isAuthentic(header: PageHeader, sealer: Sealer): boolean {
   if (header.cipher !== sealer.cipher) return false;
   if (sealer.cipher === 0 || (header.epoch === 0 && header.pageCount === 1)) return true;
-  return sealer.open(header.seal, sealedPart(header)) !== undefined;
+  return sealer.open(header.seal, authenticatedPart(header)) !== undefined;
 }
 
-function sealedPart(header: PageHeader): Uint8Array {
+function authenticatedPart(header: PageHeader): Uint8Array {
   return encodeHeader(header).subarray(0, AT.inProgress);
 }
 
-/** To a reader that knows of no stamps, the salt matches no segment, so it ignores the offset. */
+/** A reader that knows of no stamps finds that the salt matches no segment, and ignores the offset. */
 function setPosition(page: Buffer, at: number, position: PagePosition): void {
   const { stamp, salt, offset } = position;
-  const stored = stamp && offset < HALF
-    ? { ...position, salt: salt + stamp.link * HALF, offset: offset + stamp.time * HALF }
+  const stored = stamp && offset < LOWER_HALF
+    ? {
+      ...position,
+      salt: salt + stamp.link * LOWER_HALF,
+      offset: offset + stamp.time * LOWER_HALF,
+    }
     : position;
   POSITION_FIELDS.forEach((field, index) => setU64(page, at + 8 * index, stored[field]));
 }
@@ -221,7 +228,7 @@ function positionAt(page: Buffer, at: number): PagePosition {
   const [sequence, salt, offset, lsn, serial] = POSITION_FIELDS.map((_, i) =>
     u64(page, at + 8 * i)
   );
-  const stamp = { link: Math.floor(salt / HALF), time: Math.floor(offset / HALF) };
+  const stamp = { link: Math.floor(salt / LOWER_HALF), time: Math.floor(offset / LOWER_HALF) };
   if (stamp.link === 0) return { sequence, salt, offset, lsn, serial };
-  return { sequence, salt: salt % HALF, offset: offset % HALF, lsn, serial, stamp };
+  return { sequence, salt: salt % LOWER_HALF, offset: offset % LOWER_HALF, lsn, serial, stamp };
 }

@@ -145,7 +145,7 @@ export function childIndex(page: Buffer, key: Buffer, start: number, end: number
   return index >= 0 ? index : Math.max(0, ~index - 1);
 }
 
-/** What is wrong with the slots and cells. Once it passes, no offset in the page can mislead. */
+/** What is wrong with the slots and cells. If nothing is, every offset in the page is safe to use. */
 export function nodeFault(page: Buffer): string | undefined {
   const count = cellCount(page);
   const end = BODY_AT + u16(page, USED_AT);

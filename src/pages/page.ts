@@ -37,8 +37,8 @@ export const NEXT_AT = 24;
 export const CELLS_AT = 28;
 export const CIPHER_AT = 30;
 export const FLAGS_AT = 31;
-const SEALED_AT = 32;
-export const BODY_AT = SEALED_AT + NONCE_BYTES;
+const ENCRYPTED_AT = 32;
+export const BODY_AT = ENCRYPTED_AT + NONCE_BYTES;
 export const BODY_END = PAGE_BYTES - TAG_BYTES;
 export const BODY_BYTES = BODY_END - BODY_AT;
 
@@ -47,7 +47,7 @@ export const BRANCH = 2;
 export const OVERFLOW = 3;
 export const FREE = 4;
 
-/** Without it the epoch is a mere count, which another file may have reached too. */
+/** Without this flag the epoch was counted up by one, so another file may have the same one. */
 export const HAS_DRAWN_EPOCH = 1;
 export const STATES_LINK_SUM = 2;
 
@@ -83,14 +83,14 @@ export class PageCodec {
   private readonly associated: Buffer;
 
   constructor(readonly sealer: Sealer, storeId: Uint8Array) {
-    this.associated = Buffer.concat([Buffer.alloc(SEALED_AT - ID_AT), storeId]);
+    this.associated = Buffer.concat([Buffer.alloc(ENCRYPTED_AT - ID_AT), storeId]);
   }
 
   encode(page: Buffer): void {
     page[CIPHER_AT] = this.sealer.cipher;
     if (this.sealer.cipher !== 0) {
-      page.copy(this.associated, 0, ID_AT, SEALED_AT);
-      page.set(this.sealer.seal(page.subarray(BODY_AT, BODY_END), this.associated), SEALED_AT);
+      page.copy(this.associated, 0, ID_AT, ENCRYPTED_AT);
+      page.set(this.sealer.seal(page.subarray(BODY_AT, BODY_END), this.associated), ENCRYPTED_AT);
     }
     setU32(page, 0, crc32(page.subarray(ID_AT)));
   }
@@ -101,10 +101,10 @@ export class PageCodec {
     if (fault !== undefined) return fault;
     if (page[CIPHER_AT] !== this.sealer.cipher) return "is not encrypted as the store is";
     if (this.sealer.cipher === 0) return;
-    page.copy(this.associated, 0, ID_AT, SEALED_AT);
-    const body = this.sealer.open(page.subarray(SEALED_AT), this.associated);
+    page.copy(this.associated, 0, ID_AT, ENCRYPTED_AT);
+    const body = this.sealer.open(page.subarray(ENCRYPTED_AT), this.associated);
     if (body === undefined) return "fails authentication";
     page.set(body, BODY_AT);
-    page.fill(0, SEALED_AT, BODY_AT).fill(0, BODY_END);
+    page.fill(0, ENCRYPTED_AT, BODY_AT).fill(0, BODY_END);
   }
 }

@@ -119,14 +119,14 @@ export class PageFile {
     return this.staging !== undefined && this.staging.has(id);
   }
 
-  /** False if the page is not staged, or its staged copy is spoilt. */
+  /** False if the page is not staged, or its staged copy is damaged. */
   readStaged(id: number, page: Buffer): boolean {
     return this.isStaged(id) && this.staging!.read(id, page);
   }
 
   /** Reads a page as stored, unchecked. False if the file ends before it does. */
   read(id: number, page: Buffer): boolean {
-    // A spoilt staged copy does no harm if the page had reached its place; its epoch will tell.
+    // A damaged staged copy does no harm if the page had reached its place; its epoch will tell.
     if (this.readStaged(id, page)) return true;
     return this.file.read(page, id * PAGE_BYTES) === PAGE_BYTES;
   }
@@ -153,7 +153,7 @@ export class PageFile {
     }
   }
 
-  /** Adds stored pages, in order of id, to the flush. They count for nothing until `commit`. */
+  /** Adds stored pages, in order of id, to the flush. They take effect at `commit`. */
   write(pages: Buffer): void {
     const files = this.begin();
     let fresh = 0;
@@ -183,7 +183,7 @@ export class PageFile {
       if (!force) this.requireStaging();
       this.applyStaged(files, force);
     } else if (this.headerSource !== "page" || files.staging.size() > 0) {
-      // That it is not empty is what tells a header torn by the next step from a damaged one.
+      // If the next step tears a header, only a staging file that is not empty shows it was a crash.
       this.sync(files.staging);
       this.rewriteHeaders();
       // A whole staging file must not come back once the pages that it counts on are overwritten.
@@ -205,8 +205,8 @@ export class PageFile {
   }
 
   /**
-   * Closes the files. One who still holds the pages lock may `tidy`, which gives back the space of
-   * a flush that was not committed.
+   * Closes the files. With `tidy`, which needs the pages lock, it also frees the space of a flush
+   * that was not committed.
    */
   close(tidy = true): void {
     const files = this.writable;

@@ -1,9 +1,9 @@
 // A bounded cache of checked, decrypted pages over the page file, and the freelist.
 //
-// 1. A buffer from `node`, `read` or `blank` is the cache's own, and good until the next call.
+// 1. A buffer from `node`, `read` or `blank` belongs to the cache, and is valid until the next call.
 // 2. A dirty page is written only after `beforeWrite` has made the log durable up to its LSN.
 // 3. A freed page is overwritten, so every sound leaf in the file is part of the tree. Salvage
-//    counts on that never to bring a deleted key back.
+//    relies on this, so that it never brings a deleted key back.
 // 4. After a failed change or flush, the pager is closed and another is opened.
 import type { Sealer } from "../crypto/mod.ts";
 import { WalError } from "../errors.ts";
@@ -50,8 +50,8 @@ export function newPagerStats(cacheBytes: number): PagerStats {
   return { capacity, ...events };
 }
 
-interface Frame {
-  /** 0 while the frame is empty. */
+interface Slot {
+  /** 0 while the slot is empty. */
   id: number;
   readonly page: Buffer;
   referenced: boolean;
@@ -61,22 +61,22 @@ const MIN_CACHE_PAGES = 4;
 const SLAB_PAGES = 64;
 const MAX_PAGE_ID = 2 ** 32 - 2;
 
-/** A checkpoint closes one full cache and fills another, and fresh memory costs a fault a page. */
+/** The next cache reuses the memory of a closed one, since new memory costs a page fault each. */
 let sparePages: WeakRef<Buffer[]> | undefined;
 
 export class Pager {
   /** The LSN that changed pages are stamped with. */
   lsn = 0;
-  /** Called before pages stamped with up to `lsn` are written. Unset, the pager is read-only. */
+  /** Called before pages stamped with up to `lsn` are written. Without it, nothing is written. */
   beforeWrite?: (lsn: number) => void;
   pageCount: number;
   freeHead: number;
   freeCount: number;
 
   private readonly codec: PageCodec;
-  private readonly frames: Frame[] = [];
-  private readonly byId = new Map<number, Frame>();
-  private readonly dirty = new Set<Frame>();
+  private readonly slots: Slot[] = [];
+  private readonly byId = new Map<number, Slot>();
+  private readonly dirty = new Set<Slot>();
   private nextEpoch?: number;
   private hand = 0;
   private slab: Buffer = Buffer.alloc(0);
@@ -131,16 +131,16 @@ export class Pager {
   }
 
   read(id: number): Buffer {
-    let frame = this.byId.get(id);
-    if (frame !== undefined) {
+    let slot = this.byId.get(id);
+    if (slot !== undefined) {
       this.stats.hits++;
-      frame.referenced = true;
-      return frame.page;
+      slot.referenced = true;
+      return slot.page;
     }
-    frame = this.emptyFrame();
-    this.load(id, frame.page);
-    this.keep(frame, id);
-    return frame.page;
+    slot = this.emptySlot();
+    this.load(id, slot.page);
+    this.keep(slot, id);
+    return slot.page;
   }
 
   /**
@@ -148,10 +148,10 @@ export class Pager {
    * says how many neighbours will be wanted next: those after it, or if negative those before it.
    */
   readInto(id: number, page: Buffer, ahead: number): void {
-    const frame = this.byId.get(id);
-    if (frame !== undefined) {
+    const slot = this.byId.get(id);
+    if (slot !== undefined) {
       this.stats.hits++;
-      page.set(frame.page);
+      page.set(slot.page);
       return;
     }
     if (ahead !== 0 && !this.isInRun(id) && id < this.pageCount) {
@@ -190,10 +190,10 @@ export class Pager {
   /** A zeroed, dirty page that takes the place of whatever had this id. */
   blank(id: number, type: number): Buffer {
     if (!this.beforeWrite) throw new WalError("read-only", "the page file is open read-only");
-    let frame = this.byId.get(id);
-    if (frame === undefined) this.keep(frame = this.emptyFrame(), id);
-    this.dirty.add(frame);
-    const page = frame.page.fill(0);
+    let slot = this.byId.get(id);
+    if (slot === undefined) this.keep(slot = this.emptySlot(), id);
+    this.dirty.add(slot);
+    const page = slot.page.fill(0);
     setU32(page, ID_AT, id);
     setU64(page, LSN_AT, this.lsn);
     setU32(page, EPOCH_AT, this.epoch);
@@ -209,12 +209,12 @@ export class Pager {
   flush(maxPages: number): number {
     let written = 0;
     while (written < maxPages && this.dirty.size > 0) {
-      const frames: Frame[] = [];
-      for (const frame of this.dirty) {
-        if (frames.push(frame) === Math.min(RUN_PAGES, maxPages - written)) break;
+      const slots: Slot[] = [];
+      for (const slot of this.dirty) {
+        if (slots.push(slot) === Math.min(RUN_PAGES, maxPages - written)) break;
       }
-      this.writeFrames(frames.sort((a, b) => a.id - b.id));
-      written += frames.length;
+      this.writeSlots(slots.sort((a, b) => a.id - b.id));
+      written += slots.length;
     }
     return written;
   }
@@ -244,24 +244,24 @@ export class Pager {
     this.byId.clear();
     this.dirty.clear();
     const pages = sparePages?.deref() ?? [];
-    for (const { page } of this.frames.splice(0)) pages.push(page);
+    for (const { page } of this.slots.splice(0)) pages.push(page);
     sparePages = new WeakRef(pages);
     this.file.close(tidy);
   }
 
-  private writeFrames(frames: Frame[]): void {
+  private writeSlots(slots: Slot[]): void {
     this.beforeWrite!(this.lsn);
     this.runCount = 0;
-    const run = this.runBuffer(frames.length);
-    frames.forEach((frame, index) => {
+    const run = this.runBuffer(slots.length);
+    slots.forEach((slot, index) => {
       const stored = run.subarray(index * PAGE_BYTES, (index + 1) * PAGE_BYTES);
-      stored.set(frame.page);
+      stored.set(slot.page);
       if (this.sealer.cipher !== 0) stateLinkSum(stored);
       this.codec.encode(stored);
     });
     this.file.write(run);
-    for (const frame of frames) this.dirty.delete(frame);
-    this.stats.written += frames.length;
+    for (const slot of slots) this.dirty.delete(slot);
+    this.stats.written += slots.length;
   }
 
   private load(id: number, page: Buffer): void {
@@ -287,37 +287,37 @@ export class Pager {
     return this.run.subarray(0, pages * PAGE_BYTES);
   }
 
-  private keep(frame: Frame, id: number): void {
-    frame.id = id;
-    this.byId.set(id, frame);
+  private keep(slot: Slot, id: number): void {
+    slot.id = id;
+    this.byId.set(id, slot);
   }
 
   /** Grows the cache, or evicts by the clock rule: a page used since the last round is spared. */
-  private emptyFrame(): Frame {
-    if (this.frames.length < this.stats.capacity) return this.newFrame();
+  private emptySlot(): Slot {
+    if (this.slots.length < this.stats.capacity) return this.newSlot();
     for (;;) {
-      const frame = this.frames[this.hand];
-      this.hand = (this.hand + 1) % this.frames.length;
-      if (frame.referenced) {
-        frame.referenced = false;
+      const slot = this.slots[this.hand];
+      this.hand = (this.hand + 1) % this.slots.length;
+      if (slot.referenced) {
+        slot.referenced = false;
         continue;
       }
-      while (this.dirty.size > 0 && this.dirty.has(frame)) this.flush(RUN_PAGES);
-      if (this.byId.delete(frame.id)) this.stats.evictions++;
-      frame.id = 0;
-      return frame;
+      while (this.dirty.size > 0 && this.dirty.has(slot)) this.flush(RUN_PAGES);
+      if (this.byId.delete(slot.id)) this.stats.evictions++;
+      slot.id = 0;
+      return slot;
     }
   }
 
-  private newFrame(): Frame {
-    const frame = { id: 0, page: sparePages?.deref()?.pop() ?? this.newPage(), referenced: false };
-    this.frames.push(frame);
-    return frame;
+  private newSlot(): Slot {
+    const slot = { id: 0, page: sparePages?.deref()?.pop() ?? this.newPage(), referenced: false };
+    this.slots.push(slot);
+    return slot;
   }
 
   private newPage(): Buffer {
     if (this.slab.length === 0) {
-      const pages = Math.min(SLAB_PAGES, this.frames.length + MIN_CACHE_PAGES);
+      const pages = Math.min(SLAB_PAGES, this.slots.length + MIN_CACHE_PAGES);
       this.slab = Buffer.allocUnsafe(pages * PAGE_BYTES);
     }
     const page = this.slab.subarray(0, PAGE_BYTES);

@@ -2,7 +2,6 @@ import { hasCode } from "../errors.ts";
 import { type Disk, monotonicMs, randomU32 } from "../io/mod.ts";
 import { DEFAULT_TOPIC, type EntryOptions, type OperationContext } from "../log/mod.ts";
 import {
-  admitted,
   BLOCK_SPACE,
   blockKey,
   type Bytes,
@@ -15,8 +14,10 @@ import {
   tableSpace,
   type TableTransaction,
   toValue,
+  waitForPageWriters,
 } from "../tables/mod.ts";
-import { type Call, copyContext, type Engine } from "../engine/mod.ts";
+import { type Call, copyContext, copyOptions, type Engine } from "../engine/mod.ts";
+import type { ApplyOptions, ApplyReport, ApplySource } from "../exchange/mod_apply.ts";
 import { moveCursorIn } from "../queue/mod.ts";
 
 /**
@@ -113,7 +114,7 @@ export class Transaction implements Disposable {
   }
 }
 
-/** Conflicts that are retried at once, before the retries begin to spread out. */
+/** This many conflicts are retried at once. Later retries wait a random time first. */
 const EAGER_RETRIES = 3;
 const LONGEST_BACKOFF_MS = 50;
 
@@ -140,7 +141,7 @@ class TransactionCall<T> {
   async run(): Promise<T> {
     const { log, log: { disk, waitMs } } = this.engine;
     // Overlapping transactions would keep a waiting checkpoint out for ever.
-    const admission = admitted(log);
+    const admission = waitForPageWriters(log);
     if (admission) await admission;
     const startMs = monotonicMs(disk);
     for (;; this.conflicts++) {
@@ -192,7 +193,7 @@ class TransactionCall<T> {
     return queued;
   }
 
-  /** What a body threw stands only if it was not misled by an early read. */
+  /** A body may have thrown because it read a value that an earlier write replaces. Then it is retried. */
   private async confirmRefusal(inner: TableTransaction): Promise<void> {
     if (!inner.isUnfinished) return;
     await this.pass(inner.confirmReads()).catch((error) => {
@@ -218,4 +219,17 @@ export function runTransaction<T>(
     { startsEarly: true },
     (call) => new TransactionCall(engine, call, body, context).run(),
   );
+}
+
+/** Runs `Store.apply`. The JSON reader is loaded only here, so that other calls do not pay for it. */
+export function runApply(
+  engine: Engine,
+  source: ApplySource,
+  given: ApplyOptions,
+): Promise<ApplyReport> {
+  const options = copyOptions(given);
+  return engine.call({}, async (call) => {
+    const { applyLines } = await import("../exchange/mod_apply.ts");
+    return await applyLines(engine, call, source, options);
+  });
 }

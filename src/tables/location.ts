@@ -1,4 +1,4 @@
-// Where a store's page file is, and how it stands to the log.
+// Where a store's page file is, and whether it matches the log.
 import { WalError } from "../errors.ts";
 import { relatePagesToLog } from "../lineage/mod.ts";
 import {
@@ -16,7 +16,7 @@ import { PAGES_AHEAD } from "./pages_ahead.ts";
 import type { TableRecord } from "./transaction/record.ts";
 import type { PageTarget } from "./recovery/survey.ts";
 
-/** The page files that count, which lie in the stage while a rewrite is still to be finished. */
+/** The current page files. They are in the stage while a committed rewrite is unfinished. */
 export function pagePathsOf(log: Log): PagePaths {
   return pagePaths((name) => log.resolve(name));
 }
@@ -84,7 +84,7 @@ export function* recordsFrom(
   record: TableRecord,
   options?: RecordOptions,
 ): Generator<LogRecord> {
-  // Segments without records may have gone since the position was taken.
+  // Segments without records may have been removed since the position was taken.
   const { start } = log.control;
   if (from.sequence < start.sequence) from = { ...start, salt: 0, offset: 0 };
   for (const logged of readPendingRecords(log, from, options)) {

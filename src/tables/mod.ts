@@ -1,7 +1,7 @@
 // Tables, blocks and system rows: a B+tree (tree/), transactions (transaction/), and recovery from
 // the log (recovery/). A page reaches the disk only after the log is durable up to its changes.
 export { mismatch, mismatchKind, pagePathsOf, pageTargetOf, recordsFrom } from "./location.ts";
-export { admitted, PagesLock } from "./pages_lock.ts";
+export { PagesLock, waitForPageWriters } from "./pages_lock.ts";
 export {
   type Break,
   breaksAfter,
@@ -22,7 +22,7 @@ export {
 export { type ScanOptions, TableSnapshot, type TableSummary } from "./table_snapshot.ts";
 export { type FlushReport, type PageReport, Tables, type TableStats } from "./tables.ts";
 export { Changes, DELETE, PUT } from "./transaction/changes.ts";
-export type { PutOptions } from "./transaction/put_options.ts";
+export type { PutOptions, RawPutOptions } from "./transaction/put_options.ts";
 export {
   ABSENT,
   CHANGE,

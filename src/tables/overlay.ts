@@ -8,7 +8,7 @@ export interface RowVersion {
   bytes: Buffer;
   at: number;
   version: number;
-  /** The state before, kept while a snapshot may need it. */
+  /** The previous state, which is kept while a snapshot may need it. */
   older?: RowVersion;
 }
 

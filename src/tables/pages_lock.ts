@@ -5,13 +5,13 @@ import { LOCKS, type Log, PagesQueue } from "../log/mod.ts";
  * Call it before work that will share the lock across an `await`. Undefined if nobody is waiting to
  * change pages; otherwise it resolves when they are through, or after a second.
  */
-export function admitted(log: Log): Promise<void> | undefined {
+export function waitForPageWriters(log: Log): Promise<void> | undefined {
   return PagesQueue.of(log).admitted();
 }
 
 /**
  * The pages lock as one process holds it. Snapshots share it for as long as they are open. It is
- * held exclusively only within one synchronous call, so nothing in this process waits for that.
+ * held exclusively only within one synchronous call, so this process never waits for itself.
  * New sharers queue behind whoever waits to hold it exclusively: see `log/pages_queue.ts`.
  */
 export class PagesLock {

@@ -1,4 +1,4 @@
-// One process's hold on the tables: its view, its pages lock, and the ways in to read and write.
+// What one process has open of the tables: its view of them, and its pages lock.
 import { hasCode, isKind, WalError } from "../errors.ts";
 import {
   type Consent,
@@ -11,10 +11,11 @@ import {
 import { checkpointLsn, encodeHeader } from "../pages/mod_header.ts";
 import { newPagerStats, type PagerStats } from "../pages/mod.ts";
 import type { Changes } from "./transaction/changes.ts";
-import { Draft, type Locked, lockedBy } from "./tree/draft.ts";
+import { type Locked, lockedBy, PageUpdate } from "./page_update.ts";
 import { isBackup, openPager } from "./location.ts";
 import { PagesLock } from "./pages_lock.ts";
 import { checkpoint } from "./recovery/recovery.ts";
+import { RecordChain } from "./transaction/record.ts";
 import { View } from "./view.ts";
 
 /** What a checkpoint or a recovery did to the tables. */
@@ -38,9 +39,11 @@ export class Session {
   readonly log: Log;
   readonly lock: PagesLock;
   readonly stats: PagerStats;
+  /** Small commits share it, since each runs to its end under the write lock. */
+  readonly chain = new RecordChain();
   view?: View;
-  /** A checkpoint that bounded flushes have begun. */
-  background?: Draft;
+  /** The part of the next checkpoint that `flush` has done ahead of time. */
+  background?: PageUpdate;
   private stopIdleCheck?: () => void;
   private closed = false;
   /** The overlay has records that the writer has yet to commit. */
@@ -109,24 +112,17 @@ export class Session {
     }
   }
 
-  /** Runs a job that changes tables, once no large transaction is in its way. */
-  write<T>(
-    consent: Consent,
-    job: (writer: LogWriter, view: View) => T,
-    beforeEach?: () => void,
-  ): Promise<T> {
-    return this.access.write(consent, (writer) => {
-      beforeEach?.();
-      const view = this.lockedView(writer);
-      if (view.unsettled) throw new Postponed(() => this.outlastLargeTransaction(consent));
-      return job(writer, view);
-    });
+  /** The view for a job that changes tables. While a large transaction is open, the job is put off. */
+  writableView(writer: LogWriter, permit: Consent): View {
+    const view = this.lockedView(writer);
+    if (view.unsettled) throw new Postponed(() => this.outlastLargeTransaction(permit));
+    return view;
   }
 
-  /** A live transaction holds the pages lock to its end. One that is open after that is dead. */
-  private async outlastLargeTransaction(consent: Consent): Promise<void> {
+  /** A running transaction holds the pages lock, so one that is open once we get the lock is dead. */
+  private async outlastLargeTransaction(permit: Consent): Promise<void> {
     if (!await this.lock.whenShared(() => this.freshView().unsettled)) return;
-    await this.lock.exclusively(() => this.settle(lockedBy(this.access, consent)));
+    await this.lock.exclusively(() => this.settle(lockedBy(this.access, permit)));
   }
 
   /** Shows changes that were just added to `writer` to the jobs after this one. */
@@ -153,42 +149,42 @@ export class Session {
   /** The caller holds the exclusive lock. */
   checkpoint(locked: Locked): PageReport {
     const { written } = this.stats;
-    return this.change(locked, (draft) => {
-      checkpoint(draft);
-      const { redone, undone } = draft;
+    return this.change(locked, (update) => {
+      checkpoint(update);
+      const { redone, undone } = update;
       const pagesWritten = this.stats.written - written;
-      return { lsn: checkpointLsn(draft), redone, undone, pagesWritten, changed: true };
+      return { lsn: checkpointLsn(update), redone, undone, pagesWritten, changed: true };
     });
   }
 
-  /** Runs `work`, which must end by committing the draft. The caller holds the exclusive lock. */
-  change<T>(locked: Locked, work: (draft: Draft) => T): T {
+  /** Runs `work`, which must end by committing the update. The caller holds the exclusive lock. */
+  change<T>(locked: Locked, work: (update: PageUpdate) => T): T {
     this.dropView();
-    return this.withDraft(locked, (draft) => {
-      const result = work(draft);
-      draft.pager.beforeWrite = undefined;
+    return this.withPageUpdate(locked, (update) => {
+      const result = work(update);
+      update.pager.beforeWrite = undefined;
       this.dropView();
-      this.view = new View(this.log, draft.pager, draft.pagesTag);
+      this.view = new View(this.log, update.pager, update.pagesTag);
       return result;
     });
   }
 
-  /** Runs `work` on the draft that was begun, or on a new one. If it succeeds, it owns the draft. */
-  withDraft<T>(locked: Locked, work: (draft: Draft) => T): T {
+  /** Runs `work` on the update that was begun, or on a new one. If it succeeds, it owns the update. */
+  withPageUpdate<T>(locked: Locked, work: (update: PageUpdate) => T): T {
     this.requireOpen();
-    let draft = this.background;
-    if (draft && !locked(() => draft!.isUndisturbed)) draft = void draft.pager.close(false);
+    let update = this.background;
+    if (update && !locked(() => update!.isUndisturbed)) update = void update.pager.close(false);
     this.background = undefined;
-    const isNew = draft === undefined;
-    draft ??= new Draft(this.log, this.stats, locked);
-    draft.locked = locked;
+    const isNew = update === undefined;
+    update ??= new PageUpdate(this.log, this.stats, locked);
+    update.locked = locked;
     this.watchPageFile();
     try {
-      if (isNew) draft.claim();
-      return work(draft);
+      if (isNew) update.claim();
+      return work(update);
     } catch (error) {
-      if (draft.pager.file.syncFailure !== undefined) this.access.poison(error);
-      draft.pager.close();
+      if (update.pager.file.syncFailure !== undefined) this.access.poison(error);
+      update.pager.close();
       throw error;
     }
   }
@@ -204,7 +200,7 @@ export class Session {
 
   /** False if recovery cannot work. A reader then answers from the log. */
   private tryRecovery(): boolean {
-    // Records that a recovery added to a backup would part it from its store's archive.
+    // Recovery logs records, after which a backup would not match its store's archive.
     if (isBackup(this.log)) return false;
     try {
       const locked = lockedBy(this.access, this.access.consent());
@@ -221,7 +217,8 @@ export class Session {
   }
 
   private caughtUp(): View {
-    // A rotation may have acknowledged some of them, which must not be laid over the later ones.
+    // A rotation may have committed some of the overlay's changes. Reading those from the log
+    // again would put them over the later ones.
     if (this.uncommitted && this.view) return this.view;
     if (this.view && this.view.end.serial > this.log.head.acked.serial) this.dropView();
     const view = this.view && this.holds(this.view) ? this.view : this.reopen();

@@ -1,7 +1,14 @@
-// Rows of the engine's own, such as cursors. They take no LSN, and never wait for a transaction.
+// The engine's own rows, such as cursors. They take no LSN, and never wait for a transaction.
 import { NEVER, NO_BYTES } from "../pages/mod_header.ts";
 import { Changes, DELETE, PUT } from "./transaction/changes.ts";
-import { type Bytes, KeyPacker, SYSTEM_SPACE, toValue } from "./tree/keys.ts";
+import {
+  type Bytes,
+  type KeyBounds,
+  KeyPacker,
+  rangeOf,
+  SYSTEM_SPACE,
+  toValue,
+} from "./tree/keys.ts";
 import type { Clock, Row } from "./tree/row.ts";
 import { scanRequest } from "./table_snapshot.ts";
 import type { View } from "./view.ts";
@@ -25,11 +32,19 @@ export class SystemRows {
   }
 
   scan(prefix: Bytes = ""): Row[] {
+    return [...this.range({ prefix })];
+  }
+
+  /** Reads only as far as its caller goes. Finish with it before the lock is released. */
+  *range(bounds: KeyBounds): Generator<Row> {
     const view = this.view();
-    const source = view.scan(scanRequest(SYSTEM_SPACE, { prefix }, 0), view.overlay.version);
-    const rows: Row[] = [];
-    for (let row; (row = source.next());) rows.push(row);
-    return rows;
+    const source = view.scan(scanRequest(SYSTEM_SPACE, bounds, 0), view.overlay.version);
+    for (let row; (row = source.next());) yield row;
+  }
+
+  count(bounds: KeyBounds): number {
+    const view = this.view();
+    return view.count(rangeOf(SYSTEM_SPACE, bounds), view.overlay.version, 0);
   }
 
   put(key: Bytes, value: Bytes): void {

@@ -1,20 +1,14 @@
-// The door to tables, blocks and system rows. A space (see keys.ts) says which of them a key is in.
+// Reads and writes of tables, blocks and system rows. A space (tree/keys.ts) says which a key is in.
 import { WalError } from "../errors.ts";
 import type { LogAccess, LogWriter, OperationContext, Position } from "../log/mod.ts";
 import { type PagerStats, readPageHeader, withPageFile } from "../pages/mod.ts";
 import { checkpointLsn, NEVER, NO_BYTES } from "../pages/mod_header.ts";
-import { Chain } from "./recovery/chain.ts";
-import { Changes, DELETE, KEY_AT, keyEnd, PUT } from "./transaction/changes.ts";
-import { commitSmall } from "./transaction/commit.ts";
-import { lockedBy } from "./tree/draft.ts";
+import { Changes, DELETE, PUT } from "./transaction/changes.ts";
+import { deleteJob, putJob } from "./transaction/commit.ts";
+import { lockedBy } from "./page_update.ts";
 import { type Bytes, type KeyBounds, KeyPacker, toValue } from "./tree/keys.ts";
 import { mismatch, pagePathsOf } from "./location.ts";
-import {
-  expiryOf,
-  isConditional,
-  type RawPutOptions,
-  requireCondition,
-} from "./transaction/put_options.ts";
+import { expiryOf, type RawPutOptions } from "./transaction/put_options.ts";
 import type { Row } from "./tree/row.ts";
 import { type PageReport, Session } from "./session.ts";
 import { SystemRows } from "./system_rows.ts";
@@ -38,7 +32,7 @@ export interface TableStats {
   freePages: number;
   /** Rows whose latest change is still only in the log. */
   pendingRows: number;
-  /** With the pages that it holds now, and those of them that are changed but not written. */
+  /** `cached` counts the pages in the cache, and `dirty` those that are changed but not written. */
   cache: PagerStats & { cached: number; dirty: number };
 }
 
@@ -52,7 +46,6 @@ export interface FlushReport {
 export class Tables {
   private readonly session: Session;
   private readonly keys = new KeyPacker();
-  private readonly chain = new Chain();
 
   /** Touches no file until it is used. */
   constructor(private readonly access: LogAccess) {
@@ -65,7 +58,8 @@ export class Tables {
     const { disk } = session.log;
     const view = session.unchangedView();
     try {
-      // No lock is needed: a page that a checkpoint has changed meanwhile fails its link's epoch.
+      // No lock is needed. If a checkpoint changes a page meanwhile, its epoch will not match its
+      // link, and the read is tried again under the lock.
       if (view) return view.get(keys.bytes, length, view.overlay.version, disk);
     } catch (error) {
       if (!(error instanceof WalError)) throw error;
@@ -119,36 +113,15 @@ export class Tables {
   ): Promise<number> {
     const { disk } = this.session.log;
     const change = this.changeOf(PUT, space, key, toValue(value), expiryOf(options, disk));
-    const treeKey = change.bytes.subarray(KEY_AT, keyEnd(change.bytes, 0));
-    // The caller may change its options before the job runs.
-    const { ifAbsent, ifValue } = options;
-    const condition = {
-      ifAbsent,
-      ifValue: ifValue instanceof Uint8Array ? Buffer.from(ifValue) : ifValue,
-    };
-    const conditional = isConditional(condition);
-    const consent = this.access.consent(context);
-    return await this.session.write(consent, (writer, view) => {
-      if (conditional) {
-        const current = view.get(treeKey, treeKey.length, view.overlay.version, disk);
-        requireCondition(condition, treeKey, current);
-      }
-      commitSmall(this.session, writer, view, change, consent, this.chain);
-      return writer.nextLsn - 1;
-    });
+    const permit = this.access.consent(context);
+    return await this.access.write(permit, putJob(this.session, permit, change, options));
   }
 
   /** A transaction of one delete. If there is no such row, it logs nothing and gives false. */
   async delete(space: Buffer, key: Bytes, context?: OperationContext): Promise<boolean> {
     const change = this.changeOf(DELETE, space, key, NO_BYTES, NEVER);
-    const consent = this.access.consent(context);
-    return await this.session.write(consent, (writer, view) => {
-      const expiry = view.expiryOf(change.bytes, KEY_AT, keyEnd(change.bytes, 0));
-      if (expiry === undefined) return false;
-      // An expired row is deleted too, or a clock that went back would revive it.
-      commitSmall(this.session, writer, view, change, consent, this.chain);
-      return expiry > this.session.log.disk.now();
-    });
+    const permit = this.access.consent(context);
+    return await this.access.write(permit, deleteJob(this.session, permit, change));
   }
 
   /** System rows for a holder of the write lock. Each change is one record in its commit. */
@@ -156,17 +129,23 @@ export class Tables {
     const { session } = this;
     return new SystemRows(() => session.lockedView(writer), (change) => {
       const view = session.lockedView(writer);
-      this.chain.addSystem(writer, change);
+      session.chain.reset();
+      session.chain.addSystem(writer, change);
       session.publish(writer, view, change);
     });
   }
 
+  /** Reads any number of system rows as of one moment. */
+  readSystem<T>(read: (rows: SystemRows) => T): T {
+    return this.shared((view) => read(new SystemRows(() => view, refuseWrite)));
+  }
+
   systemRow(key: Bytes): Buffer | undefined {
-    return this.shared((view) => new SystemRows(() => view, refuseWrite).get(key));
+    return this.readSystem((rows) => rows.get(key));
   }
 
   systemRows(prefix: Bytes): Row[] {
-    return this.shared((view) => new SystemRows(() => view, refuseWrite).scan(prefix));
+    return this.readSystem((rows) => rows.scan(prefix));
   }
 
   /** Whether a checkpoint or a transaction was interrupted. */
@@ -186,16 +165,16 @@ export class Tables {
   /** Brings the page file up to the end of the log, recovering on the way. It waits for readers. */
   async checkpoint(context?: OperationContext): Promise<PageReport> {
     const { session, access } = this;
-    const consent = access.consent(context);
+    const permit = access.consent(context);
     const idle = () => {
       session.log.refresh();
       return this.reportIfIdle();
     };
     return await session.lock.whenShared(idle) ??
-      await session.lock.exclusively(() => idle() ?? session.checkpoint(lockedBy(access, consent)));
+      await session.lock.exclusively(() => idle() ?? session.checkpoint(lockedBy(access, permit)));
   }
 
-  /** A checkpoint unless readers are busy. A holder of the write lock passes its writer. */
+  /** Checkpoints, unless a reader has the pages lock. A holder of the write lock passes its writer. */
   tryCheckpoint(writer?: LogWriter): PageReport | undefined {
     const { session, access } = this;
     return session.lock.tryExclusively(() => {
@@ -222,10 +201,10 @@ export class Tables {
       if (session.freshView().unsettled || !session.log.hasPending) {
         return { pagesWritten: 0, more: false };
       }
-      return session.withDraft(locked, (draft) => {
+      return session.withPageUpdate(locked, (update) => {
         const { written } = session.stats;
-        const more = draft.advance(maxPages);
-        session.background = draft;
+        const more = update.advance(maxPages);
+        session.background = update;
         return { pagesWritten: session.stats.written - written, more };
       });
     });

@@ -25,11 +25,11 @@ import { analyse, redo, requireReversible } from "./recovery/replay.ts";
 import type { Clock } from "./tree/row.ts";
 import { countRows, RowFinder, type RowSource, type ScanRequest, TreeScan } from "./tree/read.ts";
 
-/** A longer value stays in the log, and the overlay holds its place. */
+/** A longer value stays in the log, and the overlay only notes where it is. */
 export const MAX_HELD_VALUE_BYTES = 64 * KIB;
 /** A transaction of one group is never undone, so a longer before-image is not worth reading. */
 const MAX_RECORDED_BYTES = 2 * KIB;
-/** The most of an interrupted transaction that is taken into memory in place of a recovery. */
+/** How much of an interrupted transaction a reader may load when it cannot run a recovery. */
 const MAX_RESOLVED_BYTES = 64 * MIB;
 /** A backup is never recovered in place, so it has no other way to be read. */
 const MAX_RESOLVED_BACKUP_BYTES = 1024 * MIB;
@@ -56,7 +56,7 @@ export class View {
   private resolvedSerial = 0;
   private users = 1;
 
-  /** Takes over `pager`. */
+  /** The view closes `pager` when its last user releases it. */
   constructor(private readonly log: Log, readonly pager: Pager, pagesTag: number) {
     const header = this.header = pager.header;
     this.generation = log.generation;

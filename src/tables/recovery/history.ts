@@ -114,7 +114,7 @@ function hasGapAfter(log: Log, from: Position): boolean {
 
 /**
  * The breaks over which the log cannot bring a page file up to date. A gap after the pages is no
- * fault in itself, since a repair has owned up to it. But if a later checkpoint ran, the page file
+ * fault in itself, since a repair has reported it. But if a later checkpoint ran, the page file
  * is an old one, and the gap may stand for changes that only the newer one held.
  */
 export function breaksAfter(log: Log, { position }: Standing): Break[] {

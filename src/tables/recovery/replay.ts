@@ -1,7 +1,7 @@
 // The analysis and redo passes of ARIES, over the records that a state of the pages lacks.
 //
 // Table transactions never overlap in the log, so at most one is open at any place. Only a repair
-// of the log can leave one with a part missing. Such a transaction is spoiled, and goes whole:
+// of the log can leave one with a part missing. Such a transaction is spoiled, and none of it counts:
 //
 //     it ends in a commit or an abort   redo repeats its changes and compensations
 //     it is open at the log's end       the same; then it is undone, and its abort is logged
@@ -22,7 +22,7 @@ import {
   TableRecord,
 } from "../transaction/record.ts";
 
-/** The part of a state of the pages that says where in the log it stands. */
+/** What redo must know of the pages: which of the log's records they already hold. */
 export type Standing = Omit<PageState, "root">;
 
 export interface Unfinished extends OpenTransaction {
@@ -67,7 +67,7 @@ export function analyse(log: Log, state: Standing, options?: RecordOptions): Ana
     }
     if (previousLsn !== open.lastLsn) {
       if (previousLsn !== id) noteHole(open);
-      // What the pages hold already is not missed, as long as the transaction goes on to its end.
+      // Lost records do no harm if the pages hold their changes and the transaction reaches its end.
       if (id !== inPages?.id || previousLsn >= position.lsn) spoiled.add(id);
     }
     open.lastLsn = lsn;
@@ -132,5 +132,5 @@ export function redo(
   return result;
 }
 
-/** A repair is planned before the log's own damage has become gaps. */
+/** Reads on past damage, because a repair is planned before it has turned that damage into gaps. */
 export const PAST_DAMAGE = { onDamage(): void {} };

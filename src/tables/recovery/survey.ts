@@ -1,4 +1,4 @@
-// Opens a page file for the tools that must answer whatever its bytes are: check, describe, salvage.
+// Opens a page file however damaged it is, for the tools that check, describe and salvage it.
 import { PASSTHROUGH, type Sealer } from "../../crypto/mod.ts";
 import { isKind, type WalError } from "../../errors.ts";
 import type { Disk } from "../../io/mod.ts";
@@ -16,7 +16,7 @@ import { newPagerStats, PageFile, Pager } from "../../pages/mod.ts";
 export interface PageTarget {
   disk: Disk;
   paths: PagePaths;
-  /** The store's. Left out for a lone file, which is then read as plaintext if it is plain. */
+  /** Leave it out for a lone file, whose pages can then be read only if it is not encrypted. */
   sealer?: Sealer;
   storeId?: Uint8Array;
 }

@@ -9,10 +9,10 @@ import { type BlockFile, copyWhole, RunMerger, SortedRun } from "./sorted_run.ts
 
 /** This many runs of one tier are merged into one, which bounds the memory of the last merge. */
 const MAX_RUNS = 192;
-const FILTER_BITS_A_KEY = 16;
+const FILTER_BITS_PER_KEY = 16;
 
 export class ChangeSpool {
-  /** The newest changes; all of them, unless `spilled`. */
+  /** The newest changes. Until the first spill, these are all of them. */
   readonly memory = new Changes();
   /** Told how far `chunks` has got. Changes that later ones replace are part of the total. */
   onProgress?: (doneBytes: number, totalBytes: number) => void;
@@ -41,7 +41,7 @@ export class ChangeSpool {
     memory.add(kind, key, 0, keyLength, value, 0, value.length, expiry);
   }
 
-  /** The newest change to a key, given as `keyText` gives it. Good until the next `add`. */
+  /** The newest change to a key, given as `keyText` gives it. It is valid until the next `add`. */
   get(key: string): ChangeAt | undefined {
     const { bytes, offsets } = this.memory;
     const index = this.index ??= new Map();
@@ -142,7 +142,7 @@ class KeyFilter {
   private readonly bits: Uint8Array;
 
   constructor(keys: number) {
-    this.bits = new Uint8Array(keys * FILTER_BITS_A_KEY / 8);
+    this.bits = new Uint8Array(keys * FILTER_BITS_PER_KEY / 8);
   }
 
   add(hash: number): void {

@@ -20,7 +20,7 @@ import { sortByKey } from "./sort.ts";
 
 export const PUT = 0;
 export const DELETE = 1;
-/** A put whose value lies elsewhere in a spool. In its place is a handle. */
+/** A put whose value lies elsewhere in a spool. A handle stands in for the value. */
 export const SPOOLED = 2;
 
 export const KEY_AT = 13;

@@ -3,33 +3,69 @@
 //     small   one group: begin, changes, entries, system rows, commit. It touches no page.
 //     large   a group with the begin; then groups of changes, each applied to the pages once it is
 //             logged; then a group with the entries, the system rows and the commit.
-import type { Consent, EntrySpool, LogWriter, Origin } from "../../log/mod.ts";
-import { Chain } from "../recovery/chain.ts";
+import type { Consent, EntrySpool, Job, LogWriter, Origin } from "../../log/mod.ts";
+import { CHANGE, RecordChain } from "./record.ts";
 import type { ChangeSpool } from "./change_spool.ts";
 import { changeEnd, type Changes, KEY_AT, keyEnd } from "./changes.ts";
-import { batchBytesOf, type Draft, lockedBy } from "../tree/draft.ts";
-import { CHANGE } from "./record.ts";
+import { batchBytesOf, lockedBy, type PageUpdate } from "../page_update.ts";
+import { conditionOf, type PutOptions, requireCondition } from "./put_options.ts";
 import type { Session } from "../session.ts";
 import { RowFinder } from "../tree/read.ts";
 import { MAX_HELD_VALUE_BYTES, type View } from "../view.ts";
 
 /** What a transaction logs with its commit, beside its changes to tables and blocks. */
-export interface Ending {
+export interface CommitExtras {
   origin: Origin | undefined;
   system?: Changes;
   entries?: EntrySpool;
   firstEntryLsn?: number;
 }
 
-/** Room for a change's before-image and its numbers, for the log's choice of segment. */
-const LOGGED_BYTES_A_BYTE = 2;
+/** An estimate that allows for before-images. The log uses it to choose a segment. */
+const LOG_BYTES_PER_CHANGE_BYTE = 2;
 const BEGIN_AND_COMMIT_BYTES = 64;
 
-function addEnding(writer: LogWriter, chain: Chain, { origin, system, entries }: Ending): void {
+function addExtras(
+  writer: LogWriter,
+  chain: RecordChain,
+  { origin, system, entries }: CommitExtras,
+): void {
   if (entries) writer.addSpooled(entries);
   if (system) chain.addSystem(writer, system);
   if (chain.id !== 0) chain.commit(writer, origin);
   writer.endGroup();
+}
+
+/** The job that commits one put, if its condition holds. It returns the LSN of the commit. */
+export function putJob(
+  session: Session,
+  permit: Consent,
+  change: Changes,
+  options: PutOptions,
+): Job<number> {
+  const condition = conditionOf(options);
+  return (writer) => {
+    const view = session.writableView(writer, permit);
+    if (condition) {
+      const key = change.bytes.subarray(KEY_AT, keyEnd(change.bytes, 0));
+      const current = view.get(key, key.length, view.overlay.version, session.log.disk);
+      requireCondition(condition, key, current);
+    }
+    commitSmall(session, writer, view, change, permit);
+    return writer.nextLsn - 1;
+  };
+}
+
+/** The job that commits one delete. It returns whether there was such a row. */
+export function deleteJob(session: Session, permit: Consent, change: Changes): Job<boolean> {
+  return (writer) => {
+    const view = session.writableView(writer, permit);
+    const expiry = view.expiryOf(change.bytes, KEY_AT, keyEnd(change.bytes, 0));
+    if (expiry === undefined) return false;
+    // An expired row is deleted too, or a clock that went back would revive it.
+    commitSmall(session, writer, view, change, permit);
+    return expiry > session.log.disk.now();
+  };
 }
 
 /** Adds a small transaction to the group commit. `changes` are sorted. */
@@ -38,17 +74,17 @@ export function commitSmall(
   writer: LogWriter,
   view: View,
   changes: Changes,
-  ending: Ending,
-  chain = new Chain(),
+  extras: CommitExtras,
 ): void {
+  const { chain } = session;
   const { bytes, offsets } = changes;
-  // Damage that is met before anything is added fails this job alone.
+  // Look the key up first: damage that is met before anything is logged fails only this job.
   if (offsets.length === 1) view.expiryOf(bytes, offsets[0] + KEY_AT, keyEnd(bytes, offsets[0]));
   // Long values are not kept in memory: the view finds this commit in the log like any other.
-  const kept = changes.size <= MAX_HELD_VALUE_BYTES ||
+  const fitsOverlay = changes.size <= MAX_HELD_VALUE_BYTES ||
     offsets.every((at) => changeEnd(bytes, at) - at <= MAX_HELD_VALUE_BYTES);
-  if (!kept) writer.commit();
-  const logged = LOGGED_BYTES_A_BYTE * changes.size + (ending.system?.size ?? 0);
+  if (!fitsOverlay) writer.commit();
+  const logged = LOG_BYTES_PER_CHANGE_BYTE * changes.size + (extras.system?.size ?? 0);
   writer.beginGroup(offsets.length > 0, logged + BEGIN_AND_COMMIT_BYTES);
   chain.reset();
   if (offsets.length > 0) chain.begin(writer);
@@ -57,21 +93,21 @@ export function commitSmall(
     view.describeBefore(chain.record);
     view.lastChangeLsn = chain.add(writer, CHANGE);
   }
-  addEnding(writer, chain, ending);
+  addExtras(writer, chain, extras);
   chain.reset();
-  if (!kept) return writer.commit();
+  if (!fitsOverlay) return writer.commit();
   session.publish(writer, view, changes);
-  if (ending.system) session.publish(writer, view, ending.system);
+  if (extras.system) session.publish(writer, view, extras.system);
 }
 
 /** Commits a large transaction, and returns its last LSN. The caller holds the exclusive lock. */
 export function commitLarge(
   session: Session,
-  consent: Consent,
+  permit: Consent,
   spool: ChangeSpool,
-  steps: { validate(view: View): void; ending(writer: LogWriter): Ending },
+  steps: { validate(view: View): void; extras(writer: LogWriter): CommitExtras },
 ): number {
-  const locked = lockedBy(session.access, consent);
+  const locked = lockedBy(session.access, permit);
   session.settle(locked);
   const chain = locked((writer) => {
     steps.validate(session.lockedView(writer));
@@ -79,19 +115,19 @@ export function commitLarge(
   });
   let committedLsn = 0;
   try {
-    session.change(locked, (draft) => {
-      draft.catchUp();
-      applyLarge(draft, chain, spool);
+    session.change(locked, (update) => {
+      update.catchUp();
+      applyLarge(update, chain, spool);
       locked((writer) => {
-        const ending = steps.ending(writer);
-        endLarge(draft, chain, ending);
+        const extras = steps.extras(writer);
+        endLarge(update, chain, extras);
         committedLsn = writer.nextLsn - 1;
-        if (ending.system) draft.apply(ending.system);
-        draft.commit(writer);
+        if (extras.system) update.apply(extras.system);
+        update.commit(writer);
       });
     });
   } catch (error) {
-    // With its commit in the log it has succeeded, and the next recovery finishes the pages.
+    // Once its commit is in the log it has succeeded, and the next recovery finishes the pages.
     if (committedLsn > 0) return committedLsn;
     try {
       session.access.consent();
@@ -105,8 +141,8 @@ export function commitLarge(
 }
 
 /** Logs the begin of a large transaction, which from then on keeps other table writers out. */
-function beginLarge(writer: LogWriter): Chain {
-  const chain = new Chain();
+function beginLarge(writer: LogWriter): RecordChain {
+  const chain = new RecordChain();
   writer.beginGroup(true, BEGIN_AND_COMMIT_BYTES);
   chain.begin(writer);
   writer.endGroup(true);
@@ -115,49 +151,49 @@ function beginLarge(writer: LogWriter): Chain {
 }
 
 /** Logs and applies all changes of a large transaction. */
-function applyLarge(draft: Draft, chain: Chain, spool: ChangeSpool): void {
+function applyLarge(update: PageUpdate, chain: RecordChain, spool: ChangeSpool): void {
   // Appends wait while a group is logged, so groups are a fraction of what memory would allow.
-  const groupBytes = batchBytesOf(draft.log) / 2;
+  const groupBytes = batchBytesOf(update.log) / 2;
   for (const chunk of spool.chunks(groupBytes)) {
     for (let from = 0, to: number; from < chunk.count; from = to) {
-      to = draft.logGroup((writer) =>
-        logChanges(writer, draft, chain, chunk, from, 2 * groupBytes)
+      to = update.logGroup((writer) =>
+        logChanges(writer, update, chain, chunk, from, 2 * groupBytes)
       );
-      draft.apply(chunk.slice(from, to));
-      draft.commitIfDue();
+      update.apply(chunk.slice(from, to));
+      update.commitIfDue();
     }
   }
-  // A full disk should stop the transaction now, not the pages after it has committed.
-  draft.pager.flush(Infinity);
+  // Write the pages now, so that a full disk is found while the transaction can still fail.
+  update.pager.flush(Infinity);
 }
 
-/** Logs one group, and returns the index after it. Undo holds a group's before-images in memory. */
+/** Logs one group and returns the next index. Groups are limited because undo loads each whole. */
 function logChanges(
   writer: LogWriter,
-  draft: Draft,
-  chain: Chain,
+  update: PageUpdate,
+  chain: RecordChain,
   { bytes, offsets, size }: Changes,
   index: number,
   maxBeforeBytes: number,
 ): number {
   const { record } = chain;
-  const finder = new RowFinder(draft.pager);
+  const finder = new RowFinder(update.pager);
   chain.resume(writer, size);
   for (let total = 0; index < offsets.length && total < maxBeforeBytes; index++) {
     record.setChange(bytes, offsets[index]);
-    finder.describeBefore(draft.root, record, Infinity);
+    finder.describeBefore(update.root, record, Infinity);
     total += record.before.end - record.before.start;
-    draft.lastChangeLsn = chain.add(writer, CHANGE);
+    update.lastChangeLsn = chain.add(writer, CHANGE);
   }
   writer.endGroup(true);
   return index;
 }
 
 /** Logs the last group of a large transaction. It is committed when this returns. */
-function endLarge(draft: Draft, chain: Chain, ending: Ending): void {
-  draft.logGroup((writer) => {
-    chain.resume(writer, BEGIN_AND_COMMIT_BYTES + (ending.system?.size ?? 0));
-    addEnding(writer, chain, ending);
+function endLarge(update: PageUpdate, chain: RecordChain, extras: CommitExtras): void {
+  update.logGroup((writer) => {
+    chain.resume(writer, BEGIN_AND_COMMIT_BYTES + (extras.system?.size ?? 0));
+    addExtras(writer, chain, extras);
   });
-  draft.openTransaction = undefined;
+  update.openTransaction = undefined;
 }

@@ -1,6 +1,6 @@
 import { WalError } from "../../errors.ts";
 import { NEVER } from "../../pages/mod_header.ts";
-import { type Bytes, describeKey, toBuffer } from "../tree/keys.ts";
+import { type Bytes, describeKey, KeyPacker, tableSpace, toBuffer } from "../tree/keys.ts";
 import { type Clock, expiryAfter } from "../tree/row.ts";
 
 /** How to put a row. A condition that does not hold throws a `WalError` of kind `condition`. */
@@ -24,14 +24,27 @@ export function expiryOf({ ttlMs, expires = NEVER }: RawPutOptions, clock: Clock
   throw new WalError("invalid", `${expires} is not a time at which a row can expire`);
 }
 
-export function isConditional({ ifAbsent, ifValue }: PutOptions): boolean {
-  if (ifAbsent && ifValue !== undefined) {
-    throw new WalError(
-      "invalid",
-      "a put can require that a key is absent or has a value, not both",
-    );
-  }
-  return Boolean(ifAbsent) || ifValue !== undefined;
+/** A copy of the condition among the options, if they have one. */
+export function conditionOf({ ifAbsent, ifValue }: PutOptions): PutOptions | undefined {
+  if (ifValue === undefined) return ifAbsent ? { ifAbsent } : undefined;
+  if (!ifAbsent) return { ifValue: ifValue instanceof Uint8Array ? Buffer.from(ifValue) : ifValue };
+  throw new WalError("invalid", "a put can require that a key is absent or has a value, not both");
+}
+
+/**
+ * Throws if `put` would refuse this table's name, key or options. It needs no store, so a program
+ * can check its input before it makes one.
+ *
+ * ```ts
+ * import { checkRow } from "walctl";
+ *
+ * checkRow("sessions", "user:ada", { ttlMs: 60_000 });
+ * ```
+ */
+export function checkRow(table: string, key: Bytes = "", options: PutOptions = {}): void {
+  new KeyPacker().pack(tableSpace(table), key);
+  conditionOf(options);
+  expiryOf(options, Date);
 }
 
 /** Throws unless the row that is there, if any, lets a conditional put go ahead. */

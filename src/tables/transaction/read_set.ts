@@ -1,12 +1,16 @@
 // What a transaction has read, so that its commit can tell whether anyone has changed it since.
 import { WalError } from "../../errors.ts";
+import { MIB } from "../../limits.ts";
 import { KEY_AT, keyEnd } from "./changes.ts";
 import { describeKey, type KeyRange } from "../tree/keys.ts";
-import type { TableSnapshot } from "../table_snapshot.ts";
+import type { Session } from "../session.ts";
+import { TableSnapshot } from "../table_snapshot.ts";
 import type { View } from "../view.ts";
 
 /** Past this many keys and ranges, any change to any table counts as a conflict. */
 const MAX_READS = 50_000;
+/** The most of the rows that were read that is read again to take a digest of them. */
+const MAX_DIGESTED_BYTES = 64 * MIB;
 
 export class ReadSet {
   private readonly keys = new Set<string>();
@@ -16,9 +20,11 @@ export class ReadSet {
   private isOpen = true;
   /** Set once a read is known to be out of date. */
   staleBy: unknown;
+  /** Taken by `pause`, since a checkpoint may then clear the overlay that tells what has changed. */
+  private paused?: { digest: string; history: number };
 
-  constructor(private readonly openSnapshot: () => TableSnapshot) {
-    this.latest = openSnapshot();
+  constructor(private readonly session: Session) {
+    this.latest = new TableSnapshot(session);
   }
 
   /** The last LSN that the reads have seen. */
@@ -32,11 +38,13 @@ export class ReadSet {
     return this.latest;
   }
 
-  /** Lets go of the pages lock for now. Only a change from here on can cause a needless conflict. */
+  /** Lets go of the pages lock until the next read. */
   pause(): void {
     if (!this.isOpen) return;
     try {
       this.renew();
+      const digest = this.digestIn(this.latest.view);
+      if (digest) this.paused = { digest, history: this.history };
     } catch (error) {
       this.staleBy = error;
     }
@@ -49,7 +57,7 @@ export class ReadSet {
   }
 
   private renew(): void {
-    const fresh = this.openSnapshot();
+    const fresh = new TableSnapshot(this.session);
     try {
       this.validate(fresh.view);
     } catch (error) {
@@ -59,6 +67,7 @@ export class ReadSet {
     this.latest.close();
     this.latest = fresh;
     this.isOpen = true;
+    this.paused = undefined;
   }
 
   /** `key` is as `keyText` gives it. */
@@ -78,7 +87,7 @@ export class ReadSet {
       // The overlay no longer tells which keys have changed, only whether any has.
       const same = view.lastChangeLsn === snapshot.lastChangeLsn &&
         view.generation === snapshot.view.generation;
-      if (!same) throw conflict("the tables were");
+      if (!same && !this.readsAgreeWith(view)) throw conflict("the tables were");
       return;
     }
     const { overlay } = view;
@@ -93,6 +102,37 @@ export class ReadSet {
       const key = row.bytes.subarray(row.at + KEY_AT, keyEnd(row.bytes, row.at));
       throw conflict(`${describeKey(key)} was`);
     }
+  }
+
+  /** A truncation, a repair or a restore starts a new history, in which no earlier read counts. */
+  private get history(): number {
+    return this.session.log.control.generations.history;
+  }
+
+  private readsAgreeWith(view: View): boolean {
+    const { paused } = this;
+    return paused?.history === this.history && paused.digest === this.digestIn(view);
+  }
+
+  /** A digest of what the reads would give in `view`; undefined if that is too much to tell. */
+  private digestIn(view: View): string | undefined {
+    if (this.overflowed || view.unsettled) return;
+    const hash = process.getBuiltinModule("node:crypto").createHash("sha256");
+    const keys = Array.from(this.keys, (key) => ({
+      low: Buffer.from(key, "latin1"),
+      high: Buffer.from(`${key}\0`, "latin1"),
+    }));
+    const all = { skip: 0, reverse: false, now: this.latest.now, keysOnly: false };
+    let bytes = 0;
+    for (const range of [...keys, ...this.ranges]) {
+      const rows = view.scan({ ...range, ...all }, view.overlay.version);
+      for (let row; (row = rows.next());) {
+        const { key, value, expires, time } = row;
+        if ((bytes += key.length + value.length) > MAX_DIGESTED_BYTES) return;
+        hash.update(`${key.length} ${value.length} ${expires} ${time};`).update(key).update(value);
+      }
+    }
+    return hash.digest("hex");
   }
 
   private get overflowed(): boolean {

@@ -14,6 +14,7 @@
 // A transaction is named by the LSN of its begin record. Bit 7 of the type is set on the first
 // record of each later group of a large transaction: undo can start reading there.
 import { MAX_DATA_BYTES } from "../../limits.ts";
+import type { LogWriter, Origin } from "../../log/mod.ts";
 import { copyBytes, NEVER, NO_BYTES, withRoom } from "../../pages/mod_header.ts";
 import { MAX_TREE_KEY_BYTES } from "../../pages/mod.ts";
 import {
@@ -76,14 +77,14 @@ export class Image {
   }
 }
 
-/** One record, used over and over: set the fields and `encode`, or `decode` and read them. */
+/** One reusable record: set the fields and `encode`, or `decode` and read them. */
 export class TableRecord {
   type = 0;
   startsGroup = false;
   transaction = 0;
   previousLsn = 0;
   undoNextLsn = 0;
-  /** The leaf that held the key, or would have, when the change was logged. For people only. */
+  /** The leaf that held the key, or would have, when the change was logged. It is only for display. */
   page = 0;
   key: Buffer = NO_BYTES;
   keyStart = 0;
@@ -238,5 +239,58 @@ export class TableRecord {
     const expiry = state === EXPIRING ? this.number(NEVER - 1) : NEVER;
     const start = this.range(MAX_DATA_BYTES);
     image.set(this.bytes, start, this.at, expiry);
+  }
+}
+
+/** Logs the records of one transaction, each linked to the one before. */
+export class RecordChain {
+  /** Fill in the key and the images, then `add`. */
+  readonly record = new TableRecord();
+
+  constructor(public id = 0, private lastLsn = 0) {}
+
+  /** Makes it ready for another transaction, and lets go of the last one's values. */
+  reset(): void {
+    this.record.key = NO_BYTES;
+    this.record.after.clear();
+    this.record.before.clear();
+    this.id = this.lastLsn = 0;
+  }
+
+  begin(writer: LogWriter): void {
+    this.id = writer.nextLsn;
+    this.add(writer, BEGIN);
+  }
+
+  /** Starts a later group of a large transaction. */
+  resume(writer: LogWriter, bytes: number): void {
+    writer.beginGroup("resumed", bytes);
+    this.record.startsGroup = true;
+  }
+
+  add(writer: LogWriter, type: number): number {
+    const { record } = this;
+    record.type = type;
+    record.transaction = this.id;
+    record.previousLsn = this.lastLsn;
+    this.lastLsn = writer.addRecord(record.encode(), true);
+    record.startsGroup = false;
+    return this.lastLsn;
+  }
+
+  addSystem(writer: LogWriter, changes: Changes): void {
+    const { record } = this;
+    for (const at of changes.offsets) {
+      record.type = SYSTEM;
+      record.setChange(changes.bytes, at);
+      writer.addRecord(record.encode(), false);
+      record.startsGroup = false;
+    }
+  }
+
+  commit(writer: LogWriter, origin: Origin | undefined): void {
+    this.record.principal = origin?.principal ?? "";
+    this.record.requestId = origin?.requestId ?? "";
+    this.add(writer, COMMIT);
   }
 }

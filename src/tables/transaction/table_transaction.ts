@@ -15,16 +15,16 @@ import {
 import { NEVER, NO_BYTES } from "../../pages/mod_header.ts";
 import { ChangeSpool } from "./change_spool.ts";
 import { DELETE, PUT } from "./changes.ts";
-import { commitLarge, commitSmall, type Ending } from "./commit.ts";
-import { batchBytesOf } from "../tree/draft.ts";
+import { type CommitExtras, commitLarge, commitSmall } from "./commit.ts";
+import { batchBytesOf } from "../page_update.ts";
 import { type Bytes, KeyPacker, SYSTEM_SPACE, toValue } from "../tree/keys.ts";
 import { changedRow, mergeRows } from "../tree/merge_rows.ts";
-import { expiryOf, isConditional, type RawPutOptions, requireCondition } from "./put_options.ts";
+import { conditionOf, expiryOf, type RawPutOptions, requireCondition } from "./put_options.ts";
 import { ReadSet } from "./read_set.ts";
 import type { Session } from "../session.ts";
 import { SystemRows } from "../system_rows.ts";
-import { RowIterator, type ScanOptions, scanRequest, TableSnapshot } from "../table_snapshot.ts";
-import { valueOf, type View } from "../view.ts";
+import { RowIterator, type ScanOptions, scanRequest } from "../table_snapshot.ts";
+import { valueOf } from "../view.ts";
 
 /**
  * Runs under the write lock just before the commit, and may throw to abort it. `rows` reads what is
@@ -47,16 +47,16 @@ export class TableTransaction {
   private reads?: ReadSet;
   private readonly checks: CommitCheck[] = [];
   private readonly keys = new KeyPacker();
-  private readonly consent: Consent;
+  private readonly permit: Consent;
   private nowUs = -Infinity;
   private ended = false;
   private readonly openScans = new Set<RowIterator>();
-  /** Why it was aborted, if not at its caller's wish. */
+  /** The error that aborted it, unless its caller did. */
   private failure?: unknown;
 
   constructor(private readonly session: Session, context?: OperationContext) {
     const { log } = session;
-    this.consent = session.access.consent(context);
+    this.permit = session.access.consent(context);
     this.changes = new ChangeSpool(batchBytesOf(log), () => new Spool(log));
     this.system = new ChangeSpool(Infinity, () => new Spool(log));
   }
@@ -93,8 +93,9 @@ export class TableTransaction {
     const own = this.spoolOf(space).get(text);
     if (own) return valueOf(own, this.reads?.snapshot.now ?? this.session.log.disk.now());
     const reads = this.readSet();
+    const { snapshot } = reads;
     reads.addKey(text);
-    return reads.snapshot.get(space, key);
+    return snapshot.get(space, key);
   }
 
   /** It sees the transaction's changes from before its first row, and none made since. */
@@ -105,8 +106,8 @@ export class TableTransaction {
     const scan: RowIterator = new RowIterator(options.limit ?? Infinity, () => {
       this.requireOpen();
       this.openScans.add(scan);
-      reads.addRange(request);
       let rows = reads.snapshot.rows(request);
+      reads.addRange(request);
       for (const layer of this.spoolOf(space).layers(request, request.reverse)) {
         const changed = Iterator.from(layer).map(({ bytes, at }) => changedRow(bytes, at, request));
         rows = mergeRows(rows, changed, request.reverse);
@@ -119,7 +120,7 @@ export class TableTransaction {
   put(space: Buffer, key: Bytes, value: Bytes, options?: RawPutOptions): void {
     const expiry = options ? expiryOf(options, this.session.log.disk) : NEVER;
     const bytes = toValue(value);
-    if (options && isConditional(options)) {
+    if (options && conditionOf(options)) {
       const current = this.get(space, key);
       requireCondition(options, this.keys.bytes.subarray(0, this.keys.pack(space, key)), current);
     }
@@ -136,7 +137,7 @@ export class TableTransaction {
     const nowUs = Math.round(this.session.log.disk.now() * 1000);
     // Entries that share a time share a run, so one time serves for a millisecond.
     if (Math.abs(nowUs - this.nowUs) >= 1000) this.nowUs = nowUs;
-    const label = entryLabel({ topic, time, ttlMs }, this.nowUs, this.consent.origin);
+    const label = entryLabel({ topic, time, ttlMs }, this.nowUs, this.permit.origin);
     this.addEntry(label, toValue(data, "an entry"));
   }
 
@@ -167,8 +168,8 @@ export class TableTransaction {
         if (!reads) session.log.refresh();
         return { lsn: reads?.lsn ?? session.log.end.lsn - 1 };
       }
-      const consent = session.access.consent(this.consent.origin);
-      return await (changes.spilled ? this.commitLarge(consent) : this.commitSmall(consent));
+      const permit = session.access.consent(this.permit.origin);
+      return await (changes.spilled ? this.commitLarge(permit) : this.commitSmall(permit));
     } finally {
       unmark?.();
       this.release();
@@ -181,7 +182,7 @@ export class TableTransaction {
     this.release();
     if (!reads) return;
     await session.access.write(
-      this.consent,
+      this.permit,
       (writer) => reads.validate(session.lockedView(writer)),
     );
   }
@@ -204,47 +205,45 @@ export class TableTransaction {
     this.entries = undefined;
   }
 
-  private commitSmall(consent: Consent): Promise<CommitResult> {
+  private commitSmall(permit: Consent): Promise<CommitResult> {
     const { session, reads } = this;
     const changes = this.changes.memory.sort();
-    // Given up only under the write lock, so that no checkpoint comes before the validation.
-    const release = () => reads?.close();
-    const job = (writer: LogWriter, view: View) => {
+    return session.access.write(permit, (writer) => {
+      // The snapshot is held until here, so that no checkpoint comes before the validation.
+      reads?.close();
+      const view = changes.count > 0
+        ? session.writableView(writer, permit)
+        : session.lockedView(writer);
       reads?.validate(view);
       const records = changes.count === 0 ? 0 : changes.count + 1;
-      const ending = this.ending(writer, writer.nextLsn + records);
-      commitSmall(session, writer, view, changes, ending);
-      return resultOf(writer.nextLsn - 1, ending);
-    };
-    if (changes.count > 0) return session.write(consent, job, release);
-    return session.access.write(consent, (writer) => {
-      release();
-      return job(writer, session.lockedView(writer));
+      const extras = this.extras(writer, writer.nextLsn + records);
+      commitSmall(session, writer, view, changes, extras);
+      return resultOf(writer.nextLsn - 1, extras);
     });
   }
 
-  private commitLarge(consent: Consent): Promise<CommitResult> {
+  private commitLarge(permit: Consent): Promise<CommitResult> {
     const { session, reads } = this;
     reads?.close();
     const commit = (): CommitResult => {
-      let ending: Ending | undefined;
-      const lsn = commitLarge(session, consent, this.changes, {
+      let extras: CommitExtras | undefined;
+      const lsn = commitLarge(session, permit, this.changes, {
         validate: (view) => reads?.validate(view),
-        ending: (writer) => ending = this.ending(writer, writer.nextLsn),
+        extras: (writer) => extras = this.extras(writer, writer.nextLsn),
       });
-      return resultOf(lsn, ending!);
+      return resultOf(lsn, extras!);
     };
     return session.access.withPagesAlone(() => session.lock.exclusively(commit));
   }
 
-  private ending(writer: LogWriter, firstEntryLsn: number): Ending {
+  private extras(writer: LogWriter, firstEntryLsn: number): CommitExtras {
     const { memory } = this.system;
     if (this.checks.length > 0) {
       const view = () => this.session.lockedView(writer);
       const rows = new SystemRows(view, (change) => memory.copy(change.bytes, 0));
       for (const check of this.checks) check(rows, firstEntryLsn, writer);
     }
-    const { entries, consent: { origin } } = this;
+    const { entries, permit: { origin } } = this;
     return { origin, system: memory.sort(), entries, firstEntryLsn };
   }
 
@@ -264,10 +263,10 @@ export class TableTransaction {
   }
 
   private readSet(): ReadSet {
-    return this.reads ??= new ReadSet(() => new TableSnapshot(this.session));
+    return this.reads ??= new ReadSet(this.session);
   }
 }
 
-function resultOf(lsn: number, { entries, firstEntryLsn }: Ending): CommitResult {
+function resultOf(lsn: number, { entries, firstEntryLsn }: CommitExtras): CommitResult {
   return entries ? { lsn, firstEntryLsn } : { lsn };
 }

@@ -54,12 +54,13 @@ export function newReference(disk: Disk): string {
   return key.toString("hex");
 }
 
-export function isReference(text: string): boolean {
+/** Whether the text has the form of a block's reference: 32 hexadecimal digits. */
+export function isBlockReference(text: string): boolean {
   return typeof text === "string" && /^[0-9a-f]{32}$/i.test(text);
 }
 
 export function blockKey(reference: string): Buffer {
-  if (isReference(reference)) return Buffer.from(reference, "hex");
+  if (isBlockReference(reference)) return Buffer.from(reference, "hex");
   throw new WalError("invalid", "a block's reference is 32 hexadecimal digits");
 }
 
@@ -148,12 +149,17 @@ export function isSystemKey(bytes: Buffer, start: number, end: number): boolean 
   return end - start >= 2 && bytes[start] === 0 && bytes[start + 1] === SYSTEM_SPACE[1];
 }
 
-/** A key of the tree for a message: quoted, cut short, and with nothing a terminal would act on. */
+/** A key of the tree for a message: quoted, shortened, and with nothing a terminal would act on. */
 export function describeKey(treeKey: Buffer): string {
   const { space, table, key } = nameKey(treeKey);
   if (space === "block") return `block ${key.toString("hex")}`;
   if (space !== "table") return `${space} row ${quoted(key)}`;
   return `key ${quoted(key)} of table ${quoted(Buffer.from(table!))}`;
+}
+
+/** A row as walctl's messages name it: `key "ada" of table "users"`. It is safe on a terminal. */
+export function describeRow(table: string, key: Bytes): string {
+  return describeKey(Buffer.concat([tableSpace(table), toBuffer("a key", key)]));
 }
 
 function quoted(bytes: Buffer): string {

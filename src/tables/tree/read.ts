@@ -26,7 +26,7 @@ export interface ScanRequest extends KeyRange {
   keysOnly: boolean;
 }
 
-/** Levels fall, so links cannot loop; but links that share a page could make a walk endless. */
+/** Limits a walk to the file's size. In a damaged file, many links may lead to the same page. */
 export class PageBudget {
   private left: number;
 
@@ -129,7 +129,7 @@ function* leavesIn(pager: Pager, root: Subtree, request: ScanRequest): Generator
     const idOf = (index: number) => u32(page, node.cellAt(page, index + 1) - node.CHILD_BYTES);
     for (let i = step > 0 ? first : end - 1; i >= first && i < end; i += step) {
       const child = node.childOf(page, i);
-      // A short scan goes through the cache. A longer one goes round it and reads ahead, by no
+      // A short scan goes through the cache. A longer one bypasses it and reads ahead, by no
       // more than it has read so far.
       if (tree.level > 1 || leavesRead++ < 2) {
         yield* visit(child);

@@ -11,10 +11,10 @@ export interface Row {
   time?: number;
 }
 
-/** An expiry from here on, some 4,000 years away, is this plus the time of an imported row. */
+/** An imported row's time is stored as its expiry, plus this. That is some 4,000 years away. */
 export const STAMPED = 2 ** 47;
 
-/** Asked only when a row can expire, since reading the time costs a tenth of a lookup. */
+/** It is read only when a row can expire, since reading the time costs a tenth of a lookup. */
 export interface Clock {
   now(): number;
 }

@@ -1,34 +1,34 @@
 // The next state of the page file, while it is being made.
 //
-// 1. Its maker holds the pages lock exclusively, and takes the write lock for short steps.
+// 1. Whoever makes it holds the pages lock exclusively, and takes the write lock for short steps.
 // 2. Pages are staged without the write lock, but change in place only under it. So either lock
 //    is enough to read them.
-// 3. No page is written before the log is durable up to the draft's position.
-import { noteBulkWork } from "../../io/mod.ts";
-import { KIB, MIB } from "../../limits.ts";
-import { stampedEnd } from "../../lineage/mod.ts";
-import type { Consent, Log, LogAccess, LogWriter, Position } from "../../log/mod.ts";
+// 3. No page is written before the log is durable up to the update's position.
+import { noteBulkWork } from "../io/mod.ts";
+import { KIB, MIB } from "../limits.ts";
+import { stampedEnd } from "../lineage/mod.ts";
+import type { Consent, Log, LogAccess, LogWriter, Position } from "../log/mod.ts";
 import {
   checkpointLsn,
   type OpenTransaction,
   PAGE_BYTES,
   type PageState,
   type Subtree,
-} from "../../pages/mod_header.ts";
-import type { Pager, PagerStats } from "../../pages/mod.ts";
-import type { Changes } from "../transaction/changes.ts";
-import { openPager } from "../location.ts";
-import { analyse, type Analysis, redo, requireReversible } from "../recovery/replay.ts";
-import { applyChanges } from "./apply.ts";
+} from "../pages/mod_header.ts";
+import type { Pager, PagerStats } from "../pages/mod.ts";
+import type { Changes } from "./transaction/changes.ts";
+import { openPager } from "./location.ts";
+import { analyse, type Analysis, redo, requireReversible } from "./recovery/replay.ts";
+import { applyChanges } from "./tree/apply.ts";
 
 /** Runs a job under the write lock, with nothing uncommitted before it. Calls may nest. */
 export type Locked = <T>(job: (writer: LogWriter) => T) => T;
 
 /** `held` is the writer of a caller who has the write lock already. */
-export function lockedBy(access: LogAccess, consent: Consent, held?: LogWriter): Locked {
+export function lockedBy(access: LogAccess, permit: Consent, held?: LogWriter): Locked {
   held?.commit();
   return (job) =>
-    held ? job(held) : access.writeNow(consent, (writer) => {
+    held ? job(held) : access.writeNow(permit, (writer) => {
       writer.commit();
       held = writer;
       try {
@@ -44,7 +44,7 @@ export function batchBytesOf(log: Log): number {
   return Math.max(4 * KIB, Math.min(log.settings.cacheSize / 4, 8 * MIB));
 }
 
-export class Draft implements PageState {
+export class PageUpdate implements PageState {
   root: Subtree;
   position: Position;
   openTransaction?: OpenTransaction;
@@ -52,12 +52,12 @@ export class Draft implements PageState {
   /** Changes repeated from the log, and changes taken back. */
   redone = 0;
   undone = 0;
-  /** The head's tag as this draft left it. Any other means that someone else has been at the files. */
+  /** The head's tag as this update left it. If it differs, someone else has touched the files. */
   pagesTag = 0;
   readonly pager: Pager;
   private readonly generation: number;
   private uncommittedBytes = 0;
-  /** Sorted batches from before `position` that bounded flushes have still to apply. */
+  /** Sorted batches from before `position` that `advance` has read and has yet to apply. */
   private readonly deferred: Changes[] = [];
   private deferredTaken = 0;
 
@@ -73,7 +73,7 @@ export class Draft implements PageState {
     pager.beforeWrite = () => this.syncLog();
   }
 
-  /** Whether it can go on after the pages lock was given up. Ask under the write lock. */
+  /** Whether it is still valid after the pages lock was released. Call it under the write lock. */
   get isUndisturbed(): boolean {
     return this.pagesTag === this.log.head.pagesTag && this.generation === this.log.generation &&
       this.pager.file.isAtPath();
@@ -87,7 +87,7 @@ export class Draft implements PageState {
     });
   }
 
-  /** Repeats history up to the end of the log, and says what is unfinished there. */
+  /** Applies the log's records up to its end, and says which transaction is unfinished there. */
   catchUp(): Analysis {
     while (this.deferred.length > 0) this.applyDeferred(Infinity);
     return this.replay((batch) => this.apply(batch.sort()));
@@ -180,7 +180,7 @@ export class Draft implements PageState {
 
   private syncLog(): void {
     const { durable, acked } = this.log.head;
-    // A mark takes no serial, but the position's offset counts on it.
+    // An equal serial is not enough: a mark takes no serial, and it must be durable too.
     if (durable.serial > this.position.serial || durable.offset === acked.offset) return;
     this.locked((writer) => writer.commit(true));
   }
