@@ -18,6 +18,8 @@ export type { StoreOptions } from "./store/mod.ts";
 export type { Settings, SyncSchedule } from "./log/mod.ts";
 export type { OperationContext } from "./log/mod.ts";
 export type { CipherName, Secret, WrappedKey } from "./crypto/mod.ts";
+export { CIPHERS } from "./crypto/mod.ts";
+export { generateKey, parseKey, parsePassphrase } from "./crypto/mod.ts";
 export { type ErrorKind, WalError } from "./errors.ts";
 
 export type { AppendOptions, Batch, EntryWriter, LsnRange } from "./store/mod.ts";
@@ -42,13 +44,15 @@ export type { CursorInfo } from "./queue/mod.ts";
 
 export type { Application } from "./store/mod.ts";
 export type { CheckpointReport } from "./engine/mod_upkeep.ts";
+export type { CheckpointOptions, DiscardOptions } from "./store/mod.ts";
 export type { SegmentInfo } from "./engine/mod_upkeep.ts";
 export type { TrimReport } from "./rewrite/mod.ts";
 export type { TruncateReport } from "./rewrite/mod.ts";
 export type { EraseReport } from "./rewrite/mod.ts";
 export type { Lack } from "./rewrite/mod.ts";
 
-export { backup, decrypt, encrypt, rekey, repair, restore, verify } from "./store/mod.ts";
+export { backup, repair, restore, verify } from "./store/mod.ts";
+export { decrypt, encrypt, rekey } from "./rewrite/mod.ts";
 export type { ConvertOptions, ConvertReport, EncryptOptions, RekeyOptions } from "./rewrite/mod.ts";
 export type { BackupOptions, BackupReport } from "./backup/mod.ts";
 export type { RestoreOptions, RestoreReport } from "./backup/mod.ts";

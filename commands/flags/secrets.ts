@@ -1,15 +1,25 @@
 // Where keys and passphrases come from: files, the environment or a prompt, and never an argument.
-// Every command loads this file, so it imports nothing of weight until a secret is wanted.
-import type { Secret, WrappedKey } from "../../src/crypto/sealer.ts";
-import { systemError } from "../../src/errors.ts";
-import { WalError } from "../../src/mod.ts";
+import {
+  parseKey,
+  parsePassphrase,
+  type Secret,
+  WalError,
+  type WrappedKey,
+} from "../../src/mod.ts";
+import { readStart } from "../terminal/secret_file.ts";
 import type { Flag, Flags } from "../cli/command.ts";
+
+export { readStart };
 
 export const secretFlags: Flag[] = [
   { flags: "--key-file <F>", help: "the key of an encrypted store (or WALCTL_KEY_FILE)" },
   { flags: "--passphrase-file <F>", help: "a file with its passphrase (or WALCTL_PASSPHRASE)" },
 ];
 
+export type SecretKind = "key" | "passphrase";
+
+/** More than any key or passphrase file holds, so that the library can tell one that is too long. */
+const READ_BYTES = 8192;
 const GIVE_KEY = "pass --key-file F or set WALCTL_KEY_FILE";
 const GIVE_PASSPHRASE = "pass --passphrase-file F or set WALCTL_PASSPHRASE";
 
@@ -17,11 +27,12 @@ const GIVE_PASSPHRASE = "pass --passphrase-file F or set WALCTL_PASSPHRASE";
 const secretsRead = new Map<string, Secret>();
 
 /** The secret named by the flags or else by the environment, if any. */
+// deno-lint-ignore require-await
 export async function givenSecret(flags: Flags): Promise<Secret | undefined> {
-  const flagged = await secretInFiles(flags.keyFile, flags.passphraseFile, "--");
+  const flagged = secretInFiles(flags.keyFile, flags.passphraseFile, "--");
   if (flagged) return flagged;
   const { WALCTL_KEY_FILE: keyFile, WALCTL_PASSPHRASE: passphrase } = process.env;
-  if (keyFile) return await readSecret("key", keyFile);
+  if (keyFile) return readSecret("key", keyFile);
   return passphrase ? { passphrase } : undefined;
 }
 
@@ -48,22 +59,26 @@ export async function faultOfSecretVariable(flags: Flags): Promise<WalError | un
 }
 
 /** The secret in one of a pair of flags, such as `--new-key-file` and `--new-passphrase-file`. */
-export async function secretInFiles(
+export function secretInFiles(
   keyFile: Flags[string],
   passphraseFile: Flags[string],
   flagPrefix: string,
-): Promise<Secret | undefined> {
+): Secret | undefined {
   if (keyFile !== undefined && passphraseFile !== undefined) {
     const choice = `${flagPrefix}key-file or ${flagPrefix}passphrase-file`;
     throw new WalError("invalid", `give either ${choice}, not both`);
   }
-  if (keyFile !== undefined) return await readSecret("key", String(keyFile));
-  if (passphraseFile !== undefined) return await readSecret("passphrase", String(passphraseFile));
+  if (keyFile !== undefined) return readSecret("key", String(keyFile));
+  if (passphraseFile !== undefined) return readSecret("passphrase", String(passphraseFile));
 }
 
 /** For an encrypted store whose secret was not given: prompts, or says what to pass. */
-export async function askSecret(key: WrappedKey): Promise<Secret> {
-  if (!key.scrypt) throw new WalError("key", `the store is encrypted; ${GIVE_KEY}`);
+export function askSecret(key: WrappedKey): Promise<Secret> {
+  return askForSecret(key.scrypt ? "passphrase" : "key");
+}
+
+export async function askForSecret(kind: SecretKind): Promise<Secret> {
+  if (kind === "key") throw new WalError("key", `the store is encrypted; ${GIVE_KEY}`);
   const { askPassword, canPrompt } = await import("../terminal/prompt.ts");
   const passphrase = canPrompt() ? await askPassword("Passphrase") : "";
   if (!passphrase) throw new WalError("key", `the store is encrypted; ${GIVE_PASSPHRASE}`);
@@ -91,35 +106,13 @@ export async function askNewPassphrase(advice: string): Promise<Secret> {
   return { passphrase };
 }
 
-async function readSecret(kind: "key" | "passphrase", file: string): Promise<Secret> {
+function readSecret(kind: SecretKind, file: string): Secret {
   const known = secretsRead.get(`${kind} ${file}`);
   if (known) return known;
-  const text = await import("../../src/crypto/secret_text.ts");
-  const bytes = readStart(kind, file, text.MAX_SECRET_FILE_BYTES + 1);
+  const bytes = readStart(kind, file, READ_BYTES);
   const secret = kind === "key"
-    ? { key: text.parseKey(bytes, file) }
-    : { passphrase: text.parsePassphrase(bytes, file) };
+    ? { key: parseKey(bytes, file) }
+    : { passphrase: parsePassphrase(bytes, file) };
   secretsRead.set(`${kind} ${file}`, secret);
   return secret;
-}
-
-/** Reads in sequence, unlike `Disk`, so that `--key-file <(pass show key)` works. */
-export function readStart(kind: string, file: string, maxBytes: number): Uint8Array {
-  const { closeSync, openSync, readSync } = process.getBuiltinModule("node:fs");
-  const bytes = Buffer.alloc(maxBytes);
-  let descriptor: number | undefined;
-  try {
-    // Opening /dev/stdin anew fails when it is a socket, as it is under many process runners.
-    if (file !== "/dev/stdin") descriptor = openSync(file, "r");
-    for (let length = 0;;) {
-      const count = readSync(descriptor ?? 0, bytes, length, maxBytes - length, null);
-      length += count;
-      if (count === 0 || length === maxBytes) return bytes.subarray(0, length);
-    }
-  } catch (cause) {
-    const { message, code } = systemError(`read the ${kind} file`, file, cause);
-    throw new WalError("key", message, { file, code, cause });
-  } finally {
-    if (descriptor !== undefined) closeSync(descriptor);
-  }
 }

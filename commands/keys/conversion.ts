@@ -1,32 +1,27 @@
 // What encrypt, decrypt and rekey share: the store's present secret, progress, and the report.
-import type { Secret } from "../../src/crypto/sealer.ts";
-import { realDisk } from "../../src/io/real/real_disk.ts";
-import type { Control } from "../../src/log/format/control.ts";
-import { Layout } from "../../src/log/layout.ts";
-import type { ConvertOptions, ConvertReport } from "../../src/rewrite/convert.ts";
-import { storePath } from "../../src/engine/open.ts";
+import { type ConvertOptions, type ConvertReport, type Secret, Store } from "../../src/mod.ts";
 import { printJson, say } from "../terminal/output.ts";
 import { Progress } from "../terminal/progress.ts";
 import type { Flags } from "../cli/command.ts";
 import { contextOf, waitOf } from "../flags/store.ts";
-import { askSecret, givenSecret } from "../flags/secrets.ts";
+import { askForSecret, givenSecret, type SecretKind } from "../flags/secrets.ts";
 
-/** Refuses bad flags, and what is no store, before anyone is asked anything. */
-export function controlOf(path: string, flags: Flags): Control {
+/** Undefined for a plain store. It refuses bad flags, and what is no store, before anyone is asked anything. */
+export async function secretKindOf(path: string, flags: Flags): Promise<SecretKind | undefined> {
   contextOf(flags);
-  waitOf(flags);
-  return new Layout(realDisk, storePath(path)).readControl();
+  const options = { readOnly: true, keyless: true, relativePaths: true, waitMs: waitOf(flags) };
+  using store = await Store.open(path, options);
+  return store.secretKind;
 }
 
 /** The secret given for an encrypted store, or else asked for. */
-export async function presentSecret({ key }: Control, flags: Flags): Promise<Secret> {
-  return await givenSecret(flags) ?? await askSecret(key!);
+export async function presentSecret(kind: SecretKind, flags: Flags): Promise<Secret> {
+  return await givenSecret(flags) ?? await askForSecret(kind);
 }
 
 /** Spares a person further questions if the secret is wrong. */
-export async function checkSecret({ key, storeId }: Control, secret: Secret): Promise<void> {
-  const { unlockKey } = await import("../../src/crypto/keys.ts");
-  await unlockKey(realDisk, Buffer.from(storeId, "hex"), key!, secret);
+export async function checkSecret(path: string, secret: Secret): Promise<void> {
+  await (await Store.open(path, { readOnly: true, secret, relativePaths: true })).close();
 }
 
 /** Runs a conversion, and says what `describe` makes of its report. */
@@ -38,9 +33,8 @@ export async function runConversion(
 ): Promise<void> {
   const bar = new Progress(label);
   const progress = (done: number, total: number): void => bar.update(done, total);
-  const report = await convert({ waitMs: waitOf(flags), progress, ...contextOf(flags) }).finally(
-    () => bar.done(),
-  );
+  const options = { relativePaths: true, waitMs: waitOf(flags), progress, ...contextOf(flags) };
+  const report = await convert(options).finally(() => bar.done());
   say(describe(report));
   for (const path of report.leftAlone) {
     say(`${path} was not made by walctl, and was left as it is.`);

@@ -1,7 +1,7 @@
-import { type ConvertReport, decrypt } from "../../src/rewrite/convert.ts";
+import { type ConvertReport, decrypt } from "../../src/mod.ts";
 import { requireConsent } from "../terminal/prompt.ts";
 import type { Command, Flags } from "../cli/command.ts";
-import { checkSecret, controlOf, presentSecret, runConversion } from "./conversion.ts";
+import { checkSecret, presentSecret, runConversion, secretKindOf } from "./conversion.ts";
 import { jsonFlag, writeFlags, yesFlag } from "../flags/store.ts";
 
 function describe(path: string, { changed }: ConvertReport): string {
@@ -11,10 +11,10 @@ function describe(path: string, { changed }: ConvertReport): string {
 }
 
 async function run([path]: string[], flags: Flags): Promise<void> {
-  const control = controlOf(path, flags);
-  const secret = control.key && await presentSecret(control, flags);
+  const kind = await secretKindOf(path, flags);
+  const secret = kind && await presentSecret(kind, flags);
   if (secret && !flags.yes) {
-    await checkSecret(control, secret);
+    await checkSecret(path, secret);
     await requireConsent(`Write all of ${path} to disk in plaintext?`, false);
   }
   await runConversion(

@@ -1,7 +1,6 @@
-import { type CipherName, CIPHERS } from "../../src/crypto/sealer.ts";
-import { type ConvertReport, encrypt } from "../../src/rewrite/convert.ts";
+import { type CipherName, CIPHERS, type ConvertReport, encrypt } from "../../src/mod.ts";
 import type { Command, Flags } from "../cli/command.ts";
-import { controlOf, presentSecret, runConversion } from "./conversion.ts";
+import { presentSecret, runConversion, secretKindOf } from "./conversion.ts";
 import { jsonFlag, writeFlags } from "../flags/store.ts";
 import { newSecret } from "../flags/secrets.ts";
 
@@ -12,8 +11,8 @@ function describe(path: string, { changed, cipher }: ConvertReport): string {
 }
 
 async function run([path]: string[], flags: Flags): Promise<void> {
-  const control = controlOf(path, flags);
-  const secret = control.key ? await presentSecret(control, flags) : await newSecret(flags);
+  const kind = await secretKindOf(path, flags);
+  const secret = kind ? await presentSecret(kind, flags) : await newSecret(flags);
   const cipher = flags.cipher as CipherName | undefined;
   await runConversion(
     "Encrypting",

@@ -1,44 +1,15 @@
-import { KEY_BYTES } from "../../src/crypto/cipher.ts";
-import { hasCode } from "../cli/failures.ts";
-import { WalError } from "../../src/mod.ts";
-import type { DiskFile } from "../../src/io/disk.ts";
-import { closing, parentOf } from "../../src/io/files.ts";
-import { createSecretFile, realDisk } from "../../src/io/real/real_disk.ts";
+import { generateKey } from "../../src/mod.ts";
+import { writeKeyFile } from "../terminal/key_file.ts";
 import { sayOnTerminal, stdout } from "../terminal/output.ts";
 import type { Command } from "../cli/command.ts";
 
-function createKeyFile(file: string): DiskFile {
-  if (file === "") throw new WalError("invalid", "the path of a key file must not be empty");
-  try {
-    return createSecretFile(file);
-  } catch (error) {
-    if (!hasCode(error, "EEXIST")) throw error;
-    const message = `${file} already exists, and may be a key that is in use; choose another name`;
-    throw new WalError("invalid", message, { file, code: "EEXIST" });
-  }
-}
-
-function writeKeyFile(path: string, text: Buffer): void {
-  closing(createKeyFile(path), (file) => {
-    try {
-      file.write(text, 0);
-      // A store must never outlast the key that it was then encrypted with.
-      file.sync();
-      realDisk.syncDirectory(parentOf(path));
-    } catch (error) {
-      realDisk.remove(path);
-      throw error;
-    }
-  });
-  sayOnTerminal(`Wrote a key to ${path}. Keep a copy: nothing else opens what it encrypts.`);
-}
-
 function run([path]: string[]): Promise<void> {
-  const key = Buffer.alloc(KEY_BYTES);
-  realDisk.random(key);
-  const text = Buffer.from(`${key.toString("hex")}\n`);
+  const text = Buffer.from(`${generateKey().toString("hex")}\n`);
   if (path === "-") stdout.write(text);
-  else writeKeyFile(path, text);
+  else {
+    writeKeyFile(path, text);
+    sayOnTerminal(`Wrote a key to ${path}. Keep a copy: nothing else opens what it encrypts.`);
+  }
   return Promise.resolve();
 }
 

@@ -1,12 +1,17 @@
-import { type CipherName, CIPHERS, type Secret } from "../../src/crypto/sealer.ts";
-import { WalError } from "../../src/mod.ts";
-import type { Control } from "../../src/log/format/control.ts";
-import { type ConvertReport, noKeyToChange, rekey } from "../../src/rewrite/convert.ts";
+import {
+  type CipherName,
+  CIPHERS,
+  type ConvertReport,
+  rekey,
+  type Secret,
+  WalError,
+} from "../../src/mod.ts";
+import { shellPath } from "../../src/text.ts";
 import { canPrompt } from "../terminal/prompt.ts";
 import type { Command, Flags } from "../cli/command.ts";
-import { checkSecret, controlOf, presentSecret, runConversion } from "./conversion.ts";
+import { checkSecret, presentSecret, runConversion, secretKindOf } from "./conversion.ts";
 import { jsonFlag, writeFlags } from "../flags/store.ts";
-import { askNewPassphrase, secretInFiles } from "../flags/secrets.ts";
+import { askNewPassphrase, secretInFiles, type SecretKind } from "../flags/secrets.ts";
 
 const GIVE_NEW = "pass --new-key-file F (`walctl keygen F` makes one) or --new-passphrase-file F";
 
@@ -21,18 +26,25 @@ function describe(path: string, reencrypted: boolean, report: ConvertReport): st
     "leaked, run this with --reencrypt.";
 }
 
-async function secretsOf(control: Control, flags: Flags): Promise<[old: Secret, new: Secret]> {
-  const given = await secretInFiles(flags.newKeyFile, flags.newPassphraseFile, "--new-");
+async function secretsOf(
+  path: string,
+  kind: SecretKind,
+  flags: Flags,
+): Promise<[old: Secret, new: Secret]> {
+  const given = secretInFiles(flags.newKeyFile, flags.newPassphraseFile, "--new-");
   if (!given && !canPrompt()) throw new WalError("invalid", `there is no new key; ${GIVE_NEW}`);
-  const secret = await presentSecret(control, flags);
-  if (!given) await checkSecret(control, secret);
+  const secret = await presentSecret(kind, flags);
+  if (!given) await checkSecret(path, secret);
   return [secret, given ?? await askNewPassphrase(GIVE_NEW)];
 }
 
 async function run([path]: string[], flags: Flags): Promise<void> {
-  const control = controlOf(path, flags);
-  if (!control.key) throw noKeyToChange(path);
-  const secrets = await secretsOf(control, flags);
+  const kind = await secretKindOf(path, flags);
+  if (!kind) {
+    const advice = `run \`walctl encrypt ${shellPath(path)}\``;
+    throw new WalError("key", `${path} is not encrypted, so it has no key; ${advice}`);
+  }
+  const secrets = await secretsOf(path, kind, flags);
   const reencrypt = flags.reencrypt === true;
   const cipher = flags.cipher as CipherName | undefined;
   await runConversion(

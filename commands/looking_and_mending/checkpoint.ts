@@ -1,26 +1,12 @@
-import type { ArchiveDestination } from "../../src/backup/archive/shelf.ts";
 import { counted, formatSize, lsnRange } from "../../src/text.ts";
-import { WalError } from "../../src/mod.ts";
-import type { OperationContext } from "../../src/log/write/access.ts";
-import { checkpoint } from "../../src/engine/checkpoint.ts";
-import type { Engine } from "../../src/engine/engine.ts";
+import { type ArchiveReport, WalError } from "../../src/mod.ts";
 import { printJson, say, sayOnTerminal } from "../terminal/output.ts";
 import { Progress } from "../terminal/progress.ts";
 import { archiveFlags, destinationOf } from "../flags/archive.ts";
 import type { Command, Flags } from "../cli/command.ts";
-import { contextOf, jsonFlag, withEngine, writeFlags } from "../flags/store.ts";
+import { contextOf, jsonFlag, withStore, writeFlags } from "../flags/store.ts";
 
-/** Returns the number of segments that it archived. */
-async function archiveTo(
-  engine: Engine,
-  destination: ArchiveDestination,
-  context: OperationContext,
-): Promise<number> {
-  const { archiveSegments } = await import("../../src/backup/archive/archive.ts");
-  const bar = new Progress("Archiving");
-  const progress = (done: number, total: number): void => bar.update(done, total);
-  const report = await archiveSegments(engine, destination, { context, progress });
-  bar.done();
+function warnOfArchive(report: ArchiveReport): void {
   if (report.superseded.length > 0) {
     const files = report.superseded.join(", ");
     say(
@@ -39,7 +25,6 @@ async function archiveTo(
         "get past that; take a new backup, and keep the archive setting on",
     );
   }
-  return report.segments;
 }
 
 async function run([path]: string[], flags: Flags): Promise<void> {
@@ -52,16 +37,22 @@ async function run([path]: string[], flags: Flags): Promise<void> {
     destination.newArchive = true;
   }
   let archived = 0;
-  const report = await withEngine(
+  const bar = new Progress("Archiving");
+  const report = await withStore(
     path,
     flags,
-    { mode: "write", recordAs: ["checkpoint"], upkeep: undefined },
-    (engine) => {
-      const archive = destination && (async (): Promise<void> => {
-        archived = await archiveTo(engine, destination, context);
-      });
-      return checkpoint(engine, { context, archive });
-    },
+    { mode: "write", upkeep: false },
+    (store) =>
+      store.checkpoint({
+        ...context,
+        archive: destination,
+        onProgress: (done, total) => bar.update(done, total),
+        onArchived(report) {
+          bar.done();
+          archived = report.segments;
+          warnOfArchive(report);
+        },
+      }),
   );
   const { lsn, redone, undone, pagesWritten, segmentsRemoved, bytesFreed } = report;
   if (flags.json) {

@@ -1,22 +1,24 @@
-import { erase, planErase } from "../../src/rewrite/erase.ts";
+import type { EraseReport } from "../../src/mod.ts";
 import { printJson, say, sayOnTerminal } from "../terminal/output.ts";
 import { requireConsent } from "../terminal/prompt.ts";
 import { counted, parseCount } from "../../src/text.ts";
 import type { Command, Flags } from "../cli/command.ts";
-import { contextOf, jsonFlag, withEngine, writeFlags, yesFlag } from "../flags/store.ts";
+import { contextOf, jsonFlag, withStore, writeFlags, yesFlag } from "../flags/store.ts";
+
+function ask({ erased, quarantineRemoved: { length: copies } }: EraseReport): Promise<void> {
+  const also = copies > 0 ? `, and ${counted(copies, "quarantined file")} that may hold them` : "";
+  return requireConsent(`Erase ${counted(erased.length, "entry", "entries")}${also}?`, false);
+}
 
 async function run([path, ...operands]: string[], flags: Flags): Promise<void> {
   const lsns = operands.map((text) => parseCount("an LSN", text, 1));
-  const report = await withEngine(path, flags, { mode: "write" }, async (engine) => {
-    if (!flags.yes) {
-      const { erased, quarantineRemoved: { length: copies } } = planErase(engine.log, lsns);
-      const also = copies > 0
-        ? `, and ${counted(copies, "quarantined file")} that may hold them`
-        : "";
-      await requireConsent(`Erase ${counted(erased.length, "entry", "entries")}${also}?`, false);
-    }
-    return await erase(engine, lsns, contextOf(flags));
-  });
+  const options = { ...contextOf(flags), consent: flags.yes ? undefined : ask };
+  const report = await withStore(
+    path,
+    flags,
+    { mode: "write" },
+    (store) => store.erase(lsns, options),
+  );
   const { erased, quarantineRemoved } = report;
   if (flags.json) return printJson({ erased, quarantine_removed: quarantineRemoved });
   for (const name of quarantineRemoved) say(`walctl: deleted ${name}, which may have held a copy`);

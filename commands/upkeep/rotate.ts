@@ -1,21 +1,13 @@
-import { segmentName } from "../../src/log/format/segment_header.ts";
 import { printJson, sayOnTerminal } from "../terminal/output.ts";
 import type { Command, Flags } from "../cli/command.ts";
-import { contextOf, jsonFlag, withEngine, writeFlags } from "../flags/store.ts";
+import { contextOf, jsonFlag, withStore, writeFlags } from "../flags/store.ts";
 
 async function run([path]: string[], flags: Flags): Promise<void> {
-  const result = await withEngine(
-    path,
-    flags,
-    { mode: "write", recordAs: ["rotate"] },
-    (engine) => {
-      return engine.writeNow(engine.consent(contextOf(flags)), (writer) => {
-        const rotated = writer.rotate();
-        const { sequence, firstLsn } = engine.log.head;
-        return { rotated, file: segmentName(sequence, firstLsn).name, first_lsn: firstLsn };
-      });
-    },
-  );
+  const result = await withStore(path, flags, { mode: "write" }, async (store) => {
+    const rotated = await store.rotate(contextOf(flags));
+    const { file, firstLsn } = store.newestSegment();
+    return { rotated, file: file.slice(file.lastIndexOf("/") + 1), first_lsn: firstLsn };
+  });
   if (flags.json) printJson(result);
   else if (result.rotated) sayOnTerminal(`Started segment ${result.file}.`);
   else sayOnTerminal(`Segment ${result.file} is still empty, so no other was started.`);

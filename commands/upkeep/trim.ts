@@ -1,10 +1,9 @@
 import { counted, formatSize, lsnRange, parseCount } from "../../src/text.ts";
-import { WalError } from "../../src/mod.ts";
-import { checkTrim, trim } from "../../src/rewrite/trim.ts";
+import { type LsnRange, WalError } from "../../src/mod.ts";
 import { printJson, sayOnTerminal } from "../terminal/output.ts";
 import { requireConsent } from "../terminal/prompt.ts";
 import type { Command, Flags } from "../cli/command.ts";
-import { contextOf, flagValue, jsonFlag, withEngine, writeFlags, yesFlag } from "../flags/store.ts";
+import { contextOf, flagValue, jsonFlag, withStore, writeFlags, yesFlag } from "../flags/store.ts";
 
 async function run([path]: string[], flags: Flags): Promise<void> {
   const given = flagValue(flags, "before", parseCount);
@@ -12,17 +11,14 @@ async function run([path]: string[], flags: Flags): Promise<void> {
     throw new WalError("invalid", "give either --before LSN or --all");
   }
   // Upkeep in the background could free the segments first, and they would be missing from the report.
-  const options = { mode: "write", upkeep: undefined } as const;
-  const report = await withEngine(path, flags, options, async (engine) => {
-    const { log } = engine;
-    // Entries that arrive while a person reads the question are not among those agreed to.
-    const before = given ?? log.end.lsn;
-    checkTrim(log, before);
-    const what = before > log.firstLsn
-      ? `the entries at ${lsnRange(log.firstLsn, before - 1)}`
-      : "the hidden entries";
-    await requireConsent(`Discard ${what} of ${log.path}?`, flags.yes === true);
-    return await trim(engine, before, { context: contextOf(flags) });
+  const report = await withStore(path, flags, { mode: "write", upkeep: false }, (store) => {
+    const consent = ({ firstLsn, lastLsn }: LsnRange): Promise<void> => {
+      const what = lastLsn >= firstLsn
+        ? `the entries at ${lsnRange(firstLsn, lastLsn)}`
+        : "the hidden entries";
+      return requireConsent(`Discard ${what} of ${store.path}?`, flags.yes === true);
+    };
+    return store.trim(given ?? "all", { ...contextOf(flags), consent });
   });
   const { firstLsn, segmentsRemoved, bytesFreed } = report;
   if (flags.json) {

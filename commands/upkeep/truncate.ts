@@ -1,24 +1,22 @@
 import { counted, lsnRange, parseCount } from "../../src/text.ts";
-import { WalError } from "../../src/mod.ts";
-import { planTruncate, truncate } from "../../src/rewrite/truncate.ts";
+import { type LsnRange, WalError } from "../../src/mod.ts";
 import { printJson, sayOnTerminal } from "../terminal/output.ts";
 import { requireConsent } from "../terminal/prompt.ts";
 import type { Command, Flags } from "../cli/command.ts";
 import { tellLacks } from "../views/lacks.ts";
-import { contextOf, flagValue, jsonFlag, withEngine, writeFlags, yesFlag } from "../flags/store.ts";
+import { contextOf, flagValue, jsonFlag, withStore, writeFlags, yesFlag } from "../flags/store.ts";
 
 async function run([path]: string[], flags: Flags): Promise<void> {
   const after = flagValue(flags, "after", parseCount);
   if (after === undefined) throw new WalError("invalid", "give --after LSN, the last LSN to keep");
-  const report = await withEngine(path, flags, { mode: "write" }, async (engine) => {
-    const { log } = engine;
-    if (!flags.yes) {
-      const what = planTruncate(log, after)
-        ? lsnRange(after + 1, log.end.lsn - 1)
+  const report = await withStore(path, flags, { mode: "write" }, (store) => {
+    const ask = ({ firstLsn, lastLsn }: LsnRange): Promise<void> => {
+      const what = lastLsn >= firstLsn
+        ? lsnRange(firstLsn, lastLsn)
         : `all that follows LSN ${after}`;
-      await requireConsent(`Discard ${what} of ${log.path}?`, false);
-    }
-    return await truncate(engine, after, contextOf(flags));
+      return requireConsent(`Discard ${what} of ${store.path}?`, false);
+    };
+    return store.truncate(after, { ...contextOf(flags), consent: flags.yes ? undefined : ask });
   });
   const lacks = tellLacks(report.lacks);
   if (flags.json) printJson({ last_lsn: report.lastLsn, removed: report.removed, ...lacks });

@@ -1,8 +1,6 @@
 import type { Disk } from "../io/mod.ts";
 import { type CipherName, CIPHERS, NONCE_BYTES, SEAL_BYTES, type Sealer } from "./sealer.ts";
 
-export const KEY_BYTES = 32;
-
 /** An authenticated cipher with a 24-byte nonce and a 16-byte tag, bound to one key. */
 export interface Cipher {
   /** Fills `into` with the ciphertext and then the tag. */

@@ -5,10 +5,10 @@
 //                  with "walctl key", the cipher's number and the store's id as associated data
 import { WalError } from "../errors.ts";
 import type { Disk } from "../io/mod.ts";
-import { KEY_BYTES, loadCipher, makeSealer } from "./cipher.ts";
 import {
   type CipherName,
   CIPHERS,
+  KEY_BYTES,
   NONCE_BYTES,
   SEAL_BYTES,
   type Sealer,
@@ -16,6 +16,7 @@ import {
   TAG_BYTES,
   type WrappedKey,
 } from "./sealer.ts";
+import { loadCipher, makeSealer } from "./cipher.ts";
 
 type Scrypt = NonNullable<WrappedKey["scrypt"]>;
 

@@ -5,6 +5,8 @@ import { WalError } from "../errors.ts";
 export const CIPHERS = ["xchacha20-poly1305", "xaes-256-gcm"] as const;
 export type CipherName = typeof CIPHERS[number];
 
+export const KEY_BYTES = 32;
+
 /** Sealed bytes are `[24-byte random nonce][ciphertext][16-byte tag]`. */
 export const NONCE_BYTES = 24;
 export const TAG_BYTES = 16;

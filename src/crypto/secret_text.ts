@@ -1,6 +1,7 @@
 // Reads keys and passphrases as people and their editors save them. No message quotes the content.
 import { WalError } from "../errors.ts";
-import { KEY_BYTES } from "./cipher.ts";
+import { realDisk } from "../io/mod.ts";
+import { KEY_BYTES } from "./sealer.ts";
 
 /** No key or passphrase file is larger. */
 export const MAX_SECRET_FILE_BYTES = 4096;
@@ -9,8 +10,26 @@ const UTF8_MARK = "\xef\xbb\xbf";
 const HEX_KEY = /^(?:0x)?([0-9a-f]{64})$/i;
 const BASE64_KEY = /^[A-Za-z0-9+/_-]{43}=?$/;
 
-/** The key in a key file: 32 raw bytes, or their hex or base64. `file` is for messages. */
-export function parseKey(bytes: Uint8Array, file: string): Uint8Array {
+/**
+ * A new random key, for `{ secret: { key } }`. Saved as hex, it is what `walctl keygen` writes.
+ *
+ * ```ts
+ * import { readFileSync, writeFileSync } from "node:fs";
+ * import { generateKey, parseKey, Store } from "walctl";
+ *
+ * writeFileSync("vault.key", generateKey().toString("hex"), { mode: 0o600, flush: true });
+ * const key = parseKey(readFileSync("vault.key"));
+ * await using store = await Store.open("vault", { secret: { key } });
+ * ```
+ */
+export function generateKey(): Buffer {
+  const key = Buffer.alloc(KEY_BYTES);
+  realDisk.random(key);
+  return key;
+}
+
+/** The key in the bytes of a key file: 32 raw bytes, or their hex or base64. `file` is for messages. */
+export function parseKey(bytes: Uint8Array, file?: string): Uint8Array {
   const raw = Buffer.from(bytes).toString("latin1");
   // The forms differ in length, so a raw key can never pass for text.
   for (const mark of ["", UTF8_MARK]) {
@@ -27,11 +46,13 @@ export function parseKey(bytes: Uint8Array, file: string): Uint8Array {
   if (BASE64_KEY.test(text)) return Buffer.from(text, "base64");
   const forms = `${KEY_BYTES} bytes, 64 hex digits or 44 characters of base64`;
   const advice = "`walctl keygen FILE` makes one, and --passphrase-file takes a passphrase";
-  throw new WalError("key", `${file} does not hold a key (${forms}); ${advice}`, { file });
+  throw new WalError("key", `${file ?? "the file"} does not hold a key (${forms}); ${advice}`, {
+    file,
+  });
 }
 
 /** The one line of a passphrase file. Spaces count; a byte-order mark and blank lines do not. */
-export function parsePassphrase(bytes: Uint8Array, file: string): string {
+export function parsePassphrase(bytes: Uint8Array, file?: string): string {
   const text = decodeText(bytes)?.replace(/^\s*[\r\n]|[\r\n]\s*$/g, "");
   let fault: string;
   if (bytes.length > MAX_SECRET_FILE_BYTES) fault = `is over ${MAX_SECRET_FILE_BYTES} bytes long`;
@@ -40,7 +61,9 @@ export function parsePassphrase(bytes: Uint8Array, file: string): string {
   else if (/[\r\n]/.test(text)) fault = "has more than one line";
   else return text;
   const advice = "save the passphrase as one line of UTF-8";
-  throw new WalError("key", `the passphrase file ${file} ${fault}; ${advice}`, { file });
+  throw new WalError("key", `the passphrase file ${file ? `${file} ` : ""}${fault}; ${advice}`, {
+    file,
+  });
 }
 
 /** Undefined if the bytes are neither UTF-8 nor UTF-16. */

@@ -99,6 +99,17 @@ export class Call extends Link {
   }
 }
 
+/** One run of a callback of the application. The timers that it sets inherit this, and may outlive it. */
+interface CallbackRun {
+  call: Call;
+  hasEnded: boolean;
+  outer: CallbackRun | undefined;
+}
+
+function newStorage<T>(): AsyncLocalStorage<T> {
+  return new (process.getBuiltinModule("node:async_hooks").AsyncLocalStorage)();
+}
+
 export class CallQueue {
   /** The list is a ring, and this link stands between its last item and its first. */
   private readonly end = new Link();
@@ -107,6 +118,7 @@ export class CallQueue {
   private readonly holders = new Set<Call>();
   /** Says which call the running code belongs to. Plain appends never load it. */
   private context: AsyncLocalStorage<Call> | undefined;
+  private callbackRuns: AsyncLocalStorage<CallbackRun> | undefined;
   private isScheduled = false;
   private emptied: PromiseWithResolvers<void> | undefined;
 
@@ -118,6 +130,34 @@ export class CallQueue {
     let call = this.calls.size === 0 ? undefined : this.context?.getStore();
     while (call?.state === "ended") call = call.outer;
     return call;
+  }
+
+  /** Whether a call may be waiting for the running code, which must then not wait for that call. */
+  get isInCallback(): boolean {
+    for (let call = this.current; call; call = call.outer) {
+      let run = this.callbackRuns?.getStore();
+      while (run && run.call !== call) run = run.outer;
+      if (call.state !== "ended" && !run?.hasEnded) return true;
+    }
+    return false;
+  }
+
+  /** Runs a callback of the application, and notes its end for `isInCallback`. */
+  callback<T>(work: () => T): T {
+    const call = this.current;
+    if (!call) return work();
+    let outer = (this.callbackRuns ??= newStorage()).getStore();
+    while (outer?.call.state === "ended") outer = outer.outer;
+    const run: CallbackRun = { call, hasEnded: false, outer };
+    let result: T | undefined;
+    try {
+      return result = this.callbackRuns.run(run, work);
+    } finally {
+      const end = (): boolean => run.hasEnded = true;
+      if (result instanceof Promise) result.then(end, end);
+      // Any other thenable may start its work when it is asked, so it is not asked twice.
+      else if (typeof (result as PromiseLike<T> | undefined)?.then !== "function") end();
+    }
   }
 
   /** The link before which the running code's work is queued. */
@@ -251,7 +291,7 @@ export class CallQueue {
   }
 
   private async run<T>(call: Call, work: (call: Call) => T | Promise<T>): Promise<T> {
-    this.context ??= new (process.getBuiltinModule("node:async_hooks").AsyncLocalStorage)();
+    this.context ??= newStorage();
     this.calls.add(call);
     this.changed(call);
     try {

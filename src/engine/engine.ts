@@ -267,7 +267,7 @@ export class Engine implements LogAccess {
   /** Finishes all that was asked for, syncs unless the schedule is `never`, and closes all files. */
   close(): Promise<void> {
     this.closing ??= this.finish().finally(() => this.closeNow());
-    if (!this.queue.current) return this.closing;
+    if (!this.queue.isInCallback) return this.closing;
     // The store closes after the callback that we are in, which may itself be awaiting the result.
     return within(OWN_CALLBACK_MS, this.closing);
   }

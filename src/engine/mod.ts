@@ -1,7 +1,6 @@
 // An open store: the write gate, the queue of calls, and group commit. Calls on one handle take
 // effect in the order in which they were made, and closing waits for them all.
 export {
-  absolutePath,
   copyContext,
   copyOptions,
   copySecret,

@@ -40,6 +40,6 @@ export {
   waitpid,
 } from "./real/libc.ts";
 export { timeOfLocalClock } from "./real/local_time.ts";
-export { realDisk } from "./real/real_disk.ts";
+export { createSecretFile, realDisk } from "./real/real_disk.ts";
 export { release } from "./release.ts";
 export { afterLock, blockForLock, type LockWait } from "./waiting.ts";

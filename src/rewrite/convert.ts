@@ -2,13 +2,18 @@
 // crash: it then does the work anew, or finds it committed and finishes it.
 import { type CipherName, CIPHERS, type Secret } from "../crypto/mod.ts";
 import { amended, isKind, shellPath, WalError } from "../errors.ts";
-import type { Disk } from "../io/mod.ts";
 import type { Log } from "../log/mod.ts";
-import { Engine, unlockLog } from "../engine/mod.ts";
+import {
+  copyOptions,
+  copySecret,
+  Engine,
+  type PathOptions,
+  resolvePath,
+  unlockLog,
+} from "../engine/mod.ts";
 
 /** What `encrypt`, `decrypt` and `rekey` all take. */
-export interface ConvertOptions {
-  disk?: Disk;
+export interface ConvertOptions extends PathOptions {
   /** How long to wait for a lock. The default is 30 seconds. */
   waitMs?: number;
   /** Who is asking, and for which request. If either is given, the store records the change. */
@@ -48,10 +53,11 @@ type Change = (engine: Engine) => Promise<number | undefined>;
 
 async function convert(
   store: string,
-  { disk, waitMs }: ConvertOptions,
+  options: ConvertOptions,
   change: Change,
 ): Promise<ConvertReport> {
-  const engine = await Engine.open(store, { disk, waitMs, keyless: true });
+  const { disk, waitMs } = options;
+  const engine = await Engine.open(resolvePath(store, options), { disk, waitMs, keyless: true });
   try {
     const bytes = await change(engine);
     // An empty rewrite finishes a committed one, and clears away one that was not.
@@ -80,7 +86,11 @@ async function recorded(
   return await recordOperation(engine, options, action, detail, work);
 }
 
-async function sealAnew(engine: Engine, secret: Secret, options: EncryptOptions): Promise<number> {
+async function encryptAnew(
+  engine: Engine,
+  secret: Secret,
+  options: EncryptOptions,
+): Promise<number> {
   const { disk, storeId, control } = engine.log;
   const { createKey } = await import("../crypto/mod_keys.ts");
   const { convertFiles } = await import("./convert_files.ts");
@@ -109,7 +119,7 @@ async function rewrap(engine: Engine, secret: Secret): Promise<number> {
   }
 }
 
-export function noKeyToChange(file: string): WalError {
+function noKeyToChange(file: string): WalError {
   const advice = `run \`walctl encrypt ${shellPath(file)}\``;
   return new WalError("key", `${file} is not encrypted, so it has no key; ${advice}`, { file });
 }
@@ -126,16 +136,35 @@ async function unlockEither(log: Log, secret: Secret, newSecret: Secret): Promis
   }
 }
 
-/** Does nothing if the store is already encrypted under this secret. */
-export function encrypt(
+/**
+ * Encrypts a plain store in place, keeping its LSNs. It needs room for a second copy, and writers
+ * wait meanwhile. Handles that were open before fail with kind `key`, and must be opened again.
+ * It does nothing if the store is already encrypted under this secret.
+ *
+ * ```ts
+ * import { encrypt, Store } from "walctl";
+ *
+ * await (await Store.create("diary")).close();
+ * const key = crypto.getRandomValues(new Uint8Array(32));
+ * const { cipher } = await encrypt("diary", { key });
+ * console.log(cipher); // xchacha20-poly1305
+ * ```
+ */
+export async function encrypt(
   store: string,
   secret: Secret,
   options: EncryptOptions = {},
 ): Promise<ConvertReport> {
-  return convert(store, options, async (engine) => {
+  [secret, options] = [copySecret(secret), copyOptions(options)];
+  return await convert(store, options, async (engine) => {
     const { log, log: { path: file, control: { key } } } = engine;
     if (!key) {
-      return await recorded(engine, options, ["encrypt"], () => sealAnew(engine, secret, options));
+      return await recorded(
+        engine,
+        options,
+        ["encrypt"],
+        () => encryptAnew(engine, secret, options),
+      );
     }
     await unlockLog(log, { secret }).catch((error) => {
       if (!isKind(error, "key")) throw error;
@@ -150,13 +179,24 @@ export function encrypt(
   });
 }
 
-/** Does nothing if the store is already plain. */
-export function decrypt(
+/**
+ * Turns an encrypted store into a plain one, in the way that `encrypt` does the reverse.
+ *
+ * ```ts
+ * import { decrypt, Store } from "walctl";
+ *
+ * const secret = { key: crypto.getRandomValues(new Uint8Array(32)) };
+ * await (await Store.create("minutes", { secret })).close();
+ * await decrypt("minutes", secret);
+ * ```
+ */
+export async function decrypt(
   store: string,
   secret: Secret | undefined,
   options: ConvertOptions = {},
 ): Promise<ConvertReport> {
-  return convert(store, options, async (engine) => {
+  [secret, options] = [copySecret(secret), copyOptions(options)];
+  return await convert(store, options, async (engine) => {
     if (!engine.log.control.key) return undefined;
     await unlockLog(engine.log, { secret });
     const { convertFiles, PLAIN_FORM } = await import("./convert_files.ts");
@@ -165,23 +205,38 @@ export function decrypt(
   });
 }
 
-/** Wraps the data key under a new secret or, with `reencrypt`, replaces it. */
-export function rekey(
+/**
+ * Locks an encrypted store with a new secret. That only wraps the data key anew, at once and with
+ * open handles going on, unless `reencrypt` asks for a new data key too.
+ *
+ * ```ts
+ * import { rekey, Store } from "walctl";
+ *
+ * const secret = { key: crypto.getRandomValues(new Uint8Array(32)) };
+ * await (await Store.create("ledger", { secret })).close();
+ * await rekey("ledger", secret, { passphrase: "seven owls on a wire" }, { reencrypt: true });
+ * ```
+ */
+export async function rekey(
   store: string,
   secret: Secret,
   newSecret: Secret,
   options: RekeyOptions = {},
 ): Promise<ConvertReport> {
-  return convert(store, options, async (engine) => {
+  [secret, newSecret, options] = [copySecret(secret), copySecret(newSecret), copyOptions(options)];
+  return await convert(store, options, async (engine) => {
     const { log, log: { control: { key } } } = engine;
     if (!key) throw noKeyToChange(log.path);
     if (!options.reencrypt && (options.cipher ?? key.cipher) !== key.cipher) {
-      throw new WalError("invalid", "changing the cipher rewrites the store; add --reencrypt");
+      throw new WalError(
+        "invalid",
+        "changing the cipher rewrites the store; add `{ reencrypt: true }`",
+      );
     }
     const used = await unlockEither(log, secret, newSecret);
     // Nothing shows whether the run that brought the new secret replaced the data key too.
     if (options.reencrypt) {
-      const work = (): Promise<number> => sealAnew(engine, newSecret, options);
+      const work = (): Promise<number> => encryptAnew(engine, newSecret, options);
       return await recorded(engine, options, ["rekey", "--reencrypt"], work);
     }
     if (used !== secret) return undefined;

@@ -15,7 +15,7 @@ import {
   walkSegment,
 } from "../log/mod.ts";
 import { eraseInFrame, type Rewrite } from "../log/mod_rewrite.ts";
-import { copyContext, type Engine } from "../engine/mod.ts";
+import type { Engine } from "../engine/mod.ts";
 import { recordOperation } from "../engine/mod_upkeep.ts";
 
 /** What an erasure did. */
@@ -96,27 +96,20 @@ function eraseIn(rewrite: Rewrite, lsns: number[]): EraseReport {
   return report;
 }
 
-/** Takes the data of entries out of every file of the store, all at once. Other LSNs stay. */
+/**
+ * Takes the data of entries out of every file of the store, all at once. Other LSNs stay. `onStart`
+ * is called just before the first try at the locks.
+ */
 export async function erase(
   engine: Engine,
   lsns: Iterable<number>,
-  given?: OperationContext,
+  context?: OperationContext,
+  onStart?: () => void,
 ): Promise<EraseReport> {
-  const [wanted, context] = [[...lsns], copyContext(given)];
-  const consent = engine.consent(context);
+  const wanted = [...lsns];
+  const permit = engine.consent(context);
   const detail = `${wanted.length === 1 ? "LSN" : "LSNs"} ${wanted.join(", ")}`;
-  return await engine.call({ needsPages: true }, (call) => {
-    // Once the entries are known to exist, later writes need not wait while we wait for readers.
-    const onStart = (): void => {
-      const log = engine.refreshed();
-      if (wanted.every((lsn) => lsn < log.end.lsn)) call.letOthersPass();
-    };
-    return recordOperation(
-      engine,
-      context,
-      "erase",
-      detail,
-      () => engine.rewrite(consent, (rewrite) => eraseIn(rewrite, wanted), onStart),
-    );
-  });
+  const work = (): Promise<EraseReport> =>
+    engine.rewrite(permit, (rewrite) => eraseIn(rewrite, wanted), onStart);
+  return await recordOperation(engine, context, "erase", detail, work);
 }

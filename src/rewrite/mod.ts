@@ -9,7 +9,7 @@ export {
   rekey,
   type RekeyOptions,
 } from "./convert.ts";
-export { erase, type EraseReport } from "./erase.ts";
+export { erase, type EraseReport, planErase } from "./erase.ts";
 export { addRecords, isTruncationGap, type Lack, systemRowsAt } from "./system_history.ts";
-export { freeHidden, hideEntries, type TrimReport } from "./trim.ts";
-export { truncate, type TruncateReport } from "./truncate.ts";
+export { checkTrim, trim, type TrimReport } from "./trim.ts";
+export { planTruncate, truncate, type TruncateReport } from "./truncate.ts";

@@ -37,7 +37,7 @@ export function checkTrim(log: Log, beforeLsn: number): void {
   }
   if (beforeLsn <= log.end.lsn) return;
   const message = `cannot trim ${log.path} before LSN ${beforeLsn}: its last LSN is ` +
-    `${log.end.lsn - 1}; to hide every entry, use --all`;
+    `${log.end.lsn - 1}; to hide every entry, trim before LSN ${log.end.lsn}`;
   throw new WalError("invalid", message, { file: log.path, lsn: beforeLsn });
 }
 
@@ -57,7 +57,11 @@ export interface HideOptions {
   keepAfterLsn?: number | ((writer: LogWriter) => number | undefined);
 }
 
-export type TrimOptions = ReleaseOptions & { context?: OperationContext };
+export interface TrimOptions extends ReleaseOptions {
+  context?: OperationContext;
+  /** Called when the entries are hidden, before their segments are removed. */
+  onHidden?: () => void;
+}
 
 function checkSaved(log: Log, liveLsn: number, savedLsn: number): void {
   if (liveLsn <= savedLsn) return;
@@ -141,6 +145,7 @@ export function trim(
   const detail = before === "all" ? "all" : `before LSN ${before}`;
   return recordOperation(engine, options.context, "trim", detail, async () => {
     await hideEntries(engine, before, options);
-    return await freeHidden(engine, options);
+    options.onHidden?.();
+    return await engine.alone(() => freeHidden(engine, options));
   });
 }

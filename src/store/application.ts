@@ -84,7 +84,7 @@ export async function checkpointApplication(
   if (before === log.end.lsn - 1) return before;
   // Its state must not get ahead of what a power cut would leave of the log.
   await engine.sync();
-  const position = await application.checkpoint();
+  const position = await engine.queue.callback(() => application.checkpoint());
   return await engine.write(engine.consent(), (writer) => {
     if (!Number.isSafeInteger(position) || position < 0 || position >= writer.nextLsn) {
       const message = "the checkpoint callback must return the last LSN that the saved state " +

@@ -8,5 +8,6 @@ export type { StoreOptions } from "./options.ts";
 export { Snapshot } from "./snapshot.ts";
 export { Store, type StoreStats } from "./store.ts";
 export { Table } from "./table.ts";
-export { backup, decrypt, encrypt, rekey, repair, restore, verify } from "./tools.ts";
+export { backup, repair, restore, verify } from "./tools.ts";
 export { Transaction } from "./transaction.ts";
+export type { CheckpointOptions, DiscardOptions } from "./upkeep_calls.ts";

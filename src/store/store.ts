@@ -3,7 +3,13 @@ import { WalError } from "../errors.ts";
 import { realDisk } from "../io/mod.ts";
 import { Engine, type PathOptions, resolvePath, storePath } from "../engine/mod.ts";
 import { MIB } from "../limits.ts";
-import { type OperationContext, type Settings, takeCensus, untilSettled } from "../log/mod.ts";
+import {
+  type OperationContext,
+  segmentName,
+  type Settings,
+  takeCensus,
+  untilSettled,
+} from "../log/mod.ts";
 import {
   type Bytes,
   type FlushReport,
@@ -20,7 +26,6 @@ import {
   EntryWriter,
   type LsnRange,
 } from "./appends.ts";
-import { recoverApplication } from "./application.ts";
 import type { CipherName } from "../crypto/mod.ts";
 import { Blocks } from "./blocks.ts";
 import { type CheckpointReport, type SegmentInfo, segmentInfos } from "../engine/mod_upkeep.ts";
@@ -34,7 +39,8 @@ import {
   type ReadOptions,
 } from "./entries.ts";
 import { EntryCache } from "./entry_cache.ts";
-import { erase, type EraseReport, type TrimReport, type TruncateReport } from "../rewrite/mod.ts";
+import type { CheckpointOptions, DiscardOptions } from "./upkeep_calls.ts";
+import type { EraseReport, TrimReport, TruncateReport } from "../rewrite/mod.ts";
 import { engineOptionsOf, fixedOptions, type StoreOptions } from "./options.ts";
 import { exportLines, importLines } from "./exchange_calls.ts";
 import type { ExportOptions, ImportOptions, ImportReport } from "../exchange/mod.ts";
@@ -108,7 +114,10 @@ export class Store implements AsyncDisposable, Disposable {
       upkeep: options.upkeep === false ? undefined : (engine) => upkeep.automatic(engine, options),
     });
     try {
-      if (options.application) await recoverApplication(engine, options.application);
+      if (options.application) {
+        const { recoverApplication } = await import("./application.ts");
+        await recoverApplication(engine, options.application);
+      }
     } catch (error) {
       engine.closeNow();
       throw error;
@@ -146,6 +155,12 @@ export class Store implements AsyncDisposable, Disposable {
   /** Undefined for a store that is not encrypted. */
   get cipher(): CipherName | undefined {
     return this.#engine.refreshed().control.key?.cipher;
+  }
+
+  /** What unlocks the store; undefined if it is not encrypted. */
+  get secretKind(): "key" | "passphrase" | undefined {
+    const { key } = this.#engine.refreshed().control;
+    return key && (key.scrypt ? "passphrase" : "key");
   }
 
   /** The lowest LSN that can be read, or the next one if there is none. */
@@ -281,6 +296,13 @@ export class Store implements AsyncDisposable, Disposable {
     return exportLines(this.#engine, options);
   }
 
+  /** The segment that takes the appends. Unlike `segments`, it costs the same in a store of any size. */
+  newestSegment(): Pick<SegmentInfo, "file" | "firstLsn"> {
+    const log = this.#engine.refreshed();
+    const { sequence, firstLsn } = log.head;
+    return { file: log.segmentPath(segmentName(sequence, firstLsn)), firstLsn };
+  }
+
   /** Named, durable places in the log, and the consuming of what lies after them. */
   get cursors(): Cursors {
     return new Cursors(this.#engine, this.#closed.signal);
@@ -330,13 +352,13 @@ export class Store implements AsyncDisposable, Disposable {
   }
 
   /** Flushes the tables, and removes the oldest segments that nothing needs. */
-  checkpoint(context?: OperationContext): Promise<CheckpointReport> {
-    return upkeep.checkpoint(this.#engine, this.#options, context);
+  checkpoint(options?: CheckpointOptions): Promise<CheckpointReport> {
+    return upkeep.checkpoint(this.#engine, this.#options, options);
   }
 
   /** Brings an archive up to the last sealed segment, after which a checkpoint may release them. */
   archive(destination: ArchiveDestination, context?: OperationContext): Promise<ArchiveReport> {
-    return upkeep.archive(this.#engine, destination, context);
+    return upkeep.archive(this.#engine, this.#options, destination, context);
   }
 
   /** Seals the newest segment and starts another. Resolves to false if it was still empty. */
@@ -345,18 +367,18 @@ export class Store implements AsyncDisposable, Disposable {
   }
 
   /** Hides the entries below an LSN, or all of them, and frees whole segments. LSNs go on. */
-  trim(before: number | "all", context?: OperationContext): Promise<TrimReport> {
-    return upkeep.trim(this.#engine, this.#options, before, context);
+  trim(before: number | "all", options?: DiscardOptions<LsnRange>): Promise<TrimReport> {
+    return upkeep.trim(this.#engine, this.#options, before, options);
   }
 
   /** Drops all that follows an LSN, so that the LSNs after it are used again. */
-  truncate(after: number, context?: OperationContext): Promise<TruncateReport> {
-    return upkeep.truncate(this.#engine, after, context);
+  truncate(after: number, options?: DiscardOptions<LsnRange>): Promise<TruncateReport> {
+    return upkeep.truncate(this.#engine, after, options);
   }
 
   /** Removes entries from every file of the store, all at once. The other LSNs stay. */
-  erase(lsns: Iterable<number>, context?: OperationContext): Promise<EraseReport> {
-    return erase(this.#engine, lsns, context);
+  erase(lsns: Iterable<number>, options?: DiscardOptions<EraseReport>): Promise<EraseReport> {
+    return upkeep.erase(this.#engine, lsns, options);
   }
 
   stats(): StoreStats {

@@ -8,20 +8,10 @@ import {
   type RestoreOptions,
   type RestoreReport,
 } from "../backup/mod.ts";
-import type { Secret } from "../crypto/mod.ts";
 import { repair as repairStore, type RepairOptions, type RepairReport } from "../repair/mod.ts";
 import { type Verification, verify as verifyStore, type VerifyOptions } from "../inspect/mod.ts";
 import { realDisk } from "../io/mod.ts";
-import { copyOptions, copySecret, type PathOptions, resolvePath } from "../engine/mod.ts";
-import {
-  type ConvertOptions,
-  type ConvertReport,
-  decrypt as decryptStore,
-  encrypt as encryptStore,
-  type EncryptOptions,
-  rekey as rekeyStore,
-  type RekeyOptions,
-} from "../rewrite/mod.ts";
+import { copyOptions, type PathOptions, resolvePath } from "../engine/mod.ts";
 
 /**
  * Makes `destination` a verified copy of a store, which may be in use. Run again, it copies only
@@ -119,73 +109,4 @@ export async function repair(
 ): Promise<RepairReport> {
   const from = resolvePath(options.from, options);
   return await repairStore(resolvePath(path, options), { ...copyOptions(options), from });
-}
-
-/**
- * Encrypts a plain store in place, keeping its LSNs. It needs room for a second copy, and writers
- * wait meanwhile. Handles that were open before fail with kind `key`, and must be opened again.
- *
- * ```ts
- * import { encrypt, Store } from "walctl";
- *
- * await (await Store.create("diary")).close();
- * const key = crypto.getRandomValues(new Uint8Array(32));
- * const { cipher } = await encrypt("diary", { key });
- * console.log(cipher); // xchacha20-poly1305
- * ```
- */
-export async function encrypt(
-  store: string,
-  secret: Secret,
-  options: EncryptOptions & PathOptions = {},
-): Promise<ConvertReport> {
-  const path = resolvePath(store, options);
-  return await encryptStore(path, copySecret(secret), copyOptions(options));
-}
-
-/**
- * Turns an encrypted store into a plain one, in the way that `encrypt` does the reverse.
- *
- * ```ts
- * import { decrypt, Store } from "walctl";
- *
- * const secret = { key: crypto.getRandomValues(new Uint8Array(32)) };
- * await (await Store.create("minutes", { secret })).close();
- * await decrypt("minutes", secret);
- * ```
- */
-export async function decrypt(
-  store: string,
-  secret: Secret | undefined,
-  options: ConvertOptions & PathOptions = {},
-): Promise<ConvertReport> {
-  const path = resolvePath(store, options);
-  return await decryptStore(path, copySecret(secret), copyOptions(options));
-}
-
-/**
- * Locks an encrypted store with a new secret. That only wraps the data key anew, at once and with
- * open handles going on, unless `reencrypt` asks for a new data key too.
- *
- * ```ts
- * import { rekey, Store } from "walctl";
- *
- * const secret = { key: crypto.getRandomValues(new Uint8Array(32)) };
- * await (await Store.create("ledger", { secret })).close();
- * await rekey("ledger", secret, { passphrase: "seven owls on a wire" }, { reencrypt: true });
- * ```
- */
-export async function rekey(
-  store: string,
-  secret: Secret,
-  newSecret: Secret,
-  options: RekeyOptions & PathOptions = {},
-): Promise<ConvertReport> {
-  const path = resolvePath(store, options);
-  return await rekeyStore(
-    path,
-    copySecret(secret),
-    copySecret(newSecret),
-    copyOptions(options),
-  );
 }

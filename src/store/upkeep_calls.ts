@@ -1,93 +1,150 @@
-// How a handle's checkpoints, trims, truncations and archiving take their place in its queue. Each
-// starts when the earlier calls have taken effect, and holds the later ones back only for as long
-// as they could change its outcome.
-import { type ArchiveDestination, type ArchiveReport, archiveSegments } from "../backup/mod.ts";
+// How checkpoints, trims and the like take their place in a handle's queue. Each starts when the
+// earlier calls have taken effect, and holds the later ones back only for as long as they could
+// change its outcome. Their code loads in their turn, so that an append does not pay for it.
+import type { ArchiveDestination, ArchiveReport } from "../backup/mod.ts";
+import { WalError } from "../errors.ts";
 import {
   changeSettings,
-  DEFAULT_SETTINGS,
+  type Job,
   type OperationContext,
   SETTINGS,
   type Settings,
 } from "../log/mod.ts";
 import { type PageReport, Tables } from "../tables/mod.ts";
-import { checkpointApplication, savedLsn } from "./application.ts";
-import { absolutePath, copyContext, copySettings, type Engine } from "../engine/mod.ts";
-import {
-  checkpoint as checkpointStore,
-  type CheckpointReport,
-  keepUp,
-  recordOperation,
-  type ReleaseOptions,
-} from "../engine/mod_upkeep.ts";
+import { copyContext, copyOptions, copySettings, type Engine, resolvePath } from "../engine/mod.ts";
+import type { CheckpointReport, ReleaseOptions } from "../engine/mod_upkeep.ts";
 import type { StoreOptions } from "./options.ts";
-import {
-  freeHidden,
-  hideEntries,
-  type TrimReport,
-  truncate as truncateStore,
-  type TruncateReport,
-} from "../rewrite/mod.ts";
+import type { EraseReport, TrimReport, TruncateReport } from "../rewrite/mod.ts";
+import type { LsnRange } from "./appends.ts";
 
-async function releaseOptionsOf(engine: Engine, options: StoreOptions): Promise<ReleaseOptions> {
-  const { janitor, application } = options;
-  return { janitor, keepAfterLsn: application && await checkpointApplication(engine, application) };
+/** Options of a call that discards data. */
+export interface DiscardOptions<Plan> extends OperationContext {
+  /**
+   * Told what is about to go, after the call has been checked. If it returns false or throws, nothing
+   * changes. Later calls on the handle wait for it.
+   */
+  consent?: (plan: Plan) => boolean | void | Promise<boolean | void>;
+}
+
+/** Options of `Store.checkpoint`. */
+export interface CheckpointOptions extends OperationContext {
+  /** Bring this archive up to date after the tables are flushed, and before any segment is removed. */
+  archive?: ArchiveDestination;
+  /** Told the bytes archived so far and the total. */
+  onProgress?: (doneBytes: number, totalBytes: number) => void;
+  /** Told what was archived, even if the rest of the checkpoint then fails. */
+  onArchived?: (report: ArchiveReport) => void;
+}
+
+const loadApplication = () => import("./application.ts");
+
+async function requireConsent<Plan>(
+  { queue, log: { path: file } }: Engine,
+  { consent }: DiscardOptions<Plan>,
+  plan: () => Plan,
+): Promise<void> {
+  if (!consent || await queue.callback(() => consent(plan())) !== false) return;
+  const message = `consent was refused, so nothing in ${file} was changed`;
+  throw new WalError("invalid", message, { file, code: "no-consent" });
+}
+
+function janitorOf({ queue }: Engine, { janitor }: StoreOptions): ReleaseOptions["janitor"] {
+  return janitor && ((segment) => queue.callback(() => janitor(segment)));
+}
+
+async function retentionOptions(engine: Engine, options: StoreOptions): Promise<ReleaseOptions> {
+  const { application } = options;
+  const keepAfterLsn = application &&
+    await (await loadApplication()).checkpointApplication(engine, application);
+  return { janitor: janitorOf(engine, options), keepAfterLsn };
 }
 
 /** The engine queues this one itself. */
 export async function automatic(engine: Engine, options: StoreOptions): Promise<void> {
-  await keepUp(engine, await releaseOptionsOf(engine, options));
+  const { keepUp } = await import("../engine/mod_upkeep.ts");
+  await keepUp(engine, await retentionOptions(engine, options));
 }
 
-/** Runs `write`, a single write. It becomes a call of several steps only if it has to be recorded. */
-async function recorded<T>(
+/** Runs a single write. It becomes a call of several steps only if it has to be recorded. */
+async function recordedWrite<T>(
   engine: Engine,
-  given: OperationContext | undefined,
-  [action, detail]: [action: string, detail: () => string],
-  write: (context: OperationContext) => Promise<T>,
+  context: OperationContext | undefined,
+  [action, detail]: [action: string, detail: string],
+  job: Job<T>,
 ): Promise<T> {
-  const context = copyContext(given);
-  if (!engine.consent(context).origin) return await write(context);
-  return await engine.call(
-    {},
-    () => recordOperation(engine, context, action, detail(), () => write(context)),
-  );
+  const permit = engine.consent(context);
+  const write = (): Promise<T> => engine.write(permit, job);
+  if (!permit.origin) return await write();
+  return await engine.call({}, async () => {
+    const { recordOperation } = await import("../engine/mod_upkeep.ts");
+    return await recordOperation(engine, permit.origin, action, detail, write);
+  });
 }
 
 export async function configure(
   engine: Engine,
   changes: Partial<Settings>,
-  given?: OperationContext,
+  context?: OperationContext,
 ): Promise<void> {
   const wanted = copySettings(changes);
-  const detail = (): string => {
-    const checked = changeSettings(DEFAULT_SETTINGS, wanted);
-    return SETTINGS.filter(({ key }) => wanted[key] !== undefined)
-      .map(({ name, key, format }) => `${name} ${format(checked[key])}`).join(", ");
-  };
-  await recorded(engine, given, ["config", detail], (context) => engine.configure(wanted, context));
+  const checked = changeSettings(engine.log.control.settings, wanted);
+  const detail = SETTINGS.filter(({ key }) => wanted[key] !== undefined)
+    .map(({ name, key, format }) => `${name} ${format(checked[key])}`).join(", ");
+  await recordedWrite(engine, context, ["config", detail], (writer) => {
+    writer.updateControl({ settings: changeSettings(engine.log.control.settings, wanted) });
+  });
 }
 
-export function rotate(engine: Engine, given?: OperationContext): Promise<boolean> {
-  return recorded(
-    engine,
-    given,
-    ["rotate", () => ""],
-    (context) => engine.write(engine.consent(context), (writer) => writer.rotate()),
-  );
+export function rotate(engine: Engine, context?: OperationContext): Promise<boolean> {
+  return recordedWrite(engine, context, ["rotate", ""], (writer) => writer.rotate());
+}
+
+function fixedDestination(given: ArchiveDestination, options: StoreOptions): ArchiveDestination {
+  return "directory" in given
+    ? { ...given, directory: resolvePath(given.directory, options) }
+    : given;
 }
 
 export async function checkpoint(
   engine: Engine,
-  options: StoreOptions,
-  given?: OperationContext,
+  handle: StoreOptions,
+  given: CheckpointOptions = {},
 ): Promise<CheckpointReport> {
+  const { archive: wanted, onProgress: progress, onArchived } = given ?? {};
+  const destination = wanted && fixedDestination(wanted, handle);
   const context = copyContext(given);
   engine.consent(context);
-  return await engine.call({ needsPages: true }, (call) => {
+  const archive = destination && (async (): Promise<void> => {
+    const { archiveSegments } = await import("../backup/mod.ts");
+    const report = await archiveSegments(engine, destination, { context, progress });
+    onArchived?.(report);
+  });
+  return await engine.call({ needsPages: true }, async (call) => {
+    const { checkpoint, recordOperation } = await import("../engine/mod_upkeep.ts");
     call.letOthersPass();
+    // What an earlier call erases must not reach the archive.
+    if (archive) await engine.afterPassedCalls();
     const work = async (): Promise<CheckpointReport> =>
-      await checkpointStore(engine, { context, ...await releaseOptionsOf(engine, options) });
-    return engine.alone(() => recordOperation(engine, context, "checkpoint", "", work));
+      await checkpoint(engine, { context, archive, ...await retentionOptions(engine, handle) });
+    return await engine.alone(() => recordOperation(engine, context, "checkpoint", "", work));
+  });
+}
+
+export async function archive(
+  engine: Engine,
+  handle: StoreOptions,
+  given: ArchiveDestination,
+  context?: OperationContext,
+): Promise<ArchiveReport> {
+  const options = { context: copyContext(context) };
+  const destination = fixedDestination(given, handle);
+  return await engine.call({ needsPages: true }, async (call) => {
+    const { archiveSegments } = await import("../backup/mod.ts");
+    call.letOthersPass();
+    // What an earlier call erases must not reach the archive.
+    await engine.afterPassedCalls();
+    call.detach();
+    return await archiveSegments(engine, destination, options);
   });
 }
 
@@ -101,21 +158,28 @@ export function recover(engine: Engine, given?: OperationContext): Promise<PageR
 
 export function trim(
   engine: Engine,
-  { janitor, application }: StoreOptions,
-  before: number | "all",
-  given?: OperationContext,
+  handle: StoreOptions,
+  given: number | "all",
+  givenOptions: DiscardOptions<LsnRange> = {},
 ): Promise<TrimReport> {
-  const context = copyContext(given);
+  const options = copyOptions(givenOptions);
+  const { application } = handle;
   return engine.call({ needsPages: true }, async (call) => {
+    const { checkTrim, trim } = await import("../rewrite/mod.ts");
+    let before = given;
+    await requireConsent(engine, options, () => {
+      const log = engine.refreshed();
+      // Entries that arrive while a person reads the question are not among those agreed to.
+      checkTrim(log, before = before === "all" ? log.end.lsn : before);
+      return { firstLsn: log.firstLsn, lastLsn: before - 1 };
+    });
     // An earlier checkpoint may be saving the state that allows this trim.
     if (application) await engine.afterPassedCalls();
-    const keepAfterLsn = application && savedLsn(engine, application);
-    const options = { context, janitor, keepAfterLsn };
-    const detail = before === "all" ? "all" : `before LSN ${before}`;
-    return await recordOperation(engine, context, "trim", detail, async () => {
-      await hideEntries(engine, before, options);
-      call.letOthersPass();
-      return await engine.alone(() => freeHidden(engine, options));
+    return await trim(engine, before, {
+      context: options,
+      janitor: janitorOf(engine, handle),
+      keepAfterLsn: application && (await loadApplication()).savedLsn(engine, application),
+      onHidden: () => call.letOthersPass(),
     });
   });
 }
@@ -123,30 +187,39 @@ export function trim(
 export function truncate(
   engine: Engine,
   afterLsn: number,
-  given?: OperationContext,
+  given: DiscardOptions<LsnRange> = {},
 ): Promise<TruncateReport> {
-  const context = copyContext(given);
+  const options = copyOptions(given);
   return engine.call({ needsPages: true }, async () => {
+    const { planTruncate, truncate } = await import("../rewrite/mod.ts");
     // An earlier erasure that is still waiting must not meet new entries under its LSNs.
     await engine.afterPassedCalls();
-    return await truncateStore(engine, afterLsn, context);
+    await requireConsent(engine, options, () => {
+      const log = engine.refreshed();
+      planTruncate(log, afterLsn);
+      return { firstLsn: afterLsn + 1, lastLsn: log.end.lsn - 1 };
+    });
+    return await truncate(engine, afterLsn, options);
   });
 }
 
-export async function archive(
+export async function erase(
   engine: Engine,
-  given: ArchiveDestination,
-  context?: OperationContext,
-): Promise<ArchiveReport> {
-  const options = { context: copyContext(context) };
-  const destination = "directory" in given
-    ? { ...given, directory: absolutePath(given.directory, engine.log.disk) }
-    : given;
+  given: Iterable<number>,
+  givenOptions: DiscardOptions<EraseReport> = {},
+): Promise<EraseReport> {
+  const [lsns, options] = [[...given], copyOptions(givenOptions)];
+  engine.consent(options);
   return await engine.call({ needsPages: true }, async (call) => {
-    call.letOthersPass();
-    // What an earlier call erases must not reach the archive.
-    await engine.afterPassedCalls();
-    call.detach();
-    return await archiveSegments(engine, destination, options);
+    const { erase, planErase } = await import("../rewrite/mod.ts");
+    await requireConsent(engine, options, () => {
+      const { erased, quarantineRemoved } = planErase(engine.refreshed(), lsns);
+      return { erased, quarantineRemoved };
+    });
+    return await erase(engine, lsns, options, () => {
+      // Once the entries are known to exist, later writes need not wait while we wait for readers.
+      const { end } = engine.refreshed();
+      if (lsns.every((lsn) => lsn < end.lsn)) call.letOthersPass();
+    });
   });
 }
