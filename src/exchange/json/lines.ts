@@ -5,8 +5,8 @@ import { KIB, MAX_DATA_BYTES, MIB } from "../../limits.ts";
 import { NEWLINE } from "../../log/mod.ts";
 import { formatSize } from "../../units.ts";
 import { decodedText } from "./decode.ts";
-import { BAD_LINE, JsonLine, lineError } from "./line.ts";
-import { isUnclosedObject } from "./scan.ts";
+import { BAD_LINE, JsonLine, lineError, quoted } from "./line.ts";
+import { firstRepeated, isUnclosedObject, repeatedField } from "./scan.ts";
 import { ObjectSyntax } from "./syntax.ts";
 import { faultOfSyntax, faultOfText, NOT_UTF8, parsedOrNothing } from "./line_faults.ts";
 import { GARBAGE_PER_BYTE, longLine } from "./long_line.ts";
@@ -64,6 +64,10 @@ class LineReader {
     this.skipOrThrow(lineError(this.options.name, this.number, problem, kind));
   }
 
+  private refuseRepeated(field: string): void {
+    this.refuse(`the field ${quoted(field)} is given twice`);
+  }
+
   private skipOrThrow(error: unknown): void {
     const { onBadLine } = this.options;
     if (!onBadLine || !(error instanceof WalError) || error.code !== BAD_LINE) throw error;
@@ -89,7 +93,10 @@ class LineReader {
     if (typeof value !== "object" || value === null || Array.isArray(value)) {
       return this.refuse(faultOfText(text, value));
     }
-    this.handle(new JsonLine(this.options.name, this.number, text, value as JsonLine["fields"]));
+    const fields = value as JsonLine["fields"];
+    const repeated = repeatedField(text, fields);
+    if (repeated !== undefined) return this.refuseRepeated(repeated);
+    this.handle(new JsonLine(this.options.name, this.number, text, fields));
     if (text.length < FIRST_BYTES) return;
     const isNested = Object.values(value).some((field) => typeof field === "object" && field);
     if (isNested) noteBulkWork(GARBAGE_PER_BYTE * text.length);
@@ -102,7 +109,9 @@ class LineReader {
     syntax.check(held);
     if (syntax.isBlank) return;
     if (!syntax.isComplete) return this.refuse(faultOfSyntax(held, syntax));
-    const { fields, sourceOf } = longLine(held, syntax.fields);
+    const { fields, names, sourceOf } = longLine(held, syntax.fields);
+    const repeated = firstRepeated(names);
+    if (repeated !== undefined) return this.refuseRepeated(repeated);
     this.handle(new JsonLine(this.options.name, this.number, sourceOf, fields));
     noteBulkWork(2 * held.length);
   }

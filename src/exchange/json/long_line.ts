@@ -67,19 +67,23 @@ export class LongValue {
 
 export interface LongLine {
   fields: Record<string, unknown>;
+  /** The name of each field as it comes in the line, repeats included. */
+  names: string[];
   /** A field's value as it is written. */
   sourceOf(field: string): Buffer;
 }
 
 export function longLine(line: Buffer, places: FieldPlace[]): LongLine {
   const fields: Record<string, unknown> = Object.create(null);
+  const names: string[] = [];
   const sources = new Map<string, Buffer>();
   for (const { nameStart, nameEnd, valueStart, valueEnd } of places) {
     const name = JSON.parse(line.toString("utf8", nameStart, nameEnd));
     const source = line.subarray(valueStart, valueEnd);
+    names.push(name);
     sources.set(name, source);
     const isLong = source.length > LONGEST_PARSED_VALUE;
     fields[name] = isLong ? new LongValue(source) : JSON.parse(source.toString());
   }
-  return { fields, sourceOf: (field) => Buffer.from(sources.get(field)!) };
+  return { fields, names, sourceOf: (field) => Buffer.from(sources.get(field)!) };
 }
