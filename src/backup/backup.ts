@@ -9,6 +9,7 @@ import {
   Layout,
   QUARANTINE,
   relateToCurrent,
+  relateToNext,
   sealedEnd,
   type SegmentHeader,
   type SegmentName,
@@ -64,6 +65,15 @@ export interface BackupReport {
   segmentsCopied: number;
   pagesCopied: number;
   bytesCopied: number;
+}
+
+/** A diverged copy's segment may have just the right numbers, but the next one does not link to it. */
+function checkLinks(source: PinnedLog, extents: Extent[]): void {
+  for (const [index, { header, end }] of extents.slice(0, -1).entries()) {
+    if (relateToNext(header, end.link, extents[index + 1].header) !== "diverged") continue;
+    const file = source.layout.pathOf(`${WAL}/${fileNameOf(header)}`);
+    throw new Damage("stale-segment", { file, offset: 0 });
+  }
 }
 
 class BackupRun {
@@ -124,6 +134,7 @@ class BackupRun {
       writeMarker(source, copy.path, [...this.states, this.state]);
       const brought = source.segments().map((name) => this.bring(name, true));
       checkContinuity(source, brought);
+      checkLinks(source, brought);
       return brought;
     });
     sourcePages(source);
