@@ -1,11 +1,10 @@
-import { exportLines } from "../../src/store/exchange_calls.ts";
 import { isKind } from "../cli/failures.ts";
-import { EXCHANGE_FORMATS, type ExchangeFormat } from "../../src/exchange/format_names.ts";
+import { EXCHANGE_FORMATS, type ExchangeFormat } from "../../src/mod.ts";
 import { escapeControls } from "../terminal/escape.ts";
 import { say, stdout } from "../terminal/output.ts";
 import { Progress } from "../terminal/progress.ts";
 import type { Command, Flags } from "../cli/command.ts";
-import { storeFlags, withEngine } from "../flags/store.ts";
+import { storeFlags, withStore } from "../flags/store.ts";
 import { reportGap } from "../views/print_runs.ts";
 
 /** The last line of a failed export. It is also due if the store fails to open, so we print it. */
@@ -22,8 +21,8 @@ async function run([path]: string[], flags: Flags): Promise<void> {
   const warnings: string[] = [];
   const onWarning = (message: string): void => void warnings.push(message);
   let written = 0;
-  await withEngine(path, flags, { mode: "recover" }, async (engine) => {
-    for await (const chunk of exportLines(engine, { format, onWarning, onGap: reportGap })) {
+  await withStore(path, flags, { mode: "recover" }, async (store) => {
+    for await (const chunk of store.export({ format, onWarning, onGap: reportGap })) {
       if (chunk.equals(INCOMPLETE)) continue;
       stdout.write(chunk);
       progress?.update(written += chunk.length);

@@ -1,13 +1,11 @@
-import { importLines } from "../../src/store/exchange_calls.ts";
-import type { ImportReport } from "../../src/exchange/import.ts";
-import { EXCHANGE_FORMATS, type ExchangeFormat } from "../../src/exchange/format_names.ts";
+import { EXCHANGE_FORMATS, type ExchangeFormat, type ImportReport } from "../../src/mod.ts";
 import { escapeControls } from "../terminal/escape.ts";
 import { Input } from "../terminal/input.ts";
 import { printJson, say } from "../terminal/output.ts";
 import { Progress } from "../terminal/progress.ts";
 import { counted } from "../../src/text.ts";
 import type { Command, Flags } from "../cli/command.ts";
-import { contextOf, jsonFlag, topicOf, withEngine, writeFlags } from "../flags/store.ts";
+import { contextOf, jsonFlag, topicOf, withStore, writeFlags } from "../flags/store.ts";
 
 const DAMAGED = 3;
 
@@ -56,11 +54,11 @@ async function run([path, file]: string[], flags: Flags): Promise<number> {
     ...{ name: input.name, format, topic, ...contextOf(flags) },
     ...{ skipDamaged: flags.skipDamaged === true, onSkipped: reportSkipped },
   };
-  const report = await withEngine(
+  const report = await withStore(
     path,
     flags,
     { mode: "create" },
-    (engine) => importLines(engine, withProgress(input), options),
+    (store) => store.import(withProgress(input), options),
   );
   if (topic !== undefined && report.format === "sentinel") {
     report.warnings.push("--topic has no effect on the sentinel format, which holds no entries");
