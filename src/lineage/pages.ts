@@ -140,7 +140,10 @@ function relateByFrames(position: PagePosition, log: Log): Relation {
   for (const [frame, segment] of framesAround(log, position)) {
     const isMisaligned = segment.salt === position.salt && frame.offset < offset &&
       (frame.offset + frame.length > offset || (holdsData(frame) && frame.serial >= serial));
-    if (isMisaligned) return "diverged";
+    // A copy that rotated sooner stands in a later segment, and a replay from there would skip this.
+    const isSkipped = holdsData(frame) && frame.serial >= serial &&
+      (segment.header?.sequence ?? Infinity) < position.sequence;
+    if (isMisaligned || isSkipped) return "diverged";
     if (!stamp?.time || !holdsData(frame) || frame.serial !== serial - 1) continue;
     relation = stamp.time === stampOf(frame.timeUs) ? "ancestor" : "diverged";
   }

@@ -141,3 +141,15 @@ test("a repair does not trust a diverged copy's head for where the log ended", a
   const { doubts } = await repair(disk, STORE, { dryRun: true });
   assert.ok(doubts.some(({ firstLsn, lastLsn }) => firstLsn === 2 && lastLsn === undefined));
 });
+
+test("verify notices the page files of a copy that rotated before our later records", async () => {
+  const disk = new MemoryDisk();
+  await run(disk, "put a");
+  copyTree(disk, STORE, disk, "/twin");
+  await run(disk, "put rotate checkpoint");
+  await run(disk, "rotate checkpoint", "/twin");
+  for (const [name, bytes] of readTree(disk, "/twin")) {
+    if (name.startsWith("pages.")) putFile(disk, `${STORE}/${name}`, bytes);
+  }
+  await assert.rejects(verifyAfresh(disk, undefined), /verify found damage/);
+});
