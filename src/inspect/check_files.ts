@@ -1,6 +1,4 @@
 // The small files beside the log. A crash can spoil one copy of the control file, or the head.
-import { shellPath } from "../errors.ts";
-import { closing } from "../io/mod.ts";
 import {
   CONTROL_FILES,
   decodeHead,
@@ -9,11 +7,14 @@ import {
   type Head,
   HEAD_BYTES,
   type Log,
+  outrunsHead,
   readControl,
   type SegmentName,
   segmentsIn,
   WAL,
 } from "../log/mod.ts";
+import { shellPath } from "../errors.ts";
+import { closing } from "../io/mod.ts";
 import { type Findings, type Problem, problemAt } from "./problem.ts";
 import type { Subject } from "../source/mod.ts";
 
@@ -42,22 +43,32 @@ function readHead(log: Log): Head | undefined {
 }
 
 /** The head is read first: a writer changes it after the control file, so it can then only lag. */
-function headFault(log: Log): "spoilt" | "foreign" | "ahead" | undefined {
+function headFault(log: Log): "spoilt" | "foreign" | "ahead" | "unseen-trim" | undefined {
   const head = readHead(log);
   if (!head) return "spoilt";
   const control = log.layout.readControl();
   if (head.changing || control.rewrite) return undefined;
   if (head.filesTag !== filesTag(control)) return "foreign";
-  return head.revision > control.revision ? "ahead" : undefined;
+  if (head.revision > control.revision) return "ahead";
+  // A head that lacks appends too is plainly an old one. A second read rules out a live trim.
+  const isUnseen = control.trimBefore > control.start.lsn && head.acked.serial === log.end.serial &&
+    outrunsHead(log.disk, control, head) && readHead(log)?.tick === head.tick;
+  return isUnseen ? "unseen-trim" : undefined;
 }
 
 function about(log: Log, kind: string, name: string, description: string): Problem {
   return problemAt(kind, log.layout.pathOf(name), undefined, description);
 }
 
-function checkHead(log: Log, findings: Findings): void {
+function checkHead(log: Log, findings: Findings, isControlRebuilt: boolean): void {
   let fault: ReturnType<typeof headFault>;
   if (!staysTrue(log, () => (fault = headFault(log)) !== undefined)) return;
+  if (fault === "unseen-trim") {
+    const description = "the control files hide entries and are later than the head, so they may " +
+      "come from a copy that was trimmed";
+    if (!isControlRebuilt) findings.problem(about(log, fault, CONTROL_FILES[0], description));
+    return;
+  }
   if (fault === "ahead") {
     const description = "the control files are older than the head, so a later change of " +
       "settings, a trim or a new passphrase has been undone";
@@ -87,6 +98,7 @@ const LOST_CONTROLS = {
   lost: "both copies of the control file are damaged or missing",
   foreign: "the control file belongs to another store than the segments do",
   stale: "the control files are older than the segments and the head",
+  trimmed: "the control files come from a copy that was trimmed, which this store was not",
 };
 
 export function checkFiles({ log, recovered }: Subject, findings: Findings): void {
@@ -100,6 +112,6 @@ export function checkFiles({ log, recovered }: Subject, findings: Findings): voi
       findings.warn(about(log!, "bad-control", name, description));
     }
   }
-  checkHead(log!, findings);
+  checkHead(log!, findings, recovered !== undefined);
   checkReleased(log!, findings);
 }

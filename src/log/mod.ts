@@ -31,6 +31,7 @@ export {
   readControl,
   writeControl,
 } from "./format/control.ts";
+export { disownsSegments, outrunsHead } from "./format/control_choice.ts";
 export { Damage, type DamageKind, repairAdvice } from "./format/damage.ts";
 export {
   bareLabel,

@@ -30,7 +30,7 @@ import {
   lostRecords,
   type RepairPlan,
 } from "./plan.ts";
-import { type PagePlan, planPages } from "./pages/plan_pages.ts";
+import { type PagePlan, type PagePlanOptions, planPages } from "./pages/plan_pages.ts";
 import { planStore, standingOf, type StorePlan, type StorePlanOptions } from "./plan_store.ts";
 import { rebuildLog } from "./log/rebuild_log.ts";
 import { type AmendedLayout, type Subject, withPages } from "../source/mod.ts";
@@ -76,8 +76,11 @@ function stageLog(rewrite: Rewrite, planned: StorePlan, options: StorePlanOption
     };
     rewrite.control = { ...rewrite.control, ...branchOff(rewrite.control, at) };
   }
-  if (planned.plan.lostRows.length > 0) {
+  if (planned.plan.lostRows.length > 0 || planned.outdatesPages) {
     rewrite.control.rowsLostAt = rewrite.control.generations.rewrite;
+  } else if (planned.resetsPages && repair.cuts.length === 0) {
+    // The tables are made again from a log that is whole, so they lack nothing.
+    rewrite.control.rowsLostAt = undefined;
   }
   const total = replaced.reduce((sum, name) => sum + segmentBytes(log, name), 0);
   let done = 0;
@@ -139,9 +142,10 @@ class StoreRepair {
     const reader = subject.log!;
     const logPlan = untilSettled(reader, () => planStore(subject, options));
     const { spans, cuts } = logPlan.repair;
+    const forPages = { copy: options.copy, isOutdated: logPlan.outdatesPages };
     const foreseen: PagePlan = logPlan.resetsPages ? { plan: emptyPlan() } : await withPages(
       subject,
-      () => planPages(subject, options.copy, spans.length > 0 && cuts.length === 0),
+      () => planPages(subject, { ...forPages, isLogMended: spans.length > 0 && cuts.length === 0 }),
     );
     if (foreseen.write) checkSealable(reader, originalsOf(reader, PAGE_FILES));
     const whole = joinPlans(logPlan.plan, foreseen.plan);
@@ -154,9 +158,9 @@ class StoreRepair {
 
     const logDone = logPlan.plan.actions.length > 0 ? await this.repairLog(logPlan) : logPlan.plan;
     // Mending the log may change what the page file needs, and what that costs.
-    const pages = spans.length > 0 ? await this.planPagesAgain(logDone, whole) : foreseen;
+    const pages = spans.length > 0 ? await this.planPagesAgain(logDone, whole, forPages) : foreseen;
     if (pages.needsKey) throw amended(pages.needsKey, "the rest of the store has been repaired");
-    const pagesDone = pages.write ? await this.repairPages(pages.plan) : pages.plan;
+    const pagesDone = pages.write ? await this.repairPages(pages.plan, forPages) : pages.plan;
     if (pages.write || pages.wantsCheckpoint || logPlan.resetsPages) await this.catchPagesUp();
     if (whole.actions.length + whole.problems.length > 0) {
       await checkRepairedStore(this.writable, options.onProgress);
@@ -189,9 +193,13 @@ class StoreRepair {
     }, { allowDamage: true });
   }
 
-  private async planPagesAgain(logDone: RepairPlan, approved: RepairPlan): Promise<PagePlan> {
+  private async planPagesAgain(
+    logDone: RepairPlan,
+    approved: RepairPlan,
+    forPages: PagePlanOptions,
+  ): Promise<PagePlan> {
     const { subject, options } = this;
-    const pages = await withPages(subject, () => planPages(subject, options.copy));
+    const pages = await withPages(subject, () => planPages(subject, forPages));
     const whole = joinPlans(logDone, pages.plan);
     if (!losesMore(whole, approved)) return pages;
     try {
@@ -216,14 +224,15 @@ class StoreRepair {
     return pages;
   }
 
-  private repairPages(approved: RepairPlan): Promise<RepairPlan> {
-    const { writable, writable: { log }, options } = this;
+  private repairPages(approved: RepairPlan, forPages: PagePlanOptions): Promise<RepairPlan> {
+    const { writable, writable: { log } } = this;
     return rewriteStore(log, (rewrite) => {
-      const { plan, write } = planPages(writable, options.copy);
+      const { plan, write, rowsLostAt } = planPages(writable, forPages);
       requireApproved(plan, approved, log.path);
       if (!write) return plan;
       write(rewrite.stage);
       if (isLossy(plan)) rewrite.control.rowsLostAt = rewrite.control.generations.rewrite;
+      else if (rowsLostAt !== undefined) rewrite.control.rowsLostAt = rowsLostAt || undefined;
       this.written.push(keepOriginals(rewrite, originalsOf(log, PAGE_FILES), plan));
       rewrite.commit();
       return plan;

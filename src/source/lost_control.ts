@@ -1,7 +1,5 @@
 // What can be known of a store when both of its control files are damaged or missing, or have
 // been replaced by another store's or by older ones.
-import { WalError } from "../errors.ts";
-import { type Disk, readSmallFile } from "../io/mod.ts";
 import {
   type Control,
   CONTROL_FILES,
@@ -10,6 +8,7 @@ import {
   decodeControl,
   decodeHead,
   decodeSegmentHeader,
+  disownsSegments,
   filesTag,
   HEAD,
   type Head,
@@ -21,8 +20,11 @@ import {
   SEGMENT_HEADER_BYTES,
   type SegmentHeader,
   segmentsIn,
+  STAGE,
   WAL,
 } from "../log/mod.ts";
+import { WalError } from "../errors.ts";
+import { type Disk, readSmallFile } from "../io/mod.ts";
 import { readPageHeader } from "../pages/mod.ts";
 import { pagePaths } from "../pages/mod_header.ts";
 import { orDamage } from "../tables/mod.ts";
@@ -38,8 +40,10 @@ export interface RecoveredControl {
   exact: boolean;
   /** The copy from which the settings and the key were taken. */
   donor?: string;
-  /** Set if the files are sound, but are another store's or out of date. */
-  unfit?: "foreign" | "stale";
+  /** Set if the files are sound, but are another store's, out of date, or a trimmed copy's. */
+  unfit?: "foreign" | "stale" | "trimmed";
+  /** Set if there was a rewrite, perhaps an erasure, of which no segment shows the result. */
+  hasUnseenRewrite?: boolean;
   /** Set if it is one of the copies with a flipped bit put right. */
   correctedBit?: { file: string; offset: number; checkedBytes: number; proven: boolean };
   /** Set if nothing shows that the segments before its start left the log on purpose. */
@@ -135,7 +139,8 @@ function firstSerialIn(disk: Disk, file: string): number {
 function matchHead(control: Control, head: Head): Control {
   for (let unseen = 0; unseen <= UNSEEN_REWRITES; unseen++) {
     const generations = { ...control.generations, rewrite: control.generations.rewrite + unseen };
-    const candidate = { ...control, generations, revision: head.revision + 1 };
+    const erasedAt = generations.rewrite;
+    const candidate = { ...control, generations, erasedAt, revision: head.revision + 1 };
     if (filesTag(candidate) === head.filesTag) return candidate;
   }
   return control;
@@ -162,7 +167,7 @@ function withSettingsOf(control: Control, theirs: Control | undefined): Control 
   const { settings, createdUs, archives, branches, earlierBranches, trimBefore } = theirs;
   const isSameHistory = theirs.generations.history === history &&
     theirs.generations.branch === branch;
-  const { erasedAt, rowsLostAt } = theirs;
+  const { erasedAt, rowsLostAt, versions } = theirs;
   return {
     ...control,
     settings,
@@ -170,7 +175,8 @@ function withSettingsOf(control: Control, theirs: Control | undefined): Control 
     archives,
     key: theirs.key,
     ...isSameHistory && { branches, earlierBranches, trimBefore },
-    ...isSameHistory && theirs.generations.rewrite === rewrite && { erasedAt, rowsLostAt },
+    ...isSameHistory && theirs.generations.rewrite === rewrite &&
+      { erasedAt, rowsLostAt, versions },
   };
 }
 
@@ -218,10 +224,48 @@ function controlFromSegments(disk: Disk, path: string, donor?: Log): Control | u
   return head ? matchHead(control, head) : control;
 }
 
-function completed(control: Control, donor: Log | undefined): RecoveredControl {
-  const filled = withSettingsOf(control, donor?.control);
-  const recovered = { control: filled ?? control, exact: false, donor: filled && donor!.path };
-  return withStartOf(recovered, donor);
+/**
+ * Whether a rewrite after generation `known` has left no segment of its own, while a segment from
+ * before it is there. That segment may be the one that it replaced, put back.
+ */
+function hasUnseenRewrite(disk: Disk, path: string, control: Control, known: number): boolean {
+  const headers = ownHeaders(disk, path, undefined);
+  // A rewrite gives its segments no link, whereas a writer links each new one to the last.
+  const seen = new Set(headers.flatMap(({ link, generations }) => link ? [] : generations.rewrite));
+  const oldest = headers.reduce(
+    (low, { generations }) => Math.min(low, generations.rewrite),
+    Infinity,
+  );
+  for (let rewrite = control.generations.rewrite; rewrite > Math.max(known, oldest); rewrite--) {
+    if (!seen.has(rewrite)) return true;
+  }
+  return false;
+}
+
+/** Adds what the copy, or else the store's outdated control file, knows beyond the segments. */
+function completed(
+  disk: Disk,
+  path: string,
+  control: Control,
+  donor: Log | undefined,
+  older?: Control,
+): RecoveredControl {
+  const fromDonor = withSettingsOf(control, donor?.control);
+  const filled = fromDonor ?? withSettingsOf(control, older);
+  const { rewrite } = control.generations;
+  // With no older file to go by, each rewrite but the last may have been replaced by a later one.
+  const known = Math.max(
+    older?.generations.rewrite ?? rewrite - 1,
+    fromDonor && donor!.layout.knowsVersions && donor!.generation === filesTag(control)
+      ? rewrite
+      : 0,
+  );
+  return withStartOf({
+    control: filled ?? control,
+    exact: false,
+    donor: fromDonor ? donor!.path : filled && "the older control file",
+    hasUnseenRewrite: hasUnseenRewrite(disk, path, control, known),
+  }, donor);
 }
 
 /** For a store with no sound control file. Undefined if not even a segment header is left. */
@@ -233,7 +277,22 @@ export function recoverControl(
   const mended = mendControl(disk, path);
   if (mended) return replaceIfUnfit(disk, path, mended.control, donor) ?? mended;
   const control = controlFromSegments(disk, path, donor);
-  return control && completed(control, donor);
+  return control && completed(disk, path, control, donor);
+}
+
+/** A copy's control file with that copy's trim undone. `own` is what the segments say. */
+function withoutTrim(stored: Control, own: Control): Control {
+  const { start, releasedSerial } = own;
+  const releasedLsn = Math.min(stored.releasedLsn, start.lsn - 1);
+  const base = filesTag(own) === filesTag(stored) ? stored : withSettingsOf(own, stored) ?? own;
+  return {
+    ...base,
+    start,
+    releasedLsn,
+    releasedSerial,
+    trimBefore: 0,
+    revision: stored.revision + 1,
+  };
 }
 
 /** A control in place of `stored`, if the other files agree with each other and not with it. */
@@ -243,24 +302,36 @@ export function replaceIfUnfit(
   stored: Control,
   donor?: Log,
 ): RecoveredControl | undefined {
+  if (stored.rewrite) return undefined;
   const head = readHead(disk, path);
-  if (stored.rewrite || head?.filesTag === filesTag(stored)) return undefined;
+  const isTrimmedElsewhere = disownsSegments(disk, path, stored, head);
+  const wasInterrupted = head?.changing || disk.stat(`${path}/${STAGE}`) !== undefined;
+  if (head?.filesTag === filesTag(stored) && !isTrimmedElsewhere && !wasInterrupted) {
+    return undefined;
+  }
   const control = controlFromSegments(disk, path, donor);
   // A rewrite beside this read makes the files disagree for a moment.
   const latest = readControl(disk, path).control ?? stored;
   if (!control || latest.revision !== stored.revision) return undefined;
   const isHeadsOwn = head?.filesTag === filesTag(control);
   if (control.storeId !== stored.storeId) {
-    if (!isHeadsOwn && storeIdOfPages(disk, path) === stored.storeId) return undefined;
-    return { ...completed(control, donor), unfit: "foreign" };
+    const isVouchedFor = head?.filesTag === filesTag(stored) ||
+      (!isHeadsOwn && storeIdOfPages(disk, path) === stored.storeId);
+    return isVouchedFor
+      ? undefined
+      : { ...completed(disk, path, control, donor), unfit: "foreign" };
   }
-  if (!isHeadsOwn || head.revision <= stored.revision) return undefined;
-  const recovered = completed(control, donor);
-  const filled = recovered.donor ? undefined : withSettingsOf(recovered.control, stored);
-  return {
-    ...recovered,
-    ...filled && { control: filled, donor: "the older control file" },
-    startInDoubt: recovered.startInDoubt && control.start.sequence > stored.start.sequence,
-    unfit: "stale",
-  };
+  if (isTrimmedElsewhere && isHeadsOwn && control.start.sequence < stored.start.sequence) {
+    return { control: withoutTrim(stored, control), exact: false, unfit: "trimmed" };
+  }
+  const [ours, theirs] = [control.generations, stored.generations];
+  // Only a committed rewrite moves its segments in, so these files are from before that commit.
+  const lacksCommit = wasInterrupted && ours.rewrite > theirs.rewrite && ours.key === theirs.key;
+  const isBehindHead = isHeadsOwn && head.filesTag !== filesTag(stored) &&
+    head.revision > stored.revision;
+  if (!lacksCommit && !isBehindHead) return undefined;
+  const revision = Math.max(stored.revision, head?.revision ?? 0) + 1;
+  const recovered = completed(disk, path, { ...control, revision }, donor, stored);
+  const startInDoubt = recovered.startInDoubt && control.start.sequence > stored.start.sequence;
+  return { ...recovered, startInDoubt, unfit: "stale" };
 }

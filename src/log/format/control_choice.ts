@@ -3,7 +3,7 @@
 // segments are asked first.
 import { type Disk, listIfPresent, readSmallFile } from "../../io/mod.ts";
 import type { Control } from "./control.ts";
-import { decodeHead, HEAD_BYTES } from "./head.ts";
+import { decodeHead, type Head, HEAD_BYTES } from "./head.ts";
 import { decodeSegmentHeader, parseSegmentName, SEGMENT_HEADER_BYTES } from "./segment_header.ts";
 
 /** A sound copy, with the tag that a head of its generation has. */
@@ -43,4 +43,26 @@ export function findIntruder(disk: Disk, store: string, copies: Candidate[]): nu
   const mayBeNext = other.revision === own.revision + 1 &&
     (head.bootId === 0 || head.bootId !== disk.bootId());
   return mayBeNext ? undefined : Number(named[0]);
+}
+
+/**
+ * Whether the control file has changes that the head never saw. A writer marks the head before each
+ * change, so within one boot either the head was put back or the control file came from a copy.
+ */
+export function outrunsHead(disk: Disk, control: Control, head: Head | undefined): boolean {
+  return head !== undefined && head.revision < control.revision && !head.changing &&
+    !control.rewrite && head.bootId !== 0 && head.bootId === disk.bootId();
+}
+
+/** Whether such a control file would also have segments deleted that no trim here has removed. */
+export function disownsSegments(
+  disk: Disk,
+  store: string,
+  control: Control,
+  head: Head | undefined,
+): boolean {
+  return outrunsHead(disk, control, head) &&
+    listIfPresent(disk, `${store}/wal`).some((name) =>
+      parseSegmentName(name)?.sequence === control.start.sequence - 1
+    );
 }

@@ -1,11 +1,12 @@
 // Takes frames from a copy of the store. Store id and LSN alone do not name a record for ever, so a
 // copy is used only where it cannot hold another record, or one that has since been erased.
-import { hasCode, lsnRange, WalError } from "../../errors.ts";
 import {
   cipherOf,
   type Control,
+  type Frame,
   GAP,
   holdsData,
+  leadsTo,
   type Log,
   mayHoldErased,
   pointAfter,
@@ -14,16 +15,18 @@ import {
   SEGMENT_HEADER_BYTES,
   type SegmentHeader,
 } from "../../log/mod.ts";
-import { compareHistories } from "../../lineage/mod.ts";
+import { compareHistories, compareStores } from "../../lineage/mod.ts";
 import {
   type FrameSupply,
   type Hole,
   isBefore,
+  isGap,
   type Label,
   type Place,
   placeBefore,
   type SuppliedStep,
 } from "./splice.ts";
+import { hasCode, lsnRange, WalError } from "../../errors.ts";
 import type { Subject } from "../../source/mod.ts";
 import { wholeUnitsFor } from "./supplies.ts";
 import { type Step, walkLog } from "../../inspect/mod.ts";
@@ -82,6 +85,8 @@ export class CopySource implements FrameSupply {
   readonly log: Log;
   /** The first LSN that may name another record in the copy. */
   readonly fork: number;
+  /** Whether only the store, and not the copy, has changed its history since they parted. */
+  private readonly isEarlierHistory: boolean;
   private readonly verdicts = new Map<string, Verdict>();
   private readonly unproven: { from: Place; to: Place }[] = [];
   /** Only walctl fills a backup or an archive, and only from the store, so neither is a twin. */
@@ -91,7 +96,9 @@ export class CopySource implements FrameSupply {
     const log = this.log = subject.log!;
     checkCopy(own.control, own.path, log);
     if (own.sealer.usable) log.unlock(own.sealer);
-    this.fork = compareHistories(own.control, log.control).lsn;
+    const history = compareHistories(own.control, log.control);
+    this.fork = history.lsn;
+    this.isEarlierHistory = history.relation === "descendant";
     this.isStoresOwn = isEarlierVersion || subject.kind === "archive" ||
       log.disk.stat(`${log.path}/${BACKUP_MARKER}`)?.kind === "file";
   }
@@ -99,6 +106,17 @@ export class CopySource implements FrameSupply {
   /** Where the copy ends, if all of it is this store's history. */
   get sharedEnd(): Position | undefined {
     return this.log.end.lsn <= this.fork ? this.log.end : undefined;
+  }
+
+  /** Where the copy ends, if that is past the store's end and it may be the store's continuation. */
+  get laterEnd(): Position | undefined {
+    const end = this.sharedEnd;
+    if (!end || end.serial <= this.own.end.serial || this.subject.kind === "segment") {
+      return undefined;
+    }
+    const { relation } = compareStores(this.own, this.log);
+    const continues = leadsTo(relation) || (relation === "unknown" && this.isStoresOwn);
+    return continues ? end : undefined;
   }
 
   /** Whether nothing shows that what the copy supplied at this place is what the store had. */
@@ -114,7 +132,8 @@ export class CopySource implements FrameSupply {
     for (const step of stepsOf(this.log, hole.firstSequence, hole.from.serial)) {
       const { frame } = step;
       const after = pointAfter(frame);
-      if (isBefore(hole.to, after) || frame.firstLsn >= this.fork || after.lsn > this.fork) return;
+      if (isBefore(hole.to, after) || after.lsn > this.fork) return;
+      if (frame.firstLsn >= this.fork && !this.sharesBookkeepingAtFork(hole)) return;
       if (isBefore(placeBefore(frame), place) || !isBefore(place, after)) continue;
       if (!holdsData(frame) && !(frame.kind === GAP && takesGaps)) continue;
       place = after;
@@ -123,12 +142,31 @@ export class CopySource implements FrameSupply {
   }
 
   *framesForGap(hole: Hole): Generator<SuppliedStep> {
-    const units = wholeUnitsFor(hole, this);
+    // Joining a part of a batch to what was kept of it changes its flags, which needs the key.
+    const units = wholeUnitsFor(hole, this, this.own.sealer.usable);
     if (units.length === 0) return;
     for (const step of this.framesFor(hole)) {
       const { frame, frame: { serial } } = step;
       if (holdsData(frame) && units.some(([from, to]) => serial >= from && serial < to)) yield step;
     }
+  }
+
+  /**
+   * A lossy repair starts its history at the next LSN, which is also the LSN that a cursor move at
+   * the end of the log carries. Such frames are shared if they lie inside that repair's gap.
+   */
+  private sharesBookkeepingAtFork(hole: Hole): boolean {
+    const { from, to } = hole;
+    if (!this.isEarlierHistory || !isGap(hole) || to.lsn !== this.fork) return false;
+    if (from.lsn < to.lsn) return true;
+    // A gap that takes no LSN may be a truncation's, and then the copy has LSNs inside it.
+    for (const { frame } of stepsOf(this.log, hole.firstSequence, from.serial)) {
+      if (holdsData(frame) && frame.serial === to.serial - 1) {
+        return pointAfter(frame).lsn === to.lsn;
+      }
+      if (frame.serial >= to.serial) break;
+    }
+    return false;
   }
 
   private verdictOn(hole: Hole): Verdict {
@@ -138,7 +176,9 @@ export class CopySource implements FrameSupply {
     if (verdict) return verdict;
     this.verdicts.set(key, verdict = this.judge(hole));
     const what = to.lsn > from.lsn ? lsnRange(from.lsn, to.lsn - 1) : "some bookkeeping";
-    const refusals = hole.labels?.[0]?.kind === GAP ? this.gapRefusals : this.refusals;
+    const refusals = isGap(hole) ? this.gapRefusals : this.refusals;
+    // Every truncation leaves a gap without LSNs, and nobody expects a copy to fill that.
+    if (verdict.fault && isGap(hole) && to.lsn === from.lsn) return verdict;
     if (verdict.fault) refusals.push(`${this.log.path} cannot supply ${what}: ${verdict.fault}`);
     else if (!verdict.proven && !this.isStoresOwn) this.unproven.push({ from, to });
     return verdict;
@@ -162,7 +202,10 @@ export class CopySource implements FrameSupply {
   private judge(hole: Hole): Verdict {
     const { from, to } = hole;
     const refuse = (fault: string): Verdict => ({ fault, proven: false });
-    if (from.lsn >= this.fork) {
+    const reachesFork = this.sharesBookkeepingAtFork(hole);
+    const isPastFork = ({ firstLsn, count }: Frame): boolean =>
+      firstLsn >= this.fork && !(reachesFork && firstLsn + count === this.fork);
+    if (from.lsn >= this.fork && !reachesFork) {
       return refuse(
         "a truncation or a restore has given those LSNs to other records in one of the two",
       );
@@ -172,9 +215,9 @@ export class CopySource implements FrameSupply {
     let provenSerial = this.sharesSegmentAfter(hole) ? Infinity : 0;
     let suppliedSerial = 0;
     let checkedSequence = 0;
-    for (const step of stepsOf(this.log, hole.firstSequence, from.serial)) {
+    for (const step of this.stepsAround(hole)) {
       const { frame, name, segment: { salt } } = step;
-      if (frame.serial > lastSerial || frame.firstLsn >= this.fork) break;
+      if (frame.serial > lastSerial || isPastFork(frame)) break;
       const label = holdsData(frame) ? landmarks.get(frame.serial) : undefined;
       const end = frame.offset + frame.length;
       const endsHole = salt === to.salt && frame.offset < to.offset && end >= to.offset;
@@ -191,6 +234,14 @@ export class CopySource implements FrameSupply {
       }
     }
     return { proven: provenSerial >= suppliedSerial };
+  }
+
+  /** The copy's frames from the store's last one before the hole, which may be segments earlier. */
+  private stepsAround({ previous, firstSequence, from }: Hole): Generator<Step> {
+    if (!previous) return stepsOf(this.log, firstSequence, from.serial);
+    const names = this.log.segments();
+    const name = names.findLast(({ firstLsn }) => firstLsn < previous.firstLsn) ?? names[0];
+    return stepsOf(this.log, Math.min(firstSequence, name?.sequence ?? Infinity), previous.serial);
   }
 
   /** A segment gets a random salt when it is made, so copies that share one parted after that. */

@@ -37,6 +37,8 @@ export interface LogPlanOptions {
   applied?: Position;
   /** Where the page file says that the log had got to. */
   reached?: Position;
+  /** Set if the control file is rebuilt with the copy's help, so that the copy is needed anyway. */
+  needsCopy?: boolean;
   onProgress?: OnProgress;
 }
 
@@ -77,11 +79,11 @@ function endOf(log: Log, { reached, copy }: LogPlanOptions): Anchor {
   if (storedHead && isBefore(end, storedHead.acked)) {
     end = { ...positionAt(storedHead, storedHead.acked), link: storedHead.acked.link };
   }
-  const isUnwitnessed = !log.isEndWitnessed &&
-    (log.damage !== undefined || (hasTear(log) && copy?.isStoresOwn));
+  const isBroken = log.damage !== undefined || (hasTear(log) && copy?.isStoresOwn);
+  const copyEnd = log.isEndWitnessed ? undefined : isBroken ? copy?.sharedEnd : copy?.laterEnd;
   // Until the checkpoint after a truncation, the page file's LSN is one that was cut on purpose.
   const pages = reached && reached.serial > end.serial ? reached : undefined;
-  for (const other of [pages, isUnwitnessed ? copy?.sharedEnd : undefined]) {
+  for (const other of [pages, copyEnd]) {
     if (!other || !isBefore(end, other)) continue;
     const [sequence, lsn, serial] = (["sequence", "lsn", "serial"] as const)
       .map((field) => Math.max(end[field], other[field]));
@@ -131,10 +133,6 @@ function addLosses(
   if (repair.cuts.some(({ cause, mayHoldRecords }) => cause === "batch" && !mayHoldRecords)) {
     plan.notes.push("--keep-partial would keep the intact entries of a damaged batch");
   }
-  for (const stretch of repair.loosened) {
-    const message = `keep ${rangeOf(stretch)}, the intact part of a damaged batch`;
-    plan.actions.push({ kind: "keep-partial", message });
-  }
   if (repair.misplaced > 0) {
     const description = `${counted(repair.misplaced, "record")} whose LSNs earlier records have`;
     plan.lostRows.push({ rows: repair.misplaced, description });
@@ -151,13 +149,24 @@ function addOpenLoss(plan: RepairPlan, { end }: LogRepair): void {
   );
 }
 
+function refuseUselessCopy({ copied }: LogRepair, copy: CopySource | undefined): void {
+  if (!copy || copy.refusals.length === 0 || copied.length > 0) return;
+  const message = `${copy.refusals[0]}; nothing was changed, so try another copy, or leave ` +
+    "`{ from }` out";
+  throw new WalError("invalid", message, { file: copy.log.path, code: "wrong-copy" });
+}
+
+/** The head may be as old as the log's end, so a backup that goes further deserves a word. */
+function noteLongerCopy(plan: RepairPlan, { end }: LogRepair, copy: CopySource | undefined): void {
+  const later = copy?.isStoresOwn ? copy.laterEnd : undefined;
+  if (!later || later.lsn <= end.lsn) return;
+  plan.notes.push(
+    `${copy!.log.path} also has ${lsnRange(end.lsn, later.lsn - 1)}, past the end that the head ` +
+      "states; if they belong in this store, delete its head and run the repair again",
+  );
+}
+
 function addCopied(plan: RepairPlan, { copied, cuts }: LogRepair, copy?: CopySource): void {
-  if (copy && copy.refusals.length > 0 && copied.length === 0) {
-    const message = `${
-      copy.refusals[0]
-    }; nothing was changed, so try another copy, or leave --from out`;
-    throw new WalError("invalid", message, { file: copy.log.path, code: "wrong-copy" });
-  }
   for (const stretch of copied) {
     const { from, to, source: file } = stretch;
     plan.actions.push({
@@ -252,8 +261,14 @@ export function planLog(log: Log, options: LogPlanOptions): LogPlan {
   const replaced = [...log.segments().filter(isReplaced), ...isTailDamaged ? blank : []];
 
   const plan = { ...emptyPlan(), problems: findings.problems, warnings: findings.warnings };
+  if (!options.needsCopy) refuseUselessCopy(repair, copy);
   addCopied(plan, repair, copy);
+  noteLongerCopy(plan, repair, copy);
   addLosses(plan, log, repair, applied);
+  for (const stretch of keepPartial ? repair.loosened : []) {
+    const message = `keep ${rangeOf(stretch)}, the intact part of a damaged batch`;
+    plan.actions.push({ kind: "keep-partial", message });
+  }
   if (hasOpenEnd && repair.endIsLost) addOpenLoss(plan, repair);
   addRewrites(plan, log, repair, replaced);
   return {

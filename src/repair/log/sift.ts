@@ -6,10 +6,20 @@
 // | any other hole                                       | its frames, and a gap stands for them  |
 // | a group with a part in a hole                        | the whole group                        |
 // | the same, with `keepPartial`, if it is only entries  | the long entries with a part in it     |
+// | a part of a batch from a copy, with no loss next to it | nothing: the rest was kept earlier |
 // | a transaction of several groups with a part lost     | its groups that the pages do not hold  |
 // | with `truncate`, the first thing lost                | everything after it too                |
 //
 // Groups that the pages hold stay because undo needs them, or because the rows are already safe.
+import {
+  type Hole,
+  isBefore,
+  isGap,
+  type Place,
+  placeBefore,
+  type SpliceSink,
+  type Survivor,
+} from "./splice.ts";
 import {
   type Frame,
   type FrameLabel,
@@ -29,14 +39,6 @@ import {
   TRANSACTION,
 } from "../../log/mod.ts";
 import { gapOf } from "../../inspect/mod.ts";
-import {
-  type Hole,
-  isBefore,
-  type Place,
-  placeBefore,
-  type SpliceSink,
-  type Survivor,
-} from "./splice.ts";
 
 export interface Stretch {
   from: Place;
@@ -86,6 +88,9 @@ interface Group extends Stretch {
   flags: number;
   hasRecords: boolean;
   broken: boolean;
+  hasCopiedFrames?: boolean;
+  /** Whether frames just before or just after it are lost. */
+  bordersLoss: boolean;
   /** From its first whole entry to its last, leaving out pieces of entries that are not whole. */
   whole?: Stretch;
   wholeFrom?: Place;
@@ -112,6 +117,8 @@ export class Sifter implements SpliceSink {
   private readonly starts = new Map<number, Place>();
   private sequence = 0;
   private stopSequence = 0;
+  /** The serial at which the latest loss ended. */
+  private lossEndSerial = 0;
 
   constructor(private readonly log: Log, private readonly options: SiftOptions) {
     const end = this.place = log.control.start;
@@ -154,7 +161,7 @@ export class Sifter implements SpliceSink {
     const after = pointAfter(frame);
     if (!this.plan.stop) {
       if (copied) this.noteCopied(frame, copied);
-      if (holdsData(frame)) this.addToGroup(frame, sequence);
+      if (holdsData(frame)) this.addToGroup(frame, sequence, copied !== undefined);
       else this.passBare(frame, sequence);
     }
     this.place = after;
@@ -181,8 +188,7 @@ export class Sifter implements SpliceSink {
     const last = plan.copied.at(-1);
     if (last?.source === source && !isBefore(last.to, place)) last.to = pointAfter(frame);
     else plan.copied.push({ from: place, to: pointAfter(frame), source });
-    const fillsGap = this.latestHole?.labels?.[0]?.kind === GAP;
-    if (fillsGap && frame.kind === RECORDS) plan.refilledSerial ??= frame.serial;
+    if (isGap(this.latestHole) && frame.kind === RECORDS) plan.refilledSerial ??= frame.serial;
   }
 
   /** A gap carries the serial that comes after it, so a hole just before it must say the rest. */
@@ -213,6 +219,8 @@ export class Sifter implements SpliceSink {
     const mayHoldRecords = mayHold((label) => label.kind === RECORDS);
     this.plan.cuts.push({ from, to, cause: isLoss ? "damage" : "old-gap", mayHoldRecords });
     if (!isLoss) return;
+    this.lossEndSerial = to.serial;
+    if (this.group) this.group.bordersLoss = true;
     this.endGroup(true);
     if (this.options.truncate) {
       [this.plan.stop, this.stopSequence] = [to, this.latestHole!.firstSequence];
@@ -231,12 +239,22 @@ export class Sifter implements SpliceSink {
     this.rewrite(sequence);
   }
 
-  private addToGroup(frame: Frame, sequence: number): void {
+  private addToGroup(frame: Frame, sequence: number, isCopied: boolean): void {
     const { flags } = frame;
     if (!(flags & JOINED)) this.endGroup(true);
     const from = placeBefore(frame);
     const broken = (flags & JOINED) !== 0;
-    const group = this.group ??= { from, to: from, sequence, flags, hasRecords: false, broken };
+    const bordersLoss = broken && from.serial === this.lossEndSerial;
+    const group = this.group ??= {
+      from,
+      to: from,
+      sequence,
+      flags,
+      hasRecords: false,
+      broken,
+      bordersLoss,
+    };
+    group.hasCopiedFrames ||= isCopied;
     group.to = pointAfter(frame);
     group.flags = flags;
     group.hasRecords ||= frame.kind === RECORDS;
@@ -262,7 +280,10 @@ export class Sifter implements SpliceSink {
 
   private dropBatch(group: Group): void {
     const { whole } = group;
-    if (!this.options.keepPartial || group.hasRecords || !whole) return this.drop(group, "batch");
+    // A copy has the batch in one piece, where an earlier repair here has taken it apart.
+    const wasKeptInPart = group.hasCopiedFrames && !group.bordersLoss && this.log.sealer.usable;
+    const keeps = this.options.keepPartial || wasKeptInPart;
+    if (!keeps || group.hasRecords || !whole) return this.drop(group, "batch");
     if (isBefore(group.from, whole.from)) this.drop({ ...group, to: whole.from }, "damage");
     if (isBefore(whole.to, group.to)) this.drop({ ...group, from: whole.to }, "damage");
     this.plan.loosened.push(whole);

@@ -1,6 +1,5 @@
 // Turns a walk of a damaged log into the frames that survive, in order, with those of a copy spliced
 // into the holes. Planning a repair and carrying it out both read the log through this.
-import { viewOf } from "../../io/mod.ts";
 import {
   decodeFrameHeader,
   follows,
@@ -14,7 +13,9 @@ import {
   SEAL,
   type Segment,
   SEGMENT_HEADER_BYTES,
+  serialAfter,
 } from "../../log/mod.ts";
+import { viewOf } from "../../io/mod.ts";
 import type { BadStep, Step } from "../../inspect/mod.ts";
 
 /** A place between frames, in the numbers that a rewrite keeps. */
@@ -83,6 +84,11 @@ export function isBefore(a: Place, b: Place): boolean {
   return a.lsn < b.lsn || a.serial < b.serial;
 }
 
+/** Whether the hole is a gap that an earlier repair or a truncation recorded. */
+export function isGap(hole: Hole | undefined): boolean {
+  return hole?.labels?.[0]?.kind === GAP;
+}
+
 export function placeBefore(frame: FrameLabel): Place {
   return { lsn: frame.firstLsn, serial: frame.serial };
 }
@@ -139,9 +145,13 @@ export class Splicer {
       const isWhole = header?.firstLsn === lsn && header.firstSerial === serial;
       const to = { lsn, serial, sequence, salt: segment.salt!, offset, link };
       followsLoss = !isWhole || isBefore(this.place, to);
-      this.closeHole(to, frame, isWhole ? sequence - 1 : sequence);
+      const lastLost = this.labels?.at(-1);
+      const supplied = this.closeHole(to, frame, isWhole ? sequence - 1 : sequence);
+      if (lastLost && supplied.lsn === lsn && supplied.serial >= serialAfter(lastLost)) {
+        [this.place, followsLoss] = [supplied, false];
+      }
     }
-    // Where a gap begins is not known just after lost frames, so a later repair has to fill that one.
+    // After frames that stay lost, it is not known where a gap begins, so a later repair fills it.
     if (followsLoss || !this.fillGap(step)) this.sink.survivor({ frame, sequence, segment });
     if (holdsData(frame)) [this.previous, this.previousSalt] = [frame, segment.salt!];
     this.place = pointAfter(frame);
@@ -164,7 +174,8 @@ export class Splicer {
 
   /** Puts what the copy has in place of a gap that an earlier repair recorded. False if nothing. */
   private fillGap({ frame, segment, name: { sequence } }: Step): boolean {
-    if (frame.kind !== GAP || frame.count === 0 || !this.copy?.framesForGap) return false;
+    if (frame.kind !== GAP || !this.copy?.framesForGap) return false;
+    if (!isBefore(this.place, pointAfter(frame))) return false;
     const hole: Hole = {
       from: { lsn: frame.firstLsn, serial: this.place.serial },
       to: { ...pointAfter(frame), sequence, salt: 0 },
@@ -191,7 +202,8 @@ export class Splicer {
     this.damaged = true;
   }
 
-  private closeHole(to: Anchor, next: Frame | undefined, lastSequence: number): void {
+  /** Returns the place after the last frame that the copy supplied. */
+  private closeHole(to: Anchor, next: Frame | undefined, lastSequence: number): Place {
     // Where no segment lies between the two frames, both of theirs are written again.
     const sequences = this.sequence <= lastSequence
       ? { firstSequence: this.sequence, lastSequence }
@@ -208,10 +220,13 @@ export class Splicer {
     this.damaged = false;
     this.labels = undefined;
     this.sink.hole?.(hole);
-    if (!this.copy || !isBefore(hole.from, to)) return;
+    let supplied = hole.from;
+    if (!this.copy || !isBefore(hole.from, to)) return supplied;
     for (const { frame, segment, name, source } of this.copy.framesFor(hole)) {
       const sequence = Math.min(Math.max(name.sequence, hole.firstSequence), hole.lastSequence);
       this.sink.survivor({ frame, sequence, segment, copied: source });
+      supplied = pointAfter(frame);
     }
+    return supplied;
   }
 }

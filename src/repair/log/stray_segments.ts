@@ -5,8 +5,6 @@
 // | a current segment that no rightly named file holds   | read under its right name, and written anew  |
 // | an earlier version of a segment                      | set aside, and used as a copy would be       |
 // | anything else                                        | set aside                                    |
-import { lsnRange } from "../../errors.ts";
-import { type DiskFile, openIfPresent, type OpenMode } from "../../io/mod.ts";
 import {
   belongsTo,
   type Control,
@@ -14,12 +12,14 @@ import {
   isNamedRightly,
   Log,
   LoneLayout,
+  mayHoldErased,
   relateToCurrent,
   type SegmentHeader,
   segmentName,
-  versionOf,
   WAL,
 } from "../../log/mod.ts";
+import { lsnRange } from "../../errors.ts";
+import { type DiskFile, openIfPresent, type OpenMode } from "../../io/mod.ts";
 import { findUnlinked, problemAt } from "../../inspect/mod.ts";
 import { CopySource } from "./copy_source.ts";
 import { type AmendedLayout, readSegmentHeader } from "../../source/mod.ts";
@@ -114,7 +114,18 @@ export function earlierVersions(log: Log, strays: Stray[]): CopySource[] {
   });
 }
 
-export function planStrays(control: Control, strays: Stray[]): RepairPlan {
+function predatesErasure(control: Control, { header, fate }: Stray): boolean {
+  const { sequence } = header;
+  const file = { header, sequence, control: controlAround(header), isWholeStore: false };
+  return (fate === "earlier-version" || fate === "other-version") && mayHoldErased(control, file);
+}
+
+/** An earlier version has nothing of its own once the log is whole, except what was erased. */
+export function isDiscarded(control: Control, stray: Stray, isLogWhole: boolean): boolean {
+  return isLogWhole && stray.fate === "earlier-version" && predatesErasure(control, stray);
+}
+
+export function planStrays(control: Control, strays: Stray[], isLogWhole: boolean): RepairPlan {
   const plan = emptyPlan();
   for (const stray of strays) {
     const { name, path: file, fate } = stray;
@@ -143,6 +154,11 @@ export function planStrays(control: Control, strays: Stray[]): RepairPlan {
           "the segment is not the version that the store last wrote",
         ),
     );
+    if (isDiscarded(control, stray, isLogWhole)) {
+      const message = `delete the old version of ${name}, which may hold entries that were erased`;
+      plan.actions.push({ kind: "delete-erased", file, message });
+      continue;
+    }
     plan.actions.push({ kind: "set-aside", file, message: `move ${name} to quarantine` });
     if (stray.doubtedLsn !== undefined) {
       const description =
@@ -150,9 +166,10 @@ export function planStrays(control: Control, strays: Stray[]): RepairPlan {
         "segment after it come from two copies of the store, and nothing says which is this one";
       plan.doubts.push({ records: undefined, firstLsn: stray.doubtedLsn, description });
     }
-    if (fate !== "foreign" && versionOf(control, stray.header.sequence)?.[4]) {
+    if (predatesErasure(control, stray)) {
       plan.notes.push(
-        `${name} may hold entries that were erased, so delete it from the quarantine`,
+        `${name} may hold entries that were erased; it is kept because it may be the only copy ` +
+          "of others, so take what you need and delete it from the quarantine",
       );
     }
   }

@@ -1,5 +1,14 @@
 // Several copies as one supply of frames, and the part of a supply that can fill a recorded gap.
-import { holdsData, JOINED, MORE, OPEN, pointAfter, RESUMED } from "../../log/mod.ts";
+import {
+  ENTRIES,
+  holdsData,
+  JOINED,
+  MORE,
+  OPEN,
+  pointAfter,
+  RESUMED,
+  TRANSACTION,
+} from "../../log/mod.ts";
 import {
   type FrameSupply,
   type Hole,
@@ -43,17 +52,27 @@ export function mergeSupplies(
 /**
  * The ranges of serials, each without its end, in which the supply has whole groups and whole
  * transactions. Nothing less goes into a gap, since it would have to be cut out again.
+ *
+ * A gap begins or ends inside a batch only where a repair has kept the rest of that batch. With
+ * `completesBatches`, the part that lies in the gap counts as whole.
  */
-export function wholeUnitsFor(hole: Hole, supply: FrameSupply): [from: number, to: number][] {
+export function wholeUnitsFor(
+  hole: Hole,
+  supply: FrameSupply,
+  completesBatches: boolean,
+): [from: number, to: number][] {
   const units: [number, number][] = [];
   let start: number | undefined;
   let place: Place = hole.from;
   for (const { frame } of supply.framesFor(hole)) {
     if (!holdsData(frame)) continue;
-    if (!(frame.flags & (JOINED | RESUMED))) start = frame.serial;
+    const mayBePart = completesBatches && frame.kind === ENTRIES && !(frame.flags & TRANSACTION);
+    const startsGap = mayBePart && frame.serial === hole.from.serial;
+    if (startsGap || !(frame.flags & (JOINED | RESUMED))) start = frame.serial;
     else if (frame.serial !== place.serial) start = undefined;
     place = pointAfter(frame);
-    if (start === undefined || frame.flags & (MORE | OPEN)) continue;
+    const endsGap = mayBePart && place.serial === hole.to.serial;
+    if (start === undefined || (frame.flags & (MORE | OPEN) && !endsGap)) continue;
     const last = units.at(-1);
     if (last?.[1] === start) last[1] = place.serial;
     else units.push([start, place.serial]);

@@ -5,14 +5,15 @@
 //     2  with the whole page file of the copy, if that is shown to be of this store's past
 //     3  with single pages from the copy, or with flipped bits corrected, and then by itself
 //     4  with the whole page file of a copy that nothing vouches for, if ours is of no use
-import { isKind, type WalError } from "../../errors.ts";
 import {
+  compareStores,
   holdsSameTree,
   pageRelater,
   type PagesOfStore,
   relateCopyToLog,
   soundPage,
 } from "../../lineage/mod.ts";
+import { isKind, type WalError } from "../../errors.ts";
 import { leadsTo, type Log } from "../../log/mod.ts";
 import { cellCount, CHECKED_BYTES, copyPageFile, readShadow } from "../../pages/mod.ts";
 import { LEAF, PAGE_BYTES, type PageHeader, TYPE_AT } from "../../pages/mod_header.ts";
@@ -43,6 +44,8 @@ export interface PagePlan {
   plan: RepairPlan;
   /** Writes the three page files into a directory. Undefined if they stay as they are. */
   write?(directory: string): void;
+  /** Set if they are a copy's, which has been through no loss of rows after this generation. */
+  rowsLostAt?: number;
   /** Set if they are damaged and only the key's holder can mend them. */
   needsKey?: WalError;
   /** Set if they are sound, and a checkpoint is all that they need. */
@@ -143,6 +146,7 @@ function withWholeFile(
   check: PageCheck,
   copy: PagesOfStore,
   isLogMended: boolean,
+  isOwnPast = false,
 ): PagePlan | undefined {
   const theirs = pageTargetOf(copy.log);
   const { header } = copy.file;
@@ -158,7 +162,8 @@ function withWholeFile(
   const plan = emptyPlan();
   plan.actions.push({ kind: "copy-pages", file: theirs.paths.pages, message });
   // A log that is still to be mended cannot vouch for it yet. The plan is made again after that.
-  if (!isLogMended && !leadsTo(relation) && !ours.some((one) => holdsSameTree(copy.file, one))) {
+  const isVouchedFor = isLogMended || isOwnPast || leadsTo(relation);
+  if (!isVouchedFor && !ours.some((one) => holdsSameTree(copy.file, one))) {
     // Our own tree, with its losses named, is worth more than one that may be another history's.
     if (check.header && ours[0] === check.header) return undefined;
     const description = `any row or cursor, because nothing shows that ${path} was not written ` +
@@ -219,17 +224,73 @@ export function planLonePages(target: PageTarget): PagePlan {
   return chosen;
 }
 
-/**
- * The caller holds the pages lock. `isLogMended` says that the log is damaged now, but that a repair
- * which loses nothing comes first.
- */
-export function planPages(subject: Subject, copy?: CopySource, isLogMended = false): PagePlan {
+export interface PagePlanOptions {
+  copy?: CopySource;
+  /** The log is damaged now, but a repair that loses nothing comes first. */
+  isLogMended?: boolean;
+  /** Table changes come back into the log at places that the page file has already passed. */
+  isOutdated?: boolean;
+}
+
+/** For a page file that is sound but lacks rows: the copy's, if the log can bring it up to date. */
+function withRowsOf(
+  copy: CopySource,
+  log: Log,
+  check: PageCheck,
+  isLogMended: boolean,
+): PagePlan | undefined {
+  if (copy.subject.kind !== "store" || !log.sealer.usable) return undefined;
+  // Once the page file's place has left the log, only the log that lies beside it can vouch for it.
+  const isOwnPast = leadsTo(compareStores(copy.log, log).relation) ||
+    (copy.isStoresOwn && copy.log.end.serial === log.control.start.serial);
+  const whole = withSurvey(
+    pageTargetOf(copy.log),
+    ({ file, header }) =>
+      header && withWholeFile(log, check, { file: file!, log: copy.log }, isLogMended, isOwnPast),
+  );
+  if (!whole || isCostly(whole)) return undefined;
+  return { ...whole, rowsLostAt: copy.log.control.rowsLostAt ?? 0 };
+}
+
+/** Brings back the rows that an earlier repair lost, or says that it cannot. */
+function withLostRows(
+  own: PagePlan,
+  log: Log,
+  check: PageCheck,
+  options: PagePlanOptions,
+): PagePlan {
+  const { copy, isLogMended = false, isOutdated } = options;
+  if (!copy) return own;
+  const predatesLoss = copy.log.control.generations.rewrite < (log.control.rowsLostAt ?? 0);
+  if (!predatesLoss && !isOutdated) return own;
+  const restored = predatesLoss || copy.fork < Infinity
+    ? withRowsOf(copy, log, check, isLogMended)
+    : undefined;
+  if (restored) return restored;
+  if (isOutdated) {
+    const description = "rows and cursors whose changes come back into the log: the tables stay " +
+      "as they are, because the log cannot rebuild them; `walctl inspect --records` lists the changes";
+    own.plan.doubts.push({ records: undefined, description });
+  } else {
+    own.plan.notes.push(
+      `${copy.log.path} cannot bring back the rows or cursors that an earlier repair lost, because ` +
+        "it has no page file that the log can bring up to date; restore it elsewhere to read them",
+    );
+  }
+  return own;
+}
+
+/** The caller holds the pages lock. */
+export function planPages(subject: Subject, options: PagePlanOptions): PagePlan {
+  const { copy, isLogMended = false } = options;
   const log = subject.log!;
   const target = pageTargetOf(log);
   const findings = new Findings();
   const check = checkPages(subject, target, findings);
   const own = check.problems.length > 0 ? byItself(target, log) : unfinished(check, log);
-  const chosen = isCostly(own) ? improved(own, log, check, copy, isLogMended) : own;
+  const chosen = isCostly(own)
+    ? improved(own, log, check, copy, isLogMended)
+    : withLostRows(own, log, check, options);
   return {
     ...chosen,
     plan: { ...chosen.plan, problems: findings.problems, warnings: findings.warnings },
