@@ -3,7 +3,7 @@ import { parseCount } from "../../src/text.ts";
 import { remoteFlags } from "../flags/archive.ts";
 import type { Command, Flags } from "../cli/command.ts";
 import { damageFound } from "../views/findings.ts";
-import { openTarget, subjectOptionsOf } from "../flags/target.ts";
+import { sourceOptionsOf } from "../flags/target.ts";
 import type { View, ViewOptions } from "../views/view.ts";
 import { flagValue, jsonFlag, storeFlags } from "../flags/store.ts";
 
@@ -27,8 +27,7 @@ async function run([target]: string[], flags: Flags): Promise<void> {
   );
   const options = { from, to, txn, page, hex: flags.hex === true, json: flags.json === true };
   const show = await viewFor(flags, options);
-  const subject = await openTarget(target, flags, await subjectOptionsOf(flags));
-  if (await show(subject, options) === "damaged") throw damageFound(subject);
+  await show(target, { ...options, ...await sourceOptionsOf(flags) });
 }
 
 export const commands: Command[] = [{

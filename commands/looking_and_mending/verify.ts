@@ -1,5 +1,4 @@
-import type { Subject } from "../../src/source/subject.ts";
-import { type Verification, verifyOpened } from "../../src/inspect/verify.ts";
+import { type Verification, verify } from "../../src/mod.ts";
 import { paint } from "../terminal/colour.ts";
 import { escapeControls } from "../terminal/escape.ts";
 import { printJson, stdout } from "../terminal/output.ts";
@@ -8,7 +7,7 @@ import { counted, formatSize } from "../../src/text.ts";
 import { remoteFlags } from "../flags/archive.ts";
 import type { Command, Flags } from "../cli/command.ts";
 import { damageFound, NO_KEY, printFindings, problemJson } from "../views/findings.ts";
-import { openTarget, subjectOptionsOf } from "../flags/target.ts";
+import { sourceOptionsOf } from "../flags/target.ts";
 import { jsonFlag, storeFlags } from "../flags/store.ts";
 
 function verificationJson(result: Verification): object {
@@ -28,11 +27,8 @@ function verificationJson(result: Verification): object {
   };
 }
 
-function printVerification(
-  result: Verification,
-  { kind, path }: Pick<Subject, "kind" | "path">,
-): void {
-  const { ok, segments, entries, pages, bytes } = result;
+function printVerification(result: Verification): void {
+  const { kind, path, ok, segments, entries, pages, bytes } = result;
   printFindings(result);
   const parts = [
     kind !== "pages" &&
@@ -49,21 +45,13 @@ function printVerification(
 }
 
 async function run([target]: string[], flags: Flags): Promise<void> {
-  const options = await subjectOptionsOf(flags);
+  const options = await sourceOptionsOf(flags);
   const progress = new Progress("Verifying");
-  let subject: Pick<Subject, "kind" | "path"> | undefined;
-  const result = await verifyOpened(
-    async () => subject = await openTarget(target, flags, options),
-    {
-      onProgress: (done, total) => progress.update(done, total),
-    },
-  );
+  const result = await verify(target, { ...options, onProgress: (done, total) => progress.update(done, total) });
   progress.done();
-  // A URL as given may hold a password.
-  subject ??= { kind: "store", path: target.includes("://") ? result.problems[0].file : target };
   if (flags.json) printJson(verificationJson(result));
-  else printVerification(result, subject);
-  if (!result.ok) throw damageFound(subject);
+  else printVerification(result);
+  if (!result.ok) throw damageFound(result);
 }
 
 export const commands: Command[] = [{

@@ -1,6 +1,5 @@
 // Problems and warnings as verify, inspect and repair show them.
-import type { Problem } from "../../src/inspect/problem.ts";
-import type { Subject } from "../../src/source/subject.ts";
+import { type Inspected, type Problem } from "../../src/mod.ts";
 import { counted, shellPath } from "../../src/text.ts";
 import { WalError } from "../../src/mod.ts";
 import { type Colour, paint } from "../terminal/colour.ts";
@@ -60,7 +59,7 @@ export function printFindings(
 }
 
 /** The error that ends a command which has shown damage. */
-export function damageFound({ kind, path }: Pick<Subject, "kind" | "path">): WalError {
+export function damageFound({ kind, path }: Pick<Inspected, "kind" | "path">): WalError {
   const advice = kind === "archive"
     ? "archive the segments again from the store, or use another copy"
     : `\`walctl repair ${shellPath(path)} --dry-run\` shows what a repair would do; add ` +

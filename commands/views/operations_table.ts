@@ -1,5 +1,5 @@
 // How `inspect` shows who maintained a store.
-import type { Operation } from "../../src/engine/operations.ts";
+import { type Operation } from "../../src/mod.ts";
 import { escapeControls } from "../terminal/escape.ts";
 import { formatTable } from "../terminal/table.ts";
 import { formatTime } from "../../src/text.ts";

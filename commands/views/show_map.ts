@@ -1,33 +1,26 @@
 // `inspect --map`: a picture of the segments and the pages.
-import {
-  mapSubject,
-  PAGE_TYPES,
-  type PageMap,
-  type SliceKind,
-  SLICES,
-  type StoreMap,
-} from "../../src/inspect/map.ts";
-import type { Subject } from "../../src/source/subject.ts";
-import { nameOf } from "../../src/io/files.ts";
+import { inspectMap, type MapInspection, type SliceKind } from "../../src/mod.ts";
+import { basename } from "node:path";
 import { type Colour, paint } from "../terminal/colour.ts";
 import { printJson, stdout } from "../terminal/output.ts";
 import { Progress } from "../terminal/progress.ts";
 import { type Cell, formatTable } from "../terminal/table.ts";
 import { counted, formatSize } from "../../src/text.ts";
-import { NO_KEY, printFindings, problemJson } from "./findings.ts";
+import { damageFound, NO_KEY, printFindings, problemJson } from "./findings.ts";
 import { grouped, type Verdict, type ViewOptions } from "./view.ts";
 
 type Glyph = [character: string, colour: Colour];
-type PageType = typeof PAGE_TYPES[number];
+type PageMap = NonNullable<MapInspection["pages"]>;
+type PageType = PageMap["types"][number];
 
-const SLICE_GLYPHS: Record<SliceKind, [...Glyph, meaning?: string]> = {
+const SLICE_GLYPHS: Record<SliceKind, Glyph> = {
   none: [".", "dim"],
-  entries: ["=", "blue", "entries"],
-  records: ["t", "cyan", "table records"],
-  mixed: ["+", "cyan", "both"],
-  gap: ["_", "yellow", "gap"],
-  checkpoint: ["C", "magenta", "checkpoint"],
-  damage: ["X", "red", "damage"],
+  entries: ["=", "blue"],
+  records: ["t", "cyan"],
+  mixed: ["+", "cyan"],
+  gap: ["_", "yellow"],
+  checkpoint: ["C", "magenta"],
+  damage: ["X", "red"],
 };
 const PAGE_GLYPHS: Record<PageType, Glyph> = {
   header: ["H", "magenta"],
@@ -37,21 +30,22 @@ const PAGE_GLYPHS: Record<PageType, Glyph> = {
   free: [".", "dim"],
   damaged: ["X", "red"],
 };
+const SLICES = 32;
 const PAGE_COLUMNS = 64;
 const MOST_PAGE_ROWS = 16;
 const HALF_FULL = 50;
 
-function draw([character, colour]: [...Glyph, string?]): string {
+function draw([character, colour]: Glyph): string {
   return paint(colour, character);
 }
 
 /** A row for each segment, and one for each stretch of missing segments. */
-function segmentRows({ segments, findings }: StoreMap): { cells: Cell[]; slices: SliceKind[] }[] {
+function segmentRows({ segments, problems }: MapInspection): { cells: Cell[]; slices: SliceKind[] }[] {
   const present = segments.map(({ sequence, firstLsn, lastLsn, bytes, slices }) => {
     const lsns = lastLsn < firstLsn ? "no LSN" : `LSN ${firstLsn}-${lastLsn}`;
     return { firstLsn, slices, cells: [sequence, lsns, { text: formatSize(bytes), right: true }] };
   });
-  const missing = findings.problems.flatMap(({ kind, firstLsn, lastLsn }) => {
+  const missing = problems.flatMap(({ kind, firstLsn, lastLsn }) => {
     if (kind !== "missing-segment" || firstLsn === undefined) return [];
     const cells = ["", `LSN ${firstLsn}-${lastLsn ?? ""}`, { text: "missing", right: true }];
     return { firstLsn, cells, slices: Array<SliceKind>(SLICES).fill("damage") };
@@ -59,31 +53,38 @@ function segmentRows({ segments, findings }: StoreMap): { cells: Cell[]; slices:
   return [...present, ...missing].sort((a, b) => a.firstLsn - b.firstLsn);
 }
 
-function printSegments(map: StoreMap): void {
+function printSegments(map: MapInspection): void {
   const checkpoint = map.checkpointLsn ? `, checkpoint at LSN ${map.checkpointLsn}` : "";
   stdout.write(
     `${paint("bold", "Log")}: ${counted(map.segments.length, "segment")}${checkpoint}\n`,
   );
-  const rows = segmentRows(map);
+  const meanings = { entries: "entries", records: "table records", mixed: "both", gap: "gap" };
+  printSliceRows(segmentRows(map), { ...meanings, checkpoint: "checkpoint", damage: "damage" });
+}
+
+/** A bar for each file, and a legend of the kinds that `meanings` names. */
+export function printSliceRows(
+  rows: { cells: Cell[]; slices: SliceKind[] }[],
+  meanings: Partial<Record<SliceKind, string>>,
+): void {
   const labels = formatTable(rows.map(({ cells }) => cells), "  ").split("\n");
   rows.forEach(({ slices }, index) => {
     stdout.write(
       `${labels[index]}  [${slices.map((kind) => draw(SLICE_GLYPHS[kind])).join("")}]\n`,
     );
   });
-  const legend = Object.values(SLICE_GLYPHS).flatMap((glyph) =>
-    glyph[2] ? `${draw(glyph)} ${glyph[2]}` : []
-  );
+  const legend = Object.entries(meanings).map(([kind, meaning]) => `${draw(SLICE_GLYPHS[kind as SliceKind])} ${meaning}`);
   stdout.write(`\n  ${legend.join("   ")}\n`);
 }
 
 function totalsOf({ types, fills }: PageMap, start = 0, end = types.length) {
-  const totals = PAGE_TYPES.map((type) => ({ type, pages: 0, fill: 0 }));
+  const totals = new Map(Object.keys(PAGE_GLYPHS).map((type) => [type, { type: type as PageType, pages: 0, fill: 0 }]));
   for (let id = start; id < Math.min(end, types.length); id++) {
-    totals[types[id]].pages++;
-    totals[types[id]].fill += fills[id];
+    const total = totals.get(types[id])!;
+    total.pages++;
+    total.fill += fills[id];
   }
-  return totals.filter(({ pages }) => pages > 0)
+  return [...totals.values()].filter(({ pages }) => pages > 0)
     .map(({ type, pages, fill }) => ({ type, pages, fill: Math.round(fill / pages) }));
 }
 
@@ -101,7 +102,7 @@ function printPages(map: PageMap): void {
   const count = map.types.length;
   const each = Math.max(1, Math.ceil(count / (PAGE_COLUMNS * MOST_PAGE_ROWS)));
   const scale = each > 1 ? `, ${grouped(each)} to a character` : "";
-  stdout.write(`${paint("bold", "Pages")}: ${grouped(count)} in ${nameOf(map.file)}${scale}\n`);
+  stdout.write(`${paint("bold", "Pages")}: ${grouped(count)} in ${basename(map.file)}${scale}\n`);
   for (let row = 0; row < count; row += PAGE_COLUMNS * each) {
     let line = `  ${paint("dim", String(row).padStart(String(count).length))}  `;
     const end = Math.min(count, row + PAGE_COLUMNS * each);
@@ -117,33 +118,33 @@ function printPages(map: PageMap): void {
   stdout.write(`\n${formatTable(rows, "  ")}  Lower case is less than half full.\n`);
 }
 
-function mapJson({ segments, pages, checkpointLsn, findings }: StoreMap): object {
+function mapJson({ segments, pages, checkpointLsn, problems, warnings }: MapInspection): object {
   return {
     checkpoint_lsn: checkpointLsn ?? null,
     segments: segments.map(({ file, firstLsn, lastLsn, bytes, holdsCheckpoint, damaged }) => (
       { file, first_lsn: firstLsn, last_lsn: lastLsn, bytes, checkpoint: holdsCheckpoint, damaged }
     )),
     pages: (pages?.types ?? []).map((type, page) => (
-      { page, type: PAGE_TYPES[type], fill: pages!.fills[page] / 100 }
+      { page, type, fill: pages!.fills[page] / 100 }
     )),
-    problems: findings.problems.map(problemJson),
-    warnings: findings.warnings.map(problemJson),
+    problems: problems.map(problemJson),
+    warnings: warnings.map(problemJson),
   };
 }
 
-export async function showMap(subject: Subject, { json }: ViewOptions): Promise<Verdict> {
+export async function showMap(path: string, options: ViewOptions): Promise<void> {
   const progress = new Progress("Reading");
-  const map = await mapSubject(subject, (done, total) => progress.update(done, total));
+  const map = await inspectMap(path, { ...options, onProgress: (done, total) => progress.update(done, total) });
   progress.done();
-  const { pages, findings } = map;
-  if (json) printJson(mapJson(map));
+  const { kind, pages, problems, warnings } = map;
+  if (options.json) printJson(mapJson(map));
   else {
-    if (subject.kind !== "pages") printSegments(map);
-    if (subject.kind === "store") stdout.write("\n");
+    if (kind !== "pages") printSegments(map);
+    if (kind === "store") stdout.write("\n");
     if (pages) printPages(pages);
-    if (findings.problems.length + findings.warnings.length > 0) stdout.write("\n");
-    printFindings(findings);
-    if (subject.log?.sealer.usable === false) stdout.write(`\n${NO_KEY}\n`);
+    if (problems.length + warnings.length > 0) stdout.write("\n");
+    printFindings(map);
+    if (!map.contentRead) stdout.write(`\n${NO_KEY}\n`);
   }
-  return findings.problems.length > 0 ? "damaged" : "sound";
+  if (problems.length > 0) throw damageFound(map);
 }

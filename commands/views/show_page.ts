@@ -1,21 +1,12 @@
 // `inspect --page`: one page's header and cells.
-import { CIPHERS } from "../../src/crypto/sealer.ts";
-import { type Subject, withPages } from "../../src/source/subject.ts";
+import { type CellDescription, inspectPage, type PageFileInspection, type PageInspection } from "../../src/mod.ts";
 import { WalError } from "../../src/mod.ts";
-import { repairAdvice } from "../../src/log/format/damage.ts";
-import { checkpointLsn, type PageHeader } from "../../src/pages/header.ts";
-import { PAGE_BYTES } from "../../src/pages/page.ts";
-import {
-  type CellDescription,
-  describePage,
-  type PageDescription,
-} from "../../src/inspect/pages/describe.ts";
 import { paint } from "../terminal/colour.ts";
 import { escapeControls } from "../terminal/escape.ts";
 import { printJson, say, stdout } from "../terminal/output.ts";
 import { type Cell, formatTable } from "../terminal/table.ts";
 import { formatSize } from "../../src/text.ts";
-import { NO_KEY, printLabelled } from "./findings.ts";
+import { damageFound, NO_KEY, printLabelled } from "./findings.ts";
 import {
   bytesField,
   keyJson,
@@ -29,24 +20,24 @@ import {
 
 type Fields = Record<string, string | number | boolean | null>;
 
-function headerFields(header: PageHeader): Fields {
+function headerFields(header: PageFileInspection): Fields {
   return {
-    store_id: Buffer.from(header.storeId).toString("hex"),
-    cipher: CIPHERS[header.cipher - 1] ?? null,
+    store_id: header.storeId,
+    cipher: header.cipher ?? null,
     epoch: header.epoch,
     page_count: header.pageCount,
-    freelist_head: header.freeHead,
-    free_pages: header.freeCount,
-    root_page: header.root.id,
-    root_level: header.root.level,
-    rows: header.root.rows,
-    checkpoint_lsn: checkpointLsn(header),
-    checkpoint_in_progress: header.staged !== undefined,
-    open_txn: header.openTransaction?.id ?? null,
+    freelist_head: header.freelistHead,
+    free_pages: header.freePages,
+    root_page: header.rootPage,
+    root_level: header.rootLevel,
+    rows: header.rows,
+    checkpoint_lsn: header.checkpointLsn,
+    checkpoint_in_progress: header.checkpointInProgress,
+    open_txn: header.openTransaction ?? null,
   };
 }
 
-function fieldsOf({ header, fields }: PageDescription): Fields {
+function fieldsOf({ header, fields }: PageInspection): Fields {
   if (!fields) return header ? headerFields(header) : {};
   return {
     checksum: fields.checksum.toString(16).padStart(8, "0"),
@@ -56,7 +47,7 @@ function fieldsOf({ header, fields }: PageDescription): Fields {
     used_bytes: fields.usedBytes,
     next_page: fields.next,
     cell_count: fields.cellCount,
-    cipher: CIPHERS[fields.cipher - 1] ?? null,
+    cipher: fields.cipher ?? null,
   };
 }
 
@@ -82,8 +73,8 @@ function cellRow(cell: CellDescription): Cell[] {
   return [offset, keyText(cell), size, content + (expires ? ` until ${timeOf(expires)}` : "")];
 }
 
-function printPage(page: PageDescription, file: string): void {
-  const { id, type, fill, fault, cells } = page;
+function printPage(page: PageInspection): void {
+  const { file, id, type, fill, fault, cells } = page;
   const full = type === "header" || fault ? "" : `, ${Math.round(fill * 100)}% full`;
   stdout.write(`${paint("bold", `Page ${id} of ${escapeControls(file)}`)}: ${type}${full}\n`);
   const rows = Object.entries(fieldsOf(page)).map(([name, value]): Cell[] => [
@@ -103,32 +94,19 @@ function printPage(page: PageDescription, file: string): void {
   if (fault) printLabelled("damage", "red", `page ${id} ${fault}`);
 }
 
-export async function showPage(subject: Subject, options: ViewOptions): Promise<Verdict> {
-  const [file, page, isMissing] = await withPages(subject, (target) => {
-    const { pages } = target.paths;
-    return [pages, describePage(target, options.page!), !target.disk.stat(pages)] as const;
-  });
-  if (isMissing) {
-    throw new WalError("damaged", `${file} is missing; ${repairAdvice(subject.path)}`, {
-      file,
-    });
-  }
-  if (!page) {
-    const message = `${file} has no page ${options.page}; --map shows the pages that it has`;
-    throw new WalError("not-found", message, { file });
-  }
+export async function showPage(path: string, options: ViewOptions): Promise<void> {
+  const page = await inspectPage(path, options.page!, options);
   const { id, type, fill, fault, cells, stored } = page;
   if (options.json) {
     const hex = options.hex ? stored.toString("hex") : undefined;
     printJson({ page: id, type, fill, fault, ...fieldsOf(page), cells: cells?.map(cellJson), hex });
   } else {
-    printPage(page, file);
+    printPage(page);
     if (options.hex) {
       stdout.write("\n");
-      printHex(stored, id * PAGE_BYTES);
+      printHex(stored, page.offset);
     }
   }
-  const isSealed = subject.log ? !subject.log.sealer.usable : (page.header ?? page.fields)?.cipher;
-  if (isSealed) say(NO_KEY);
-  return fault ? "damaged" : "sound";
+  if (!page.contentRead) say(NO_KEY);
+  if (fault) throw damageFound(page);
 }

@@ -1,17 +1,12 @@
 // `inspect --records` and `--txn`: a line for each record.
-import { type Listed, listRecords, listTransaction } from "../../src/inspect/list_records.ts";
-import { logOf, type Subject } from "../../src/source/subject.ts";
+import { type ImageDescription, inspectRecords, type ListedRecord, type NamedKey, type RecordDescription } from "../../src/mod.ts";
 import { formatSize, lsnRange } from "../../src/text.ts";
 import { WalError } from "../../src/mod.ts";
-import type { Origin, Run } from "../../src/log/format/body.ts";
-import type { Log } from "../../src/log/log.ts";
-import type { ImageDescription, RecordDescription } from "../../src/inspect/pages/describe.ts";
-import type { NamedKey } from "../../src/tables/tree/keys.ts";
 import { type Colour, paint } from "../terminal/colour.ts";
 import { escapeControls } from "../terminal/escape.ts";
 import { printJson, say, stdout } from "../terminal/output.ts";
 import { NO_KEY } from "./findings.ts";
-import { frameJson, frameText, showDamage } from "./show_frames.ts";
+import { frameJson, frameText, printListing } from "./show_frames.ts";
 import {
   bytesField,
   keyJson,
@@ -34,19 +29,11 @@ const COLOURS: Record<string, Colour> = {
   checkpoint: "magenta",
 };
 
-function typeOf(item: Listed): string {
-  return item.type === "record" ? item.record.type : item.type === "sealed" ? "frame" : item.type;
+function typeOf(item: ListedRecord): string {
+  return item.type === "record" ? item.record.type : item.type;
 }
 
-function bytesOf(item: Listed): Buffer | undefined {
-  return "bytes" in item ? item.bytes : item.type === "sealed" ? item.frame.body : undefined;
-}
-
-function expiryOf({ expiresUs }: Run): string | undefined {
-  return expiresUs === Infinity ? undefined : timeOf(expiresUs / 1000);
-}
-
-function originParts({ principal, requestId }: Origin = {}): (string | undefined)[] {
+function originParts({ principal, requestId }: { principal?: string; requestId?: string }): (string | undefined)[] {
   return [
     principal && `by ${escapeControls(principal)}`,
     requestId && `request ${escapeControls(requestId)}`,
@@ -72,22 +59,21 @@ function recordParts(record: RecordDescription): (string | false | undefined)[] 
   ];
 }
 
-function detailParts(item: Listed): (string | false | undefined)[] {
+function detailParts(item: ListedRecord): (string | false | undefined)[] {
   switch (item.type) {
     case "entry": {
-      const { run, bytes } = item;
-      const expires = expiryOf(run);
-      const data = [escapeControls(run.topic), formatSize(bytes.length), preview(bytes)];
-      return [...data, expires && `until ${expires}`, ...originParts(run.origin)];
+      const { topic, bytes, expiresMs } = item;
+      const data = [escapeControls(topic), formatSize(bytes.length), preview(bytes)];
+      return [...data, expiresMs !== undefined && `until ${timeOf(expiresMs)}`, ...originParts(item)];
     }
     case "record":
       return recordParts(item.record);
     case "cursor":
       return [
-        `"${escapeControls(item.name)}" ${item.cursor ? `at ${item.cursor.position}` : "deleted"}`,
+        `"${escapeControls(item.name)}" ${item.position === undefined ? "deleted" : `at ${item.position}`}`,
       ];
     case "checkpoint":
-      return [item.openTransaction > 0 && `txn ${item.openTransaction} is open`];
+      return [item.openTransaction !== undefined && `txn ${item.openTransaction} is open`];
     case "gap": {
       const { firstLsn, lastLsn, confirmed } = item.gap;
       return [
@@ -95,8 +81,8 @@ function detailParts(item: Listed): (string | false | undefined)[] {
         !confirmed && "unconfirmed",
       ];
     }
-    case "sealed":
-      return [frameText(item.frame)];
+    case "frame":
+      return [frameText(item)];
     case "erased":
       return [];
   }
@@ -107,12 +93,12 @@ function imageJson(image: ImageDescription | undefined): unknown {
   return { ...bytesField("value", image.value), expires: image.expires && timeOf(image.expires) };
 }
 
-function detailJson(item: Listed): object | undefined {
+function detailJson(item: ListedRecord): object | undefined {
   switch (item.type) {
     case "entry": {
-      const { run, bytes } = item;
-      const origin = { principal: run.origin?.principal, request_id: run.origin?.requestId };
-      const about = { topic: run.topic, bytes: bytes.length, expires: expiryOf(run), ...origin };
+      const { topic, bytes, expiresMs, principal, requestId } = item;
+      const expires = expiresMs === undefined ? undefined : timeOf(expiresMs);
+      const about = { topic, bytes: bytes.length, expires, principal, request_id: requestId };
       return { ...about, ...bytesField("data", bytes) };
     }
     case "record": {
@@ -130,33 +116,33 @@ function detailJson(item: Listed): object | undefined {
       };
     }
     case "cursor":
-      return { name: item.name, position: item.cursor?.position ?? null };
+      return { name: item.name, position: item.position ?? null };
     case "checkpoint":
-      return { open_txn: item.openTransaction || undefined };
+      return { open_txn: item.openTransaction };
     case "gap":
       return {
         first_lsn: item.gap.firstLsn,
         last_lsn: item.gap.lastLsn,
         confirmed: item.gap.confirmed,
       };
-    case "sealed":
-      return frameJson(item.frame);
+    case "frame":
+      return frameJson(item);
   }
 }
 
-function printAsJson(item: Listed, { hex }: ViewOptions): void {
-  const { lsn = null, timeUs, file, offset } = item;
-  const common = { lsn, type: typeOf(item), time: timeOf(timeUs / 1000), file, offset };
+function printAsJson(item: ListedRecord, { hex }: ViewOptions): void {
+  const { lsn = null, timeMs, file, offset } = item;
+  const common = { lsn, type: typeOf(item), time: timeOf(timeMs), file, offset };
   printJson({
     ...common,
     ...detailJson(item),
-    hex: hex ? bytesOf(item)?.toString("hex") : undefined,
+    hex: hex ? item.bytes?.toString("hex") : undefined,
   });
 }
 
 /** Columns have fixed widths, so that a list of any length streams. */
-function textPrinter(log: Log): (item: Listed, options: ViewOptions) => void {
-  const lsnColumns = Math.max(3, String(log.end.lsn).length);
+function textPrinter(lastLsn: number): (item: ListedRecord, options: ViewOptions) => void {
+  const lsnColumns = Math.max(3, String(lastLsn + 1).length);
   let started = false;
   return (item, { hex }) => {
     if (!started) {
@@ -171,34 +157,20 @@ function textPrinter(log: Log): (item: Listed, options: ViewOptions) => void {
     const type = typeOf(item);
     const line = [
       String(item.lsn ?? "-").padStart(lsnColumns),
-      paint("dim", timeOf(item.timeUs / 1000)),
+      paint("dim", timeOf(item.timeMs)),
       (COLOURS[type] ? paint(COLOURS[type], type) : type) + " ".repeat(TYPE_COLUMNS - type.length),
       ...detailParts(item).filter(Boolean),
     ];
     stdout.write(`${line.join("  ").trimEnd()}\n`);
-    const bytes = hex && bytesOf(item);
+    const bytes = hex && item.bytes;
     if (bytes) printHex(bytes);
   };
 }
 
-export function showRecords(subject: Subject, options: ViewOptions): Verdict {
-  const log = logOf(subject);
-  const { txn, from = 0, to = Infinity } = options;
-  if (!log.sealer.usable && txn !== undefined) {
-    const message = `${subject.path} is encrypted; --txn needs --key-file or --passphrase-file`;
-    throw new WalError("key", message, { file: subject.path });
-  }
-  const print = options.json ? printAsJson : textPrinter(log);
-  let verdict: Verdict | undefined;
-  for (const item of txn === undefined ? listRecords(log, options) : listTransaction(log, txn)) {
-    if ("damage" in item) showDamage(item, options);
-    else if (!(item.lsn! < from || item.lsn! > to)) print(item, options);
-    verdict = "damage" in item ? "damaged" : verdict ?? "sound";
-  }
-  if (!log.sealer.usable) say(NO_KEY);
-  if (verdict || txn === undefined) return verdict ?? "sound";
-  const message =
-    `the log of ${subject.path} has no transaction ${txn}; a transaction's id is the ` +
-    "LSN of its begin record, which --records shows";
-  throw new WalError("not-found", message, { file: subject.path, lsn: txn });
+export async function showRecords(path: string, options: ViewOptions): Promise<void> {
+  await using records = await inspectRecords(path, { ...options, transaction: options.txn });
+  const print = options.json ? printAsJson : textPrinter(records.lastLsn);
+  const failure = printListing(records, options, (item) => print(item, options));
+  if (!records.contentRead) say(NO_KEY);
+  if (failure) throw failure;
 }

@@ -1,34 +1,24 @@
-import { type LogSummary, summarize, type Summary } from "../../src/inspect/summary.ts";
-import type { Subject } from "../../src/source/subject.ts";
-import { CIPHERS } from "../../src/crypto/sealer.ts";
-import { counted, formatSize, lsnRange } from "../../src/text.ts";
-import { nameOf } from "../../src/io/files.ts";
+import { basename } from "node:path";
+import { inspect, type Inspection, type LogInspection } from "../../src/mod.ts";
 import { DEFAULT_SETTINGS, SETTINGS } from "../../src/log/format/settings.ts";
 import { cursorJson } from "../../src/queue/cursor_list.ts";
+import { counted, formatSize, lsnRange } from "../../src/text.ts";
 import { paint } from "../terminal/colour.ts";
 import { escapeControls } from "../terminal/escape.ts";
 import { printJson, stdout } from "../terminal/output.ts";
 import { type Cell, formatTable } from "../terminal/table.ts";
 import { operationJson, operationsTable } from "./operations_table.ts";
-import { NO_KEY, printFindings, problemJson } from "./findings.ts";
+import { damageFound, NO_KEY, printFindings, problemJson } from "./findings.ts";
 import { grouped, timeOf, type Verdict, type ViewOptions } from "./view.ts";
 
 /** A longer list is shown by its two ends. */
 const MOST_ROWS = 12;
 const TITLES = { store: "Store", archive: "Archive", segment: "Segment", pages: "Page file" };
 
-function cipherName({ log, pages }: Summary): string | undefined {
-  return log ? log.control.key?.cipher : CIPHERS[(pages?.cipher ?? 0) - 1];
-}
-
-function storeIdOf({ log, pages }: Summary): string | undefined {
-  return log?.control.storeId ?? (pages && Buffer.from(pages.storeId).toString("hex"));
-}
-
-function logJson(log: LogSummary | undefined): object {
+function logJson(log: LogInspection | undefined): object {
   return {
-    created: log ? timeOf(log.control.createdUs / 1000) : null,
-    generations: log?.control.generations ?? null,
+    created: log ? timeOf(log.createdMs) : null,
+    generations: log?.generations ?? null,
     first_lsn: log?.firstLsn ?? null,
     last_lsn: log?.lastLsn ?? null,
     durable_lsn: log?.durableLsn ?? null,
@@ -43,56 +33,56 @@ function logJson(log: LogSummary | undefined): object {
   };
 }
 
-function summaryJson(summary: Summary): object {
-  const { pages, findings, contentRead } = summary;
+function summaryJson(summary: Inspection): object {
+  const { pages, contentRead } = summary;
   return {
     format_version: summary.formatVersion,
-    store_id: storeIdOf(summary) ?? null,
-    encrypted: cipherName(summary) !== undefined,
-    cipher: cipherName(summary) ?? null,
+    store_id: summary.storeId ?? null,
+    encrypted: summary.cipher !== undefined,
+    cipher: summary.cipher ?? null,
     content_read: contentRead,
     note: contentRead ? undefined : NO_KEY,
     bytes: summary.bytes,
-    checkpoint_lsn: summary.checkpointLsn ?? null,
+    checkpoint_lsn: pages?.checkpointLsn ?? null,
     ...logJson(summary.log),
     oldest_segment_held_by: summary.oldestHeldBy ?? null,
     tables: summary.tables,
     blocks: summary.blocks,
     cursors: summary.cursors.map(cursorJson),
     operations: summary.operations?.map(operationJson) ?? null,
-    pages: pages ? { count: pages.pageCount, free: pages.freeCount, rows: pages.root.rows } : null,
+    pages: pages ? { count: pages.pageCount, free: pages.freePages, rows: pages.rows } : null,
     quarantine: summary.quarantine,
-    problems: findings.problems.map(problemJson),
-    warnings: findings.warnings.map(problemJson),
+    problems: summary.problems.map(problemJson),
+    warnings: summary.warnings.map(problemJson),
   };
 }
 
-function changedSettings({ control: { settings } }: LogSummary): string {
+function changedSettings({ settings }: LogInspection): string {
   const changed = SETTINGS.filter(({ key }) => settings[key] !== DEFAULT_SETTINGS[key]);
   return changed.map(({ name, key, format }) => `${name} ${format(settings[key])}`).join(", ");
 }
 
-function lsnsOf({ firstLsn, lastLsn, durableLsn }: LogSummary): string {
+function lsnsOf({ firstLsn, lastLsn, durableLsn }: LogInspection): string {
   if (lastLsn < firstLsn) return `none; the next is ${lastLsn + 1}`;
   return `${firstLsn} to ${lastLsn}${durableLsn < lastLsn ? `, synced up to ${durableLsn}` : ""}`;
 }
 
-function facts(summary: Summary, { kind }: Subject): Cell[][] {
-  const { log, pages, checkpointLsn, blocks, quarantine } = summary;
-  const lock = log?.control.key?.scrypt ? ", locked by a passphrase" : "";
+function facts(summary: Inspection): Cell[][] {
+  const { kind, log, pages, blocks, quarantine } = summary;
+  const lock = summary.hasPassphrase ? ", locked by a passphrase" : "";
   const open = pages?.openTransaction;
   const rows: [string, string | false | undefined][] = [
-    ["id", storeIdOf(summary)],
+    ["id", summary.storeId],
     ["format", String(summary.formatVersion)],
-    ["created", log && timeOf(log.control.createdUs / 1000)],
-    ["encryption", cipherName(summary) ? `${cipherName(summary)}${lock}` : "none"],
+    ["created", log && timeOf(log.createdMs)],
+    ["encryption", summary.cipher ? `${summary.cipher}${lock}` : "none"],
     ["settings", kind === "store" && (changedSettings(log!) || "all as by default")],
     ["size", formatSize(summary.bytes)],
     ["LSNs", log && lsnsOf(log)],
     ["entries", log && grouped(log.entries)],
-    ["checkpoint", pages && (checkpointLsn ? `at LSN ${checkpointLsn}` : "none yet")],
-    ["transaction", open && `${open.id} is open, and the pages hold a part of it`],
-    ["pages", pages && `${grouped(pages.pageCount)}, of which ${grouped(pages.freeCount)} free`],
+    ["checkpoint", pages && (pages.checkpointLsn ? `at LSN ${pages.checkpointLsn}` : "none yet")],
+    ["transaction", open !== undefined && `${open} is open, and the pages hold a part of it`],
+    ["pages", pages && `${grouped(pages.pageCount)}, of which ${grouped(pages.freePages)} free`],
     ["blocks", blocks > 0 && grouped(blocks)],
     ["oldest segment", summary.oldestHeldBy?.message],
     [
@@ -118,11 +108,11 @@ function printSection(headings: string[], rows: Cell[][]): void {
 
 const right = (text: string): Cell => ({ text, right: true });
 
-function printLists({ log, tables, cursors }: Summary): void {
+function printLists({ log, tables, cursors }: Inspection): void {
   printSection(
     ["segment", "first LSN", "last LSN", "size", ""],
     (log?.segments ?? []).map(({ file, firstLsn, lastLsn, bytes, sealed }) => [
-      nameOf(file),
+      basename(file),
       ...lastLsn < firstLsn ? [right("-"), right("-")] : [firstLsn, lastLsn],
       right(formatSize(bytes)),
       sealed ? "" : "active",
@@ -158,18 +148,18 @@ function printLists({ log, tables, cursors }: Summary): void {
   );
 }
 
-export async function showSummary(subject: Subject, { json }: ViewOptions): Promise<Verdict> {
-  const summary = await summarize(subject);
-  const { findings, contentRead } = summary;
-  if (json) printJson(summaryJson(summary));
+export async function showSummary(path: string, options: ViewOptions): Promise<void> {
+  const summary = await inspect(path, options);
+  const { problems, warnings, contentRead } = summary;
+  if (options.json) printJson(summaryJson(summary));
   else {
-    stdout.write(`${paint("bold", `${TITLES[subject.kind]} ${escapeControls(subject.path)}`)}\n`);
-    stdout.write(formatTable(facts(summary, subject), "  "));
+    stdout.write(`${paint("bold", `${TITLES[summary.kind]} ${escapeControls(summary.path)}`)}\n`);
+    stdout.write(formatTable(facts(summary), "  "));
     printLists(summary);
     stdout.write(operationsTable(summary.operations));
-    if (findings.problems.length + findings.warnings.length > 0) stdout.write("\n");
-    printFindings(findings);
+    if (problems.length + warnings.length > 0) stdout.write("\n");
+    printFindings(summary);
     if (!contentRead) stdout.write(`\n${NO_KEY}\nTopics, tables and cursors are hidden.\n`);
   }
-  return findings.problems.length > 0 ? "damaged" : "sound";
+  if (problems.length > 0) throw damageFound(summary);
 }

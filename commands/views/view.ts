@@ -1,12 +1,11 @@
 // What the views of `inspect` share: their shape, and how they show stored bytes.
-import type { Subject } from "../../src/source/subject.ts";
-import type { NamedKey } from "../../src/tables/tree/keys.ts";
+import { type NamedKey, type SourceOptions } from "../../src/mod.ts";
 import { paint } from "../terminal/colour.ts";
 import { escapeControls } from "../terminal/escape.ts";
 import { stdout } from "../terminal/output.ts";
 import { formatTime } from "../../src/text.ts";
 
-export interface ViewOptions {
+export interface ViewOptions extends SourceOptions {
   from?: number;
   to?: number;
   txn?: number;
@@ -15,8 +14,8 @@ export interface ViewOptions {
   json: boolean;
 }
 
-export type Verdict = "sound" | "damaged";
-export type View = (subject: Subject, options: ViewOptions) => Promise<Verdict> | Verdict;
+/** It prints, and then throws if it has shown damage. */
+export type View = (path: string, options: ViewOptions) => Promise<void>;
 
 const PREVIEW_BYTES = 60;
 const ROW_BYTES = 16;
