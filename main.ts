@@ -4,7 +4,6 @@ import { idleFlags } from "./commands/cli/idle_flags.ts";
 import { parse } from "./commands/cli/parse.ts";
 import { loadCommands } from "./commands/index.ts";
 import { type ErrorKind, WalError } from "./src/mod.ts";
-import { IS_BUN } from "./src/io/real/libc.ts";
 import { exactArguments } from "./commands/terminal/arguments.ts";
 import { escapeControls } from "./commands/terminal/escape.ts";
 import { OutputClosed, say, showStatus, stdout } from "./commands/terminal/output.ts";
@@ -26,7 +25,7 @@ const EXIT_CODES: Record<ErrorKind, number> = {
 };
 
 async function run(): Promise<number | void> {
-  if (process.pid === 1 && IS_BUN) {
+  if (process.pid === 1 && "Bun" in globalThis) {
     const code = await (await import("./commands/terminal/init.ts")).runAsInit();
     if (code !== undefined) return code;
   }

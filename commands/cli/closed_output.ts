@@ -27,6 +27,7 @@ export async function runWithOutput(
   name: string,
   run: () => Promise<number | void>,
 ): Promise<number | void> {
+  stdout.isNeeded = PRINTERS.includes(name) || DELIVERERS.includes(name);
   if (PRINTERS.includes(name) || name === APPEND) return await run();
   const delivers = DELIVERERS.includes(name);
   stdout.throwsFailure = delivers;

@@ -7,5 +7,10 @@ import { waitOf } from "./store.ts";
 
 /** These commands work without the key, so they never prompt for it. */
 export async function sourceOptionsOf(flags: Flags): Promise<SourceOptions> {
-  return { relativePaths: true, waitMs: waitOf(flags), secret: await givenSecret(flags), remote: remoteOptionsOf(flags) };
+  return {
+    relativePaths: true,
+    waitMs: waitOf(flags),
+    secret: await givenSecret(flags),
+    remote: remoteOptionsOf(flags),
+  };
 }

@@ -2,7 +2,6 @@ import { WalError } from "../../src/mod.ts";
 import { parseCount } from "../../src/text.ts";
 import { remoteFlags } from "../flags/archive.ts";
 import type { Command, Flags } from "../cli/command.ts";
-import { damageFound } from "../views/findings.ts";
 import { sourceOptionsOf } from "../flags/target.ts";
 import type { View, ViewOptions } from "../views/view.ts";
 import { flagValue, jsonFlag, storeFlags } from "../flags/store.ts";

@@ -47,7 +47,10 @@ function printVerification(result: Verification): void {
 async function run([target]: string[], flags: Flags): Promise<void> {
   const options = await sourceOptionsOf(flags);
   const progress = new Progress("Verifying");
-  const result = await verify(target, { ...options, onProgress: (done, total) => progress.update(done, total) });
+  const result = await verify(target, {
+    ...options,
+    onProgress: (done, total) => progress.update(done, total),
+  });
   progress.done();
   if (flags.json) printJson(verificationJson(result));
   else printVerification(result);

@@ -3,8 +3,10 @@
 
 /** The flags whose names do not follow from their options'. */
 const FLAGS: Record<string, string> = {
+  address: "addr",
   consent: "yes",
   secret: "key-file",
+  token: "token-file",
 };
 
 function flagFor(option: string): string {

@@ -1,8 +1,7 @@
 // Data on stdout and messages on stderr.
 import { hasCode } from "../cli/failures.ts";
-import { systemError } from "../../src/errors.ts";
-import { writeAll } from "../../src/io/mod.ts";
-import { isTerminal, STDERR, STDOUT } from "./descriptor.ts";
+import { systemError, writeAll } from "../../src/io/mod.ts";
+import { isTerminal, STDERR, STDOUT, wasClosedAtStart } from "./descriptor.ts";
 import { escapeControls, escapeJson } from "./escape.ts";
 import { withFlags } from "./flag_names.ts";
 import { withoutSecrets } from "./secret_words.ts";
@@ -27,6 +26,8 @@ class Output {
   failure?: Error;
   /** If this is false, output is dropped after a failure, and the caller looks at `failure`. */
   throwsFailure = true;
+  /** Whether it is a failure that stdout was closed at start. If not, the output is dropped. */
+  isNeeded = false;
 
   get isTerminal(): boolean {
     return isTerminal(STDOUT);
@@ -62,6 +63,7 @@ class Output {
     if (this.failure) return;
     if (statusShown && this.isTerminal) showStatus("");
     try {
+      if (this.isNeeded && wasClosedAtStart(STDOUT)) throw "EBADF";
       writeAll(STDOUT, bytes);
     } catch (error) {
       this.failure = hasCode(error, "EPIPE", "ECONNRESET")

@@ -1,7 +1,6 @@
 // Problems and warnings as verify, inspect and repair show them.
-import { type Inspected, type Problem } from "../../src/mod.ts";
+import { type Inspected, type Problem, WalError } from "../../src/mod.ts";
 import { counted, shellPath } from "../../src/text.ts";
-import { WalError } from "../../src/mod.ts";
 import { type Colour, paint } from "../terminal/colour.ts";
 import { STDOUT, terminalColumns } from "../terminal/descriptor.ts";
 import { escapeControls } from "../terminal/escape.ts";

@@ -13,7 +13,15 @@ export function frameText({ kind, lsns, serial, length, flags }: ListedFrame): s
 }
 
 export function frameJson({ kind, lsns, entries, serial, length, flags }: ListedFrame): object {
-  return { kind, first_lsn: lsns?.firstLsn, last_lsn: lsns?.lastLsn, entries, serial, bytes: length, flags };
+  return {
+    kind,
+    first_lsn: lsns?.firstLsn,
+    last_lsn: lsns?.lastLsn,
+    entries,
+    serial,
+    bytes: length,
+    flags,
+  };
 }
 
 function showDamage({ problem, bytes }: ListedDamage, { json, hex }: ViewOptions): void {
@@ -49,7 +57,12 @@ export async function showFrames(path: string, options: ViewOptions): Promise<vo
     const { file, offset, timeMs, bytes, segmentHeader } = frame;
     if (options.json) {
       const place = { file, offset, time: timeOf(timeMs) };
-      return printJson({ type: "frame", ...place, ...frameJson(frame), hex: bytes.toString("hex") });
+      return printJson({
+        type: "frame",
+        ...place,
+        ...frameJson(frame),
+        hex: bytes.toString("hex"),
+      });
     }
     if (shownFile !== file) stdout.write(`${paint("bold", escapeControls(shownFile = file))}\n`);
     if (segmentHeader) {

@@ -7,7 +7,7 @@ import { Progress } from "../terminal/progress.ts";
 import { type Cell, formatTable } from "../terminal/table.ts";
 import { counted, formatSize } from "../../src/text.ts";
 import { damageFound, NO_KEY, printFindings, problemJson } from "./findings.ts";
-import { grouped, type Verdict, type ViewOptions } from "./view.ts";
+import { grouped, type ViewOptions } from "./view.ts";
 
 type Glyph = [character: string, colour: Colour];
 type PageMap = NonNullable<MapInspection["pages"]>;
@@ -40,7 +40,9 @@ function draw([character, colour]: Glyph): string {
 }
 
 /** A row for each segment, and one for each stretch of missing segments. */
-function segmentRows({ segments, problems }: MapInspection): { cells: Cell[]; slices: SliceKind[] }[] {
+function segmentRows(
+  { segments, problems }: MapInspection,
+): { cells: Cell[]; slices: SliceKind[] }[] {
   const present = segments.map(({ sequence, firstLsn, lastLsn, bytes, slices }) => {
     const lsns = lastLsn < firstLsn ? "no LSN" : `LSN ${firstLsn}-${lastLsn}`;
     return { firstLsn, slices, cells: [sequence, lsns, { text: formatSize(bytes), right: true }] };
@@ -73,12 +75,16 @@ export function printSliceRows(
       `${labels[index]}  [${slices.map((kind) => draw(SLICE_GLYPHS[kind])).join("")}]\n`,
     );
   });
-  const legend = Object.entries(meanings).map(([kind, meaning]) => `${draw(SLICE_GLYPHS[kind as SliceKind])} ${meaning}`);
+  const legend = Object.entries(meanings).map(([kind, meaning]) =>
+    `${draw(SLICE_GLYPHS[kind as SliceKind])} ${meaning}`
+  );
   stdout.write(`\n  ${legend.join("   ")}\n`);
 }
 
 function totalsOf({ types, fills }: PageMap, start = 0, end = types.length) {
-  const totals = new Map(Object.keys(PAGE_GLYPHS).map((type) => [type, { type: type as PageType, pages: 0, fill: 0 }]));
+  const totals = new Map(
+    Object.keys(PAGE_GLYPHS).map((type) => [type, { type: type as PageType, pages: 0, fill: 0 }]),
+  );
   for (let id = start; id < Math.min(end, types.length); id++) {
     const total = totals.get(types[id])!;
     total.pages++;
@@ -134,7 +140,10 @@ function mapJson({ segments, pages, checkpointLsn, problems, warnings }: MapInsp
 
 export async function showMap(path: string, options: ViewOptions): Promise<void> {
   const progress = new Progress("Reading");
-  const map = await inspectMap(path, { ...options, onProgress: (done, total) => progress.update(done, total) });
+  const map = await inspectMap(path, {
+    ...options,
+    onProgress: (done, total) => progress.update(done, total),
+  });
   progress.done();
   const { kind, pages, problems, warnings } = map;
   if (options.json) printJson(mapJson(map));

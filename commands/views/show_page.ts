@@ -1,6 +1,10 @@
 // `inspect --page`: one page's header and cells.
-import { type CellDescription, inspectPage, type PageFileInspection, type PageInspection } from "../../src/mod.ts";
-import { WalError } from "../../src/mod.ts";
+import {
+  type CellDescription,
+  inspectPage,
+  type PageFileInspection,
+  type PageInspection,
+} from "../../src/mod.ts";
 import { paint } from "../terminal/colour.ts";
 import { escapeControls } from "../terminal/escape.ts";
 import { printJson, say, stdout } from "../terminal/output.ts";
@@ -14,7 +18,6 @@ import {
   preview,
   printHex,
   timeOf,
-  type Verdict,
   type ViewOptions,
 } from "./view.ts";
 

@@ -1,7 +1,12 @@
 // `inspect --records` and `--txn`: a line for each record.
-import { type ImageDescription, inspectRecords, type ListedRecord, type NamedKey, type RecordDescription } from "../../src/mod.ts";
+import {
+  type ImageDescription,
+  inspectRecords,
+  type ListedRecord,
+  type NamedKey,
+  type RecordDescription,
+} from "../../src/mod.ts";
 import { formatSize, lsnRange } from "../../src/text.ts";
-import { WalError } from "../../src/mod.ts";
 import { type Colour, paint } from "../terminal/colour.ts";
 import { escapeControls } from "../terminal/escape.ts";
 import { printJson, say, stdout } from "../terminal/output.ts";
@@ -14,7 +19,6 @@ import {
   preview,
   printHex,
   timeOf,
-  type Verdict,
   type ViewOptions,
 } from "./view.ts";
 
@@ -33,7 +37,9 @@ function typeOf(item: ListedRecord): string {
   return item.type === "record" ? item.record.type : item.type;
 }
 
-function originParts({ principal, requestId }: { principal?: string; requestId?: string }): (string | undefined)[] {
+function originParts(
+  { principal, requestId }: { principal?: string; requestId?: string },
+): (string | undefined)[] {
   return [
     principal && `by ${escapeControls(principal)}`,
     requestId && `request ${escapeControls(requestId)}`,
@@ -64,13 +70,19 @@ function detailParts(item: ListedRecord): (string | false | undefined)[] {
     case "entry": {
       const { topic, bytes, expiresMs } = item;
       const data = [escapeControls(topic), formatSize(bytes.length), preview(bytes)];
-      return [...data, expiresMs !== undefined && `until ${timeOf(expiresMs)}`, ...originParts(item)];
+      return [
+        ...data,
+        expiresMs !== undefined && `until ${timeOf(expiresMs)}`,
+        ...originParts(item),
+      ];
     }
     case "record":
       return recordParts(item.record);
     case "cursor":
       return [
-        `"${escapeControls(item.name)}" ${item.position === undefined ? "deleted" : `at ${item.position}`}`,
+        `"${escapeControls(item.name)}" ${
+          item.position === undefined ? "deleted" : `at ${item.position}`
+        }`,
       ];
     case "checkpoint":
       return [item.openTransaction !== undefined && `txn ${item.openTransaction} is open`];

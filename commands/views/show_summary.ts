@@ -9,7 +9,7 @@ import { printJson, stdout } from "../terminal/output.ts";
 import { type Cell, formatTable } from "../terminal/table.ts";
 import { operationJson, operationsTable } from "./operations_table.ts";
 import { damageFound, NO_KEY, printFindings, problemJson } from "./findings.ts";
-import { grouped, timeOf, type Verdict, type ViewOptions } from "./view.ts";
+import { grouped, timeOf, type ViewOptions } from "./view.ts";
 
 /** A longer list is shown by its two ends. */
 const MOST_ROWS = 12;

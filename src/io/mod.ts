@@ -43,3 +43,5 @@ export { timeOfLocalClock } from "./real/local_time.ts";
 export { createSecretFile, realDisk } from "./real/real_disk.ts";
 export { release } from "./release.ts";
 export { afterLock, blockForLock, type LockWait } from "./waiting.ts";
+export { systemError } from "../errors.ts";
+export { realDisk } from "./real/real_disk.ts";
