@@ -7,6 +7,7 @@ const FLAGS: Record<string, string> = {
   consent: "yes",
   secret: "key-file",
   token: "token-file",
+  upload: "archive-command",
 };
 
 function flagFor(option: string): string {

@@ -60,7 +60,9 @@ export function printFindings(
 /** The error that ends a command which has shown damage. */
 export function damageFound({ kind, path }: Pick<Inspected, "kind" | "path">): WalError {
   const advice = kind === "archive"
-    ? "archive the segments again from the store, or use another copy"
+    ? `run \`walctl checkpoint STORE ${
+      path.includes("://") ? "--archive-command CMD" : `--archive-dir ${shellPath(path)}`
+    } --recheck\` while the store still has those segments, or use another copy`
     : `\`walctl repair ${shellPath(path)} --dry-run\` shows what a repair would do; add ` +
       "--from if you have a backup or a copy";
   return new WalError("damaged", `${path} is damaged; ${advice}`, { file: path });

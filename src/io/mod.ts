@@ -1,5 +1,6 @@
 // All that walctl asks of the outside world: files, locks, the clock and randomness, behind the
 // `Disk` interface, and all that differs between the runtimes. Nothing here knows what a log is.
+export { systemError } from "../errors.ts";
 export { crc32 } from "./checksum.ts";
 export { monotonicMs } from "./clock.ts";
 export {
@@ -43,5 +44,3 @@ export { timeOfLocalClock } from "./real/local_time.ts";
 export { createSecretFile, realDisk } from "./real/real_disk.ts";
 export { release } from "./release.ts";
 export { afterLock, blockForLock, type LockWait } from "./waiting.ts";
-export { systemError } from "../errors.ts";
-export { realDisk } from "./real/real_disk.ts";
