@@ -38,6 +38,9 @@ export type { ScanOptions, TableSummary } from "./tables/mod.ts";
 export type { CommitResult } from "./tables/mod.ts";
 export type { FlushReport, PageReport, TableStats } from "./tables/mod.ts";
 
+export { checkRow, describeRow, isBlockReference } from "./tables/mod.ts";
+export type { ApplyOptions, ApplyReport, ApplySource } from "./exchange/mod_apply.ts";
+export { writeRows } from "./exchange/mod_json.ts";
 export type { ConsumeOptions, Cursors } from "./store/mod.ts";
 export type { Consumed, ConsumeFailure } from "./queue/mod.ts";
 export type { CursorInfo } from "./queue/mod.ts";

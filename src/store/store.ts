@@ -44,9 +44,10 @@ import type { EraseReport, TrimReport, TruncateReport } from "../rewrite/mod.ts"
 import { engineOptionsOf, fixedOptions, type StoreOptions } from "./options.ts";
 import { exportLines, importLines } from "./exchange_calls.ts";
 import type { ExportOptions, ImportOptions, ImportReport } from "../exchange/mod.ts";
+import { runApply, runTransaction, Transaction } from "./transaction.ts";
+import type { ApplyOptions, ApplyReport, ApplySource } from "../exchange/mod_apply.ts";
 import { Snapshot } from "./snapshot.ts";
 import { Table } from "./table.ts";
-import { runTransaction, Transaction } from "./transaction.ts";
 import * as upkeep from "./upkeep_calls.ts";
 
 const NO_OPTIONS = {};
@@ -339,6 +340,20 @@ export class Store implements AsyncDisposable, Disposable {
     context?: OperationContext,
   ): Promise<T> {
     return runTransaction(this.#engine, work, context);
+  }
+
+  /**
+   * Commits JSON Lines of puts, deletes and appends as one transaction, as `walctl kv apply` does.
+   *
+   * ```ts
+   * import { Store } from "walctl";
+   *
+   * await using store = await Store.open("state");
+   * await store.apply('{"op":"put","table":"jobs","key":"42","value":"done"}\n');
+   * ```
+   */
+  apply(source: ApplySource, options: ApplyOptions = NO_OPTIONS): Promise<ApplyReport> {
+    return runApply(this.#engine, source, options);
   }
 
   /** Rolls back an interrupted transaction now, rather than at the next use of a table. */

@@ -22,7 +22,7 @@ export {
 export { type ScanOptions, TableSnapshot, type TableSummary } from "./table_snapshot.ts";
 export { type FlushReport, type PageReport, Tables, type TableStats } from "./tables.ts";
 export { Changes, DELETE, PUT } from "./transaction/changes.ts";
-export type { PutOptions, RawPutOptions } from "./transaction/put_options.ts";
+export { checkRow, type PutOptions, type RawPutOptions } from "./transaction/put_options.ts";
 export {
   ABSENT,
   CHANGE,
@@ -40,6 +40,8 @@ export {
   blockKey,
   type Bytes,
   describeKey,
+  describeRow,
+  isBlockReference,
   type KeyBounds,
   type NamedKey,
   nameKey,

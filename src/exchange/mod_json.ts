@@ -1,0 +1,2 @@
+// Say here what this door is for.
+export { writeRows } from "./row_lines.ts";
