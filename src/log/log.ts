@@ -7,11 +7,18 @@ import {
   type DiskLock,
   monotonicMs,
   type OpenMode,
+  readSmallFile,
   viewOf,
 } from "../io/mod.ts";
 import { MIB } from "../limits.ts";
 import { FrameCodec } from "./format/codec.ts";
-import { cipherOf, type Control, filesTag } from "./format/control.ts";
+import {
+  cipherOf,
+  type Control,
+  CONTROL_FILES,
+  encodeControl,
+  filesTag,
+} from "./format/control.ts";
 import type { Damage } from "./format/damage.ts";
 import { decodeHead, encodeHead, type Head, HEAD_BYTES } from "./format/head.ts";
 import { HEAD, type Layout, WAL } from "./layout.ts";
@@ -24,6 +31,7 @@ import type { Tail } from "./read/tail.ts";
 import { findWitnessedTail, rewrittenEnd } from "./read/tail_witness.ts";
 import { decodeZones, type Zone } from "./format/zone.ts";
 
+const CONTROL_START_BYTES = 20;
 const LONGEST_INDEX_BYTES = 64 * MIB;
 /** A read that a writer overtakes is tried again, this often. */
 const LOADS = 8;
@@ -65,6 +73,7 @@ export class Log {
 
   private readonly overrides: Partial<Settings>;
   private keyGeneration: number;
+  private controlStart: Buffer | undefined;
   private listing: SegmentName[] | undefined;
   private headFile: DiskFile | undefined;
   private writeLock: DiskLock | undefined;
@@ -141,6 +150,7 @@ export class Log {
       throw new WalError("key", message, { file: this.path });
     }
     this.control = control;
+    this.controlStart = undefined;
     this.settings = { ...control.settings, ...this.overrides };
     this.generation = filesTag(control);
     this.listing = undefined;
@@ -194,6 +204,17 @@ export class Log {
       if (!this.isHeadAtPath()) this.distrust();
     }
     if (!this.advance()) this.load(false);
+  }
+
+  /** Whether a control file still starts as this process knows it to. The start has its checksum. */
+  isControlInPlace(): boolean {
+    const known = this.controlStart ??= encodeControl(this.control).subarray(
+      0,
+      CONTROL_START_BYTES,
+    );
+    return CONTROL_FILES.some((name) =>
+      readSmallFile(this.disk, this.layout.pathOf(name), known.length)?.equals(known)
+    );
   }
 
   isHeadAtPath(): boolean {

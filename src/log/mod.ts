@@ -85,6 +85,10 @@ export {
 export {
   changeSettings,
   DEFAULT_SETTINGS,
+  formatSetting,
+  listSettings,
+  parseSetting,
+  type SettingInfo,
   SETTINGS,
   type Settings,
   type SyncSchedule,
@@ -118,6 +122,7 @@ export {
 export { DEFAULT_WAIT_MS, Log, type LogOptions } from "./log.ts";
 export { controlAround, LoneLayout } from "./lone_layout.ts";
 export { PagesQueue } from "./pages_queue.ts";
+export { Bookmark } from "./read/bookmark.ts";
 export { followRuns, TailWatcher } from "./read/follow.ts";
 export {
   type Gap,

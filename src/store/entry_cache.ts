@@ -1,6 +1,6 @@
 import { WalError } from "../errors.ts";
 import { KIB } from "../limits.ts";
-import { Damage, RunReader, sliceRun } from "../log/mod.ts";
+import { Bookmark, Damage, RunReader, sliceRun } from "../log/mod.ts";
 import type { Engine } from "../engine/mod.ts";
 import { entriesOfRun, type Entry } from "./entries.ts";
 
@@ -16,7 +16,7 @@ export class EntryCache {
   misses = 0;
   bytes = 0;
   /** In order of use, the latest last. */
-  private readonly entries = new Map<number, Entry>();
+  private readonly entries = new Map<number, { entry: Entry; readAt: Bookmark }>();
   private generation = 0;
 
   constructor(private readonly engine: Engine, private readonly limitBytes: number) {}
@@ -27,17 +27,19 @@ export class EntryCache {
     if (log.generation !== this.generation) this.clear();
     this.generation = log.generation;
     if (lsn < log.firstLsn || lsn >= log.end.lsn) return undefined;
-    let entry = this.entries.get(lsn);
-    if (entry) this.hits++;
-    else entry = this.load(lsn);
+    if (this.entries.get(lsn)?.readAt.isUndone()) this.clear();
+    const cached = this.entries.get(lsn);
+    const readAt = cached?.readAt ?? new Bookmark(log);
+    const entry = cached?.entry ?? this.load(lsn, readAt);
+    if (cached) this.hits++;
     if (!entry) return undefined;
-    this.keep(entry);
+    this.keep(entry, readAt);
     if (entry.expires !== undefined && entry.expires <= log.disk.now()) return undefined;
     // The caller may change what it is given.
     return { ...entry, data: Buffer.from(entry.data) };
   }
 
-  private load(lsn: number): Entry | undefined {
+  private load(lsn: number, readAt: Bookmark): Entry | undefined {
     this.misses++;
     const { log, gate } = this.engine;
     const reader = new RunReader(log, { from: lsn, to: lsn + READ_AHEAD_ENTRIES - 1 });
@@ -47,7 +49,7 @@ export class EntryCache {
         const fitting = Math.ceil(run.count * Math.min(1, READ_AHEAD_BYTES / run.payload.length));
         const entries = entriesOfRun(sliceRun(run, 0, fitting));
         if (run.lsn === lsn) found = entries[0];
-        for (const entry of entries) this.keep(entry);
+        for (const entry of entries) this.keep(entry, readAt);
         bytes += run.payload.length;
       }
     } catch (error) {
@@ -61,17 +63,17 @@ export class EntryCache {
     return found;
   }
 
-  private keep(entry: Entry): void {
+  private keep(entry: Entry, readAt: Bookmark): void {
     const { entries } = this;
     const cost = entry.data.length + ENTRY_OVERHEAD_BYTES;
     if (cost > this.limitBytes) return;
     if (!entries.delete(entry.lsn)) this.bytes += cost;
-    entries.set(entry.lsn, entry);
+    entries.set(entry.lsn, { entry, readAt });
     if (this.bytes <= this.limitBytes) return;
     // Going a little below the limit spares a walk over the deleted slots at every read.
     for (const [lsn, oldest] of entries) {
       entries.delete(lsn);
-      this.bytes -= oldest.data.length + ENTRY_OVERHEAD_BYTES;
+      this.bytes -= oldest.entry.data.length + ENTRY_OVERHEAD_BYTES;
       if (this.bytes <= this.limitBytes * 0.9) return;
     }
   }

@@ -78,6 +78,10 @@ export interface Control {
   archives?: ArchiveMark[];
   /** The rewrite generation of the latest repair that lost rows or cursors, or left them in doubt. */
   rowsLostAt?: number;
+  /** How often the data key has been wrapped under a new secret. The first release does not count. */
+  rekeys?: number;
+  /** Names the ends of the backups that the store was restored from, the latest first. */
+  restoredFrom?: number[];
   settings: Settings;
   key?: WrappedKey;
   /** Where the log starts. `absent` is set while that segment is still to be created. */
@@ -148,7 +152,7 @@ function isSound(control: Control): boolean {
     (control.archives ?? []).every((at) =>
       areCounts(0, at.place, at.changes, at.sequence, at.link)
     ) &&
-    areCounts(0, control.rowsLostAt ?? 0) &&
+    areCounts(0, control.rowsLostAt ?? 0, control.rekeys ?? 0, ...control.restoredFrom ?? []) &&
     (control.versions === undefined || versionsAreSound(control.versions)) &&
     SETTINGS.every((setting) => setting.accepts(control.settings[setting.key])) &&
     (key === undefined || (CIPHERS.includes(key.cipher) && typeof key.wrapped === "string")) &&

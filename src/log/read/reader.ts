@@ -8,6 +8,7 @@ import { ENTRIES, type Frame, GAP, REST, SPLIT } from "../format/frame.ts";
 import type { Log } from "../log.ts";
 import { PieceJoiner } from "../format/pieces.ts";
 import type { Position } from "../format/position.ts";
+import { Bookmark } from "./bookmark.ts";
 import { Overtaken, Walker } from "./walker.ts";
 import type { Zone } from "../format/zone.ts";
 
@@ -44,6 +45,10 @@ export class RunReader {
   private started: boolean;
   private walker: Walker | undefined;
   private resumeAt: Position | undefined;
+  /** Where the log ended when the latest walk began. */
+  private walkEnd: Bookmark | undefined;
+  /** Where the last walk that got to its end stopped. What comes next must follow from there. */
+  private reached: Bookmark | undefined;
   private runs: Run[] = [];
   private runIndex = 0;
   private readonly pieces = new PieceJoiner(MAX_DATA_BYTES);
@@ -150,24 +155,35 @@ export class RunReader {
     this.started = true;
   }
 
-  private startWalk(): Walker {
+  /** Returns the first frame of a new walk. */
+  private startWalk(): Frame | undefined {
     this.checkPlace();
+    this.walkEnd = new Bookmark(this.log);
     this.nowUs = this.filter.includeExpired ? -Infinity : this.log.disk.now() * 1000;
-    const from = this.resumeAt;
-    return new Walker(this.log, { from, lsn: this.nextLsn, skip: (zone) => this.skips(zone) });
+    const { log, reached, resumeAt: from } = this;
+    this.walker = new Walker(log, { from, lsn: this.nextLsn, skip: (zone) => this.skips(zone) });
+    let frame;
+    try {
+      return frame = this.walker.next();
+    } finally {
+      // In a log that has gone back, what the walk met, good or bad, means nothing.
+      if (reached && !(frame && reached.leadsTo(frame))) this.requireSameLog(reached);
+    }
+  }
+
+  private requireSameLog(reached: Bookmark): void {
+    if (!reached.isUndone()) return;
+    this.pause();
+    throw reached.undoneError();
   }
 
   /** False at the end of the log. */
   private readFrame(): boolean {
-    if (!this.walker) {
-      const { resumeAt, log: { head, control } } = this;
-      const idle = resumeAt?.serial === head.acked.serial && resumeAt.lsn === head.acked.lsn;
-      if (idle && control.generations.history === this.history) return false;
-      this.walker = this.startWalk();
-    }
-    const { walker } = this;
-    const frame = walker.next();
+    if (!this.walker && this.resumeAt && this.reached?.isAtEnd) return false;
+    const frame = this.walker ? this.walker.next() : this.startWalk();
+    const walker = this.walker!;
     if (!frame) {
+      this.reached = this.walkEnd;
       this.resumeAt = walker.position;
       this.nextLsn = Math.max(this.nextLsn, this.resumeAt.lsn);
       return false;

@@ -57,6 +57,7 @@ export class Appender {
   private readonly zeros: ZerosAhead;
   private hasBegun = false;
   private lookedAtMs: number;
+  private controlSeenAtMs: number;
   /** `nowUs`, but on the monotonic clock. */
   private beganAtMs = 0;
   /** Whether the reserve is known to be whole. It is looked at again after each full look. */
@@ -68,7 +69,7 @@ export class Appender {
     this.heads = new HeadWriter(log);
     this.indexer = new Indexer(log);
     this.buffer = frameBuffer(bufferBytes);
-    this.lookedAtMs = log.loadedAtMs;
+    this.lookedAtMs = this.controlSeenAtMs = log.loadedAtMs;
     this.zeros = new ZerosAhead(log);
     this.age = new SegmentAge(log);
   }
@@ -101,7 +102,11 @@ export class Appender {
   }
 
   private hasStaleFiles(): boolean {
-    return !this.heads.isAtPath() || this.frames?.file.isAtPath?.(RECENT_MS) === false;
+    if (!this.heads.isAtPath() || this.frames?.file.isAtPath?.(RECENT_MS) === false) return true;
+    // Without a control file, and the wrapped key in it, nobody could read what is written next.
+    if (this.beganAtMs - this.controlSeenAtMs < RECENT_MS) return false;
+    this.controlSeenAtMs = this.beganAtMs;
+    return !this.log.isControlInPlace();
   }
 
   /** The space of a deleted segment comes back only when the last process has closed it. */
@@ -125,6 +130,7 @@ export class Appender {
     this.pending = head.pending;
     this.backlogBytes = head.backlogBytes;
     if (!this.frames) return;
+    if (this.frames.point.link !== head.acked.link) this.indexer.forget();
     this.frames.moveTo(head.acked);
     // An early sync that failed would not mark the head, so nothing acknowledged may depend on it.
     this.frames.eager = settings.sync === "always" && head.acked.offset === head.durable.offset;
@@ -135,7 +141,7 @@ export class Appender {
     const { probe, log: { head } } = this;
     if (head.sealed) return false;
     if (this.frames?.salt !== head.salt && !this.openSegment()) return false;
-    const count = this.frames!.file.read(probe, head.acked.offset - 1);
+    const count = this.frames!.file.read(probe, head.acked.offset - 1, 1);
     return count === 1 || (count === probe.length && probe.readUInt32LE(1) === 0);
   }
 

@@ -3,6 +3,8 @@
 import { isDiskFull } from "../../errors.ts";
 import { closing, copyRange, listIfPresent, randomU32 } from "../../io/mod.ts";
 import { readControl, writeControl } from "../format/control.ts";
+import { disownsSegments } from "../format/control_choice.ts";
+import { Damage } from "../format/damage.ts";
 import type { Head } from "../format/head.ts";
 import type { HeadWriter } from "./head_writer.ts";
 import { SPOOL, WAL } from "../layout.ts";
@@ -34,6 +36,9 @@ export function recover(heads: HeadWriter, options: RecoverOptions = {}): void {
   const unsynced = options.sync && log.head.acked.offset > log.head.durable.offset;
   if (isReady(log) && !unsynced) return clearStage(log.disk, log.path);
   if (log.control.rewrite) finishRewrite(heads);
+  if (disownsSegments(log.disk, log.path, log.control, log.storedHead)) {
+    throw new Damage("bad-control", { file: log.layout.pathOf("control") });
+  }
   if (log.damage && !options.allowDamage) throw log.damage;
   settleControl(log);
   clearLeftovers(log);

@@ -1,12 +1,17 @@
 // The write lock, behind a turnstile. A writer holds the turn while it waits for the lock, so a busy
 // writer cannot take the lock again ahead of it.
-import type { DiskLock, LockWait } from "../../io/mod.ts";
+import { type DiskLock, type LockWait, monotonicMs } from "../../io/mod.ts";
 import { type Layout, LOCKS } from "../layout.ts";
 
 export const LOCK_NAMES = ["write", "turn", "pages"] as const;
 
 /** A turn that is held for this long belongs to a stopped process. */
 const TURN_PATIENCE_MS = 1000;
+/** After this many locks in a row without a rival, a busy writer takes the turn only now and then. */
+const LOCKS_BEFORE_SKIPPING = 32;
+/** It still takes it every so many locks and after so long, which bounds a newcomer's wait. */
+const TURN_EVERY_LOCKS = 16;
+const TURN_EVERY_MS = 0.5;
 
 export class WriteLock implements LockWait {
   readonly what = "another writer";
@@ -15,6 +20,8 @@ export class WriteLock implements LockWait {
   private turn: DiskLock | undefined;
   private hasTurn = false;
   private turnIsStuck = false;
+  private locksWithoutRival = 0;
+  private turnTakenAtMs = 0;
 
   constructor(private readonly layout: Layout, readonly waitMs: number) {
     this.file = layout.pathOf(`${LOCKS}/write`);
@@ -22,6 +29,7 @@ export class WriteLock implements LockWait {
 
   attempt(waitedMs: number): boolean {
     const write = this.write ??= this.layout.openLock("write", true)!;
+    if (this.maySkipTurn() && write.tryLock("exclusive")) return true;
     const turn = this.turn ??= this.layout.openLock("turn", true)!;
     this.hasTurn ||= turn.tryLock("exclusive");
     const lastChance = waitedMs >= this.waitMs;
@@ -31,7 +39,17 @@ export class WriteLock implements LockWait {
       turn.unlock();
       this.hasTurn = false;
     }
+    if (!locked) this.locksWithoutRival = 0;
     return locked;
+  }
+
+  private maySkipTurn(): boolean {
+    const count = ++this.locksWithoutRival;
+    if (count < LOCKS_BEFORE_SKIPPING) return false;
+    const nowMs = monotonicMs(this.layout.disk);
+    if (count % TURN_EVERY_LOCKS !== 0 && nowMs - this.turnTakenAtMs < TURN_EVERY_MS) return true;
+    this.turnTakenAtMs = nowMs;
+    return false;
   }
 
   unlock(): void {
