@@ -21,3 +21,5 @@ export {
   parseSize,
   parseTime,
 } from "./units.ts";
+export { decodeText } from "./crypto/mod.ts";
+export { decodedText as decodeTextStream } from "./exchange/mod_json.ts";

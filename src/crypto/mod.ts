@@ -11,4 +11,4 @@ export {
   TAG_BYTES,
   type WrappedKey,
 } from "./sealer.ts";
-export { generateKey, parseKey, parsePassphrase } from "./secret_text.ts";
+export { decodeText, generateKey, parseKey, parsePassphrase } from "./secret_text.ts";

@@ -85,10 +85,6 @@ export {
 export {
   changeSettings,
   DEFAULT_SETTINGS,
-  formatSetting,
-  listSettings,
-  parseSetting,
-  type SettingInfo,
   SETTINGS,
   type Settings,
   type SyncSchedule,

@@ -11,6 +11,7 @@ import {
   reverseRun,
   type Run,
   type RunFilter,
+  sliceRun,
   startOfLast,
 } from "../log/mod.ts";
 import type { Engine } from "../engine/mod.ts";
@@ -93,11 +94,20 @@ function runFilterOf(engine: Engine, filter: EntryFilter): RunFilter {
   return last === undefined ? runs : { ...runs, from: startOfLast(log, runs, last) };
 }
 
-function* entriesOf(engine: Engine, runs: Iterable<Run>, reverse: boolean): Generator<Entry> {
+/** Hands on the runs, or their last entries first, until `left.count` entries have gone by. */
+function* limited(
+  engine: Engine,
+  runs: Iterable<Run>,
+  left: { count: number },
+  reverse = false,
+): Generator<Run> {
+  if (left.count === 0) return;
   try {
     for (const run of runs) {
-      if (!reverse) yield* entriesOfRun(run);
-      else for (const one of reverseRun(run)) yield entriesOfRun(one)[0];
+      const count = Math.min(run.count, left.count);
+      if (reverse) yield* reverseRun(sliceRun(run, run.count - count, run.count));
+      else yield sliceRun(run, 0, count);
+      if ((left.count -= count) === 0) return;
       engine.gate.checkOpen();
     }
   } catch (error) {
@@ -106,13 +116,20 @@ function* entriesOf(engine: Engine, runs: Iterable<Run>, reverse: boolean): Gene
   }
 }
 
-export function readEntries(engine: Engine, options: ReadOptions): IteratorObject<Entry> {
+/** The runs that the options select, up to the end of the log as it is now. */
+export function selectedRuns(engine: Engine, options: ReadOptions): Generator<Run> {
   const filter = runFilterOf(engine, options);
   filter.to = Math.min(filter.to!, engine.log.end.lsn - 1);
-  const { reverse = false, limit = Infinity } = options;
+  const { reverse, limit = Infinity } = options;
   const read = reverse ? readRunsBackwards : readRuns;
-  const entries = entriesOf(engine, read(engine.log, filter), reverse);
-  return limit === Infinity ? entries : entries.take(limit);
+  return limited(engine, read(engine.log, filter), { count: limit }, reverse);
+}
+
+export function readEntries(engine: Engine, options: ReadOptions): IteratorObject<Entry> {
+  const runs = selectedRuns(engine, options);
+  return (function* (): Generator<Entry> {
+    for (const run of runs) yield* entriesOfRun(run);
+  })();
 }
 
 /** Each batch has at least one entry, and otherwise at most `maxBytes` of data. */
@@ -136,21 +153,34 @@ export function* inBatches(entries: Iterable<Entry>, maxBytes: number): Generato
   if (batch.length > 0) yield batch;
 }
 
+/** What `convert` makes of each run that the options select, now and as the log grows. */
+export function followedRuns<T>(
+  engine: Engine,
+  options: FollowOptions,
+  closed: AbortSignal,
+  convert: (run: Run) => T[],
+): AsyncGenerator<T> {
+  const filter = runFilterOf(engine, options);
+  const signal = options.signal ? AbortSignal.any([options.signal, closed]) : closed;
+  const left = { count: options.limit ?? Infinity };
+  return (async function* (): AsyncGenerator<T> {
+    if (left.count === 0 || signal.aborted) return;
+    for await (const runs of followRuns(engine.log, filter, signal)) {
+      for (const run of limited(engine, runs, left)) {
+        for (const item of convert(run)) {
+          yield item;
+          if (signal.aborted) return;
+        }
+      }
+      if (left.count === 0) return;
+    }
+  })();
+}
+
 export function followEntries(
   engine: Engine,
   options: FollowOptions,
   closed: AbortSignal,
 ): AsyncGenerator<Entry> {
-  const filter = runFilterOf(engine, options);
-  const signal = options.signal ? AbortSignal.any([options.signal, closed]) : closed;
-  return (async function* (): AsyncGenerator<Entry> {
-    let left = options.limit ?? Infinity;
-    if (left === 0 || signal.aborted) return;
-    for await (const runs of followRuns(engine.log, filter, signal)) {
-      for (const entry of entriesOf(engine, runs, false)) {
-        yield entry;
-        if (--left === 0 || signal.aborted) return;
-      }
-    }
-  })();
+  return followedRuns(engine, options, closed, entriesOfRun);
 }

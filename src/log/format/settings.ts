@@ -51,11 +51,20 @@ interface Spelling<T> {
   format(value: T): string;
 }
 
-export type Setting = Spelling<Settings[keyof Settings]> & {
+/** One setting, as a program that shows or changes settings needs to know it. */
+export interface SettingInfo {
+  /** As people write it: `max-age`. */
   name: string;
+  /** Its field in `Settings`: `maxAgeMs`. */
   key: keyof Settings;
+  /** What stands for its value in help: `DURATION`. */
+  operand: string;
   help: string;
-};
+  /** The default value, as `formatSetting` writes it. */
+  byDefault: string;
+}
+
+export type Setting = Spelling<Settings[keyof Settings]> & SettingInfo;
 
 function isAtLeast(value: unknown, least: number): boolean {
   return Number.isSafeInteger(value) && (value as number) >= least;
@@ -145,7 +154,7 @@ function setting<K extends keyof Settings>(
   spelling: Spelling<Settings[K]>,
   help: string,
 ): Setting {
-  return { ...spelling, name, key, help };
+  return { ...spelling, name, key, help, byDefault: spelling.format(DEFAULT_SETTINGS[key]) };
 }
 
 const SIZE_LIMIT = limit("SIZE", parseSize, formatExactSize);
@@ -177,6 +186,44 @@ export const SETTINGS: readonly Setting[] = [
   setting("drop-consumed", "dropConsumed", SWITCH, "release segments that every cursor has passed"),
   setting("archive", "archive", SWITCH, "keep each segment until it has been archived"),
 ];
+
+function settingNamed(name: string): Setting {
+  const setting = SETTINGS.find((candidate) => candidate.name === name);
+  if (setting) return setting;
+  const names = SETTINGS.map((known) => known.name).join(", ");
+  throw new WalError("invalid", `there is no setting ${JSON.stringify(name)}; there are ${names}`);
+}
+
+/** Every setting that a store has. */
+export function listSettings(): SettingInfo[] {
+  return SETTINGS.map(({ name, key, operand, help, byDefault }) => {
+    return { name, key, operand, help, byDefault };
+  });
+}
+
+/**
+ * Reads a setting as `walctl config` does. An error calls the text `what`.
+ *
+ * ```ts
+ * import { formatSetting, parseSetting, Store } from "walctl";
+ *
+ * await using store = await Store.open("orders");
+ * await store.configure(parseSetting("max-age", "30d"));
+ * console.log(formatSetting("max-age", store.settings)); // 30d
+ * ```
+ */
+export function parseSetting(name: string, text: string, what: string = name): Partial<Settings> {
+  const { key, parse } = settingNamed(name);
+  const changes = { [key]: parse(what, text) };
+  changeSettings(DEFAULT_SETTINGS, changes);
+  return changes;
+}
+
+/** One of the settings as text, which `parseSetting` reads back. */
+export function formatSetting(name: string, settings: Settings): string {
+  const { key, format } = settingNamed(name);
+  return format(settings[key]);
+}
 
 /** The size at which to start a new segment. Retention takes whole ones, so `max-size` bounds it. */
 export function segmentLimit({ segmentSize, maxSize }: Settings): number {

@@ -1,0 +1,145 @@
+// Bulk append. Chunks of bytes are cut at a delimiter and go into frames without a copy for each entry.
+import {
+  checkEntryOptions,
+  type Consent,
+  entryLabel,
+  EntrySpool,
+  type LogWriter,
+  NEWLINE,
+  type RunLabel,
+} from "../log/mod.ts";
+import type { Call, Engine } from "../engine/mod.ts";
+import { WalError } from "../errors.ts";
+import { MIB } from "../limits.ts";
+import type { AppendOptions, LsnRange } from "./appends.ts";
+import { type ChunkSource, ItemReader } from "./item_reader.ts";
+
+/** How much of a synchronous source goes into one commit, before other writers get a turn. */
+const COMMIT_BYTES = 32 * MIB;
+const DELIMITERS = { lines: NEWLINE, null: 0, raw: undefined };
+
+export interface AppendStreamOptions extends AppendOptions {
+  /** Whether an entry ends at a newline (the default) or at a NUL, or is the whole input. */
+  format?: "lines" | "null" | "raw";
+  /** Keep all of the entries or none. They wait in a spool, and no lock is held until the end. */
+  atomic?: boolean;
+  /** Told of each stretch of entries once it is acknowledged, also when the rest then fails. */
+  onAcknowledged?: (range: LsnRange) => void;
+}
+
+export interface AppendStreamReport {
+  entries: number;
+  /** The LSN of the last entry or, if there was none, the store's last LSN. */
+  lastLsn: number;
+}
+
+class StreamAppender {
+  readonly report: AppendStreamReport;
+  private readonly consent: Consent;
+  private ifLast: number | undefined;
+
+  constructor(private readonly engine: Engine, private readonly options: AppendStreamOptions) {
+    this.consent = engine.consent(options);
+    checkEntryOptions(options);
+    this.ifLast = options.ifLast;
+    this.report = { entries: 0, lastLsn: 0 };
+  }
+
+  /** Commits the entries as they come. */
+  async appendEach(items: ItemReader, call: Call): Promise<void> {
+    do {
+      const first = items.next() ?? await items.wait();
+      // Even an empty input is committed, so that its condition is checked.
+      if (!first && this.report.entries > 0) return;
+      let failure: { error: unknown } | undefined;
+      await this.commit((writer) => failure = this.addReady(writer, items, first));
+      if (failure) throw failure.error;
+      // Retention has to run between the commits, and it waits at the end of the queue.
+      call.detach();
+      await this.engine.settled();
+    } while (!items.ended);
+  }
+
+  /** Returns an error of the input rather than throwing it, so that what came before it is kept. */
+  private addReady(writer: LogWriter, items: ItemReader, first: Buffer | undefined) {
+    const label = this.label(writer.nowUs);
+    const { rotations } = writer.appender;
+    for (let some = first, bytes = 0; some;) {
+      writer.addDelimited(label, some, items.delimiter!);
+      bytes += some.length;
+      if (bytes >= COMMIT_BYTES || writer.appender.rotations > rotations) return;
+      try {
+        some = items.next();
+      } catch (error) {
+        return { error };
+      }
+    }
+  }
+
+  /** Reads the whole input into a spool, and then commits that. */
+  async appendAll(items: ItemReader): Promise<void> {
+    const { delimiter } = items;
+    const spool = new EntrySpool(this.engine.log);
+    const firstLabel = this.label();
+    try {
+      for (let some; (some = items.next() ?? await items.wait());) {
+        if (delimiter === undefined) spool.addChunk(firstLabel, some);
+        else spool.addDelimited(this.label(), some, delimiter);
+      }
+      if (delimiter === undefined) spool.endChunks(firstLabel);
+      spool.finish();
+      await this.commit((writer) => writer.addSpooled(spool));
+    } finally {
+      spool.close();
+    }
+  }
+
+  private label(nowUs: number = this.engine.log.disk.now() * 1000): RunLabel {
+    return entryLabel(this.options, nowUs, this.consent.origin);
+  }
+
+  private async commit(add: (writer: LogWriter) => void): Promise<void> {
+    const { engine, report } = this;
+    let [firstLsn, nextLsn] = [0, 0];
+    try {
+      await engine.write(this.consent, (writer) => {
+        writer.requireLast(this.ifLast);
+        firstLsn = writer.nextLsn;
+        // A commit that fails has still kept what a rotation acknowledged on the way.
+        writer.onUndo(() => nextLsn = Math.min(nextLsn || Infinity, engine.log.head.acked.lsn));
+        add(writer);
+        nextLsn = writer.nextLsn;
+      });
+    } finally {
+      const lastLsn = nextLsn - 1;
+      if (this.ifLast !== undefined) this.ifLast = lastLsn;
+      report.lastLsn = lastLsn;
+      report.entries += nextLsn - firstLsn;
+      if (lastLsn >= firstLsn) this.options.onAcknowledged?.({ firstLsn, lastLsn });
+    }
+  }
+}
+
+export async function appendStream(
+  engine: Engine,
+  source: ChunkSource,
+  { ...options }: AppendStreamOptions,
+): Promise<AppendStreamReport> {
+  const { format = "lines" } = options;
+  if (!Object.hasOwn(DELIMITERS, format)) {
+    throw new WalError("invalid", 'the format must be "lines", "null" or "raw"');
+  }
+  const appender = new StreamAppender(engine, options);
+  const items = new ItemReader(source, DELIMITERS[format]);
+  return await engine.call({}, async (call) => {
+    // A source that may keep it waiting must not stop the handle's other calls.
+    if (items.isAsync) call.detach();
+    try {
+      if (options.atomic || format === "raw") await appender.appendAll(items);
+      else await appender.appendEach(items, call);
+    } finally {
+      await items.close();
+    }
+    return appender.report;
+  });
+}
