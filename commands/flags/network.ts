@@ -1,17 +1,15 @@
 // The flags that `serve`, `client` and `ship` share, and the files that they name.
-import { decodeText } from "../../src/crypto/secret_text.ts";
 import { WalError } from "../../src/mod.ts";
-import { KIB, MIB } from "../../src/limits.ts";
-import type { ClusterOptions } from "../../src/net/nats/cluster.ts";
+import type { NatsOptions } from "../../src/net/mod.ts";
 import { escapeControls } from "../terminal/escape.ts";
 import { say } from "../terminal/output.ts";
-import { parseCount, parseDuration } from "../../src/text.ts";
+import { decodeText, parseCount, parseDuration } from "../../src/text.ts";
 import type { Flag, Flags } from "../cli/command.ts";
 import { flagValue } from "./store.ts";
 import { readStart } from "./secrets.ts";
 
-const MAX_TOKEN_BYTES = 4 * KIB;
-const MOST_REPLICAS = 5;
+const MAX_TOKEN_BYTES = 4096;
+const MAX_PEM_BYTES = 1024 * 1024;
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
 export const natsFlags: Flag[] = [
@@ -70,39 +68,15 @@ export function tokenOf(flags: Flags): string | undefined {
 /** The text of a PEM or credentials file, which has to hold a block with `label` in its title. */
 export function pemOf(flags: Flags, name: string, label: string): string | undefined {
   return flagValue(flags, name, (what, file) => {
-    const text = decodeText(readStart(what, file, MIB))?.replace(/\r\n?/g, "\n");
+    const text = decodeText(readStart(what, file, MAX_PEM_BYTES))?.replace(/\r\n?/g, "\n");
     if (text && new RegExp(`---BEGIN [A-Z ]*${label}---`).test(text)) return text;
     const message = `${file} has no "BEGIN ${label}" line; give ${what} a file in PEM format`;
     throw new WalError("key", message, { file });
   });
 }
 
-/** From `--PREFIX-cert` and `--PREFIX-key`, checked against each other. */
-export function identityOf(
-  flags: Flags,
-  prefix: string,
-): { cert: string; key: string } | undefined {
-  const cert = pemOf(flags, `${prefix}-cert`, "CERTIFICATE");
-  const key = pemOf(flags, `${prefix}-key`, "PRIVATE KEY");
-  if (cert === undefined && key === undefined) return undefined;
-  const both = `--${prefix}-cert and --${prefix}-key`;
-  if (cert === undefined || key === undefined) refuse(`give both ${both}`);
-  const { createPrivateKey, createPublicKey, X509Certificate } = process.getBuiltinModule(
-    "node:crypto",
-  );
-  try {
-    const publicKey = createPublicKey(createPrivateKey(key));
-    if (new X509Certificate(cert).publicKey.equals(publicKey)) return { cert, key };
-  } catch {
-    // The runtime's words would not help.
-  }
-  const message = `${both} are not a certificate and its private key; ` +
-    "give a pair, and a key without a passphrase";
-  throw new WalError("key", message);
-}
-
 /** Undefined without `--nats`. */
-export function clusterOptionsOf(flags: Flags): ClusterOptions | undefined {
+export function natsOptionsOf(flags: Flags): NatsOptions | undefined {
   const urls = flagValue(flags, "nats", parseList);
   if (!urls) {
     for (const flag of natsFlags) {
@@ -110,20 +84,18 @@ export function clusterOptionsOf(flags: Flags): ClusterOptions | undefined {
     }
     return undefined;
   }
-  const replicas = flagValue(flags, "replicas", parsePositive);
-  if (replicas && replicas > MOST_REPLICAS) refuse(`--replicas may be at most ${MOST_REPLICAS}`);
   const { WALCTL_NATS_USER, WALCTL_NATS_PASSWORD, WALCTL_NATS_TOKEN } = process.env;
   return {
-    urls,
-    onWarning: warn,
-    replicas,
+    nats: urls,
+    replicas: flagValue(flags, "replicas", parsePositive),
     stream: flags.stream as string | undefined,
-    patienceMs: flagValue(flags, "nats-timeout", parseTimeout),
-    user: WALCTL_NATS_USER || undefined,
-    password: WALCTL_NATS_PASSWORD || undefined,
-    token: WALCTL_NATS_TOKEN || undefined,
-    creds: pemOf(flags, "nats-creds", "NATS USER JWT"),
-    ca: pemOf(flags, "nats-ca", "CERTIFICATE"),
-    ...identityOf(flags, "nats"),
+    natsTimeoutMs: flagValue(flags, "nats-timeout", parseTimeout),
+    natsUser: WALCTL_NATS_USER || undefined,
+    natsPassword: WALCTL_NATS_PASSWORD || undefined,
+    natsToken: WALCTL_NATS_TOKEN || undefined,
+    natsCreds: pemOf(flags, "nats-creds", "NATS USER JWT"),
+    natsCa: pemOf(flags, "nats-ca", "CERTIFICATE"),
+    natsCert: pemOf(flags, "nats-cert", "CERTIFICATE"),
+    natsKey: pemOf(flags, "nats-key", "PRIVATE KEY"),
   };
 }

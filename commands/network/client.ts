@@ -1,5 +1,4 @@
-import { DEFAULT_ADDRESS, parseAddress } from "../../src/net/protocol/address.ts";
-import { Client } from "../../src/net/client/client.ts";
+import { Client, DEFAULT_ADDRESS } from "../../src/net/mod.ts";
 import { isTerminal, STDIN } from "../terminal/descriptor.ts";
 import { sayOnTerminal, stdout } from "../terminal/output.ts";
 import { checkRequest, perform } from "./client_verbs.ts";
@@ -16,12 +15,11 @@ function parseAddressList(what: string, text: string): string[] {
 }
 
 function clientOf(flags: Flags): Client {
-  const addresses = flagValue(flags, "addr", parseAddressList) ?? [DEFAULT_ADDRESS];
-  const ca = pemOf(flags, "tls-ca", "CERTIFICATE");
   return new Client({
-    addresses: addresses.map((address) => parseAddress(address)),
+    address: flagValue(flags, "addr", parseAddressList),
+    tlsCa: pemOf(flags, "tls-ca", "CERTIFICATE"),
     token: tokenOf(flags),
-    tls: flags.tls || ca ? { ca } : undefined,
+    tls: flags.tls === true,
     timeoutMs: flagValue(flags, "timeout", parseTimeout),
   });
 }

@@ -1,9 +1,7 @@
 // `walctl client` with no command: a shell on a terminal, and otherwise one command a line.
 import { WalError } from "../../src/mod.ts";
-import { decodedText } from "../../src/exchange/json/decode.ts";
-import { MIB } from "../../src/limits.ts";
-import { NEWLINE } from "../../src/log/format/body.ts";
-import type { Client } from "../../src/net/client/client.ts";
+import type { Client } from "../../src/net/mod.ts";
+import { decodeTextStream } from "../../src/text.ts";
 import { HISTORY_LINES, historyFile, loadHistory, saveToHistory } from "./shell_history.ts";
 import { hasDroppedWhitespace, quoteTopic, splitLine } from "./shell_line.ts";
 import { escapeControls, exactText } from "../terminal/escape.ts";
@@ -13,8 +11,9 @@ import { checkRequest, perform, usageOf, VERBS } from "./client_verbs.ts";
 import { refuse } from "../flags/network.ts";
 
 const EXITS = ["exit", "quit", "q"];
-/** Escapes may double a payload, and no frame holds more than 64 KiB. */
-const MAX_LINE_BYTES = MIB;
+/** Escapes may double a payload, and no request holds more than 64 KiB. */
+const MAX_LINE_BYTES = 1024 * 1024;
+const NEWLINE = 0x0a;
 
 function helpText(): string {
   const lines = Object.entries(VERBS).map(([verb, { help }]) => usageOf(verb).padEnd(17) + help);
@@ -131,7 +130,7 @@ async function* linesOf(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
 
 export async function runScript(client: Client, json: boolean): Promise<void> {
   let number = 0;
-  for await (const bytes of linesOf(decodedText(stdinChunks(), "standard input"))) {
+  for await (const bytes of linesOf(decodeTextStream(stdinChunks(), "standard input"))) {
     number++;
     try {
       if (bytes.length > MAX_LINE_BYTES) refuse("it is too long for a frame");

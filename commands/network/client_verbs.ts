@@ -1,7 +1,8 @@
 // The commands of `walctl client` and of its shell, and how their replies are printed.
 import { WalError } from "../../src/mod.ts";
-import { reasonOf } from "../../src/net/server/backend.ts";
-import type { Client } from "../../src/net/client/client.ts";
+import type { Client } from "../../src/net/mod.ts";
+import { STDOUT, wasClosedAtStart } from "../terminal/descriptor.ts";
+import { onFatalSignal } from "../terminal/stop_signals.ts";
 import { escapeControls, escapeJson } from "../terminal/escape.ts";
 import { printJson, say, stdout } from "../terminal/output.ts";
 import { refuse } from "../flags/network.ts";
@@ -60,9 +61,23 @@ function printEntry(topic: string, payload: string, json: boolean): void {
     stdout.flush();
   } catch (cause) {
     const message = `an entry of topic ${JSON.stringify(topic)} was taken and not printed: ` +
-      `${reasonOf(cause)}; \`get\` does not offer it again unless its cursor is moved back`;
+      `${
+        (cause as Error).message
+      }; \`get\` does not offer it again unless its cursor is moved back`;
     throw new WalError("system", message, { cause });
   }
+}
+
+/** After a signal the request is withdrawn, since the server would take an entry for nobody. */
+async function take(client: Client, topic: string): Promise<string | undefined> {
+  if (wasClosedAtStart(STDOUT)) {
+    const message = "standard output is closed, so no entry was taken; redirect it to a file";
+    throw new WalError("system", message);
+  }
+  return await onFatalSignal(() => client.get(topic), () => {
+    client.close();
+    say(`walctl: interrupted; an entry of topic ${JSON.stringify(topic)} may have been taken`);
+  });
 }
 
 /** Prints the reply. False, with nothing printed, if `get` found the topic empty. */
@@ -72,11 +87,11 @@ export async function perform(
   json: boolean,
 ): Promise<boolean> {
   if (verb === "get") {
-    const payload = await client.get(topic);
+    const payload = await take(client, topic);
     if (payload === undefined) return false;
     printEntry(topic, payload, json);
   } else if (verb === "state" || verb === "metrics") {
-    printReport(await (verb === "state" ? client.state(topic) : client.metrics()), json);
+    printReport(await client.report(topic), json);
   } else if (verb === "topics") {
     const { topics, more } = await client.topics();
     if (json) printJson({ topics, more });
@@ -84,6 +99,7 @@ export async function perform(
     if (more && !json) say("walctl: there are more topics than fit a reply");
   } else {
     await (verb === "put" ? client.put(topic, data) : client.register(topic));
+    if (wasClosedAtStart(STDOUT)) return true;
     if (json) printJson({ ok: true });
     else printText("OK");
   }

@@ -1,150 +1,78 @@
-import { hasCode, isKind } from "../cli/failures.ts";
-import { WalError } from "../../src/mod.ts";
 import {
-  type Address,
+  checkServeOptions,
   DEFAULT_ADDRESS,
-  formatAddress,
-  isLoopback,
-  parseAddress,
-} from "../../src/net/protocol/address.ts";
-import { type Backend, reasonOf } from "../../src/net/server/backend.ts";
-import type { ClusterOptions } from "../../src/net/nats/cluster.ts";
-import {
   DEFAULT_MAX_CONNECTIONS,
-  Server,
-  type ServerOptions,
-} from "../../src/net/server/server.ts";
-import { StoreBackend } from "../../src/net/store/store_backend.ts";
-import { keepUp } from "../../src/engine/checkpoint.ts";
-import type { Engine } from "../../src/engine/engine.ts";
-import { escapeControls } from "../terminal/escape.ts";
-import { printJson, say, stdout } from "../terminal/output.ts";
+  type NatsOptions,
+  serve,
+  type ServeOptions,
+} from "../../src/net/mod.ts";
+import type { Store } from "../../src/mod.ts";
 import type { Command, Flags } from "../cli/command.ts";
 import {
-  clusterOptionsOf,
-  identityOf,
   natsFlags,
+  natsOptionsOf,
   parsePositive,
   parseTimeout,
+  pemOf,
   refuse,
   tokenOf,
   warn,
 } from "../flags/network.ts";
-import { flagValue, storeFlags, withEngine } from "../flags/store.ts";
+import { flagValue, storeFlags, withStore } from "../flags/store.ts";
+import { printJson, stdout } from "../terminal/output.ts";
 
-/** How often cursors are saved under `--commit-every`, and the checkpoint and retention run. */
-const UPKEEP_EVERY_MS = 1000;
-
-/** One run of `serve`, from listening to the end of its drain. */
-class Serving {
-  private readonly address: Address;
-  private readonly options: ServerOptions;
-  private readonly stopping = Promise.withResolvers<void>();
-  private isDraining = false;
-  private isDrainIncomplete = false;
-  readonly stop = this.stopping.resolve;
-
-  /** Checks the flags, so that bad ones are refused before a store or a stream is created. */
-  constructor(private readonly flags: Flags) {
-    const address = this.address = parseAddress(String(flags.addr ?? DEFAULT_ADDRESS));
-    if (!isLoopback(address.host) && flags.tokenFile === undefined && !flags.insecure) {
-      refuse(
-        `${formatAddress(address)} is not a loopback address, so others could read and write; ` +
-          "give --token-file F (`walctl keygen F` makes one), or pass --insecure",
-      );
-    }
-    this.options = {
-      token: tokenOf(flags),
-      tls: identityOf(flags, "tls"),
-      maxConnections: flagValue(flags, "max-connections", parsePositive),
-      frameTimeoutMs: flagValue(flags, "frame-timeout", parseTimeout),
-      onUndelivered: (message) => {
-        this.isDrainIncomplete ||= this.isDraining;
-        warn(message);
-      },
-    };
-  }
-
-  /** Resolves when a signal or `stop` has come and the server has drained. Closes the backend. */
-  async serve(backend: Backend): Promise<void> {
-    const server = new Server(backend, this.options);
-    let signals = 0;
-    for (const name of ["SIGTERM", "SIGINT"]) {
-      process.on(name, () => ++signals === 1 ? this.stop() : server.abort());
-    }
-    try {
-      const address = await server.listen(this.address);
-      if (this.flags.json) printJson({ address: formatAddress(address), ...address });
-      else stdout.write(`listening on ${formatAddress(address)}\n`);
-      stdout.flush();
-      await this.stopping.promise;
-      this.isDraining = true;
-      await server.drain();
-    } finally {
-      await backend.close();
-    }
-    // Whoever sent a second signal asked for the connections to be cut.
-    if (!this.isDrainIncomplete || signals > 1) return;
-    const message = "the server stopped before it had delivered all that GET took; " +
-      "to offer those entries again, move the topic's cursor back";
-    throw new WalError("system", message);
-  }
-}
-
-/** The failure that shows that the path no longer names the store that was opened, if there is one. */
-function whyStoreIsLost({ log }: Engine): unknown {
-  try {
-    log.load(false);
-  } catch (error) {
-    const isLost = isKind(error, "key") || isKind(error, "not-a-store") || isKind(error, "version");
-    if (isLost || hasCode(error, "ENOENT", "ENOTDIR")) return error;
-    // Any other failure may pass, and the requests that meet it report it.
-  }
-}
-
-async function serveStore(serving: Serving, path: string, flags: Flags): Promise<void> {
-  const commitEvery = flagValue(flags, "commit-every", parsePositive);
-  let lastReason = "";
-  // What fails once is likely to fail at every tick.
-  const onError = (error: unknown): void => {
-    if (lastReason === reasonOf(error)) return;
-    say(`walctl: in the background: ${escapeControls(lastReason = reasonOf(error))}`);
+function serveOptionsOf(flags: Flags): ServeOptions {
+  return {
+    address: flags.addr as string | undefined,
+    insecure: flags.insecure === true,
+    token: tokenOf(flags),
+    tlsCert: pemOf(flags, "tls-cert", "CERTIFICATE"),
+    tlsKey: pemOf(flags, "tls-key", "PRIVATE KEY"),
+    commitEvery: flagValue(flags, "commit-every", parsePositive),
+    maxConnections: flagValue(flags, "max-connections", parsePositive),
+    frameTimeoutMs: flagValue(flags, "frame-timeout", parseTimeout),
+    onWarning: warn,
   };
-  await withEngine(path, flags, { mode: "create", upkeep: keepUp, onError }, async (engine) => {
-    // A damaged store is refused now, and not at each request.
-    engine.consent();
-    const backend = new StoreBackend(engine, commitEvery);
-    let lost: unknown;
-    const timer = setInterval(() => {
-      lost ??= whyStoreIsLost(engine);
-      if (lost || engine.gate.isPoisoned) return serving.stop();
-      backend.saveCursors().catch(onError);
-      backend.closeIdleReaders().catch(onError);
-      engine.startUpkeep();
-    }, UPKEEP_EVERY_MS);
-    await serving.serve(backend).finally(() => clearInterval(timer));
-    // Only a new process can serve the store after either failure, so a supervisor has to be told.
-    if (lost) throw lost;
-    engine.gate.checkPoison();
-  });
 }
 
-async function serveCluster(serving: Serving, options: ClusterOptions): Promise<void> {
-  const { Cluster } = await import("../../src/net/nats/cluster.ts");
-  const { NatsBackend } = await import("../../src/net/nats/nats_backend.ts");
-  await serving.serve(new NatsBackend(await Cluster.open(options)));
+async function serveUntilStopped(
+  source: Store | NatsOptions,
+  options: ServeOptions,
+  flags: Flags,
+): Promise<void> {
+  const server = await serve(source, options);
+  let signals = 0;
+  for (const name of ["SIGTERM", "SIGINT"]) {
+    process.on(name, () => ++signals === 1 ? server.stop() : server.abort());
+  }
+  const { address, host, port } = server;
+  if (flags.json) printJson({ address, host, port });
+  else stdout.write(`listening on ${address}\n`);
+  stdout.flush();
+  await server.closed;
 }
 
 async function run([path]: (string | undefined)[], flags: Flags): Promise<void> {
   if ((path === undefined) === (flags.nats === undefined)) {
     refuse("give either a store or --nats; to send a store to a cluster, run `walctl ship`");
   }
-  if (flags.nats !== undefined && flags.commitEvery !== undefined) {
-    refuse("--commit-every needs a store: gateways share each move of a cursor");
-  }
-  const serving = new Serving(flags);
-  const cluster = clusterOptionsOf(flags);
-  await (cluster ? serveCluster(serving, cluster) : serveStore(serving, path!, flags));
+  const options = serveOptionsOf(flags);
+  // Bad flags are refused before a store is created.
+  checkServeOptions(options);
+  const nats = natsOptionsOf(flags);
+  if (nats) return await serveUntilStopped(nats, options, flags);
+  let lastReason = "";
+  // What fails once is likely to fail every second.
+  const onError = (error: unknown): void => {
+    const { message } = error as Error;
+    if (message !== lastReason) warn(`in the background: ${lastReason = message}`);
+  };
+  await withStore(
+    path!,
+    flags,
+    { mode: "create", onError },
+    (store) => serveUntilStopped(store, options, flags),
+  );
 }
 
 export const commands: Command[] = [{

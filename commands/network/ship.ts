@@ -1,79 +1,44 @@
-import { checkName } from "../../src/limits.ts";
-import { topicCursorName } from "../../src/net/protocol/cursor_names.ts";
-import type { Outcome } from "../../src/net/nats/shipper.ts";
-import { findCursor } from "../../src/queue/cursors.ts";
-import { printJson, sayOnTerminal } from "../terminal/output.ts";
-import { Progress } from "../terminal/progress.ts";
+import { ship, type ShipReport } from "../../src/net/mod.ts";
 import { counted } from "../../src/text.ts";
 import type { Command, Flags } from "../cli/command.ts";
-import { clusterOptionsOf, natsFlags, refuse, warn } from "../flags/network.ts";
-import { jsonFlag, storeFlags, topicOf, withEngine } from "../flags/store.ts";
-import { reportGap } from "../views/print_runs.ts";
+import { natsFlags, natsOptionsOf, refuse, warn } from "../flags/network.ts";
+import { jsonFlag, storeFlags, topicOf, withStore } from "../flags/store.ts";
+import { printJson, sayOnTerminal } from "../terminal/output.ts";
+import { Progress } from "../terminal/progress.ts";
 import { StopSignals } from "../terminal/stop_signals.ts";
+import { reportGap } from "../views/print_runs.ts";
 
-function reportOutage(error: Error | undefined): void {
-  if (error) warn(`waiting for NATS: ${error.message}`);
-  else warn("NATS is back");
-}
-
-/** These are said once, at the first entry that they concern. */
-const WARNINGS: Partial<Record<Outcome, string>> = {
-  late: "had been passed over, so it arrives after entries that follow it",
-  unconfirmed: "is not in the cluster and was not sent, since NATS has later entries and may " +
-    "have removed this one; to send everything again, ship with another --stream and --cursor",
-};
-
-class Tally {
-  bytes = 0;
-  private readonly counts = { sent: 0, late: 0, duplicate: 0, unconfirmed: 0 };
-
-  add(outcome: Outcome, lsn: number, bytes: number): void {
-    this.bytes += bytes;
-    const isFirst = ++this.counts[outcome] === 1;
-    if (isFirst && WARNINGS[outcome]) warn(`the entry at LSN ${lsn} ${WARNINGS[outcome]}`);
+function printReport(report: ShipReport, flags: Flags): void {
+  const { sent, duplicates, late, unconfirmed, unanswered, cursor, position = null } = report;
+  if (flags.json) {
+    const rare = Object.entries({ late, unconfirmed, unanswered }).filter(([, count]) => count > 0);
+    return printJson({ sent, duplicates, ...Object.fromEntries(rare), cursor, position });
   }
-
-  report(flags: Flags, place: { cursor: string; position: number | null }): void {
-    const { late, duplicate: duplicates, unconfirmed } = this.counts;
-    const sent = this.counts.sent + late;
-    if (flags.json) {
-      const rare = { late: late || undefined, unconfirmed: unconfirmed || undefined };
-      return printJson({ sent, duplicates, ...rare, ...place });
-    }
-    const known = duplicates > 0 ? `; the cluster had ${counted(duplicates, "other")} already` : "";
-    const doubt = unconfirmed > 0 ? `; ${unconfirmed} could not be confirmed` : "";
-    sayOnTerminal(`Shipped ${counted(sent, "entry", "entries")}${known}${doubt}.`);
-  }
+  const known = duplicates > 0 ? `; the cluster had ${counted(duplicates, "other")} already` : "";
+  const doubt = unconfirmed > 0 ? `; ${unconfirmed} could not be confirmed` : "";
+  sayOnTerminal(`Shipped ${counted(sent, "entry", "entries")}${known}${doubt}.`);
 }
 
 async function run([path]: string[], flags: Flags): Promise<void> {
-  const options = clusterOptionsOf(flags) ?? refuse("say where to ship with --nats URL,...");
+  const nats = natsOptionsOf(flags) ?? refuse("say where to ship with --nats URL,...");
   const topic = topicOf(flags);
-  const cursor = String(
-    flags.cursor ?? (topic === undefined ? "ship" : topicCursorName("ship", topic)),
-  );
-  checkName("cursor name", cursor);
   const follow = flags.follow === true;
-  const { ship } = await import("../../src/net/nats/ship.ts");
-  await withEngine(path, flags, { mode: "write" }, async (engine) => {
+  await withStore(path, flags, { mode: "write" }, async (store) => {
     const signals = new StopSignals();
     signals.setCatching(follow);
     const progress = new Progress("shipping");
-    const tally = new Tally();
-    await ship(engine, options, {
-      cursor,
+    const report = await ship(store, {
+      ...nats,
+      cursor: flags.cursor as string | undefined,
       topic,
       follow,
       signal: signals.signal,
       onGap: reportGap,
-      onOutage: reportOutage,
-      onEntry(outcome, lsn, bytes) {
-        tally.add(outcome, lsn, bytes);
-        if (!follow) progress.update(tally.bytes);
-      },
+      onWarning: warn,
+      onProgress: follow ? undefined : (bytes) => progress.update(bytes),
     });
     progress.done();
-    tally.report(flags, { cursor, position: findCursor(engine, cursor)?.position ?? null });
+    printReport(report, flags);
   });
 }
 

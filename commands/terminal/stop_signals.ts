@@ -1,4 +1,5 @@
 const SIGNALS = ["SIGTERM", "SIGINT"] as const;
+const FATAL_SIGNALS = [...SIGNALS, "SIGHUP", "SIGQUIT"] as const;
 
 /** Turns SIGTERM and SIGINT into a request to stop when the work in hand is done. */
 export class StopSignals {
@@ -15,5 +16,25 @@ export class StopSignals {
       if (catching) process.on(name, this.stop);
       else process.off(name, this.stop);
     }
+  }
+}
+
+/** Awaits `work`. A signal that comes meanwhile still ends the process, but calls `leave` first. */
+export async function onFatalSignal<T>(work: () => Promise<T>, leave: () => void): Promise<T> {
+  const ignored = (await import("./inherited.ts")).ignoredSignals();
+  const caught = FATAL_SIGNALS.filter((name) => !ignored.includes(name));
+  const stopCatching = (): void => caught.forEach((name) => process.off(name, end));
+  const end = (name: NodeJS.Signals): void => {
+    leave();
+    stopCatching();
+    process.kill(process.pid, name);
+  };
+  for (const name of caught) process.on(name, end);
+  try {
+    return await work();
+  } finally {
+    // A signal that came together with the result is still to be handled.
+    await new Promise((resolve) => setImmediate(resolve));
+    stopCatching();
   }
 }

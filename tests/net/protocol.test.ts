@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
 import { formatAddress, isLoopback, parseAddress } from "../../src/net/protocol/address.ts";
-import { FrameReader } from "../../src/net/protocol/frame_reader.ts";
+import { MessageReader } from "../../src/net/protocol/message_reader.ts";
 import { Subjects } from "../../src/net/nats/subjects.ts";
 import { parseRequest } from "../../src/net/protocol/protocol.ts";
 import { quoteTopic, splitLine } from "../../commands/network/shell_line.ts";
@@ -14,14 +14,14 @@ test("frames come out whole wherever the stream is cut", () => {
   fc.assert(
     fc.property(bodies, cuts, (sent, sizes) => {
       const stream = Buffer.concat(sent.map(frame));
-      const reader = new FrameReader();
+      const reader = new MessageReader();
       const received: Uint8Array[] = [];
       for (let at = 0, turn = 0; at < stream.length; turn++) {
         reader.push(stream.subarray(at, at += sizes[turn % sizes.length]));
         for (let body; (body = reader.next());) received.push(new Uint8Array(body));
       }
       assert.deepEqual(received, sent);
-      assert.deepEqual([reader.isMidFrame, reader.heldBytes], [false, 0]);
+      assert.deepEqual([reader.isMidMessage, reader.heldBytes], [false, 0]);
     }),
     { seed: 8 },
   );

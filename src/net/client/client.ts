@@ -1,34 +1,41 @@
 import { type ErrorKind, WalError } from "../../errors.ts";
-import { type Address, formatAddress, networkReason } from "../protocol/address.ts";
-import { Link, type TlsTrust } from "./link.ts";
-import { MAX_FRAME_BYTES } from "../protocol/protocol.ts";
-
-export interface ClientOptions {
-  /** Tried in order, and again from the next one on when a connection is lost. */
-  addresses: Address[];
-  token?: string;
-  tls?: TlsTrust;
-  /** How long to wait for a reply. */
-  timeoutMs?: number;
-}
+import { checkPositive, type ClientOptions, listOf } from "../options.ts";
+import {
+  type Address,
+  DEFAULT_ADDRESS,
+  formatAddress,
+  networkReason,
+  parseAddress,
+} from "../protocol/address.ts";
+import { Link } from "./link.ts";
+import { MAX_MESSAGE_BYTES } from "../protocol/protocol.ts";
 
 /** Longer than a server waits for a lock or for a new leader, so that its reason gets through. */
 const DEFAULT_TIMEOUT_MS = 45_000;
 const CONNECT_TIMEOUT_MS = 5000;
 
-/** A client of `walctl serve`, or of any server of the protocol. One request at a time. */
-export class Client {
+/**
+ * A client of `serve`, or of any server of the protocol. It connects when it needs to, and sends
+ * requests one at a time in the order of their calls.
+ */
+export class Client implements Disposable {
   readonly #options: ClientOptions;
+  readonly #addresses: Address[];
   #link: Link | undefined;
   #addressIndex = 0;
+  #lastCall: Promise<unknown> = Promise.resolve();
+  #isClosed = false;
 
-  constructor(options: ClientOptions) {
-    this.#options = options;
+  constructor(options: ClientOptions = {}) {
+    checkPositive("timeoutMs", options.timeoutMs);
+    this.#options = { ...options };
+    this.#addresses = listOf("address", options.address ?? DEFAULT_ADDRESS)
+      .map((address) => parseAddress(address));
   }
 
   /** The address in use, or the next to be tried. */
   get address(): string {
-    return formatAddress(this.#options.addresses[this.#addressIndex]);
+    return formatAddress(this.#addresses[this.#addressIndex]);
   }
 
   async register(topic: string): Promise<void> {
@@ -46,44 +53,77 @@ export class Client {
     return reply === "EMPTY" ? undefined : this.#expectOk(reply);
   }
 
-  /** JSON, as the server wrote it. */
-  state(topic: string): Promise<string> {
-    return this.#request(`STATE ${checkTopic(topic)}`);
+  /** A topic's entries, cursor and lag, under the protocol's names. */
+  async state(topic: string): Promise<Record<string, unknown>> {
+    return this.#parse(await this.report(checkTopic(topic)));
   }
 
-  /** JSON, as the server wrote it. */
-  metrics(): Promise<string> {
-    return this.#request("METRICS");
+  /** The server's counters, under the protocol's names. */
+  async metrics(): Promise<Record<string, unknown>> {
+    return this.#parse(await this.report());
+  }
+
+  /** A topic's state, or without one the metrics, exactly as the server wrote them. */
+  async report(topic?: string): Promise<string> {
+    return await this.#request(topic === undefined ? "METRICS" : `STATE ${checkTopic(topic)}`);
   }
 
   /** `more` is true if not all of them fit the reply. */
   async topics(prefix = ""): Promise<{ topics: string[]; more: boolean }> {
-    return JSON.parse(await this.#request(`TOPICS ${prefix}`));
+    return this.#parse(await this.#request(`TOPICS ${prefix}`));
   }
 
   /** Connects unless it is connected. Every request does this itself. */
-  async connect(): Promise<void> {
+  connect(): Promise<void> {
+    return this.#inTurn(() => this.#connect());
+  }
+
+  /** Closes at once. The server is told to abandon a request that has not been answered. */
+  close(): void {
+    this.#isClosed = true;
+    this.#disconnect();
+  }
+
+  [Symbol.dispose](): void {
+    this.close();
+  }
+
+  #inTurn<T>(call: () => Promise<T>): Promise<T> {
+    const result = this.#lastCall.then(call);
+    this.#lastCall = result.catch(() => {});
+    return result;
+  }
+
+  #requireOpen(): void {
+    if (this.#isClosed) throw new WalError("closed", "the client is closed; connect again");
+  }
+
+  async #connect(): Promise<void> {
+    this.#requireOpen();
     if (this.#link?.isOpen) return;
-    const { addresses, tls } = this.#options;
+    const addresses = this.#addresses;
+    const { tlsCa: ca } = this.#options;
+    const tls = this.#options.tls || ca ? { ca } : undefined;
     const failures: string[] = [];
     for (const _ of addresses) {
       try {
         const timeoutMs = Math.min(CONNECT_TIMEOUT_MS, this.#timeoutMs);
         this.#link = await Link.open(addresses[this.#addressIndex], tls, timeoutMs);
+        this.#requireOpen();
         return await this.#authenticate(this.#link, timeoutMs);
       } catch (error) {
-        this.close();
+        this.#disconnect();
         if (error instanceof WalError) throw error;
         failures.push(`${this.address} (${networkReason(error)})`);
         this.#useNextAddress();
       }
     }
     const message = `cannot connect to ${failures.join(" or ")}; start \`walctl serve\` there, ` +
-      "or check --addr and the TLS flags";
+      "or check `{ address }` and the use of TLS";
     throw new WalError("system", message);
   }
 
-  close(): void {
+  #disconnect(): void {
     this.#link?.close();
     this.#link = undefined;
   }
@@ -97,19 +137,23 @@ export class Client {
     const reply = await link.exchange(`AUTH ${this.#options.token}`, timeoutMs);
     if (reply === TOO_MANY_CONNECTIONS) throw new Error("too many connections");
     if (reply.startsWith("OK")) return;
-    throw new WalError("key", `${this.address} refused the token; check --token-file`);
+    throw new WalError("key", `${this.address} refused the token; check \`{ token }\``);
   }
 
   /** A request with a `doubt` is not sent twice, since the server may have carried it out. */
   async #request(text: string, doubt?: string): Promise<string> {
     const bytes = Buffer.byteLength(text);
-    if (bytes > MAX_FRAME_BYTES) {
-      const message = `the request has ${bytes} bytes, and a frame holds ${MAX_FRAME_BYTES}; ` +
+    if (bytes > MAX_MESSAGE_BYTES) {
+      const message = `the request has ${bytes} bytes, and a frame holds ${MAX_MESSAGE_BYTES}; ` +
         "use `walctl append` for larger entries";
       throw new WalError("limit", message);
     }
-    for (let triesLeft = this.#options.addresses.length - 1;; triesLeft--) {
-      await this.connect();
+    return await this.#inTurn(() => this.#send(text, doubt));
+  }
+
+  async #send(text: string, doubt: string | undefined): Promise<string> {
+    for (let triesLeft = this.#addresses.length - 1;; triesLeft--) {
+      await this.#connect();
       let reply: string;
       try {
         reply = await this.#link!.exchange(text, this.#timeoutMs);
@@ -128,8 +172,8 @@ export class Client {
   }
 
   #useNextAddress(): void {
-    this.close();
-    this.#addressIndex = (this.#addressIndex + 1) % this.#options.addresses.length;
+    this.#disconnect();
+    this.#addressIndex = (this.#addressIndex + 1) % this.#addresses.length;
   }
 
   #refusal(reason: string): WalError {
@@ -140,10 +184,20 @@ export class Client {
 
   #expectOk(reply: string): string {
     if (reply === "OK" || reply.startsWith("OK ")) return reply.slice("OK ".length);
-    const message = `${this.address} gave the unexpected reply ${
-      JSON.stringify(reply.slice(0, 40))
-    }`;
-    throw new WalError("system", message);
+    throw this.#unexpected(reply);
+  }
+
+  #parse<T>(reply: string): T {
+    try {
+      return JSON.parse(reply);
+    } catch {
+      throw this.#unexpected(reply);
+    }
+  }
+
+  #unexpected(reply: string): WalError {
+    const start = JSON.stringify(reply.slice(0, 40));
+    return new WalError("system", `${this.address} gave the unexpected reply ${start}`);
   }
 }
 
@@ -152,7 +206,7 @@ const TOO_MANY_CONNECTIONS = "ERR too many connections";
 /** The protocol has no error codes, so the kind is told from the text. */
 const REFUSALS: [RegExp, ErrorKind, string?][] = [
   [/^unknown topic /, "not-found", "register it first"],
-  [/^authentication required/, "key", "give --token-file"],
+  [/^authentication required/, "key", "give `{ token }`"],
   [/^(unknown command|invalid |\w+ requires a |a topic )/, "invalid"],
   [/^the entry at LSN \d+ /, "limit"],
 ];
@@ -160,7 +214,8 @@ const REFUSALS: [RegExp, ErrorKind, string?][] = [
 /** A payload of nothing but whitespace is left for the server to refuse. */
 function checkPayload(payload: string): string {
   let fault;
-  if (!payload.isWellFormed()) fault = "is not UTF-8";
+  if (typeof payload !== "string") fault = "is not a string";
+  else if (!payload.isWellFormed()) fault = "is not UTF-8";
   else if (/\p{White_Space}/u.test(payload.slice(-1)) && /\P{White_Space}/u.test(payload)) {
     fault = "ends in whitespace";
   } else return payload;
@@ -170,7 +225,7 @@ function checkPayload(payload: string): string {
 }
 
 function checkTopic(topic: string): string {
-  if (/^[^ ]*[^\p{White_Space}]$/u.test(topic)) return topic;
+  if (typeof topic === "string" && /^[^ ]*[^\p{White_Space}]$/u.test(topic)) return topic;
   const message = `the protocol cannot name the topic ${JSON.stringify(topic)}; ` +
     "choose one that is not empty and has no spaces";
   throw new WalError("invalid", message);

@@ -1,18 +1,20 @@
 import { connect, isIP, type Socket } from "node:net";
 import type { Address } from "../protocol/address.ts";
 import { Deadline } from "../protocol/deadline.ts";
-import { FrameReader } from "../protocol/frame_reader.ts";
-import { encodeFrame } from "../protocol/protocol.ts";
+import { MessageReader } from "../protocol/message_reader.ts";
+import { encodeMessage } from "../protocol/protocol.ts";
 
 /** Asks for TLS. The server must have a certificate from `ca` (PEM), or from a public authority. */
 export interface TlsTrust {
   ca?: string;
 }
 
+const CLOSED = "the connection was closed";
+
 /** A client's connection to one server. */
 export class Link {
   readonly #socket: Socket;
-  readonly #reader = new FrameReader();
+  readonly #reader = new MessageReader();
   #waiter: { resolve(reply: string): void; reject(error: Error): void } | undefined;
   #failure: Error | undefined;
 
@@ -32,8 +34,7 @@ export class Link {
     this.#socket = socket;
     socket.on("data", (chunk: Buffer) => this.#received(chunk));
     socket.on("error", (error) => this.#fail(error));
-    socket.on("end", () => this.close());
-    socket.on("close", () => this.close());
+    for (const event of ["end", "close"]) socket.on(event, () => this.#fail(new Error(CLOSED)));
   }
 
   get isOpen(): boolean {
@@ -42,16 +43,17 @@ export class Link {
 
   exchange(request: string, timeoutMs: number): Promise<string> {
     if (this.#failure) return Promise.reject(this.#failure);
-    this.#socket.write(encodeFrame(request));
+    this.#socket.write(encodeMessage(request));
     return this.#wait(timeoutMs);
   }
 
   close(): void {
-    this.#fail(new Error("the connection was closed"));
+    if (this.#waiter) this.#giveUp(CLOSED);
+    else this.#fail(new Error(CLOSED));
   }
 
   async #wait(timeoutMs: number): Promise<string> {
-    const deadline = new Deadline(timeoutMs, () => this.#giveUp());
+    const deadline = new Deadline(timeoutMs, () => this.#giveUp("timed out"));
     try {
       return await new Promise((resolve, reject) => this.#waiter = { resolve, reject });
     } finally {
@@ -61,13 +63,13 @@ export class Link {
   }
 
   /** After an ordinary close the server would still take an entry, since a client may half-close. */
-  #giveUp(): void {
+  #giveUp(reason: string): void {
     try {
       if (!this.#socket.connecting) this.#socket.resetAndDestroy();
     } catch {
       // A TLS socket cannot be reset.
     }
-    this.#fail(new Error("timed out"));
+    this.#fail(new Error(reason));
   }
 
   #received(chunk: Buffer): void {

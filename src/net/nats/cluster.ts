@@ -10,7 +10,8 @@ import {
 } from "@nats-io/jetstream";
 import type { NatsConnection } from "@nats-io/transport-node";
 import { WalError } from "../../errors.ts";
-import { connectionOptions, connectNats, type NatsAccess } from "./connect.ts";
+import { checkNatsOptions, type NatsOptions } from "../options.ts";
+import { connectionOptions, connectNats } from "./connect.ts";
 import {
   foundNobody,
   hasApiCode,
@@ -22,12 +23,7 @@ import {
 import { warnOfOldServers } from "./server_version.ts";
 import { DEFAULT_STREAM, Subjects } from "./subjects.ts";
 
-export interface ClusterOptions extends NatsAccess {
-  stream?: string;
-  /** For streams that have to be created; 3 unless given. Streams that exist must agree with it. */
-  replicas?: number;
-  /** How long to keep trying before a request fails. */
-  patienceMs?: number;
+export interface ClusterOptions extends NatsOptions {
   /** Closes the connection, so that requests fail at once. */
   signal?: AbortSignal;
   /** Told of a server that is too old to be trusted with replicas. */
@@ -35,7 +31,7 @@ export interface ClusterOptions extends NatsAccess {
 }
 
 /** An election takes nats-server up to 9 s. */
-const DEFAULT_PATIENCE_MS = 15_000;
+const DEFAULT_RETRY_FOR_MS = 15_000;
 const ATTEMPT_MS = 2000;
 const RETRY_PAUSE_MS = 100;
 /** For each topic. A gateway needs those that others made during one of its own GETs. */
@@ -52,6 +48,7 @@ interface AttemptHooks {
 
 /** Throws if the options could not work with any cluster. */
 export function checkClusterOptions(options: ClusterOptions): void {
+  checkNatsOptions(options);
   new Subjects(options.stream ?? DEFAULT_STREAM);
   connectionOptions(options);
 }
@@ -65,9 +62,9 @@ export class Cluster {
 
   readonly #manager: JetStreamManager;
   readonly #client: JetStreamClient;
-  readonly #patienceMs: number;
+  readonly #retryForMs: number;
   readonly #replicas: number | undefined;
-  /** When each stream last used up a request's patience, if it has not answered since. */
+  /** When a request to each stream last ran out of time, if it has not answered since. */
   readonly #gaveUpMs = new Map<string, number>();
 
   /** Connects, and creates the streams if they are missing. */
@@ -98,13 +95,13 @@ export class Cluster {
     connection: NatsConnection,
     manager: JetStreamManager,
     subjects: Subjects,
-    { patienceMs = DEFAULT_PATIENCE_MS, replicas }: ClusterOptions,
+    { natsTimeoutMs = DEFAULT_RETRY_FOR_MS, replicas }: ClusterOptions,
   ) {
     this.connection = connection;
     this.subjects = subjects;
     this.#manager = manager;
     this.#client = manager.jetstream();
-    this.#patienceMs = patienceMs;
+    this.#retryForMs = natsTimeoutMs;
     this.#replicas = replicas;
   }
 
@@ -126,7 +123,7 @@ export class Cluster {
     data: Uint8Array,
     options: PublishOptions = {},
   ): Promise<PubAck> {
-    return this.#persist(stream, async () => {
+    return this.#retrying(stream, async () => {
       const ack = await this.#client.publish(subject, data, { ...options, retries: 1 });
       if (ack.seq === 0) throw new Error("an earlier attempt is not replicated yet");
       return ack;
@@ -134,21 +131,21 @@ export class Cluster {
   }
 
   lastMessage(stream: string, subject: string): Promise<StoredMsg | null> {
-    return this.#persist(stream, () => this.#message(stream, { last_by_subj: subject }));
+    return this.#retrying(stream, () => this.#message(stream, { last_by_subj: subject }));
   }
 
   messageAt(stream: string, sequence: number): Promise<StoredMsg | null> {
-    return this.#persist(stream, () => this.#message(stream, { seq: sequence }));
+    return this.#retrying(stream, () => this.#message(stream, { seq: sequence }));
   }
 
   messageAfter(stream: string, sequence: number, subject: string): Promise<StoredMsg | null> {
     const query = { seq: sequence + 1, next_by_subj: subject };
-    return this.#persist(stream, () => this.#message(stream, query));
+    return this.#retrying(stream, () => this.#message(stream, query));
   }
 
   /** For when there has to be one: a new leader may answer before it has caught up. */
   knownMessageAfter(stream: string, sequence: number, subject: string): Promise<StoredMsg> {
-    return this.#persist(stream, async () => {
+    return this.#retrying(stream, async () => {
       const message = await this.#message(stream, { seq: sequence + 1, next_by_subj: subject });
       if (!message) throw new Error("its leader lacks a message that it acknowledged");
       return message;
@@ -157,7 +154,7 @@ export class Cluster {
 
   /** With a filter, `state.subjects` has the number of messages on each subject that matches. */
   info(stream: string, filter?: string): Promise<StreamInfo> {
-    return this.#persist(stream, async () => {
+    return this.#retrying(stream, async () => {
       const info = await this.#manager.streams.info(stream, { subjects_filter: filter });
       if (info.cluster && !info.cluster.leader) throw new Error("it has no leader");
       return info;
@@ -180,18 +177,19 @@ export class Cluster {
   ): Promise<StreamConfig> {
     const replicas = this.#replicas;
     const streams = this.#manager.streams;
-    const { config } = await this.#persist(name, () =>
+    const { config } = await this.#retrying(name, () =>
       streams.info(name).catch((error) => {
         if (!hasApiCode(error, STREAM_NOT_FOUND)) throw error;
         return streams.add({ ...limits, name, subjects: [subject], num_replicas: replicas ?? 3 });
       }));
     if (!config.subjects?.includes(subject)) {
-      const message = `the stream ${name} exists and is not walctl's; name another with --stream`;
+      const message =
+        `the stream ${name} exists and is not walctl's; name another with \`{ stream }\``;
       throw new WalError("invalid", message);
     }
     if (replicas !== undefined && replicas !== config.num_replicas) {
       const message = `the stream ${name} has ${config.num_replicas} replicas, not ${replicas}; ` +
-        "leave out --replicas, or change the stream in NATS";
+        "leave out `{ replicas }`, or change the stream in NATS";
       throw new WalError("invalid", message);
     }
     return config;
@@ -205,12 +203,16 @@ export class Cluster {
   }
 
   /**
-   * Repeats an attempt until it works, is refused for good, or patience runs out. Just after it has
-   * run out a request gets one attempt, or a pipeline would wait that long for each of its replies.
+   * Repeats an attempt until it works, is refused for good, or its time runs out. Just after that,
+   * a request gets one attempt, or a pipeline would wait that long for each of its replies.
    */
-  async #persist<T>(stream: string, attempt: () => Promise<T>, publish?: AttemptHooks): Promise<T> {
+  async #retrying<T>(
+    stream: string,
+    attempt: () => Promise<T>,
+    publish?: AttemptHooks,
+  ): Promise<T> {
     const startMs = performance.now();
-    const isDown = startMs - (this.#gaveUpMs.get(stream) ?? -Infinity) < this.#patienceMs;
+    const isDown = startMs - (this.#gaveUpMs.get(stream) ?? -Infinity) < this.#retryForMs;
     for (;;) {
       publish?.beforeAttempt?.();
       try {
@@ -221,7 +223,7 @@ export class Cluster {
         if (publish?.onDoubt && leavesDoubt(cause)) publish.onDoubt();
         const refusal = lastingFailure(stream, cause, publish !== undefined);
         if (refusal) throw refusal;
-        if (isDown || performance.now() - startMs >= this.#patienceMs) {
+        if (isDown || performance.now() - startMs >= this.#retryForMs) {
           this.#gaveUpMs.set(stream, performance.now());
           throw outageFailure(stream, publish ? await this.#explainSilence(stream, cause) : cause);
         }

@@ -6,27 +6,15 @@ import {
   type NodeConnectionOptions,
 } from "@nats-io/transport-node";
 import { hideSecret, WalError } from "../../errors.ts";
+import { listOf, type NatsOptions } from "../options.ts";
 import { formatAddress, networkReason, parseAddress } from "../protocol/address.ts";
-
-export interface NatsAccess {
-  /** `nats://host:port` or `tls://host:port`, perhaps with `user:password@` or `token@`. */
-  urls: string[];
-  user?: string;
-  password?: string;
-  token?: string;
-  /** The text of a .creds file. */
-  creds?: string;
-  /** PEM. Any of the three asks for TLS. */
-  ca?: string;
-  cert?: string;
-  key?: string;
-}
 
 const NATS_PORT = 4222;
 
 /** It quotes nothing, since there is no telling which part of a bad URL is the password. */
 function badUrl(): WalError {
-  const message = "--nats takes URLs such as nats://HOST:PORT or tls://USER:PASSWORD@HOST:PORT, " +
+  const message =
+    "`{ nats }` takes URLs such as nats://HOST:PORT or tls://USER:PASSWORD@HOST:PORT, " +
     "with commas between them; write a comma in a password as %2C";
   return new WalError("invalid", message);
 }
@@ -46,14 +34,15 @@ function mayHaveSplitLogin(urls: string[]): boolean {
 
 /** Checked options for the NATS client. */
 export function connectionOptions(
-  access: NatsAccess,
+  access: NatsOptions,
 ): NodeConnectionOptions & { servers: string[] } {
-  const { ca, cert, key } = access;
-  let { user, password: pass, token } = access;
+  const { natsCa: ca, natsCert: cert, natsKey: key, natsCreds: creds } = access;
+  let { natsUser: user, natsPassword: pass, natsToken: token } = access;
+  const urls = listOf("nats", access.nats);
   let wantsTls = Boolean(ca ?? cert ?? key);
   // The start of such a login would be looked up as the name of a host.
-  if (mayHaveSplitLogin(access.urls) && /^\w+:\/\/[^@]*$/.test(access.urls[0])) throw badUrl();
-  const servers = access.urls.map((url) => {
+  if (mayHaveSplitLogin(urls) && /^\w+:\/\/[^@]*$/.test(urls[0])) throw badUrl();
+  const servers = urls.map((url) => {
     const [, scheme = "nats", login, place] = /^(?:(\w+):\/\/)?(?:(.*)@)?(.*?)\/?$/s.exec(
       url.trim(),
     )!;
@@ -70,7 +59,7 @@ export function connectionOptions(
     user,
     pass,
     token,
-    authenticator: access.creds ? credsAuthenticator(Buffer.from(access.creds)) : undefined,
+    authenticator: creds ? credsAuthenticator(Buffer.from(creds)) : undefined,
     tls: wantsTls ? { ca, cert, key } : undefined,
     timeout: 3000,
     maxReconnectAttempts: -1,
@@ -90,23 +79,23 @@ function percentDecode(text: string): string {
   }
 }
 
-export async function connectNats(access: NatsAccess): Promise<NatsConnection> {
+export async function connectNats(access: NatsOptions): Promise<NatsConnection> {
   const options = connectionOptions(access);
+  const urls = listOf("nats", access.nats);
   try {
     return await connect(options);
   } catch (cause) {
-    const isUnclear = mayHaveSplitLogin(access.urls);
-    const place = `NATS at ${
-      isUnclear ? hideSecret(access.urls.join()) : options.servers.join(", ")
-    }`;
+    const isUnclear = mayHaveSplitLogin(urls);
+    const place = `NATS at ${isUnclear ? hideSecret(urls.join()) : options.servers.join(", ")}`;
     if (cause instanceof errors.AuthorizationError) {
-      const message = `${place} refused the credentials; give --nats-creds, or set ` +
-        "WALCTL_NATS_TOKEN, or WALCTL_NATS_USER and WALCTL_NATS_PASSWORD";
+      const message =
+        `${place} refused the credentials; give \`{ natsCreds }\` or a login, which ` +
+        "the command takes from WALCTL_NATS_TOKEN, or WALCTL_NATS_USER and WALCTL_NATS_PASSWORD";
       throw new WalError("key", message, { cause });
     }
     // The runtime's own words may quote a host.
     const reason = isUnclear ? "" : `: ${networkReason(cause)}`;
-    const message = `cannot connect to ${place}${reason}; check --nats`;
+    const message = `cannot connect to ${place}${reason}; check \`{ nats }\``;
     throw new WalError("system", message, { cause, code: UNAVAILABLE });
   }
 }

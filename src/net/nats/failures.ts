@@ -2,7 +2,7 @@
 import { JetStreamApiError } from "@nats-io/jetstream";
 import { errors } from "@nats-io/transport-node";
 import { WalError } from "../../errors.ts";
-import { reasonOf } from "../server/backend.ts";
+import { reasonOf } from "../protocol/address.ts";
 import { UNAVAILABLE } from "./connect.ts";
 
 export const STREAM_NOT_FOUND = 10059;
@@ -45,7 +45,7 @@ export function lastingFailure(
   isPublish: boolean,
 ): WalError | undefined {
   if (hasApiCode(cause, REPLICAS_NEED_CLUSTER)) {
-    const message = "this NATS server is not part of a cluster; pass --replicas 1";
+    const message = "this NATS server is not part of a cluster; pass `{ replicas: 1 }`";
     return new WalError("invalid", message, { cause });
   }
   const message = refusalOf(stream, cause);

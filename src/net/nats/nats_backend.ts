@@ -1,8 +1,9 @@
 import type { StoredMsg, StreamInfo } from "@nats-io/jetstream";
 import { hasCode, WalError } from "../../errors.ts";
-import { type Backend, type Demand, type Failures, reasonOf } from "../server/backend.ts";
+import type { Backend, Demand, Failures } from "../server/backend.ts";
+import { reasonOf } from "../protocol/address.ts";
 import { type Put, whyUnsendable } from "../protocol/protocol.ts";
-import type { Cluster } from "./cluster.ts";
+import { checkClusterOptions, Cluster, type ClusterOptions } from "./cluster.ts";
 import { UNAVAILABLE } from "./connect.ts";
 import { type Place, type SharedCursor, SharedCursors } from "./shared_cursors.ts";
 import { EXPIRES_HEADER } from "./subjects.ts";
@@ -18,7 +19,12 @@ export class NatsBackend implements Backend {
   #publishCount = 0;
   #commits = 0;
 
-  constructor(cluster: Cluster) {
+  static async open(options: ClusterOptions): Promise<NatsBackend> {
+    checkClusterOptions(options);
+    return new NatsBackend(await Cluster.open(options));
+  }
+
+  private constructor(cluster: Cluster) {
     this.#cluster = cluster;
     this.#cursors = new SharedCursors(cluster);
   }
@@ -36,8 +42,8 @@ export class NatsBackend implements Backend {
     const { subjects } = this.#cluster;
     const failures: Failures = new Map();
     let outage: unknown;
-    for (const [index, { topic, frame, start, end }] of puts.entries()) {
-      const payload = frame.subarray(start, end);
+    for (const [index, { topic, message, start, end }] of puts.entries()) {
+      const payload = message.subarray(start, end);
       let isInDoubt = false;
       try {
         if (outage) throw outage;
@@ -76,9 +82,6 @@ export class NatsBackend implements Backend {
     const { subjects } = this.#cluster;
     const cursor = await this.#cursors.current(topic, await this.#cursors.read(topic));
     const info = await this.#cluster.info(subjects.entryStream, subjects.entry(topic, "*"));
-    const entries = Object.values(info.state.subjects ?? {}).reduce((sum, count) => sum + count, 0);
-    // Counting works only while nothing has been removed from the stream.
-    const isWhole = info.state.messages === info.state.last_seq;
     return {
       current_segment: null,
       leader_node: this.#leaderOf(info),
@@ -86,10 +89,34 @@ export class NatsBackend implements Backend {
       sealed_segments: {},
       segment_leaders: {},
       topic,
-      entries,
+      entries: entriesIn(info),
       cursor: cursor.position,
-      lag: isWhole && cursor.passed !== null ? entries - cursor.passed : null,
+      lag: await this.#lagOf(topic, cursor, info),
     };
+  }
+
+  /** Null where it cannot be told. `info` has the counts of the topic's subjects. */
+  async #lagOf(topic: string, cursor: SharedCursor, info: StreamInfo): Promise<number | null> {
+    const { subjects } = this.#cluster;
+    // Counting works only while nothing has been removed from the stream.
+    if (info.state.messages !== info.state.last_seq || cursor.passed === null) return null;
+    const waiting = entriesIn(info) - cursor.passed;
+    // Only shipped entries can expire, and only their own headers say when.
+    if (entriesIn(info) === info.state.subjects?.[subjects.entry(topic, "put")]) return waiting;
+    const subject = subjects.entry(topic, "*");
+    let expired = 0;
+    for (
+      let seen = 0, after = cursor.position;
+      seen < Math.min(waiting, MAX_TAKE_ENTRIES);
+      seen++
+    ) {
+      const message = await this.#cluster.messageAfter(subjects.entryStream, after, subject);
+      if (!message) return null;
+      if (message.header.has(EXPIRES_HEADER) && waiting > MAX_TAKE_ENTRIES) return null;
+      if (hasExpired(message)) expired++;
+      after = message.seq;
+    }
+    return waiting - expired;
   }
 
   async metrics(): Promise<object> {
@@ -161,6 +188,10 @@ export class NatsBackend implements Backend {
   #leaderOf(info: StreamInfo): string | null {
     return info.cluster?.leader ?? this.#cluster.connection.info?.server_name ?? null;
   }
+}
+
+function entriesIn({ state }: StreamInfo): number {
+  return Object.values(state.subjects ?? {}).reduce((sum, count) => sum + count, 0);
 }
 
 function hasExpired(message: StoredMsg): boolean {

@@ -11,7 +11,8 @@
 import type { StoredMsg } from "@nats-io/jetstream";
 import { WalError } from "../../errors.ts";
 import { checkName, MAX_NAME_BYTES } from "../../limits.ts";
-import { reasonOf, unknownTopic } from "../server/backend.ts";
+import { reasonOf } from "../protocol/address.ts";
+import { unknownTopic } from "../server/backend.ts";
 import type { Cluster } from "./cluster.ts";
 
 interface Reach {

@@ -46,11 +46,15 @@ export class Shipper {
   /** The entry whose publish got no answer. If it turns up in the cluster, this run sent it. */
   private inDoubt: Outgoing | undefined;
 
-  /** `cursor` is the name of the store's cursor, for messages. */
+  /**
+   * `cursor` is the name of the store's cursor, for messages. `onUnknown` is told of an entry whose
+   * publish got no answer and will not be made again.
+   */
   constructor(
     private readonly engine: Engine,
     private readonly cluster: Cluster,
     private readonly cursor: string,
+    private readonly onUnknown: (lsn: number) => void,
   ) {
     this.cursors = new SharedCursors(cluster);
   }
@@ -62,13 +66,35 @@ export class Shipper {
     this.subjectNames.clear();
   }
 
+  /** Gives up on finding out what became of the entry in doubt, if there is one. */
+  abandonDoubt(): void {
+    if (this.inDoubt) this.onUnknown(this.inDoubt.lsn);
+    this.inDoubt = undefined;
+  }
+
+  /** Does so if the store has dropped that entry, since it will then not be offered again. */
+  abandonDoubtIfDropped(): void {
+    if (!this.inDoubt) return;
+    const { lsn } = this.inDoubt;
+    const log = this.engine.refreshed();
+    const [run] = readRuns(log, { from: lsn, to: lsn, onGap() {} });
+    if (!run || !this.isInDoubt(outgoingOf(run, log))) this.abandonDoubt();
+  }
+
+  private isInDoubt({ source, lsn }: Outgoing): boolean {
+    return this.inDoubt?.source === source && this.inDoubt.lsn === lsn;
+  }
+
   /** Throws `StaleEntry` if the store has changed since the entry was read. */
   async send(entry: Outgoing): Promise<Outcome> {
     const { engine } = this;
+    if (!this.isInDoubt(entry)) this.abandonDoubt();
     if (engine.log.head.durable.lsn <= entry.lsn) await engine.sync();
     for (let conflicts = 0;; conflicts++) {
       try {
-        return await this.place(entry);
+        const outcome = await this.place(entry);
+        this.inDoubt = undefined;
+        return outcome;
       } catch (error) {
         if (!isKind(error, "condition") || conflicts === MOST_CONFLICTS) {
           throw this.explain(error, entry);
@@ -97,8 +123,8 @@ export class Shipper {
     }
   }
 
-  private foundThere({ source, lsn }: Outgoing): Outcome {
-    return this.inDoubt?.source === source && this.inDoubt.lsn === lsn ? "sent" : "duplicate";
+  private foundThere(entry: Outgoing): Outcome {
+    return this.isInDoubt(entry) ? "sent" : "duplicate";
   }
 
   private async isOnAnySubject(entry: Outgoing): Promise<boolean> {
@@ -181,7 +207,7 @@ export class Shipper {
   private notOurs({ seq, subject }: StoredMsg): WalError {
     const { path } = this.engine.log;
     const message = `message ${seq} on ${subject} is not an entry of ${path}, so the store ` +
-      "was copied or put back without `walctl restore`; ship it with another --stream";
+      "was copied or put back without `walctl restore`; ship it with another `{ stream }`";
     return new WalError("damaged", message, { file: path });
   }
 

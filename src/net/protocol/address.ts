@@ -1,5 +1,4 @@
 import { hideSecret, WalError } from "../../errors.ts";
-import { reasonOf } from "../server/backend.ts";
 
 export interface Address {
   host: string;
@@ -46,6 +45,10 @@ const REASONS: Record<string, string> = {
   EPIPE: "the connection was closed",
   ETIMEDOUT: "timed out",
 };
+
+export function reasonOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}
 
 export function networkReason(error: unknown): string {
   return REASONS[(error as { code?: string } | undefined)?.code ?? ""] ?? reasonOf(error);

@@ -1,23 +1,23 @@
 // The wire protocol, which is that of Walrus.
 //
-// A frame, both ways, is a little-endian u32 length and that many bytes of UTF-8, 1 to 65,536.
+// A message, which Walrus calls a frame, is a little-endian u32 length and that many bytes of UTF-8, 1 to 65,536.
 // A request loses its trailing whitespace and is split at its first two spaces into verb, topic
 // and payload. Replies come in the order of the requests.
 
 import { isUtf8 } from "node:buffer";
 
 export const LENGTH_BYTES = 4;
-export const MAX_FRAME_BYTES = 65536;
+export const MAX_MESSAGE_BYTES = 65536;
 
 const SPACE = 0x20;
 const ENTRY_PREFIX = Buffer.from("OK ");
-const MAX_PAYLOAD_BYTES = MAX_FRAME_BYTES - ENTRY_PREFIX.length;
+const MAX_PAYLOAD_BYTES = MAX_MESSAGE_BYTES - ENTRY_PREFIX.length;
 
-/** The payload is `frame` from `start` to `end`. A view of it would cost more than the parsing. */
+/** The payload is `message` from `start` to `end`. A view of it would cost more than the parsing. */
 export interface Put {
   verb: "PUT";
   topic: string;
-  frame: Buffer;
+  message: Buffer;
   start: number;
   end: number;
 }
@@ -31,36 +31,36 @@ export type Request =
   | { verb: "AUTH"; token: Buffer }
   | { verb: "malformed"; reason: string };
 
-export function encodeFrame(text: string): Buffer {
+export function encodeMessage(text: string): Buffer {
   const length = Buffer.byteLength(text);
-  const frame = Buffer.allocUnsafe(LENGTH_BYTES + length);
-  frame.writeUInt32LE(length);
-  frame.write(text, LENGTH_BYTES);
-  return frame;
+  const message = Buffer.allocUnsafe(LENGTH_BYTES + length);
+  message.writeUInt32LE(length);
+  message.write(text, LENGTH_BYTES);
+  return message;
 }
 
-export const OK = encodeFrame("OK");
-export const EMPTY = encodeFrame("EMPTY");
+export const OK = encodeMessage("OK");
+export const EMPTY = encodeMessage("EMPTY");
 
 export function entryReply(payload: Uint8Array): Buffer {
-  const frame = Buffer.allocUnsafe(LENGTH_BYTES + ENTRY_PREFIX.length + payload.length);
-  frame.writeUInt32LE(frame.length - LENGTH_BYTES);
-  frame.set(ENTRY_PREFIX, LENGTH_BYTES);
-  frame.set(payload, LENGTH_BYTES + ENTRY_PREFIX.length);
-  return frame;
+  const message = Buffer.allocUnsafe(LENGTH_BYTES + ENTRY_PREFIX.length + payload.length);
+  message.writeUInt32LE(message.length - LENGTH_BYTES);
+  message.set(ENTRY_PREFIX, LENGTH_BYTES);
+  message.set(payload, LENGTH_BYTES + ENTRY_PREFIX.length);
+  return message;
 }
 
 const MAX_REASON_CHARS = 2048;
 
-/** A reason may quote the request, so it is cut short to fit a frame. */
+/** A reason may quote the request, so it is cut short to fit a message. */
 export function errorReply(reason: string): Buffer {
   const short = reason.length > MAX_REASON_CHARS ? `${reason.slice(0, MAX_REASON_CHARS)}…` : reason;
-  return encodeFrame(`ERR ${short}`);
+  return encodeMessage(`ERR ${short}`);
 }
 
-/** The same reply for up to `count` requests: as many as make about one full frame. */
+/** The same reply for up to `count` requests: as many as make about one full message. */
 export function repeated(reply: Buffer, count: number): Buffer[] {
-  return Array(Math.min(count, Math.ceil(MAX_FRAME_BYTES / reply.length))).fill(reply);
+  return Array(Math.min(count, Math.ceil(MAX_MESSAGE_BYTES / reply.length))).fill(reply);
 }
 
 /** Why an entry cannot be the payload of a reply, or undefined if it can. */
@@ -71,48 +71,48 @@ export function whyUnsendable(data: Uint8Array): string | undefined {
   return isUtf8(data) ? undefined : "is not UTF-8 text";
 }
 
-/** A request mostly repeats the words of the one before, and a new string has to be hashed too. */
+/** Reuses the string of the previous request, which spares decoding and hashing it again. */
 class LastWord {
   #text = "";
 
-  of(frame: Buffer, start: number, end: number): string {
+  of(message: Buffer, start: number, end: number): string {
     const text = this.#text;
     let same = text.length === end - start;
     for (let at = start; same && at < end; at++) {
-      same = frame[at] < 0x80 && frame[at] === text.charCodeAt(at - start);
+      same = message[at] < 0x80 && message[at] === text.charCodeAt(at - start);
     }
-    return same ? text : this.#text = frame.toString("utf8", start, end);
+    return same ? text : this.#text = message.toString("utf8", start, end);
   }
 }
 
 const lastVerb = new LastWord();
 const lastTopic = new LastWord();
 
-export function isOneFrame(chunk: Buffer): boolean {
+export function isOneMessage(chunk: Buffer): boolean {
   const length = chunk.length - LENGTH_BYTES;
-  return length > 0 && length <= MAX_FRAME_BYTES && chunk.readUInt32LE(0) === length;
+  return length > 0 && length <= MAX_MESSAGE_BYTES && chunk.readUInt32LE(0) === length;
 }
 
-/** For a frame with its length in front. That is zeroed, so that it passes for UTF-8. */
-export function parseWholeFrame(chunk: Buffer): Request {
+/** For a message with its length in front. That is zeroed, so that it passes for UTF-8. */
+export function parseWholeMessage(chunk: Buffer): Request {
   chunk.writeUInt32LE(0, 0);
   return parseRequest(chunk, LENGTH_BYTES);
 }
 
-export function parseRequest(frame: Buffer, start = 0): Request {
-  if (frame.length === 0) return malformed("invalid frame length");
-  if (!isUtf8(frame)) return malformed("invalid utf-8");
-  const end = trimmedLength(frame);
-  const verbEnd = wordEnd(frame, start, end);
+export function parseRequest(message: Buffer, start = 0): Request {
+  if (message.length === 0) return malformed("invalid frame length");
+  if (!isUtf8(message)) return malformed("invalid utf-8");
+  const end = trimmedLength(message);
+  const verbEnd = wordEnd(message, start, end);
   const topicStart = Math.min(verbEnd + 1, end);
-  const topicEnd = wordEnd(frame, topicStart, end);
-  const verb = lastVerb.of(frame, start, verbEnd);
-  const topic = lastTopic.of(frame, topicStart, topicEnd);
+  const topicEnd = wordEnd(message, topicStart, end);
+  const verb = lastVerb.of(message, start, verbEnd);
+  const topic = lastTopic.of(message, topicStart, topicEnd);
   switch (verb) {
     case "PUT":
       if (topic === "") return malformed("PUT requires a topic");
       if (topicEnd === end) return malformed("PUT requires a payload");
-      return { verb, topic, frame, start: topicEnd + 1, end };
+      return { verb, topic, message, start: topicEnd + 1, end };
     case "REGISTER":
     case "GET":
     case "STATE":
@@ -123,7 +123,7 @@ export function parseRequest(frame: Buffer, start = 0): Request {
       return { verb, prefix: topic };
     case "AUTH":
       if (topicStart === end) return malformed("AUTH requires a token");
-      return { verb, token: frame.subarray(topicStart, end) };
+      return { verb, token: message.subarray(topicStart, end) };
     default:
       return malformed("unknown command");
   }
@@ -133,9 +133,9 @@ function malformed(reason: string): Request {
   return { verb: "malformed", reason };
 }
 
-function wordEnd(frame: Buffer, start: number, end: number): number {
+function wordEnd(message: Buffer, start: number, end: number): number {
   let at = start;
-  while (at < end && frame[at] !== SPACE) at++;
+  while (at < end && message[at] !== SPACE) at++;
   return at;
 }
 

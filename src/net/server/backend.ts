@@ -35,7 +35,3 @@ export type Failures = Map<number, unknown>;
 export function unknownTopic(topic: string): WalError {
   return new WalError("not-found", `unknown topic ${topic}`);
 }
-
-export function reasonOf(error: unknown): string {
-  return error instanceof Error ? error.message : String(error);
-}

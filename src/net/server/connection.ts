@@ -1,16 +1,16 @@
 import type { Peer, PeerEvents } from "../../io/mod_process.ts";
 import { KIB } from "../../limits.ts";
 import { Deadline } from "../protocol/deadline.ts";
-import { FrameReader } from "../protocol/frame_reader.ts";
+import { MessageReader } from "../protocol/message_reader.ts";
 import type { Receiver } from "./get_queue.ts";
 import {
   errorReply,
-  isOneFrame,
+  isOneMessage,
   LENGTH_BYTES,
-  MAX_FRAME_BYTES,
+  MAX_MESSAGE_BYTES,
   OK,
   parseRequest,
-  parseWholeFrame,
+  parseWholeMessage,
   type Request,
 } from "../protocol/protocol.ts";
 import { sendQueueBytes } from "./send_queue.ts";
@@ -32,7 +32,7 @@ export type Throttle = "nobody" | "heavy" | "everyone";
 /** What a connection needs of its server. */
 export interface Host {
   readonly service: Service;
-  /** How long a peer may take over one frame, or to authenticate. */
+  /** How long a peer may take over one message, or to authenticate. */
   readonly frameTimeoutMs: number;
   readonly needsToken: boolean;
   readonly throttle: Throttle;
@@ -48,13 +48,13 @@ export interface Host {
  * kernel has taken the replies, so a client that does not read soon stops being served.
  */
 export class Connection implements PeerEvents, Receiver {
-  /** Memory that is held for requests and replies, apart from one half-sent frame. */
+  /** Memory that is held for requests and replies, apart from one half-sent message. */
   heldBytes = 0;
   lastEntryTopic: string | undefined;
 
   readonly #peer: Peer;
   readonly #host: Host;
-  readonly #reader = new FrameReader();
+  readonly #reader = new MessageReader();
   #run: BackendRequest[] = [];
   #runBytes = 0;
   /** The next request, if it has been parsed. */
@@ -71,7 +71,7 @@ export class Connection implements PeerEvents, Receiver {
   #isClosing = false;
   /** Input came during the latest wait for it to hang up, so it has not read to the end. */
   #isStillSending = false;
-  #frameDeadline: Deadline | undefined;
+  #messageDeadline: Deadline | undefined;
   #closeDeadline: Deadline | undefined;
 
   constructor(peer: Peer, host: Host) {
@@ -104,12 +104,12 @@ export class Connection implements PeerEvents, Receiver {
 
   received(chunk: Buffer): void {
     if (this.#isFinishing) return void (this.#isStillSending = true);
-    // One frame from a client that waits for each reply is parsed where it lies.
-    if (!this.#lookahead && this.#reader.isEmpty && isOneFrame(chunk)) {
+    // One message from a client that waits for each reply is parsed where it lies.
+    if (!this.#lookahead && this.#reader.isEmpty && isOneMessage(chunk)) {
       this.#runBytes += chunk.length + REQUEST_OVERHEAD_BYTES;
-      this.#lookahead = parseWholeFrame(chunk);
+      this.#lookahead = parseWholeMessage(chunk);
     } else this.#reader.push(chunk);
-    this.#isHeavy ||= this.#reader.queuedBytes > MAX_FRAME_BYTES + LENGTH_BYTES;
+    this.#isHeavy ||= this.#reader.queuedBytes > MAX_MESSAGE_BYTES + LENGTH_BYTES;
     this.#advance();
   }
 
@@ -176,11 +176,11 @@ export class Connection implements PeerEvents, Receiver {
       if (pause) this.#peer.pause();
       else this.#peer.resume();
     }
-    // The time for a frame runs only while it is the peer that we are waiting for.
-    if (pause || this.#isBusy || this.isStalled || !this.#reader.isMidFrame) {
-      return this.#cancelFrameDeadline();
+    // The time for a message runs only while it is the peer that we are waiting for.
+    if (pause || this.#isBusy || this.isStalled || !this.#reader.isMidMessage) {
+      return this.#cancelMessageDeadline();
     }
-    this.#frameDeadline ??= new Deadline(
+    this.#messageDeadline ??= new Deadline(
       this.#host.frameTimeoutMs,
       () => this.refuse("timed out waiting for the rest of a frame"),
     );
@@ -226,11 +226,11 @@ export class Connection implements PeerEvents, Receiver {
     const lookahead = this.#lookahead;
     this.#lookahead = undefined;
     if (lookahead) return lookahead;
-    const frame = this.#reader.next();
-    if (!frame) return undefined;
-    this.#cancelFrameDeadline();
-    this.#runBytes += frame.length + REQUEST_OVERHEAD_BYTES;
-    return parseRequest(frame);
+    const message = this.#reader.next();
+    if (!message) return undefined;
+    this.#cancelMessageDeadline();
+    this.#runBytes += message.length + REQUEST_OVERHEAD_BYTES;
+    return parseRequest(message);
   }
 
   #authenticate(token: Buffer): void {
@@ -288,12 +288,12 @@ export class Connection implements PeerEvents, Receiver {
     this.#host.service.withdraw(this.#run);
     this.#run = [];
     this.#lookahead = undefined;
-    this.#cancelFrameDeadline();
+    this.#cancelMessageDeadline();
   }
 
-  #cancelFrameDeadline(): void {
-    this.#frameDeadline?.cancel();
-    this.#frameDeadline = undefined;
+  #cancelMessageDeadline(): void {
+    this.#messageDeadline?.cancel();
+    this.#messageDeadline = undefined;
   }
 
   #setHeldBytes(bytes: number): void {

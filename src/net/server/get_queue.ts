@@ -1,7 +1,14 @@
 import { MIB } from "../../limits.ts";
 import { counted } from "../../units.ts";
-import { type Backend, reasonOf } from "./backend.ts";
-import { EMPTY, entryReply, errorReply, MAX_FRAME_BYTES, repeated } from "../protocol/protocol.ts";
+import type { Backend } from "./backend.ts";
+import { reasonOf } from "../protocol/address.ts";
+import {
+  EMPTY,
+  entryReply,
+  errorReply,
+  MAX_MESSAGE_BYTES,
+  repeated,
+} from "../protocol/protocol.ts";
 
 const MAX_ROUND_BYTES = MIB;
 
@@ -20,7 +27,7 @@ interface Waiter {
 }
 
 /** The GETs on one topic. */
-interface Line {
+interface TopicQueue {
   waiting: Waiter[];
   /** Those for whom the backend is taking entries. */
   round: Waiter[];
@@ -32,7 +39,7 @@ interface Line {
 export class GetQueue {
   readonly #backend: Backend;
   readonly #onUndelivered: (message: string) => void;
-  readonly #lines = new Map<string, Line>();
+  readonly #queues = new Map<string, TopicQueue>();
   /** It is used again until it has been aborted, since most rounds never are. */
   #spareController: AbortController | undefined;
 
@@ -45,48 +52,48 @@ export class GetQueue {
   get(topic: string, count: number, receiver: Receiver): Promise<Buffer[]> {
     return new Promise((resolve) => {
       const waiter = { receiver, count, resolve };
-      const line = this.#lines.get(topic);
-      if (line) return void line.waiting.push(waiter);
+      const queue = this.#queues.get(topic);
+      if (queue) return void queue.waiting.push(waiter);
       const controller = this.#spareController ?? new AbortController();
       this.#spareController = undefined;
-      this.#lines.set(topic, { waiting: [waiter], round: [], controller });
+      this.#queues.set(topic, { waiting: [waiter], round: [], controller });
       setImmediate(() => this.#serve(topic));
     });
   }
 
   /** Call it when a receiver has gone while its GETs wait, so that nothing is taken for it. */
   withdraw(topic: string): void {
-    const line = this.#lines.get(topic);
-    if (line && !line.round.every(isPresent)) line.controller.abort();
+    const queue = this.#queues.get(topic);
+    if (queue && !queue.round.every(isPresent)) queue.controller.abort();
   }
 
   async #serve(topic: string): Promise<void> {
-    const line = this.#lines.get(topic)!;
+    const queue = this.#queues.get(topic)!;
     // Those who join during the round must not be told EMPTY by a look that came before them.
-    line.round = line.waiting.splice(0).filter(isPresent);
-    if (line.round.length > 0) await this.#serveRound(topic, line);
-    line.round = [];
-    if (line.controller.signal.aborted) line.controller = new AbortController();
-    if (line.waiting.length > 0) return void setImmediate(() => this.#serve(topic));
-    this.#lines.delete(topic);
-    this.#spareController = line.controller;
+    queue.round = queue.waiting.splice(0).filter(isPresent);
+    if (queue.round.length > 0) await this.#serveRound(topic, queue);
+    queue.round = [];
+    if (queue.controller.signal.aborted) queue.controller = new AbortController();
+    if (queue.waiting.length > 0) return void setImmediate(() => this.#serve(topic));
+    this.#queues.delete(topic);
+    this.#spareController = queue.controller;
   }
 
-  async #serveRound(topic: string, line: Line): Promise<void> {
-    const { round, controller: { signal } } = line;
-    const maxBytes = Math.min(MAX_ROUND_BYTES, round.length * MAX_FRAME_BYTES);
+  async #serveRound(topic: string, queue: TopicQueue): Promise<void> {
+    const { round, controller: { signal } } = queue;
+    const maxBytes = Math.min(MAX_ROUND_BYTES, round.length * MAX_MESSAGE_BYTES);
     let payloads;
     try {
       payloads = await this.#backend.take(topic, { entries: wantedBy(round), maxBytes, signal });
     } catch (error) {
       return answerAll(round, errorReply(reasonOf(error)));
     }
-    if (payloads === undefined) return void line.waiting.unshift(...round);
+    if (payloads === undefined) return void queue.waiting.unshift(...round);
     if (payloads.length === 0) return answerAll(round, EMPTY);
     // If someone left after it was too late to call the round off, those behind get that share.
-    const present = [...round, ...line.waiting].filter(isPresent);
+    const present = [...round, ...queue.waiting].filter(isPresent);
     const spare = payloads.splice(wantedBy(present));
-    line.waiting = deal(topic, present, payloads);
+    queue.waiting = deal(topic, present, payloads);
     if (spare.length === 0) return;
     this.#onUndelivered(
       `GET took ${counted(spare.length, "entry", "entries")} of topic ${JSON.stringify(topic)} ` +
@@ -107,22 +114,22 @@ function answerAll(round: Waiter[], reply: Buffer): void {
   for (const { count, resolve } of round) resolve(repeated(reply, count));
 }
 
-/** One each in turn, so that little piles up behind a client that does not read. Returns who got none. */
+/** Shares entries out evenly, so that few go to a client that does not read. Returns who got none. */
 function deal(topic: string, waiters: Waiter[], payloads: Uint8Array[]): Waiter[] {
-  const hands = waiters.slice(0, payloads.length).map((waiter) => ({
+  const shares = waiters.slice(0, payloads.length).map((waiter) => ({
     waiter,
     replies: [] as Buffer[],
   }));
-  let open = hands;
+  let open = shares;
   for (let next = 0; next < payloads.length;) {
-    for (const hand of open.slice(0, payloads.length - next)) {
-      hand.replies.push(entryReply(payloads[next++]));
+    for (const share of open.slice(0, payloads.length - next)) {
+      share.replies.push(entryReply(payloads[next++]));
     }
     open = open.filter(({ waiter, replies }) => replies.length < waiter.count);
   }
-  for (const { waiter, replies } of hands) {
+  for (const { waiter, replies } of shares) {
     waiter.receiver.lastEntryTopic = topic;
     waiter.resolve(replies);
   }
-  return waiters.slice(hands.length);
+  return waiters.slice(shares.length);
 }

@@ -1,175 +1,105 @@
-import { createHash, timingSafeEqual } from "node:crypto";
+// One run of `serve`, from listening to the end of its drain.
 import { WalError } from "../../errors.ts";
-import { collectGarbage } from "../../io/mod.ts";
-import { listen, type Listener, type Peer, type TlsIdentity } from "../../io/mod_process.ts";
-import { MIB } from "../../limits.ts";
-import { type Address, formatAddress, networkReason } from "../protocol/address.ts";
+import type { Store } from "../../store/mod.ts";
+import { checkServeOptions, type NatsOptions, type ServeOptions } from "../options.ts";
+import { DEFAULT_ADDRESS, formatAddress, parseAddress } from "../protocol/address.ts";
+import { Acceptor } from "./acceptor.ts";
 import type { Backend } from "./backend.ts";
-import { Connection, type Host, type Throttle } from "./connection.ts";
-import { Service } from "./service.ts";
 
-export interface ServerOptions {
-  /** Clients must send `AUTH token` first. */
-  token?: string;
-  tls?: TlsIdentity;
-  maxConnections?: number;
-  /** How long a client may take over one frame, or to authenticate. */
-  frameTimeoutMs?: number;
-  /** The most memory for the waiting requests and unread replies of all clients together. */
-  maxHeldBytes?: number;
-  /** Told, in a sentence, of entries that GET took and that their client may not have got. */
-  onUndelivered?: (message: string) => void;
+/** A server that is listening. Disposing of it is `close`. */
+export interface Server extends AsyncDisposable {
+  /** `HOST:PORT`, with the port that was picked if it was 0. */
+  readonly address: string;
+  readonly host: string;
+  readonly port: number;
+  /**
+   * Settles when the server has stopped. It rejects if the server stopped by itself because its
+   * store was closed, poisoned or replaced, or if a client may not have got what GET took.
+   */
+  readonly closed: Promise<void>;
+  /** Stops listening, and closes each connection once its requests are answered. */
+  stop(): void;
+  /** Stops, and closes every connection at once. */
+  abort(): void;
+  /** Stops, and returns `closed`. The store stays open. */
+  close(): Promise<void>;
 }
 
-export const DEFAULT_MAX_CONNECTIONS = 1024;
-/** Connections over the limit are told why. With this many more, they are just closed. */
-const MAX_REFUSALS = 64;
-/** While memory is short, a client that takes no reply for this long may be dropped. */
-const STUCK_MS = 250;
-const KEEP_ALIVE_MS = 60_000;
-
-/** Accepts connections and keeps what they hold, together, within bounds. */
-export class Server implements Host {
-  readonly service: Service;
-  readonly frameTimeoutMs: number;
-  readonly needsToken: boolean;
-  throttle: Throttle = "nobody";
-
-  readonly #options: ServerOptions;
-  readonly #maxConnections: number;
-  readonly #maxHeldBytes: number;
-  readonly #tokenDigest: Buffer | undefined;
-  readonly #connections = new Set<Connection>();
-  readonly #refused = new Set<Connection>();
-  readonly #startMs = performance.now();
-  #listener: Listener | undefined;
-  #heldBytes = 0;
-  #releasedBytes = 0;
-  #refusedCount = 0;
-  #droppedCount = 0;
-  #reliefTimer: ReturnType<typeof setInterval> | undefined;
-  #onEmpty: (() => void) | undefined;
-
-  constructor(backend: Backend, options: ServerOptions = {}) {
-    this.service = new Service(backend, () => this.#metrics(), (text) => this.undelivered(text));
-    this.frameTimeoutMs = options.frameTimeoutMs ?? 30_000;
-    this.needsToken = options.token !== undefined;
-    this.#options = options;
-    this.#maxConnections = options.maxConnections ?? DEFAULT_MAX_CONNECTIONS;
-    this.#maxHeldBytes = options.maxHeldBytes ?? 16 * MIB;
-    this.#tokenDigest = options.token === undefined ? undefined : digest(options.token);
+async function openBackend(
+  source: Store | NatsOptions,
+  { commitEvery, onWarning }: ServeOptions,
+  onUnservable: (error: unknown) => void,
+): Promise<Backend> {
+  if (!("nats" in source)) {
+    const { StoreBackend } = await import("../store/store_backend.ts");
+    return new StoreBackend(source, onUnservable, commitEvery);
   }
-
-  /** Resolves to the address, with the port that was picked if it was 0. */
-  async listen(address: Address): Promise<Address> {
-    try {
-      this.#listener = await listen({
-        ...address,
-        tls: this.#options.tls,
-        maxSockets: this.#maxConnections + MAX_REFUSALS,
-        handshakeTimeoutMs: this.frameTimeoutMs,
-        keepAliveMs: KEEP_ALIVE_MS,
-      }, (peer) => this.#accept(peer));
-    } catch (cause) {
-      const message = `cannot listen on ${formatAddress(address)}: ${networkReason(cause)}; ` +
-        "choose another address with --addr";
-      throw new WalError("system", message, { cause, code: (cause as { code?: string }).code });
-    }
-    return { host: address.host, port: this.#listener.port };
+  if (commitEvery !== undefined) {
+    const message = "`{ commitEvery }` needs a store: gateways share each move of a cursor";
+    throw new WalError("invalid", message);
   }
+  const { NatsBackend } = await import("../nats/nats_backend.ts");
+  return await NatsBackend.open({ ...source, onWarning });
+}
 
-  /** Stops listening, answers the requests that have arrived, and closes every connection. */
-  async drain(graceMs = 20_000): Promise<void> {
-    this.#listener?.close();
-    const empty = new Promise<void>((resolve) => this.#onEmpty = resolve);
-    const timer = setTimeout(() => this.abort(), graceMs);
-    for (const connection of this.#refused) connection.destroy();
-    for (const connection of this.#connections) connection.finish();
-    if (this.#connections.size > 0) await empty;
-    clearTimeout(timer);
+export async function startServer(
+  source: Store | NatsOptions,
+  options: ServeOptions,
+): Promise<Server> {
+  checkServeOptions(options);
+  if (typeof source !== "object" || !source || !("nats" in source || "lastLsn" in source)) {
+    throw new WalError("invalid", "serve takes an open Store, or a cluster as in { nats: URL }");
   }
-
-  /** Ends a drain without waiting any longer. */
-  abort(): void {
-    for (const connection of this.#connections) connection.destroy();
-  }
-
-  acceptsToken(token: Buffer): boolean {
-    return !this.#tokenDigest || timingSafeEqual(this.#tokenDigest, digest(token));
-  }
-
-  heldBytesChanged(byBytes: number): void {
-    this.#heldBytes += byBytes;
-    if (byBytes < 0 && this.throttle !== "nobody") this.#release(-byBytes);
-    // Each level ends well below where it starts, since a change touches every connection.
-    const share = this.#heldBytes / this.#maxHeldBytes;
-    let throttle: Throttle = "nobody";
-    if (share > (this.throttle === "nobody" ? 1 / 4 : 1 / 8)) throttle = "heavy";
-    if (share > (this.throttle === "everyone" ? 7 / 8 : 1)) throttle = "everyone";
-    if (throttle === this.throttle) return;
-    if (this.throttle === "nobody") {
-      this.#reliefTimer = setInterval(() => this.#dropStuck(), STUCK_MS);
-    }
-    if (throttle === "nobody") clearInterval(this.#reliefTimer);
-    this.throttle = throttle;
-    for (const connection of this.#connections) connection.regulate();
-  }
-
-  undelivered(message: string): void {
-    this.#options.onUndelivered?.(message);
-  }
-
-  closed(connection: Connection): void {
-    this.#refused.delete(connection);
-    this.#connections.delete(connection);
-    if (this.#connections.size === 0) this.#onEmpty?.();
-  }
-
-  #accept(peer: Peer): Connection {
-    const connection = new Connection(peer, this);
-    const isFull = this.#connections.size >= this.#maxConnections;
-    (isFull ? this.#refused : this.#connections).add(connection);
-    if (isFull) this.#refusedCount++;
-    // Later, because the socket does not know its connection until this returns.
-    queueMicrotask(() => {
-      if (isFull) connection.refuse("too many connections");
-      else if (this.#onEmpty) connection.finish();
-      else connection.regulate();
+  const { promise: stopped, resolve: stop } = Promise.withResolvers<unknown>();
+  let isAborted = false;
+  let isDraining = false;
+  let isDrainIncomplete = false;
+  const backend = await openBackend(source, options, stop);
+  const { token, tlsCert: cert, tlsKey: key, maxConnections, frameTimeoutMs } = options;
+  const acceptor = new Acceptor(backend, {
+    token,
+    tls: cert && key ? { cert, key } : undefined,
+    maxConnections,
+    frameTimeoutMs,
+    onUndelivered(message) {
+      isDrainIncomplete ||= isDraining;
+      options.onWarning?.(message);
+    },
+  });
+  const address = await acceptor.listen(parseAddress(String(options.address ?? DEFAULT_ADDRESS)))
+    .catch(async (error) => {
+      await backend.close();
+      throw error;
     });
-    return connection;
-  }
 
-  /** Buffers that were held for long are collected late, and would triple what a flood costs. */
-  #release(bytes: number): void {
-    this.#releasedBytes += bytes;
-    if (this.#releasedBytes < this.#maxHeldBytes) return;
-    this.#releasedBytes = 0;
-    collectGarbage();
-  }
-
-  /** What clients that do not read are holding never frees itself, and would stop everyone. */
-  #dropStuck(): void {
-    const stuck = [...this.#connections].filter((connection) => connection.isStuck());
-    let stuckBytes = stuck.reduce((sum, connection) => sum + connection.heldBytes, 0);
-    for (const connection of stuck.sort((a, b) => b.heldBytes - a.heldBytes)) {
-      if (stuckBytes <= this.#maxHeldBytes / 16) break;
-      stuckBytes -= connection.heldBytes;
-      this.#droppedCount++;
-      connection.destroy();
-    }
-  }
-
-  #metrics(): object {
-    return {
-      uptime_seconds: Math.floor((performance.now() - this.#startMs) / 1000),
-      connections: this.#connections.size,
-      connections_refused: this.#refusedCount,
-      connections_dropped: this.#droppedCount,
-      buffered_bytes: this.#heldBytes,
-    };
-  }
-}
-
-function digest(token: string | Buffer): Buffer {
-  return createHash("sha256").update(token).digest();
+  const closed = stopped.then(async (failure) => {
+    isDraining = true;
+    await acceptor.drain();
+    await backend.close().catch((error) => failure ??= error);
+    if (failure) throw failure;
+    // Whoever aborted asked for the connections to be cut.
+    if (!isDrainIncomplete || isAborted) return;
+    const message = "the server stopped before it had delivered all that GET took; " +
+      "to offer those entries again, move the topic's cursor back";
+    throw new WalError("system", message);
+  });
+  // The caller may look at it only later, through `close`.
+  closed.catch(() => {});
+  const close = (): Promise<void> => {
+    stop(undefined);
+    return closed;
+  };
+  return {
+    address: formatAddress(address),
+    ...address,
+    closed,
+    stop: () => stop(undefined),
+    abort() {
+      isAborted = true;
+      stop(undefined);
+      acceptor.abort();
+    },
+    close,
+    [Symbol.asyncDispose]: close,
+  };
 }

@@ -1,9 +1,10 @@
-import { type Backend, reasonOf } from "./backend.ts";
+import type { Backend } from "./backend.ts";
+import { reasonOf } from "../protocol/address.ts";
 import { GetQueue, type Receiver } from "./get_queue.ts";
 import {
-  encodeFrame,
+  encodeMessage,
   errorReply,
-  MAX_FRAME_BYTES,
+  MAX_MESSAGE_BYTES,
   OK,
   type Put,
   repeated,
@@ -100,17 +101,17 @@ export class Service {
 
 function jsonReply(value: object): Buffer {
   const text = JSON.stringify(value);
-  if (Buffer.byteLength(text) > MAX_FRAME_BYTES) {
+  if (Buffer.byteLength(text) > MAX_MESSAGE_BYTES) {
     return errorReply("the reply does not fit a frame");
   }
-  return encodeFrame(text);
+  return encodeMessage(text);
 }
 
 function topicsThatFit(all: string[], prefix: string): { topics: string[]; more: boolean } {
   const topics = all.filter((topic) => topic.startsWith(prefix)).sort();
   let bytes = JSON.stringify({ topics: [], more: false }).length;
   const fitting = topics.filter((topic) =>
-    (bytes += Buffer.byteLength(JSON.stringify(topic)) + 1) <= MAX_FRAME_BYTES
+    (bytes += Buffer.byteLength(JSON.stringify(topic)) + 1) <= MAX_MESSAGE_BYTES
   );
   return { topics: fitting, more: fitting.length < topics.length };
 }

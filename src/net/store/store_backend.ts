@@ -1,4 +1,6 @@
 // Topics in a local store, which other processes may use at the same time.
+import { hasCode, isKind, type WalError } from "../../errors.ts";
+import { Store } from "../../store/mod.ts";
 import { findCursor } from "../../queue/mod.ts";
 import type { Engine } from "../../engine/mod.ts";
 import { PagesLock, Tables } from "../../tables/mod.ts";
@@ -12,6 +14,22 @@ import { Topics, type WhenReadable } from "./topics.ts";
 
 /** Each holds a read buffer and up to three descriptors: two for its lock, and one for a segment. */
 const MOST_OPEN_READERS = 16;
+/** How often cursors are saved under `commitEvery`, and the checkpoint and retention run. */
+const UPKEEP_EVERY_MS = 1000;
+
+/** The failure that shows that the handle is closed or poisoned, or that its store has gone. */
+function whyUnservable({ gate, log }: Engine): unknown {
+  try {
+    gate.checkOpen();
+    gate.checkPoison();
+    log.load(false);
+  } catch (error) {
+    const kinds = ["key", "not-a-store", "version"] as const;
+    const isLost = kinds.some((kind) => isKind(error, kind)) || hasCode(error, "ENOENT", "ENOTDIR");
+    // Any other failure may pass, and the requests that meet it report it.
+    if (isLost || gate.closed || gate.isPoisoned) return error;
+  }
+}
 
 export class StoreBackend implements Backend {
   private readonly pagesLock: PagesLock;
@@ -25,12 +43,35 @@ export class StoreBackend implements Backend {
   /** Readers that were pushed out and still have their files open. */
   private closingCount = 0;
 
-  /** GET cursors are saved once `commitEvery` entries have been taken, and by `saveCursors`. */
-  constructor(private readonly engine: Engine, private readonly commitEvery = 1) {
+  private readonly engine: Engine;
+  private readonly timer: ReturnType<typeof setInterval>;
+
+  /** GET cursors are saved once `commitEvery` entries have been taken, and every second. */
+  constructor(
+    store: Store,
+    private readonly onUnservable: (error: unknown) => void,
+    private readonly commitEvery = 1,
+  ) {
+    const engine = this.engine = Store.engineOf(store);
+    // A damaged store is refused now, and not at each request.
+    engine.consent();
     this.pagesLock = new PagesLock(engine.log);
     this.known = new Topics(engine, this.whenReadable);
     this.batcher = new PutBatcher(engine);
     this.states = new TopicStates(engine.log);
+    this.known.noteAppended();
+    this.timer = setInterval(() => this.keepUp(), UPKEEP_EVERY_MS);
+  }
+
+  private keepUp(): void {
+    const { engine } = this;
+    const failure = whyUnservable(engine);
+    if (failure) return this.onUnservable(failure);
+    const warn = (error: WalError): void => engine.warn(error);
+    this.saveCursors().catch(warn);
+    this.closeIdleReaders().catch(warn);
+    this.known.noteAppended();
+    engine.startUpkeep();
   }
 
   register(topic: string): Promise<void> {
@@ -125,13 +166,13 @@ export class StoreBackend implements Backend {
   }
 
   /** Saves the cursors that `commitEvery` has let run ahead. */
-  async saveCursors(): Promise<void> {
+  private async saveCursors(): Promise<void> {
     const ahead = this.readers.values().filter((reader) => reader.unsavedPosition !== undefined);
     await Promise.all(ahead.map((reader) => reader.save()));
   }
 
   /** Closes the readers that no GET has used since the last call. Their files may be deleted ones. */
-  async closeIdleReaders(): Promise<void> {
+  private async closeIdleReaders(): Promise<void> {
     const closing = [];
     for (const [topic, reader] of this.readers) {
       if (!reader.wasUsed && !reader.isBusy && reader.unsavedPosition === undefined) {
@@ -143,11 +184,13 @@ export class StoreBackend implements Backend {
     await Promise.all(closing);
   }
 
-  /** Leaves the engine open. */
+  /** Leaves the store open. */
   async close(): Promise<void> {
+    clearInterval(this.timer);
     try {
       await Promise.all(this.readers.values().map((reader) => reader.close()));
       await this.engine.settled();
+      this.engine.gate.checkPoison();
     } finally {
       this.pagesLock.close();
     }

@@ -4,7 +4,7 @@ import { countWaiting } from "../../queue/mod.ts";
 
 /** A store is a cluster of one node, and Walrus numbers its nodes from 1. */
 export const ONLY_NODE = 1;
-/** So that the reply fits a frame. */
+/** So that the reply fits a message. */
 const MOST_LISTED_SEGMENTS = 1000;
 const MOST_CACHED_COUNTS = 100_000;
 

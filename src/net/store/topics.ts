@@ -23,6 +23,7 @@ export class Topics {
   private readonly remembered = new Map<string, boolean>();
   /** The topics of the entries below `nextLsn`. */
   private census = { topics: new Set<string>(), nextLsn: 0, generation: 0 };
+  private canTakeCensus = true;
 
   constructor(private readonly engine: Engine, private readonly whenReadable: WhenReadable) {
     this.tables = engine.part(Tables);
@@ -79,6 +80,16 @@ export class Topics {
       });
     }
     this.remember(topic, isRegistered ?? false);
+  }
+
+  /** Notes the topics that have entries, so that they stay known when retention removes those. */
+  noteAppended(): void {
+    try {
+      if (this.canTakeCensus) this.topicsWithEntries(true);
+    } catch {
+      // A request that meets the damage reports it. Another try every second would only cost time.
+      this.canTakeCensus = false;
+    }
   }
 
   async list(): Promise<string[]> {

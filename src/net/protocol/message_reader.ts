@@ -1,21 +1,21 @@
-import { LENGTH_BYTES, MAX_FRAME_BYTES } from "./protocol.ts";
+import { LENGTH_BYTES, MAX_MESSAGE_BYTES } from "./protocol.ts";
 
-/** Cuts a stream of bytes into frames, however it was split on the way. */
-export class FrameReader {
+/** Cuts a stream of bytes into messages, however it was split on the way. */
+export class MessageReader {
   /** Bytes that have arrived and that `next` has not looked at. */
   queuedBytes = 0;
-  /** A length was over the limit. Nothing after it can be trusted to start a frame. */
+  /** A length was over the limit. Nothing after it can be trusted to start a message. */
   oversized = false;
 
   #chunks: Buffer[] = [];
   #offset = 0;
   #length = 0;
   #lengthBytesRead = 0;
-  /** A frame that spans chunks is copied here, so that a trickle keeps no chunks alive. */
+  /** A message that spans chunks is copied here, so that a trickle keeps no chunks alive. */
   #body: Buffer | undefined;
   #bodyBytesRead = 0;
 
-  /** The reader keeps `chunk`, and frames may be views of it. */
+  /** The reader keeps `chunk`, and messages may be views of it. */
   push(chunk: Buffer): void {
     if (this.oversized || chunk.length === 0) return;
     this.#chunks.push(chunk);
@@ -27,23 +27,23 @@ export class FrameReader {
     return this.queuedBytes + this.#offset;
   }
 
-  /** Whether the next byte to arrive starts a frame, and none waits before it. */
+  /** Whether the next byte to arrive starts a message, and none waits before it. */
   get isEmpty(): boolean {
-    return this.queuedBytes === 0 && !this.isMidFrame && !this.oversized;
+    return this.queuedBytes === 0 && !this.isMidMessage && !this.oversized;
   }
 
-  get isMidFrame(): boolean {
+  get isMidMessage(): boolean {
     return this.#lengthBytesRead > 0;
   }
 
-  /** The body of the next frame, once all of it is here. */
+  /** The body of the next message, once all of it is here. */
   next(): Buffer | undefined {
     while (this.#lengthBytesRead < LENGTH_BYTES) {
       if (this.queuedBytes === 0) return undefined;
       this.#length += this.#chunks[0][this.#offset] * 256 ** this.#lengthBytesRead++;
       this.#advance(1);
     }
-    if (this.#length > MAX_FRAME_BYTES) {
+    if (this.#length > MAX_MESSAGE_BYTES) {
       this.oversized = true;
       this.discard();
       return undefined;
