@@ -154,3 +154,26 @@ terminalTest("the shell goes on after Ctrl+Z and fg", async () => {
     await terminal.waitFor(`\n${data}\n`);
   }
 });
+
+test("a get that is interrupted, or has no standard output, takes nothing", async () => {
+  const { store, server } = await servedQueue();
+  const closed = shell(`walctl client --addr ${server.address} get t >&-`);
+  assert.match(closed.stderr, /standard output is closed, so no entry was taken/);
+  assert.equal(closed.code, 6);
+  const gate = join(tempDirectory(), "gate");
+  const command = `echo held; until [ -e ${gate} ] || [ ! -e ${store} ]; do sleep 0.05; done; false`;
+  const holder = start(["consume", store, "serve:t", "--exec", command]);
+  await holder.waitForOutput("held");
+  for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"] as const) {
+    const get = start(["client", "--addr", server.address, "get", "t"]);
+    const hasConnections = (count: number) => async () =>
+      (await server.askJson("METRICS")).connections === count;
+    await waitFor("the client", hasConnections(2));
+    assert.match((await get.kill(signal)).stderr, /interrupted; an entry of topic "t" may/);
+    assert.equal(get.child.signalCode, signal);
+    await waitFor("the client to leave", hasConnections(1));
+  }
+  shell(`touch ${gate}`);
+  await holder.exited;
+  assert.deepEqual(await server.drain("t"), ["a", "b", "c"]);
+});

@@ -146,3 +146,18 @@ natsTest("a twin is refused even where the last message cannot give it away", as
     assert.equal(code, 3);
   }
 });
+
+natsTest("an entry whose publish got no answer is named when ship gives it up", async () => {
+  const { cluster, nats, store, arrival } = await setUp();
+  succeed(["append", store, "first"]);
+  const shipper = start(["ship", store, ...nats, "-f", "--json", "--nats-timeout", "1ms"]);
+  await arrival("first");
+  cluster.signal("n1", "SIGSTOP");
+  succeed(["append", store, "second"]);
+  await shipper.waitForOutput("waiting for NATS", "stderr");
+  const { stdout, stderr } = await shipper.kill("SIGTERM");
+  const { sent, unanswered } = JSON.parse(stdout);
+  // On a busy machine the pause may come before the answer for the first entry.
+  assert.deepEqual([sent <= 1, unanswered], [true, 1]);
+  assert.match(stderr, /did not answer when the entry at LSN \d+ was sent, so it may be in/);
+});
