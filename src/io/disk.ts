@@ -58,6 +58,8 @@ export interface Disk {
   stat(path: string): DiskStat | undefined;
   /** `DEVICE:NUMBER`, which tells what is at `path` from any other file. Undefined if nothing is. */
   identify?(path: string): string | undefined;
+  /** How many more bytes the file system that holds `path` has room for. Undefined if unknown. */
+  freeBytes?(path: string): number | undefined;
   list(directory: string): string[];
   /** Makes one directory, which is private unless it is part of a store. It is no error if it exists. */
   makeDirectory(path: string): void;

@@ -31,7 +31,7 @@ test("trailing whitespace is what Unicode calls so", () => {
   const payload = (text: string) => {
     const request = parseRequest(Buffer.from(`PUT t ${text}`));
     return request.verb === "PUT"
-      ? request.frame.toString("utf8", request.start, request.end)
+      ? request.message.toString("utf8", request.start, request.end)
       : request;
   };
   assert.equal(payload("a \t\r\n\v\f\u0085\u00a0\u2028\u3000"), "a");

@@ -9,6 +9,7 @@ type Unseen =
   | "monotonicMs"
   | "everySecond"
   | "identify"
+  | "freeBytes"
   | "isAtPath"
   | "openDirectoryLock"
   | "descriptors"

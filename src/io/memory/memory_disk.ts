@@ -153,6 +153,10 @@ export class MemoryDisk implements Disk {
     return { kind: "directory", size: 0 };
   }
 
+  freeBytes(): number {
+    return Math.max(0, this.capacityBytes - this.usedBytes);
+  }
+
   list(directory: string): string[] {
     this.#process.enter("list", directory);
     return [...this.#machine.directory("list", directory).entries.keys()];

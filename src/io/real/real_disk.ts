@@ -2,7 +2,7 @@ import { hasCode, systemError } from "../../errors.ts";
 import { BackgroundSync } from "./background_sync.ts";
 import { crc32 } from "../checksum.ts";
 import type { Disk, DiskFile, DiskStat, OpenMode } from "../disk.ts";
-import { fcntl, IS_BUN } from "./libc.ts";
+import { fcntl, IS_BUN, lacksPermission } from "./libc.ts";
 import { createDirectory, createFile } from "./ownership.ts";
 import { pause } from "./pause.ts";
 import { openDirectoryLock } from "./directory_lock.ts";
@@ -109,6 +109,17 @@ function stat(path: string): DiskStat | undefined {
   }
 }
 
+function freeBytes(path: string): number | undefined {
+  try {
+    if (lacksPermission("sys")) return undefined;
+    const { bavail, bsize, blocks } = fs.statfsSync(path);
+    return blocks > 0 ? bavail * bsize : undefined;
+  } catch {
+    // The file system does not say.
+    return undefined;
+  }
+}
+
 function makeDirectory(path: string): void {
   try {
     createDirectory(path);
@@ -189,6 +200,7 @@ export const realDisk: Disk = {
     ),
   stat,
   identify,
+  freeBytes,
   list: (directory: string) => attempt("list", directory, () => fs.readdirSync(directory)),
   makeDirectory,
   syncDirectory,

@@ -161,7 +161,8 @@ test("a get that is interrupted, or has no standard output, takes nothing", asyn
   assert.match(closed.stderr, /standard output is closed, so no entry was taken/);
   assert.equal(closed.code, 6);
   const gate = join(tempDirectory(), "gate");
-  const command = `echo held; until [ -e ${gate} ] || [ ! -e ${store} ]; do sleep 0.05; done; false`;
+  const command =
+    `echo held; until [ -e ${gate} ] || [ ! -e ${store} ]; do sleep 0.05; done; false`;
   const holder = start(["consume", store, "serve:t", "--exec", command]);
   await holder.waitForOutput("held");
   for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"] as const) {

@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { cpSync } from "node:fs";
+import { Store } from "../../../src/mod.ts";
 import { start, succeed, tempStore, waitFor, walctl } from "../../support/cli.ts";
 import { NatsCluster, natsTest } from "../../support/nats_cluster.ts";
 import { numbered } from "../../support/protocol_checks.ts";
@@ -113,11 +114,12 @@ natsTest(
 natsTest("no number of truncations makes ship repeat or drop an entry", async () => {
   const { cluster, store, shipAfter } = await setUp();
   const expected = ["kept 0"];
-  succeed(["append", store, "kept 0"]);
+  await using handle = await Store.open(store);
+  await handle.append("kept 0");
   for (let round = 1; round <= 50; round++) {
-    succeed(["append", store, "cut"]);
-    succeed(["truncate", store, "--after", String(round), "--yes"]);
-    succeed(["append", store, `kept ${round}`]);
+    await handle.append("cut");
+    await handle.truncate(round);
+    await handle.append(`kept ${round}`);
     expected.push(`kept ${round}`);
     if (![3, 34, 50].includes(round)) continue;
     const duplicates = round === 3 ? 0 : (await cluster.entries()).length;

@@ -5,7 +5,12 @@ test("a command that needs a stream which was closed at start fails, and changes
   const store = tempStore();
   succeed(["append", store, "a", "b"]);
   succeed(["kv", "put", store, "t", "k", "good"]);
-  const commands = ["kv put $s t k <&-", "append $s --raw <&-", "consume $s c >&-", "export $s >&-"];
+  const commands = [
+    "kv put $s t k <&-",
+    "append $s --raw <&-",
+    "consume $s c >&-",
+    "export $s >&-",
+  ];
   for (const command of commands) {
     const { code, stderr } = shell(`s=${store}; walctl ${command}`);
     assert.match(stderr, /standard (in|out)put/, command);
