@@ -25,6 +25,11 @@ export { type ErrorKind, WalError } from "./errors.ts";
 export type { AppendOptions, Batch, EntryWriter, LsnRange } from "./store/mod.ts";
 export type { EntryOptions } from "./log/mod.ts";
 export type { Entry, EntryFilter, FollowOptions, ReadOptions } from "./store/mod.ts";
+export type { AppendStreamOptions, AppendStreamReport, ChunkSource } from "./store/mod.ts";
+export type { EntryFormat, ReplayFollowingOptions, ReplayOptions } from "./store/mod.ts";
+export { type LogReader, openLog, type OpenLogOptions } from "./store/mod.ts";
+export { formatSetting, listSettings, parseSetting, type SettingInfo } from "./log/mod.ts";
+export { MAX_DATA_BYTES } from "./limits.ts";
 export type { Gap } from "./log/mod.ts";
 
 export type { Table } from "./store/mod.ts";

@@ -27,6 +27,18 @@ import {
   type LsnRange,
 } from "./appends.ts";
 import type { CipherName } from "../crypto/mod.ts";
+import {
+  appendStream,
+  type AppendStreamOptions,
+  type AppendStreamReport,
+} from "./append_stream.ts";
+import type { ChunkSource } from "./item_reader.ts";
+import {
+  replay,
+  replayFollowing,
+  type ReplayFollowingOptions,
+  type ReplayOptions,
+} from "./replay.ts";
 import { Blocks } from "./blocks.ts";
 import { type CheckpointReport, type SegmentInfo, segmentInfos } from "../engine/mod_upkeep.ts";
 import { Cursors } from "./cursor_api.ts";
@@ -198,6 +210,26 @@ export class Store implements AsyncDisposable, Disposable {
     return appendBatch(this.#engine, entries, options);
   }
 
+  /**
+   * Appends an entry for each line of a stream of bytes, or as `format` says. Each chunk of an
+   * asynchronous source is committed when it comes. A synchronous source is read under the write
+   * lock, up to 32 MiB to a commit, so it should not block. Other calls may come between commits.
+   *
+   * ```ts
+   * import { Store } from "walctl";
+   *
+   * await using store = await Store.open("events");
+   * const { body } = new Response("one\ntwo\nthree\n");
+   * console.log(await store.appendStream(body!)); // { entries: 3, lastLsn: 3 }
+   * ```
+   */
+  appendStream(
+    source: ChunkSource,
+    options: AppendStreamOptions = NO_OPTIONS,
+  ): Promise<AppendStreamReport> {
+    return appendStream(this.#engine, source, options);
+  }
+
   /** Begins a batch that may be larger than memory, and whose entries may differ in topic. */
   beginBatch(options: AppendOptions = NO_OPTIONS): Batch {
     return new Batch(this.#engine, options);
@@ -248,6 +280,26 @@ export class Store implements AsyncDisposable, Disposable {
    */
   follow(options: FollowOptions = NO_OPTIONS): AsyncIterableIterator<Entry> {
     return followEntries(this.#engine, options, this.#closed.signal);
+  }
+
+  /**
+   * As `entries`, but as chunks of bytes with many entries in each, which is much quicker.
+   *
+   * ```ts
+   * import { Store } from "walctl";
+   *
+   * await using store = await Store.open("events");
+   * await store.appendBatch(["one", "two"]);
+   * for (const chunk of store.replay({ format: "json" })) console.log(chunk.toString());
+   * ```
+   */
+  replay(options: ReplayOptions = NO_OPTIONS): IteratorObject<Buffer> {
+    return replay(this.#engine, options);
+  }
+
+  /** As `follow`, in the chunks of `replay`. */
+  replayFollowing(options: ReplayFollowingOptions = NO_OPTIONS): AsyncIterableIterator<Buffer> {
+    return replayFollowing(this.#engine, options, this.#closed.signal);
   }
 
   /** The number of entries. Those that have expired count until their segment goes. */
