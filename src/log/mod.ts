@@ -85,6 +85,10 @@ export {
 export {
   changeSettings,
   DEFAULT_SETTINGS,
+  formatSetting,
+  listSettings,
+  parseSetting,
+  type SettingInfo,
   SETTINGS,
   type Settings,
   type SyncSchedule,

@@ -111,7 +111,7 @@ async function rewrap(engine: Engine, secret: Secret): Promise<number> {
       requireSameKey(log, oldKey);
       sealKeptControls(log);
       begun = true;
-      writer.updateControl({ key });
+      writer.updateControl({ key, rekeys: (log.control.rekeys ?? 0) + 1 });
     });
     return 0;
   } catch (error) {
