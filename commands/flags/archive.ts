@@ -1,7 +1,5 @@
 // The flags for archiving and for reading a URL. It loads nothing of weight until one is given.
-import type { ArchiveDestination } from "../../src/backup/archive/shelf.ts";
-import type { RemoteOptions } from "../../src/source/remote/options.ts";
-import { WalError } from "../../src/mod.ts";
+import { type ArchiveDestination, type RemoteOptions, WalError } from "../../src/mod.ts";
 import { parseDuration, parseSize } from "../../src/text.ts";
 import type { Flag, Flags } from "../cli/command.ts";
 import { exactWorkingDirectory } from "../terminal/inherited.ts";
@@ -12,6 +10,11 @@ export const archiveFlags: Flag[] = [
   {
     flags: "--archive-command <CMD>",
     help: "run this for each file to archive, with its path in WALCTL_SEGMENT",
+  },
+  { flags: "--new-archive", help: "start a new archive, though the store has had one before" },
+  {
+    flags: "--recheck",
+    help: "replace archived files that have rotted, from the store's segments",
   },
 ];
 
@@ -58,6 +61,11 @@ export function destinationOf(flags: Flags): ArchiveDestination | undefined {
     const flag = directory === undefined ? "--archive-command" : "--archive-dir";
     throw new WalError("invalid", `${flag} must not be empty`);
   }
-  if (directory !== undefined) return { directory: String(directory) };
-  if (command !== undefined) return { upload: uploader(String(command)) };
+  const options = { newArchive: flags.newArchive === true, recheck: flags.recheck === true };
+  if (directory !== undefined) return { directory: String(directory), ...options };
+  if (command !== undefined) return { upload: uploader(String(command)), ...options };
+  if (options.newArchive || options.recheck) {
+    const flag = options.newArchive ? "--new-archive" : "--recheck";
+    throw new WalError("invalid", `${flag} needs --archive-dir or --archive-command`);
+  }
 }

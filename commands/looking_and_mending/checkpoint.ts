@@ -1,5 +1,5 @@
 import { counted, formatSize, lsnRange } from "../../src/text.ts";
-import { type ArchiveReport, WalError } from "../../src/mod.ts";
+import { type ArchiveReport } from "../../src/mod.ts";
 import { printJson, say, sayOnTerminal } from "../terminal/output.ts";
 import { Progress } from "../terminal/progress.ts";
 import { archiveFlags, destinationOf } from "../flags/archive.ts";
@@ -30,12 +30,6 @@ function warnOfArchive(report: ArchiveReport): void {
 async function run([path]: string[], flags: Flags): Promise<void> {
   const context = contextOf(flags);
   const destination = destinationOf(flags);
-  if (flags.newArchive) {
-    if (!destination) {
-      throw new WalError("invalid", "--new-archive needs --archive-dir or --archive-command");
-    }
-    destination.newArchive = true;
-  }
   let archived = 0;
   const bar = new Progress("Archiving");
   const report = await withStore(
@@ -86,7 +80,6 @@ export const commands: Command[] = [{
     "has released them.",
   flags: [
     ...archiveFlags,
-    { flags: "--new-archive", help: "start a new archive, though the store has had one before" },
     jsonFlag,
     ...writeFlags,
   ],

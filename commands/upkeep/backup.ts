@@ -1,4 +1,4 @@
-import { backup } from "../../src/backup/backup.ts";
+import { backup } from "../../src/mod.ts";
 import { printJson, sayOnTerminal } from "../terminal/output.ts";
 import { Progress } from "../terminal/progress.ts";
 import { formatSize } from "../../src/text.ts";
@@ -7,12 +7,13 @@ import { jsonFlag, storeFlags, waitOf } from "../flags/store.ts";
 
 async function run([store, destination]: string[], flags: Flags): Promise<void> {
   const bar = new Progress("Backing up");
-  const progress = (done: number, total: number): void => bar.update(done, total);
+  const onProgress = (done: number, total: number): void => bar.update(done, total);
   const report = await backup(store, destination, {
     full: flags.full === true,
     overwrite: flags.overwrite === true,
     waitMs: waitOf(flags),
-    progress,
+    relativePaths: true,
+    onProgress,
   }).finally(() => bar.done());
   if (flags.json) {
     return printJson({

@@ -12,7 +12,9 @@ const INCOMPLETE = Buffer.from('{"type":"incomplete"}\n');
 
 /** A command that is refused before it starts prints nothing. */
 function wasRefused(error: unknown): boolean {
-  return isKind(error, "key") || isKind(error, "not-a-store") || isKind(error, "invalid");
+  return (["key", "not-a-store", "invalid", "version"] as const).some((kind) =>
+    isKind(error, kind)
+  );
 }
 
 async function run([path]: string[], flags: Flags): Promise<void> {
@@ -25,11 +27,13 @@ async function run([path]: string[], flags: Flags): Promise<void> {
     for await (const chunk of store.export({ format, onWarning, onGap: reportGap })) {
       if (chunk.equals(INCOMPLETE)) continue;
       stdout.write(chunk);
-      progress?.update(written += chunk.length);
+      written += chunk.length;
+      progress?.update(written);
     }
   }).catch((error) => {
     // A pipeline or a cron job may drop our exit code, and take what was printed for a whole export.
-    if (!wasRefused(error) && !stdout.failure && !stdout.isTerminal) stdout.write(INCOMPLETE);
+    const hasBegun = written > 0 || !wasRefused(error);
+    if (hasBegun && !stdout.failure && !stdout.isTerminal) stdout.write(INCOMPLETE);
     throw error;
   });
   progress?.done();

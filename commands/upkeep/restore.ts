@@ -1,11 +1,12 @@
-import { restore } from "../../src/backup/restore/restore.ts";
+import { restore } from "../../src/mod.ts";
 import { printJson, say, sayOnTerminal } from "../terminal/output.ts";
 import { Progress } from "../terminal/progress.ts";
 import { formatTime, parseCount, parseTime } from "../../src/text.ts";
 import { remoteFlags, remoteOptionsOf } from "../flags/archive.ts";
 import type { Command, Flags } from "../cli/command.ts";
+import { askSecret, givenSecret } from "../flags/secrets.ts";
 import { tellLacks } from "../views/lacks.ts";
-import { flagValue, jsonFlag, storeFlags, unlockOptionsOf, waitOf } from "../flags/store.ts";
+import { flagValue, jsonFlag, storeFlags, waitOf } from "../flags/store.ts";
 
 async function run([source, destination]: string[], flags: Flags): Promise<void> {
   const to = flagValue(flags, "to", parseCount);
@@ -18,8 +19,10 @@ async function run([source, destination]: string[], flags: Flags): Promise<void>
     rebuildTables: flags.rebuildTables === true,
     remote: remoteOptionsOf(flags),
     waitMs: waitOf(flags),
-    progress: (done, total) => bar.update(done, total),
-    ...await unlockOptionsOf(flags),
+    relativePaths: true,
+    onProgress: (done, total) => bar.update(done, total),
+    secret: await givenSecret(flags),
+    askSecret,
   }).finally(() => bar.done());
   const time = lastTime === undefined ? null : formatTime(lastTime);
   const told = tellLacks(lacks);

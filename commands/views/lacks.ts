@@ -1,4 +1,4 @@
-import type { Lack } from "../../src/rewrite/system_history.ts";
+import type { Lack } from "../../src/mod.ts";
 import { say } from "../terminal/output.ts";
 
 /** Warns of each thing that a store lacks, and returns the field that says the same in `--json`. */

@@ -1,7 +1,10 @@
 // A backup goes over the log twice. The first pass holds no lock, and copies the bulk. The second
 // shares the pages lock, as any reader of tables does, so that the page file stands still: it copies
 // what has been added since, and the pages. Appends are never held up. See store_copy.ts for the rest.
-import { closing, type Disk, listIfPresent, realDisk } from "../io/mod.ts";
+import { copyOptions, type PathOptions, resolvePath } from "../engine/mod.ts";
+import { settlePages, sourcePages, stagePages } from "./page_changes.ts";
+import { passesThrough, relateDataKeys } from "../lineage/mod.ts";
+import { closing, listIfPresent, realDisk } from "../io/mod.ts";
 import { KIB } from "../limits.ts";
 import {
   Damage,
@@ -15,7 +18,6 @@ import {
   type SegmentName,
   WAL,
 } from "../log/mod.ts";
-import { passesThrough } from "../lineage/mod.ts";
 import { PAGE_BYTES, pagePaths } from "../pages/mod_header.ts";
 import { pagePathsOf } from "../tables/mod.ts";
 import {
@@ -26,7 +28,6 @@ import {
   openEarlier,
   writeMarker,
 } from "./backup_place.ts";
-import { sourcePages, stagePages } from "./page_changes.ts";
 import { PinnedLog } from "./pinned_log.ts";
 import {
   checkContinuity,
@@ -46,14 +47,15 @@ const BYTES_PER_SYNC = 256 * KIB;
 const FREE_SYNCS = 16;
 
 /** Options of `backup`. */
-export interface BackupOptions {
+export interface BackupOptions extends PathOptions {
   /** Read all of the earlier backup, and replace whatever has rotted in it. */
   full?: boolean;
   /** Replace an earlier backup of this store even if it holds what the store no longer has. */
   overwrite?: boolean;
-  disk?: Disk;
   /** How long to wait for a lock. The default is 30 seconds. */
   waitMs?: number;
+  onProgress?: CopyProgress;
+  /** Another name for `onProgress`. */
   progress?: CopyProgress;
 }
 
@@ -77,11 +79,11 @@ function checkLinks(source: PinnedLog, extents: Extent[]): void {
 }
 
 class BackupRun {
+  /** How much the copy has of each segment, by sequence. */
   private readonly held: Map<number, Extent>;
   private readonly staged = new Set<number>();
   /** For each segment that was written to, the place from which that was done. */
   private readonly written = new Map<number, Extent>();
-  private readonly hasPages: boolean;
   private readonly states: BackupState[] = [];
   private bytesCopied = 0;
   /** The generation of the source that was found fit to replace the earlier backup. */
@@ -95,9 +97,9 @@ class BackupRun {
   ) {
     this.checkedGeneration = source.generation;
     this.held = new Map(earlier?.extents);
-    this.hasPages = earlier !== undefined && finishStore(earlier.log);
+    if (earlier) finishStore(earlier.log);
     if (earlier) this.states.push({ tag: earlier.log.generation, serial: earlier.log.end.serial });
-    // What was cut from an interrupted run is in the source too, or has been erased there.
+    // A torn tail from an interrupted run is not worth keeping: the source has it, or has erased it.
     const quarantine = `${copy.path}/${QUARANTINE}`;
     for (const name of listIfPresent(copy.disk, quarantine)) {
       copy.disk.remove(`${quarantine}/${name}`);
@@ -112,11 +114,11 @@ class BackupRun {
     for (const [index, name] of names.entries()) {
       try {
         const before = this.bytesCopied;
-        this.bring(name, false);
+        this.update(name, false);
         const each = this.bytesCopied - before;
         if (each === 0) continue;
         const total = this.bytesCopied + each * (names.length - index - 1);
-        this.options.progress?.(this.bytesCopied, total);
+        this.options.onProgress?.(this.bytesCopied, total);
       } catch (error) {
         if (!source.wasOvertaken(error)) throw error;
       }
@@ -124,7 +126,7 @@ class BackupRun {
     }
   }
 
-  /** The caller shares the source's pages lock. Retention may still take segments meanwhile. */
+  /** The caller holds the pages locks of both. Retention may still remove segments meanwhile. */
   copyRest(): { extents: Extent[]; pagesCopied: number } {
     const { source, copy, earlier, options } = this;
     const extents = source.untilWhole(() => {
@@ -132,19 +134,21 @@ class BackupRun {
       const wasRewritten = source.generation !== this.checkedGeneration;
       if (earlier && wasRewritten && !options.overwrite) checkReplaceable(source, earlier);
       writeMarker(source, copy.path, [...this.states, this.state]);
-      const brought = source.segments().map((name) => this.bring(name, true));
-      checkContinuity(source, brought);
-      checkLinks(source, brought);
-      return brought;
+      const updated = source.segments().map((name) => this.update(name, true));
+      checkContinuity(source, updated);
+      checkLinks(source, updated);
+      return updated;
     });
     sourcePages(source);
-    const sameKey = earlier?.log.control.generations.key === source.control.generations.key;
+    const canBuildOnPages = earlier !== undefined &&
+      relateDataKeys(earlier.log.control, source.control) === "same" &&
+      settlePages(copy.disk, pagePaths(copy.path));
     const pagesCopied = stagePages(
       copy.disk,
       pagePathsOf(source),
-      this.hasPages && sameKey ? pagePaths(copy.path) : undefined,
+      canBuildOnPages ? pagePaths(copy.path) : undefined,
       copy.stage,
-      (done, total) => options.progress?.(this.bytesCopied + done, this.bytesCopied + total),
+      (done, total) => options.onProgress?.(this.bytesCopied + done, this.bytesCopied + total),
       options.full || options.overwrite,
     );
     return { extents, pagesCopied };
@@ -176,8 +180,8 @@ class BackupRun {
     return { tag: this.source.generation, serial: this.source.end.serial };
   }
 
-  /** Sees to it that the copy has this segment as the source has it now. */
-  private bring(name: SegmentName, mayChangeBackup: boolean): Extent {
+  /** Brings the copy of one segment up to date. Without `mayChangeBackup`, it writes only the stage. */
+  private update(name: SegmentName, mayChangeBackup: boolean): Extent {
     const { source, copy } = this;
     const { header, size } = surveySegment(source, name);
     this.checkSource(name, header, size);
@@ -190,7 +194,7 @@ class BackupRun {
     const inPlace = held && !isStaged && this.extendsCheaply(held);
     if (inPlace && !mayChangeBackup) return held;
 
-    // Should this fail half way, the file is not to be built on.
+    // If this fails half way, a later try must not build on the file.
     this.held.delete(name.sequence);
     const from = held && (isStaged || inPlace) ? held : emptyExtent(header);
     const path = inPlace ? `${copy.path}/${WAL}/${fileNameOf(header)}` : copy.segmentPath(header);
@@ -211,7 +215,7 @@ class BackupRun {
     return extent;
   }
 
-  /** A segment that has gone back to what the backup holds is not read, so this must notice it. */
+  /** Notices a segment that has gone back to what the backup holds, since nothing reads such a one. */
   private checkSource(name: SegmentName, header: SegmentHeader, size: number): void {
     const { source, earlier } = this;
     const file = source.segmentPath(name);
@@ -226,7 +230,7 @@ class BackupRun {
     }
   }
 
-  /** Adding to the backup's newest segment takes a sync for each that the source made. */
+  /** Extending the backup's newest segment repeats each sync of the source, so a copy may be quicker. */
   private extendsCheaply(held: Extent): boolean {
     const { source, earlier } = this;
     const isNewest = earlier?.log.head.sequence === held.header.sequence && !earlier.log.damage;
@@ -239,15 +243,32 @@ class BackupRun {
   }
 }
 
-/** Makes `destination` a copy of a store that may be in use, or brings an earlier one up to date. */
+/**
+ * Makes `destination` a verified copy of a store, which may be in use. Run again, it copies only
+ * what has changed; if it is interrupted, the earlier backup stands. It needs no key. It refuses
+ * a directory that holds anything but a backup of this store and, without `overwrite`, a backup
+ * that holds what the store has lost.
+ *
+ * ```ts
+ * import { backup, Store } from "walctl";
+ *
+ * const store = await Store.open("journal");
+ * await store.append("first");
+ * const { lastLsn } = await backup("journal", "journal.backup");
+ * console.log(lastLsn); // 1
+ * await store.close();
+ * ```
+ */
 export async function backup(
   store: string,
   destination: string,
   options: BackupOptions = {},
 ): Promise<BackupReport> {
+  options = copyOptions(options);
+  options.onProgress ??= options.progress;
   const { disk = realDisk, waitMs } = options;
-  const path = localPath(destination);
-  const source = new PinnedLog(new Layout(disk, localPath(store)), { readOnly: true, waitMs });
+  const [from, path] = [store, destination].map((given) => localPath(resolvePath(given, options)));
+  const source = new PinnedLog(new Layout(disk, from), { readOnly: true, waitMs });
   const copy = new StoreCopy(disk, path, source.waitMs);
   let earlier: EarlierBackup | undefined;
   try {
@@ -255,11 +276,16 @@ export async function backup(
     if (source.damage) throw source.damage;
     claimPlace(source, path);
     await copy.lock();
-    earlier = source.untilWhole(() => openEarlier(source, path, options));
-    const run = new BackupRun(source, copy, earlier, options);
+    const run = await copy.withoutReaders(() => {
+      earlier = source.untilWhole(() => openEarlier(source, path, options));
+      return new BackupRun(source, copy, earlier, options);
+    });
     await run.copyBulk();
-    const { extents, pagesCopied } = await source.sharingPages(() => run.copyRest());
-    return run.commit(extents, pagesCopied);
+    return await copy.withPagesOf(source, (releaseSource) => {
+      const { extents, pagesCopied } = run.copyRest();
+      releaseSource();
+      return run.commit(extents, pagesCopied);
+    });
   } finally {
     earlier?.log.close();
     copy.close();

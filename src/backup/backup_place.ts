@@ -3,11 +3,11 @@
 // the only copy. The file is JSON, with two states while a run is between the old content and the new:
 //
 //     { "storeId": …, "source": …, "states": [{ "tag": …, "serial": … }] }
+import { isSameStore, isSameVersion, passesThrough } from "../lineage/mod.ts";
 import { resolve } from "node:path";
 import { isKind, WalError } from "../errors.ts";
 import { crc32, type Disk, makeDirectories, randomU32, readSmallFile } from "../io/mod.ts";
 import { KIB } from "../limits.ts";
-import { passesThrough } from "../lineage/mod.ts";
 import {
   holdsData,
   Layout,
@@ -30,7 +30,7 @@ import {
   surveySegment,
   walkFrames,
 } from "./segment_copy.ts";
-import { isScrap } from "./store_copy.ts";
+import { isLeftover } from "./store_copy.ts";
 
 const MARKER = "backup";
 
@@ -42,7 +42,7 @@ export interface BackupState {
 
 interface Marker {
   storeId: string;
-  /** Names the directory from which the backup was last taken. Older markers lack it. */
+  /** Names the directory from which the backup was last taken. The first release leaves it out. */
   source?: number;
   states: BackupState[];
 }
@@ -54,7 +54,7 @@ export interface EarlierBackup {
   extents: Map<number, Extent>;
   /** The end of its last data. */
   last: Extent | undefined;
-  /** Whether it was last taken from the directory that is being backed up. */
+  /** Whether it is known to have last been taken from the directory that is being backed up. */
   hasSameSource: boolean;
 }
 
@@ -105,12 +105,12 @@ export function claimPlace(source: Log, path: string): void {
   const kind = disk.stat(path)?.kind;
   if (kind === "file") throw refusal(path, "is a file");
   const marker = kind && readMarker(disk, path);
-  if (marker && marker.storeId !== source.control.storeId) {
+  if (marker && !isSameStore(marker, source.control)) {
     throw refusal(path, "is the backup of another store");
   }
   if (!marker) {
     if (storeExists(disk, path)) throw refusal(path, "is a store that `backup` did not make");
-    if (kind && !disk.list(path).every((name) => isScrap(name, [MARKER + PARTIAL]))) {
+    if (kind && !disk.list(path).every((name) => isLeftover(name, [MARKER + PARTIAL]))) {
       throw refusal(path, "holds other files");
     }
     if (!kind) makeDirectories(disk, path);
@@ -161,7 +161,7 @@ function findLastData(log: Log): Extent | undefined {
 /** Whether the source still has the segment, and other frames in it than the copy has. */
 function contradicts(source: Log, { header, end }: Extent): boolean {
   const name = source.segments().find(({ sequence }) => sequence === header.sequence);
-  return name !== undefined && surveySegment(source, name).header.salt === header.salt &&
+  return name !== undefined && isSameVersion(surveySegment(source, name).header, header) &&
     !passesThrough(source, name, header.salt, end);
 }
 
@@ -173,7 +173,7 @@ function wasWrittenTo(source: Log, { log, last }: EarlierBackup, serials: number
 
 function onlyCopy(path: string, reason: string): WalError {
   const message = `${path} ${reason}, so it is left as it is; back up to a new or empty ` +
-    "directory, or add --overwrite to give that up";
+    "directory, or add `{ overwrite }` to give that up";
   return new WalError("invalid", message, { file: path, code: "only-copy" });
 }
 
@@ -193,14 +193,14 @@ export function openEarlier(
   if (!readControl(disk, path).control && !disk.stat(`${path}/${WAL}`)) return undefined;
   const log = new Log(new Layout(disk, path));
   try {
-    if (log.control.storeId !== source.control.storeId) throw refusal(path, "is another store");
+    if (!isSameStore(log.control, source.control)) throw refusal(path, "is another store");
     log.load(true);
     const extents = new Map<number, Extent>();
     for (const name of log.segments()) {
       const extent = extentOf(log, name, full);
       if (extent) extents.set(name.sequence, extent);
     }
-    const { states, source: place = placeOf(source) } = readMarker(disk, path)!;
+    const { states, source: place } = readMarker(disk, path)!;
     const serials = states.filter(({ tag }) => tag === log.generation).map(({ serial }) => serial);
     const newest = serials.includes(log.end.serial) && extents.get(log.head.sequence);
     const last = newest || findLastData(log);

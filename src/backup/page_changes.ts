@@ -98,7 +98,7 @@ function requireNotOlder(from: PageFile, to: PageFile, page: Buffer, old: Buffer
   throw pageDamage(from.paths.pages, id, "is older than its copy in the backup", "page-link");
 }
 
-/** Compares every page of the two files. */
+/** Compares every page of the two files, and stages those that differ. */
 function stageDifferences(
   from: PageFile,
   to: PageFile,

@@ -1,3 +1,4 @@
+import { relateDataKeys } from "../lineage/mod.ts";
 import { keyless, PASSTHROUGH } from "../crypto/mod.ts";
 import { hasCode, isKind } from "../errors.ts";
 import { cipherOf, type Control, filesTag, Log, Overtaken } from "../log/mod.ts";
@@ -48,11 +49,11 @@ export class PinnedLog extends Log {
     }
   }
 
-  /** Runs `work` while the page file stands still and no file can be replaced. */
-  async sharingPages<T>(work: () => T): Promise<T> {
+  /** Runs `work` while the page file stands still and no file can be replaced, until it releases. */
+  async sharingPages<T>(work: (release: () => void) => T): Promise<T> {
     const lock = new PagesLock(this);
     try {
-      return await lock.whenShared(work);
+      return await lock.whenShared(() => work(() => lock.close()));
     } finally {
       lock.close();
     }
@@ -60,7 +61,7 @@ export class PinnedLog extends Log {
 
   /** A copy needs no key, so it can go on across a change of key. */
   override adoptControl(control: Control): void {
-    if (this.control && control.generations.key !== this.control.generations.key) {
+    if (this.control && relateDataKeys(this.control, control) !== "same") {
       const cipher = cipherOf(control);
       this.unlock(cipher ? keyless(cipher, this.path) : PASSTHROUGH, control);
     }

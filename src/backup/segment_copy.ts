@@ -49,7 +49,7 @@ export function surveySegment(
   return { header, isIntact: segment.headerIntact, size };
 }
 
-/** Shown each frame. It returns true to make that frame the last. */
+/** It is called with each frame. It returns true to make that frame the last. */
 export type FrameVisitor = (frame: Frame) => boolean | void;
 
 /** Checks the frames of a segment that come after `held`, and returns where they end. */
@@ -161,7 +161,7 @@ export function copySegment(
   });
 }
 
-/** The segment's index as far as `end`; made anew if it falls short of a sealed segment's end. */
+/** The segment's index as far as `end`. It is made anew if it does not cover a sealed segment. */
 export function indexBytesOf(log: Log, name: SegmentName, { header, end }: Extent): Buffer {
   if (end.offset < LEAST_INDEXED_BYTES) return Buffer.alloc(0);
   const { zones, length } = log.readIndex(name, header.salt, end.offset);

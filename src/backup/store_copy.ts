@@ -1,6 +1,7 @@
 // Makes a directory a copy of a store in one step. It is a rewrite (see log/rewrite/rewrite.ts) whose
 // content comes from elsewhere: segments, pages and a head go into the stage, are read back, and
 // count once the control file says so. Until then the directory holds what it held before.
+import type { PinnedLog } from "./pinned_log.ts";
 import { WalError } from "../errors.ts";
 import {
   afterLock,
@@ -44,8 +45,8 @@ import { pagePathsOf } from "../tables/mod.ts";
 import { checkPages, settlePages } from "./page_changes.ts";
 import { type Extent, replaceContent, walkFrames } from "./segment_copy.ts";
 
-/** Whether a directory may hold this name and still count as empty. */
-export function isScrap(name: string, leftovers: string[]): boolean {
+/** Whether a directory that holds this name still counts as empty. */
+export function isLeftover(name: string, leftovers: string[]): boolean {
   // A process that is killed while it makes a file for another owner leaves a `.new-` name.
   return ["lost+found", ".DS_Store", ...leftovers].includes(name) ||
     /^\.new-[\da-f-]{36}$/.test(name);
@@ -78,25 +79,53 @@ class StagedLayout extends Layout {
 export class StoreCopy {
   readonly stage: string;
   committed = false;
-  private readonly locks: DiskLock[] = [];
+  private readonly locks = new Map<"pages" | "write", DiskLock>();
   private isStaging = false;
 
   constructor(readonly disk: Disk, readonly path: string, readonly waitMs: number) {
     this.stage = `${path}/${STAGE}`;
   }
 
-  /** Keeps out the directory's writers, the readers of its tables, and other copies. */
+  /** Keeps out the directory's writers, and other copies, until `close`. */
   async lock(): Promise<void> {
-    const { disk, path, waitMs } = this;
-    for (const name of ["pages", "write"]) {
-      const lock = new Layout(disk, path).openLock(name, true)!;
-      this.locks.push(lock);
-      const [what, file] = [`another process that is using ${path}`, `${path}/${LOCKS}/${name}`];
-      await afterLock(
-        disk,
-        { what, file, waitMs, attempt: () => lock.tryLock("exclusive") },
-        () => {},
+    const layout = new Layout(this.disk, this.path);
+    for (const name of ["pages", "write"] as const) {
+      this.locks.set(name, layout.openLock(name, true)!);
+    }
+    await this.afterLock("write", () => {});
+  }
+
+  /**
+   * Runs `work` while nobody reads the directory's tables. The pages lock is never held across an
+   * `await`, because a reader in this process would block on it and keep us from going on.
+   */
+  withoutReaders<T>(work: () => T): Promise<T> {
+    return this.afterLock("pages", () => this.thenUnlockPages(work));
+  }
+
+  /** As `withoutReaders`, while the source's page file stands still too. */
+  async withPagesOf<T>(source: PinnedLog, work: (releaseSource: () => void) => T): Promise<T> {
+    for (;; await this.withoutReaders(() => {})) {
+      const done = await source.sharingPages((release) =>
+        this.locks.get("pages")!.tryLock("exclusive") &&
+        { result: this.thenUnlockPages(() => work(release)) }
       );
+      if (done) return done.result;
+    }
+  }
+
+  private afterLock<T>(name: "pages" | "write", work: () => T): Promise<T> {
+    const { disk, path, waitMs } = this;
+    const [what, file] = [`another process that is using ${path}`, `${path}/${LOCKS}/${name}`];
+    const attempt = (): boolean => this.locks.get(name)!.tryLock("exclusive");
+    return afterLock(disk, { what, file, waitMs, attempt }, work);
+  }
+
+  private thenUnlockPages<T>(work: () => T): T {
+    try {
+      return work();
+    } finally {
+      this.locks.get("pages")!.unlock();
     }
   }
 
@@ -165,7 +194,7 @@ export class StoreCopy {
     writeNewFile(this.disk, `${this.stage}/${HEAD}`, bytesOfHead(own));
   }
 
-  /** A reader keeps the head open, and would never learn that another file has its name. */
+  /** A reader keeps the old head open, so only that file can tell it to look for the new one. */
   private markChanging(): void {
     const path = `${this.path}/${HEAD}`;
     if (!this.disk.stat(path)) return;
@@ -205,17 +234,18 @@ export class StoreCopy {
     } catch {
       // The next run does the same, and the failure that led here is the one to report.
     }
-    for (const lock of this.locks.splice(0)) lock.close();
+    for (const lock of this.locks.values()) lock.close();
+    this.locks.clear();
   }
 }
 
-/** Finishes what a copy or a crash left half done. False if the page file is beyond that. */
-export function finishStore(log: Log): boolean {
+/** Finishes what a copy or a crash left half done. */
+export function finishStore(log: Log): void {
   const heads = new HeadWriter(log);
   try {
     recover(heads, { allowDamage: true });
   } finally {
     heads.close();
   }
-  return settlePages(log.disk, pagePaths(log.path));
+  settlePages(log.disk, pagePaths(log.path));
 }

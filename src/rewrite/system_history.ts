@@ -28,8 +28,9 @@ export interface Lack {
    * - `table-changes`: all that those LSNs held is lost, and the tables do not reflect it.
    * - `cursor-moves`: a move of some cursor is lost, or could not be taken back.
    * - `cursor`: where the named cursor stood is unknown, so it was put at `lsn`.
+   * - `history`: the LSNs from `lsn` on were dropped later, and may have existed at that time.
    */
-  kind: "entries" | "table-changes" | "cursor-moves" | "cursor";
+  kind: "entries" | "table-changes" | "cursor-moves" | "cursor" | "history";
   lsn?: number;
   lastLsn?: number;
   cursor?: string;
@@ -147,7 +148,7 @@ export function systemRowsAt(log: Log, cut: Position, pages: Position): SystemRe
   if (!isWhole) {
     const message =
       `part of the log after LSN ${cut.lsn - 1} is lost, so a cursor that was moved ` +
-      "there may stand further on than it did; --rebuild-tables or an older backup avoids that";
+      "there may stand further on than it did; `{ rebuildTables }` or an older backup avoids that";
     result.lacks.push({ kind: "cursor-moves", lsn: cut.lsn - 1, message });
   }
   return result;

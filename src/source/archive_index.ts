@@ -59,7 +59,7 @@ export function archivedName({ generations }: Control, segment: SegmentName, sal
 }
 
 /** `ordinal` tells apart the retired indexes of one history and key. */
-export function retiredName({ generations }: Control, ordinal = 1): string {
+export function retiredName({ generations }: Pick<Control, "generations">, ordinal = 1): string {
   const { history, branch, key } = generations;
   return `archive-${history}-${hex32(branch)}-${key}${ordinal > 1 ? `-${ordinal}` : ""}.json`;
 }

@@ -89,7 +89,7 @@ test("it follows a trim and an erasure, and a truncation if told to, and keeps n
 
   await truncate(rig.engine, 40);
   rig.append(["another 41"]);
-  await assertRefused(rig.disk, "/store", "/backup", /holds LSNs 41 to 60 .* add --overwrite/);
+  await assertRefused(rig.disk, "/store", "/backup", /holds LSNs 41 to 60 .* add `{ overwrite }`/);
   await assertMirrors(rig, { overwrite: true });
   await trim(rig.engine, 25);
   await assertMirrors(rig);

@@ -48,7 +48,10 @@ test("an archive that has vanished is an error until it is back, or a new one is
   await night(disk, "one");
   copyTree(disk, "/archive", "/away");
   removeTree(disk, "/archive");
-  await assert.rejects(night(disk, "two"), { code: "archive-vanished", message: /--new-archive/ });
+  await assert.rejects(night(disk, "two"), {
+    code: "archive-vanished",
+    message: /`{ newArchive }`/,
+  });
   assert.equal(disk.stat("/archive"), undefined);
   disk.makeDirectory("/archive");
   await assert.rejects(night(disk, "three"), { code: "archive-vanished" });

@@ -99,7 +99,9 @@ for (const secret of [undefined, KEY]) {
     await engine.close();
     assert.deepEqual((await rig.content("/restored1")).rows, { a: "1", b: "2" });
 
-    const message = new RegExp(`earliest point is LSN ${earliest} \\(--until 2026-01-01T00:00:02`);
+    const message = new RegExp(
+      `earliest point is LSN ${earliest} \\(\`{ until }\` 2026-01-01T00:00:02`,
+    );
     for (const goal of [{ to: earliest - 1 }, { to: 0 }, { until: rig.history.get(1)!.timeMs }]) {
       const refused = rig.restored({ ...goal, archive: undefined });
       await assert.rejects(refused, { kind: "invalid", lsn: earliest, message });
@@ -162,7 +164,7 @@ test("a gap or damage in the archive is an error, and what comes before can be h
       const options = { disk, archive: "/archive" };
       const error = await restore("/backup", "/new", options).catch((error) => error);
       assert.equal(error.kind, "damaged", `${harm} ${file}: ${error.stack}`);
-      const to = Number(/--to (\d+)$/.exec(error.message)![1]);
+      const to = Number(/to: (\d+) }`$/.exec(error.message)![1]);
       await restore("/backup", "/new", { ...options, to });
       assert.deepEqual(await contentOf(disk, "/new"), rig.at(to));
     }
@@ -202,7 +204,7 @@ test("a truncation after the backup is followed, and the old history stays to be
   }
   const error = await rig.restored({}, "/late").catch((error) => error);
   assert.match(error.message, /from LSN 21 on, \/late holds a history that a truncate/);
-  const archive = /--archive (\S+)$/.exec(error.message)![1];
+  const archive = /`{ archive }` (\S+)$/.exec(error.message)![1];
   assert.deepEqual(await rig.restored({ archive }), abandoned);
 
   const file = segmentsAt(rig.disk, "/archive").find((name) => !oldFiles.includes(name))!;

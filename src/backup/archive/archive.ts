@@ -1,7 +1,8 @@
-// Archiving: sealed segments go to a shelf, then the index, and only then may retention take them.
+// Archiving. The sealed segments are written first and then the index. Only after that may retention
+// remove them from the store.
+import { isSameVersion, passesThrough } from "../../lineage/mod.ts";
 import { afterLock } from "../../io/mod.ts";
 import { MIB } from "../../limits.ts";
-import { passesThrough } from "../../lineage/mod.ts";
 import {
   type ArchiveMark,
   indexNameOf,
@@ -20,7 +21,12 @@ import { filesOfRetired, retire } from "./retired.ts";
 import { takeOver } from "./takeover.ts";
 import { PinnedLog } from "../pinned_log.ts";
 import { type CopyProgress, indexBytesOf, surveySegment } from "../segment_copy.ts";
-import { type ArchiveDestination, openShelfLock, type Shelf, shelfOf } from "./shelf.ts";
+import {
+  type ArchiveDestination,
+  type ArchiveWriter,
+  archiveWriterFor,
+  openArchiveLock,
+} from "./writer.ts";
 
 /** An interruption loses at most this much work. */
 const PUBLISH_BYTES = 1024 * MIB;
@@ -41,13 +47,13 @@ export interface ArchiveReport {
   superseded: string[];
   /** Files that an erasure has just replaced, and that stay because a retired index needs them. */
   retained?: { file: string; index: string }[];
-  /** LSNs in the midst of the archive that neither it nor the store has. */
+  /** LSNs whose archived file is missing or cut short, and that the store no longer has. */
   missing?: { lsn: number; lastLsn: number }[];
 }
 
 /** One pass over one view of the log. */
-class Round {
-  /** The last segment that the published index answers for. */
+class ArchiveRound {
+  /** Retention may remove the segments up to this one, since the published index covers them. */
   safeSequence = 0;
   /** Describes the published index. */
   mark: ArchiveMark | undefined;
@@ -61,7 +67,7 @@ class Round {
 
   constructor(
     private readonly log: PinnedLog,
-    private readonly shelf: Shelf,
+    private readonly archive: ArchiveWriter,
     private readonly report: ArchiveReport,
   ) {
     const { head } = log;
@@ -69,25 +75,25 @@ class Round {
     this.sealed = log.segments().filter(({ sequence }) => sequence < head.sequence || isSealed);
   }
 
-  async run(isNew: boolean, progress?: CopyProgress): Promise<void> {
-    const { log, shelf } = this;
-    const old = shelf.readIndex();
+  async run(isNew: boolean, recheck: boolean, progress?: CopyProgress): Promise<void> {
+    const { log, archive } = this;
+    const old = archive.readIndex();
     if (old) {
-      const { entries, retires } = takeOver(log, this.sealed, shelf, old, isNew);
-      if (retires) await retire(log.disk, shelf, old);
+      const { entries, retires } = takeOver(log, this.sealed, archive, old, isNew);
+      if (retires) await retire(log.disk, archive, old);
       for (const entry of entries) this.entries.set(entry.sequence, entry);
       this.superseded = old.superseded;
       this.published = encodeIndex(old);
-    } else if (!isNew) checkMayStart(log, shelf);
+    } else if (!isNew) checkMayStart(log, archive);
     const knownSequence = this.segments.at(-1)?.sequence ?? 0;
-    const due = this.sealed.filter((name) => !this.isArchived(name));
+    const due = this.sealed.filter((name) => !this.isArchived(name, recheck));
     const total = due.reduce((sum, name) => sum + surveySegment(this.log, name).size, 0);
     let [done, publishedAt] = [0, 0];
     for (const name of due) {
       try {
         done += await this.add(name);
       } catch (error) {
-        // What got through need not be sent again, but the first failure is the one to report.
+        // An index saves sending these segments again. If it fails too, the first error is reported.
         if (done > publishedAt) await this.publish(name.sequence - 1).catch(() => {});
         throw error;
       }
@@ -110,32 +116,35 @@ class Round {
       const before = all[at - 1];
       const isNewHole = before?.sequence >= knownSequence && before.end.lsn < entry.firstLsn;
       const lsn = isNewHole ? before.end.lsn : entry.firstLsn;
-      const lastLsn = (this.shelf.holds(entry) ? entry.firstLsn : entry.end.lsn) - 1;
+      const lastLsn = (this.archive.hasWhole(entry) ? entry.firstLsn : entry.end.lsn) - 1;
       return lsn <= lastLsn ? [{ lsn, lastLsn }] : [];
     });
     if (missing.length > 0) this.report.missing = missing;
   }
 
-  private isArchived(name: SegmentName): boolean {
+  private isArchived(name: SegmentName, recheck: boolean): boolean {
     const entry = this.entries.get(name.sequence);
-    if (!entry || !this.shelf.holds(entry)) return false;
+    if (!entry || !this.archive.hasWhole(entry)) return false;
     const { rewrite } = this.log.control.generations;
     const { salt, end } = entry;
     if (entry.rewrite !== rewrite && !passesThrough(this.log, name, salt, end)) return false;
+    if (recheck && !this.archive.matches(this.log, name, entry)) return false;
     this.entries.set(name.sequence, { ...entry, rewrite });
     return true;
   }
 
   private async add(name: SegmentName): Promise<number> {
-    const { log, shelf } = this;
+    const { log, archive } = this;
     const { header } = surveySegment(log, name);
     const { sequence, firstLsn, firstSerial, salt } = header;
     const old = this.entries.get(sequence);
-    const file = old?.salt === salt ? old.file : archivedName(log.control, name, salt);
-    const end = await shelf.putSegment(log, name, header, file);
+    const file = old && isSameVersion(old, header)
+      ? old.file
+      : archivedName(log.control, name, salt);
+    const end = await archive.putSegment(log, name, header, file);
     const zones = indexBytesOf(log, name, { header, end });
     const indexed = zones.length > 0;
-    if (indexed) await shelf.put(indexNameOf(file), zones);
+    if (indexed) await archive.put(indexNameOf(file), zones);
     const { rewrite } = log.control.generations;
     this.entries.set(sequence, {
       file,
@@ -153,11 +162,11 @@ class Round {
     return end.offset;
   }
 
-  /** Of the files just replaced, those that may go: the ones that no retired index names. */
+  /** The files that were just replaced and that no retired index names, so that they may go. */
   private takeDisposable(): string[] {
-    const { log, shelf, report } = this;
+    const { log, archive, report } = this;
     if (this.replaced.length === 0) return [];
-    const needed = filesOfRetired(log.disk, shelf);
+    const needed = filesOfRetired(log.disk, archive);
     return this.replaced.flatMap(({ file, rewrite }) => {
       const index = needed(file);
       if (!index) return [file];
@@ -167,27 +176,30 @@ class Round {
   }
 
   private async publish(sequence: number): Promise<void> {
-    const { log, shelf, segments } = this;
+    const { log, archive, segments } = this;
     const fresh = this.takeDisposable();
     // A restored store may bring a file that was once replaced back into use.
     const inUse = new Set(segments.map(({ file }) => file));
     const superseded = [...this.superseded, ...fresh].filter((file) => !inUse.has(file));
     const index = { control: archivedControl(log.control), segments, superseded };
     const bytes = encodeIndex(index);
-    if (!this.published?.equals(bytes)) await shelf.publish(bytes);
+    if (!this.published?.equals(bytes)) await archive.publish(bytes);
     [this.published, this.superseded, this.replaced.length] = [bytes, superseded, 0];
-    [this.safeSequence, this.mark] = [sequence, markOf(shelf, index)];
-    const left = new Set(shelf.discard(superseded));
+    [this.safeSequence, this.mark] = [sequence, markOf(archive, index)];
+    const left = new Set(archive.discard(superseded));
     this.report.superseded.push(...fresh.filter((file) => left.has(file)));
   }
 }
 
-/** False if the files were replaced in the meantime, so that what was archived may be stale. */
-async function release(
+/**
+ * Notes in the control file how far the archive goes. It returns false if the segments were replaced
+ * in the meantime, so that what was archived may be stale.
+ */
+async function recordArchived(
   access: LogAccess,
   options: ArchiveOptions,
   generation: number,
-  { safeSequence, mark }: Round,
+  { safeSequence, mark }: ArchiveRound,
 ): Promise<boolean> {
   return await access.write(access.consent(options.context), (writer) => {
     if (access.log.generation !== generation) return false;
@@ -213,28 +225,28 @@ export async function archiveSegments(
   const report: ArchiveReport = { segments: 0, bytes: 0, archivedSequence: 0, superseded: [] };
   const log = new PinnedLog(layout, { readOnly: true });
   log.unlock(sealer, control);
-  const shelf = shelfOf(log, destination);
+  const archive = archiveWriterFor(log, destination);
   let isNew = destination.newArchive === true;
   // Nothing is made on a mount point whose disk is away.
-  if (!isNew && !disk.stat(shelf.directory)) checkMayStart(log, shelf);
-  const lock = openShelfLock(disk, shelf);
+  if (!isNew && !disk.stat(archive.directory)) checkMayStart(log, archive);
+  const lock = openArchiveLock(disk, archive);
   try {
     const attempt = (): boolean => lock.tryLock("exclusive");
     const what = "another checkpoint to finish archiving";
-    await afterLock(disk, { what, file: shelf.directory, waitMs, attempt }, () => {});
+    await afterLock(disk, { what, file: archive.directory, waitMs, attempt }, () => {});
     for (let tries = 1;; tries++) {
       log.pin();
-      const round = new Round(log, shelf, report);
+      const round = new ArchiveRound(log, archive, report);
       try {
-        await round.run(isNew, options.progress);
+        await round.run(isNew, destination.recheck === true, options.progress);
       } catch (error) {
         if (tries < ATTEMPTS && log.wasOvertaken(error)) continue;
-        await release(access, options, log.generation, round).catch(() => {});
+        await recordArchived(access, options, log.generation, round).catch(() => {});
         throw error;
       } finally {
         isNew &&= !round.mark;
       }
-      if (!await release(access, options, log.generation, round)) continue;
+      if (!await recordArchived(access, options, log.generation, round)) continue;
       return { ...report, archivedSequence: access.log.control.archivedSequence };
     }
   } finally {

@@ -8,27 +8,34 @@ import {
   readIndex,
   retiredName,
 } from "../../source/mod.ts";
-import type { Shelf } from "./shelf.ts";
+import type { ArchiveWriter } from "./writer.ts";
 import { INDEX_FILE, INDEX_NAME } from "../../log/mod.ts";
 
 /** Keeps an index under a name of its own. It never replaces another retired index. */
-export async function retire(disk: Disk, shelf: Shelf, index: ArchiveIndex): Promise<void> {
+export async function retire(
+  disk: Disk,
+  archive: ArchiveWriter,
+  index: ArchiveIndex,
+): Promise<void> {
   const bytes = encodeIndex({ ...index, control: archivedControl(index.control) });
   for (let ordinal = 1;; ordinal++) {
     const name = retiredName(index.control, ordinal);
-    const found = readSmallFile(disk, `${shelf.directory}/${name}`, bytes.length + 1);
-    if (!found || found.equals(bytes)) return await shelf.putIndex(name, bytes);
+    const found = readSmallFile(disk, `${archive.directory}/${name}`, bytes.length + 1);
+    if (!found || found.equals(bytes)) return await archive.putIndex(name, bytes);
   }
 }
 
 /** Returns a function that names a retired index which needs a file, if there is one. */
-export function filesOfRetired(disk: Disk, shelf: Shelf): (file: string) => string | undefined {
+export function filesOfRetired(
+  disk: Disk,
+  archive: ArchiveWriter,
+): (file: string) => string | undefined {
   const indexes = new Map<string, string>();
   let damaged: string | undefined;
-  for (const name of disk.list(shelf.directory)) {
+  for (const name of disk.list(archive.directory)) {
     if (name === INDEX_FILE || !INDEX_NAME.test(name)) continue;
     try {
-      const segments = readIndex(disk, `${shelf.directory}/${name}`)?.segments ?? [];
+      const segments = readIndex(disk, `${archive.directory}/${name}`)?.segments ?? [];
       for (const { file } of segments) indexes.set(file, name);
     } catch (error) {
       if (!hasCode(error, "bad-archive-index")) throw error;

@@ -1,4 +1,14 @@
 // Which segments a restore is built from: the backup's, then the archive's from where those end.
+import {
+  compareFrames,
+  compareHistories,
+  compareStores,
+  isSameStore,
+  isSameVersion,
+  passesThrough,
+  relateDataKeys,
+  relateRewrites,
+} from "../../lineage/mod.ts";
 import { hasCode, shellPath, WalError } from "../../errors.ts";
 import {
   type Control,
@@ -8,29 +18,23 @@ import {
   pointAfter,
   type SegmentName,
 } from "../../log/mod.ts";
-import {
-  compareFrames,
-  compareHistories,
-  compareStores,
-  passesThrough,
-} from "../../lineage/mod.ts";
 import { retiredName } from "../../source/mod.ts";
 import { emptyExtent, surveySegment, walkFrames } from "../segment_copy.ts";
 
-export interface Link {
+export interface ChainSegment {
   log: Log;
   name: SegmentName;
   /** Throws if the segment does not carry on from the backup. */
   check?: () => void;
   /** The part of this segment that the backup has, which may be enough. */
-  own?: Link;
+  own?: ChainSegment;
   /** The archive's copy of this segment, for when the backup's turns out to be damaged. */
-  spare?: Link;
+  spare?: ChainSegment;
 }
 
 export interface Chain {
-  links: Link[];
-  /** The backup's, with the generations and branches of whichever is later. */
+  links: ChainSegment[];
+  /** The backup's control file, with the generations and branches of whichever is later. */
   control: Control;
   /** The log whose end is the chain's. */
   last: Log;
@@ -40,19 +44,23 @@ function mismatch(archive: Log, message: string): WalError {
   return new WalError("damaged", message, { file: archive.path, code: "foreign-segment" });
 }
 
-/** Points to the index that the archive kept for the backup's own history and key, if it has one. */
-function advice(backup: Log, archive: Log): string {
-  const retired = `${archive.path}/${retiredName(backup.control)}`;
+/** The index that an archive has retired for this history and key, if it has one. */
+export function findRetired(archive: Log, generations: Control["generations"]): string | undefined {
+  const path = `${archive.path}/${retiredName({ generations })}`;
   try {
-    if (archive.disk.stat(retired)) {
-      return `use a newer backup, or follow the backup's own history with --archive ${
-        shellPath(retired)
-      }`;
-    }
+    return archive.disk.stat(path) && path;
   } catch (error) {
     if (!(error instanceof WalError)) throw error;
   }
-  return "use a backup and an archive that go together, or leave out --archive";
+}
+
+function advice(backup: Log, archive: Log): string {
+  const retired = findRetired(archive, backup.control.generations);
+  return retired
+    ? `use a newer backup, or follow the backup's own history with \`{ archive }\` ${
+      shellPath(retired)
+    }`
+    : "use a backup and an archive that go together, or leave out `{ archive }`";
 }
 
 function abandoned(backup: Log, archive: Log, holder: Log, lsn: number): WalError {
@@ -69,7 +77,7 @@ function diverged(backup: Log, archive: Log): WalError {
 
 /** Whether the archive is of the backup's history or a later one. It throws if they conflict. */
 function isAsNew(backup: Log, archive: Log): boolean {
-  if (archive.control.storeId !== backup.control.storeId) {
+  if (!isSameStore(archive.control, backup.control)) {
     throw mismatch(archive, `${archive.path} is the archive of another store than ${backup.path}`);
   }
   const fork = compareHistories(backup.control, archive.control);
@@ -101,10 +109,10 @@ function checkNotDiverged(backup: Log, archive: Log): void {
 function checkJoin(backup: Log, archive: Log, name: SegmentName): void {
   const { salt, acked } = backup.head;
   const { header } = surveySegment(archive, name);
-  if (header.storeId !== backup.control.storeId) return;
-  if (header.salt === salt) {
+  if (!isSameStore(header, backup.control)) return;
+  if (isSameVersion(header, backup.head)) {
     if (passesThrough(archive, name, salt, acked)) return;
-    // Damage there is reported as damage.
+    // If the segment is damaged, this reports that and not a divergence.
     walkFrames(archive, emptyExtent(header));
     throw diverged(backup, archive);
   }
@@ -124,12 +132,12 @@ function checkJoin(backup: Log, archive: Log, name: SegmentName): void {
  * Chooses between two copies of a segment. The archive's counts if entries have been erased from it
  * since the backup, or if a repair has mended it; not if a repair has lost what the backup has.
  */
-function choose(own: Link, archived: Link): Link {
+function choose(own: ChainSegment, archived: ChainSegment): ChainSegment {
   const [backup, archive] = [own.log, archived.log];
-  if (archive.control.generations.rewrite > backup.control.generations.rewrite) {
+  if (relateRewrites(backup.control, archive.control) === "ancestor") {
     try {
       const [before, after] = [own, archived].map(({ log, name }) => surveySegment(log, name));
-      if (after.header.generations.rewrite > before.header.generations.rewrite) {
+      if (relateRewrites(before.header, after.header) === "ancestor") {
         const { lost, isErased, differsAt } = compareFrames(backup, own.name, archive);
         if (differsAt !== undefined) throw diverged(backup, archive);
         return isErased || !lost ? archived : own;
@@ -142,23 +150,23 @@ function choose(own: Link, archived: Link): Link {
 }
 
 /** The archive's copy of a damaged segment of the backup, if it is the very same file. */
-export function spareOf({ log, name, spare }: Link): Link | undefined {
+export function spareOf({ log, name, spare }: ChainSegment): ChainSegment | undefined {
   try {
-    const salt = spare && surveySegment(spare.log, spare.name).header.salt;
-    return salt === surveySegment(log, name).header.salt ? spare : undefined;
+    const header = spare && surveySegment(spare.log, spare.name).header;
+    return isSameVersion(header, surveySegment(log, name).header) ? spare : undefined;
   } catch (error) {
     if (!hasCode(error, "ENOENT", "bad-segment-header")) throw error;
   }
 }
 
 export function chainOf(backup: Log, archive: Log | undefined): Chain {
-  const linksOf = (log: Log): Link[] => log.segments().map((name) => ({ log, name }));
+  const linksOf = (log: Log): ChainSegment[] => log.segments().map((name) => ({ log, name }));
   const alone = { links: linksOf(backup), control: backup.control, last: backup };
   if (!archive || !isAsNew(backup, archive)) return alone;
   const { end, head, control } = backup;
   const goesFurther = archive.end.sequence > end.sequence ||
     (archive.end.sequence === end.sequence && archive.end.serial > end.serial);
-  if (archive.control.generations.key !== control.generations.key) {
+  if (relateDataKeys(control, archive.control) !== "same") {
     if (!goesFurther) return alone;
     const message = `the encryption of the store was changed between ${backup.path} and ` +
       `${archive.path}; ${advice(backup, archive)}`;

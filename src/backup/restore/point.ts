@@ -23,7 +23,7 @@ export interface Goal {
 }
 
 /** A place at which the log could end. */
-export interface Cut extends Extent {
+export interface RestorePoint extends Extent {
   sealed: boolean;
   /** When the last data before it was written. */
   timeUs: number | undefined;
@@ -45,24 +45,27 @@ export interface Gap {
   count: number;
   /** The serial at which the log goes on after it. */
   nextSerial: number;
+  /** When the repair or the truncation took place. */
+  timeUs: number;
 }
 
-/** Is shown a log frame by frame, and keeps the last transaction boundary within the goal. */
-export class CutFinder {
+/** Reads a log frame by frame, and keeps the last transaction boundary within the goal. */
+export class PointFinder {
   /** Whether nothing further can be within the goal. */
   isDone = false;
-  /** After the last frame that was within the goal, boundary or not. */
-  end: Cut | undefined;
-  /** After the last whole group, though a large transaction may be open there. */
-  whole: Cut | undefined;
-  boundary: Cut | undefined;
+  /** The place after the last frame within the goal, whether or not it is a boundary. */
+  end: RestorePoint | undefined;
+  /** The place after the last whole group, though a large transaction may be open there. */
+  whole: RestorePoint | undefined;
+  /** The last place at which no group and no transaction is open. */
+  boundary: RestorePoint | undefined;
   /** Whether other writers' entries lie between `boundary` and `whole`. */
   isInterleaved = false;
   /** The gaps up to `end`. */
   readonly gaps: Gap[] = [];
   private isOpen = false;
 
-  /** Frames up to `pages` that take no LSN are kept, which spares changing the page file. */
+  /** Frames up to `pages` that take no LSN are kept, so that the page file need not change. */
   constructor(private readonly goal: Goal, private readonly pages: Position) {}
 
   enter(header: SegmentHeader): void {
@@ -87,7 +90,12 @@ export class CutFinder {
       return this.isDone = true;
     }
     if (frame.kind === GAP) {
-      this.gaps.push({ lsn: frame.firstLsn, count: frame.count, nextSerial: frame.serial });
+      this.gaps.push({
+        lsn: frame.firstLsn,
+        count: frame.count,
+        nextSerial: frame.serial,
+        timeUs: frame.timeUs,
+      });
     }
     if (frame.flags & TRANSACTION) this.isOpen = (frame.flags & OPEN) !== 0;
     else if (frame.kind === ENTRIES && !(frame.flags & MORE)) this.isInterleaved = true;
@@ -102,7 +110,7 @@ export class CutFinder {
     return this.isDone;
   }
 
-  private moveTo(place: Cut, inGroup: boolean): void {
+  private moveTo(place: RestorePoint, inGroup: boolean): void {
     const { pages } = this;
     const { end, header } = this.end = place;
     if (!inGroup) this.whole = place;

@@ -1,8 +1,8 @@
-// Writes the files of a restored store into the stage: segments up to the cut, the last of them
-// under a new history, and a page file that is no further on than the cut.
+// Writes the files of a restored store into the stage: segments up to the restore point, the last of them
+// under a new history, and a page file that is no further on than the point.
+import { branchOff, isSameStore } from "../../lineage/mod.ts";
 import { hasCode, lsnRange, WalError } from "../../errors.ts";
 import { randomU32 } from "../../io/mod.ts";
-import { branchOff } from "../../lineage/mod.ts";
 import {
   cipherOf,
   type Control,
@@ -30,8 +30,8 @@ import {
 } from "../../pages/mod_header.ts";
 import { addRecords } from "../../rewrite/mod.ts";
 import { pagePathsOf } from "../../tables/mod.ts";
-import type { Chain, Link } from "./chain.ts";
-import type { Cut, CutFinder } from "./point.ts";
+import type { Chain, ChainSegment } from "./chain.ts";
+import type { PointFinder, RestorePoint } from "./point.ts";
 import {
   type CopyProgress,
   copySegment,
@@ -41,16 +41,16 @@ import {
 } from "../segment_copy.ts";
 import type { StoreCopy } from "../store_copy.ts";
 
-function gap(file: string, lsn: number, nextLsn: number | undefined): Damage {
+function missing(file: string, lsn: number, nextLsn: number | undefined): Damage {
   return new Damage("missing-segment", { file, lsn, lastLsn: nextLsn && nextLsn - 1 });
 }
 
-function stageLink(
+function stageSegment(
   copy: StoreCopy,
-  link: Link,
-  finder: CutFinder,
+  link: ChainSegment,
+  finder: PointFinder,
   start: Control["start"],
-  previous: Link | undefined,
+  previous: ChainSegment | undefined,
 ): Extent {
   const { log, name } = link;
   let { header } = surveySegment(log, name);
@@ -59,12 +59,12 @@ function stageLink(
   if (previous && previous.log !== log && header.link !== finder.end?.end.link) {
     header = { ...header, link: undefined };
   }
-  if (header.storeId !== log.control.storeId) {
+  if (!isSameStore(header, log.control)) {
     throw new Damage("foreign-segment", { file: log.segmentPath(name) });
   }
   const { lsn, serial } = finder.end?.end ?? start;
   if (header.firstLsn !== lsn || header.firstSerial !== serial || finder.end?.sealed === false) {
-    throw gap(log.path, lsn, header.firstLsn);
+    throw missing(log.path, lsn, header.firstLsn);
   }
   link.check?.();
   finder.enter(header);
@@ -80,7 +80,7 @@ function stageLink(
 export function stageChain(
   copy: StoreCopy,
   chain: Chain,
-  finder: CutFinder,
+  finder: PointFinder,
   progress?: CopyProgress,
 ): Extent[] {
   const { links, control, last } = chain;
@@ -89,17 +89,17 @@ export function stageChain(
   for (const [index, link] of links.entries()) {
     const previous = links[index - 1];
     try {
-      extents.push(stageLink(copy, link, finder, control.start, previous));
+      extents.push(stageSegment(copy, link, finder, control.start, previous));
     } catch (error) {
       if (!hasCode(error, "ENOENT") || (error as WalError).file?.startsWith(copy.stage)) {
         throw error;
       }
       // The backup's own part of a segment that the archive lacks may reach the goal.
-      if (link.own) extents.push(stageLink(copy, link.own, finder, control.start, previous));
+      if (link.own) extents.push(stageSegment(copy, link.own, finder, control.start, previous));
       if (finder.isDone) return extents;
       const lsn = finder.end?.end.lsn ?? control.start.lsn;
       const nextLsn = links[index + 1]?.name.firstLsn ?? last.end.lsn;
-      throw gap(link.log.segmentPath(link.name), lsn, nextLsn);
+      throw missing(link.log.segmentPath(link.name), lsn, nextLsn);
     }
     if (finder.isDone) return extents;
     bytes += extents.at(-1)!.end.offset;
@@ -107,7 +107,7 @@ export function stageChain(
   }
   const { lsn, serial } = finder.end?.end ?? control.start;
   const isShort = lsn < last.end.lsn || serial < last.end.serial;
-  if (isShort) throw gap(last.path, lsn, last.end.lsn);
+  if (isShort) throw missing(last.path, lsn, last.end.lsn);
   if (last.damage) throw last.damage;
   return extents;
 }
@@ -123,9 +123,11 @@ function shortened(log: Log, file: string, frame: Frame, count: number): StoredB
   return cutFrame(frame, runs, frame.firstLsn + count - 1, log.codec);
 }
 
-/** Gives `builder` the frames of the staged segment up to the cut. */
-function refill(builder: SegmentBuilder, source: Log, staged: string, cut: Cut): void {
-  if (cut.sealed || (cut.end.offset === SEGMENT_HEADER_BYTES && cut.extraEntries === 0)) return;
+/** Gives `builder` the frames of the staged segment up to the point. */
+function refill(builder: SegmentBuilder, source: Log, staged: string, point: RestorePoint): void {
+  if (point.sealed || (point.end.offset === SEGMENT_HEADER_BYTES && point.extraEntries === 0)) {
+    return;
+  }
   const segment = new Segment(source.disk.open(staged, "read"));
   const next = (): Frame => {
     const { offset } = builder.point;
@@ -134,8 +136,8 @@ function refill(builder: SegmentBuilder, source: Log, staged: string, cut: Cut):
     return frame;
   };
   try {
-    while (builder.point.offset < cut.end.offset) builder.copy(next());
-    if (cut.extraEntries > 0) builder.add(shortened(source, staged, next(), cut.extraEntries));
+    while (builder.point.offset < point.end.offset) builder.copy(next());
+    if (point.extraEntries > 0) builder.add(shortened(source, staged, next(), point.extraEntries));
   } finally {
     segment.close();
   }
@@ -143,50 +145,53 @@ function refill(builder: SegmentBuilder, source: Log, staged: string, cut: Cut):
 
 /**
  * Starts the new history: its first segment has a new salt, so it is never taken for the old.
- * `records` follow the cut there, and `atCut` is the segment as far as the cut.
+ * `records` follow the point there, and `atPoint` is the segment as far as the point.
  */
 export function stageLastSegment(
   copy: StoreCopy,
   source: Log,
   old: Control,
-  cut: Cut,
+  point: RestorePoint,
   { records, keptRecords }: { records: Buffer[]; keptRecords: boolean },
-): { control: Control; extent: Extent; atCut: Extent } {
+): { control: Control; extent: Extent; atPoint: Extent } {
   const { disk } = copy;
-  const start = cut.sealed
-    ? { sequence: cut.header.sequence + 1, lsn: cut.end.lsn, serial: cut.end.serial }
-    : { sequence: cut.header.sequence, lsn: cut.header.firstLsn, serial: cut.header.firstSerial };
+  const start = point.sealed
+    ? { sequence: point.header.sequence + 1, lsn: point.end.lsn, serial: point.end.serial }
+    : {
+      sequence: point.header.sequence,
+      lsn: point.header.firstLsn,
+      serial: point.header.firstSerial,
+    };
   const { sequence } = start;
-  const lsn = cut.end.lsn + cut.extraEntries;
+  const lsn = point.end.lsn + point.extraEntries;
   const control: Control = {
     ...old,
     ...branchOff(old, { branch: randomU32(disk), sequence, lsn, keptRecords }),
     // The record of versions describes one store's files, and these may come from two.
     versions: undefined,
-    archives: (old.archives ?? []).map((mark) => ({ ...mark, inherited: true })),
     start: { ...old.start, absent: undefined },
     archivedSequence: Math.min(old.archivedSequence, sequence - 1),
   };
   const header = newSegmentHeader(disk, control, start);
   const path = copy.segmentPath(header);
   const builder = new SegmentBuilder(disk, `${path}.new`, header);
-  let atCut: Extent;
+  let atPoint: Extent;
   try {
-    refill(builder, source, copy.segmentPath(cut.header), cut);
-    atCut = { header, end: builder.point };
-    addRecords(builder, source, records, cut.timeUs ?? header.createdUs);
+    refill(builder, source, copy.segmentPath(point.header), point);
+    atPoint = { header, end: builder.point };
+    addRecords(builder, source, records, point.timeUs ?? header.createdUs);
     builder.finish();
   } finally {
     builder.close();
   }
   disk.rename(`${path}.new`, path);
   copy.stageIndex(header, Buffer.alloc(0));
-  return { control, extent: { header, end: builder.point }, atCut };
+  return { control, extent: { header, end: builder.point }, atPoint };
 }
 
-export function isPast(position: Position, cut: Extent): boolean {
-  return position.serial > cut.end.serial || position.lsn > cut.end.lsn ||
-    position.sequence > cut.header.sequence;
+export function isPast(position: Position, point: Extent): boolean {
+  return position.serial > point.end.serial || position.lsn > point.end.lsn ||
+    position.sequence > point.header.sequence;
 }
 
 /** Stages the page file, or an empty one, and returns its header. */
@@ -205,7 +210,7 @@ export function stageTables(
   }
   return withPageFile(disk, pagePathsOf(source), (file) => {
     const { sealer } = source;
-    // No table changed in between, and the records after the cut take the cursors back.
+    // No table changed in between, and the records after the point take the cursors back.
     const state = { position: positionAt(last.header, last.end), openTransaction: undefined };
     const moves = isPast(pages.position, last);
     if (moves && !isAuthentic(pages, sealer)) {

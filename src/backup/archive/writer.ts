@@ -1,14 +1,25 @@
 // The two places that an archive is written to: a directory, and wherever an uploader sends files.
-import { hasCode, WalError } from "../../errors.ts";
 import {
+  closing,
   type Disk,
   type DiskLock,
   LastingLock,
   makeDirectories,
   nameOf,
+  readSmallFile,
   writeNewFile,
 } from "../../io/mod.ts";
-import { passesThrough } from "../../lineage/mod.ts";
+import { KIB } from "../../limits.ts";
+import {
+  copySegment,
+  emptyExtent,
+  indexBytesOf,
+  replaceContent,
+  surveySegment,
+  walkFrames,
+} from "../segment_copy.ts";
+import { isSameStore, isSameVersion, passesThrough } from "../../lineage/mod.ts";
+import { hasCode, WalError } from "../../errors.ts";
 import {
   CONTROL_FILES,
   INDEX_FILE,
@@ -29,13 +40,6 @@ import {
   readIndex,
   scanDirectory,
 } from "../../source/mod.ts";
-import {
-  copySegment,
-  emptyExtent,
-  replaceContent,
-  surveySegment,
-  walkFrames,
-} from "../segment_copy.ts";
 
 /**
  * Where sealed segments go. `upload` is called for each segment, its `.idx` file and the index; it
@@ -46,21 +50,31 @@ export type ArchiveDestination =
   & {
     /** Start a new archive there, though the store has been archived before. */
     newArchive?: boolean;
+    /**
+     * Compare the archive's files with the segments that the store still has, and replace those
+     * that have rotted. An uploader cannot be asked for its files, so it is sent them all again.
+     */
+    recheck?: boolean;
   };
 
 /** In the store: the index as last uploaded, and files on their way out. */
 const OUTBOX = "outbox";
 const OUTGOING = "outgoing";
 const LOCK_FILE = "archive.lock";
+const COMPARED_BYTES = 512 * KIB;
 
-export interface Shelf {
+export interface ArchiveWriter {
   /** Where its index is kept. */
   readonly directory: string;
   /** Whether the archive itself is elsewhere, and cannot be read. */
   readonly isRemote: boolean;
   readIndex(): ArchiveIndex | undefined;
-  /** False only if the file is known to be gone. */
-  holds(segment: ArchivedSegment): boolean;
+  /** True only if the file is known to be gone. */
+  isGone(segment: ArchivedSegment): boolean;
+  /** False only if the file is known to be gone, or to have the wrong size. */
+  hasWhole(segment: ArchivedSegment): boolean;
+  /** Whether the segment and its `.idx` file are known to be the store's own, byte for byte. */
+  matches(log: Log, name: SegmentName, segment: ArchivedSegment): boolean;
   /** Checks a segment and stores it as `file`. */
   putSegment(log: Log, name: SegmentName, header: SegmentHeader, file: string): Promise<Point>;
   put(file: string, bytes: Buffer): Promise<void>;
@@ -72,7 +86,23 @@ export interface Shelf {
   discard(files: string[]): string[];
 }
 
-class DirectoryShelf implements Shelf {
+function haveSameBytes(disk: Disk, path: string, otherPath: string, length: number): boolean {
+  const [bytes, others] = [Buffer.alloc(COMPARED_BYTES), Buffer.alloc(COMPARED_BYTES)];
+  return closing(
+    disk.open(path, "read"),
+    (file) =>
+      closing(disk.open(otherPath, "read"), (other) => {
+        for (let at = 0; at < length; at += COMPARED_BYTES) {
+          const [ours, theirs] = [bytes, others].map((all) => all.subarray(0, length - at));
+          const isSame = file.read(ours, at) === other.read(theirs, at) && ours.equals(theirs);
+          if (!isSame) return false;
+        }
+        return true;
+      }),
+  );
+}
+
+class DirectoryWriter implements ArchiveWriter {
   readonly isRemote = false;
 
   constructor(private readonly disk: Disk, readonly directory: string) {}
@@ -93,15 +123,27 @@ class DirectoryShelf implements Shelf {
     return scanned;
   }
 
-  holds({ file, end }: ArchivedSegment): boolean {
+  isGone({ file }: ArchivedSegment): boolean {
+    return !this.disk.stat(`${this.directory}/${file}`);
+  }
+
+  hasWhole({ file, end }: ArchivedSegment): boolean {
     return this.disk.stat(`${this.directory}/${file}`)?.size === end.offset;
+  }
+
+  matches(log: Log, name: SegmentName, { file, end, indexed }: ArchivedSegment): boolean {
+    const path = `${this.directory}/${file}`;
+    if (!haveSameBytes(this.disk, path, log.segmentPath(name), end.offset)) return false;
+    if (!indexed) return true;
+    const zones = indexBytesOf(log, name, { header: surveySegment(log, name).header, end });
+    return readSmallFile(this.disk, indexNameOf(path), zones.length + 1)?.equals(zones) === true;
   }
 
   putSegment(log: Log, name: SegmentName, header: SegmentHeader, file: string): Promise<Point> {
     const path = `${this.directory}/${file}`;
     const segment = this.disk.stat(path) && new Segment(this.disk.open(path, "read"));
     const [found, end] = [segment?.header, segment && sealedEnd(segment)];
-    const isAnother = found && (found.storeId !== header.storeId || found.salt !== header.salt ||
+    const isAnother = found && (!isSameStore(found, header) || !isSameVersion(found, header) ||
       (end && !passesThrough(log, name, found.salt, end)));
     if (isAnother) {
       const message = `${path} is a segment of another store or history, and is not overwritten; ` +
@@ -134,8 +176,8 @@ class DirectoryShelf implements Shelf {
   }
 }
 
-/** It cannot read what it has uploaded, so it keeps the indexes that got through. */
-class UploadShelf implements Shelf {
+/** It cannot read what it has uploaded, so it keeps a copy of each index that got through. */
+class UploadWriter implements ArchiveWriter {
   readonly isRemote = true;
   private readonly outgoing: string;
 
@@ -161,8 +203,16 @@ class UploadShelf implements Shelf {
     }
   }
 
-  holds(): boolean {
+  isGone(): boolean {
+    return false;
+  }
+
+  hasWhole(): boolean {
     return true;
+  }
+
+  matches(): boolean {
+    return false;
   }
 
   async putSegment(
@@ -176,7 +226,7 @@ class UploadShelf implements Shelf {
     }
     const end = walkFrames(log, emptyExtent(header));
     await this.upload(log.segmentPath(name));
-    if (surveySegment(log, name).header.salt !== header.salt) throw new Overtaken(log.path);
+    if (!isSameVersion(surveySegment(log, name).header, header)) throw new Overtaken(log.path);
     return end;
   }
 
@@ -212,7 +262,7 @@ class UploadShelf implements Shelf {
 
 function checkDirectory(disk: Disk, directory: string): void {
   if (isUrl(directory)) {
-    throw new WalError("invalid", "an archive directory cannot be a URL; use --archive-command");
+    throw new WalError("invalid", "an archive directory cannot be a URL; use `{ upload }`");
   }
   const isStore = (path: string): boolean => disk.stat(`${path}/${CONTROL_FILES[1]}`) !== undefined;
   const isLog = nameOf(directory) === WAL && isStore(`${directory}/..`);
@@ -224,18 +274,18 @@ function checkDirectory(disk: Disk, directory: string): void {
   throw new WalError("invalid", message, { file: directory });
 }
 
-export function shelfOf(log: Log, destination: ArchiveDestination): Shelf {
+export function archiveWriterFor(log: Log, destination: ArchiveDestination): ArchiveWriter {
   const { disk } = log;
   if (!("directory" in destination)) {
-    return new UploadShelf(disk, `${log.path}/${OUTBOX}`, (path) => destination.upload(path));
+    return new UploadWriter(disk, `${log.path}/${OUTBOX}`, (path) => destination.upload(path));
   }
   const directory = destination.directory.replace(/(?<=.)\/+$/, "");
   checkDirectory(disk, directory);
-  return new DirectoryShelf(disk, directory);
+  return new DirectoryWriter(disk, directory);
 }
 
-/** Makes the shelf's directory, and opens the lock that its one writer holds. */
-export function openShelfLock(disk: Disk, { directory }: Shelf): DiskLock {
+/** Makes the archive's directory, and opens the lock that its one writer holds. */
+export function openArchiveLock(disk: Disk, { directory }: ArchiveWriter): DiskLock {
   makeDirectories(disk, directory);
   return new LastingLock(disk, directory, LOCK_FILE, true);
 }

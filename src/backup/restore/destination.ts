@@ -1,0 +1,76 @@
+// The directory that a restore fills: what it may hold before, and what is done to it afterwards.
+import {
+  CONTROL_FILES,
+  fillReserve,
+  Layout,
+  LOCK_NAMES,
+  LOCKS,
+  Log,
+  rebuildIndex,
+  STAGE,
+} from "../../log/mod.ts";
+import { WalError } from "../../errors.ts";
+import { type Disk, listIfPresent } from "../../io/mod.ts";
+import { storeExists } from "../../engine/mod_create.ts";
+import { Engine } from "../../engine/mod.ts";
+import { Tables } from "../../tables/mod.ts";
+import { PARTIAL } from "../segment_copy.ts";
+import { isLeftover } from "../store_copy.ts";
+
+export function checkVacant(disk: Disk, path: string): void {
+  const kind = disk.stat(path)?.kind;
+  const locks = disk.stat(`${path}/${LOCKS}`)?.kind === "directory" &&
+    disk.list(`${path}/${LOCKS}`);
+  // The locks come first, so with them there the rest is left from an earlier attempt.
+  const leftovers: string[] = [];
+  if (locks && locks.every((lock) => LOCK_NAMES.some((ours) => ours === lock))) {
+    leftovers.push(LOCKS, ...locks.length > 0 ? [STAGE, CONTROL_FILES[0] + PARTIAL] : []);
+  }
+  if (kind !== "file" && listIfPresent(disk, path).every((name) => isLeftover(name, leftovers))) {
+    return;
+  }
+  const what = kind === "file" ? "a file" : storeExists(disk, path) ? "a store" : "not empty";
+  const message = `${path} is ${what}, and is left as it is; restore to a new or empty directory`;
+  throw new WalError("invalid", message, { file: path });
+}
+
+/** Takes the restored table changes into the page file, so that the first reader need not. */
+export async function checkpointRestored(
+  disk: Disk,
+  path: string,
+  { sealer, waitMs }: Log,
+): Promise<void> {
+  if (!sealer.usable) return;
+  const log = new Log(new Layout(disk, path), { waitMs });
+  const engine = new Engine(log);
+  try {
+    log.unlock(sealer);
+    log.refresh();
+    rebuildIndex(log, log.segments().at(-1)!);
+    if (log.hasPending) await engine.part(Tables).checkpoint();
+  } finally {
+    await engine.close();
+  }
+}
+
+/** A disk that is full already is no reason to fail: the first write will say so. */
+export function setRoomAside(disk: Disk, path: string): void {
+  const log = new Log(new Layout(disk, path));
+  try {
+    log.refresh();
+    fillReserve(log, true);
+  } finally {
+    log.close();
+  }
+}
+
+/** Leaves a directory that did not become a store as it was found. */
+export function undoDestination(disk: Disk, path: string, existed: boolean): void {
+  try {
+    for (const name of LOCK_NAMES) disk.remove(`${path}/${LOCKS}/${name}`);
+    disk.remove(`${path}/${LOCKS}`);
+    if (!existed) disk.remove(path);
+  } catch {
+    // The next restore clears away what is left.
+  }
+}
