@@ -1,46 +1,38 @@
-import { WalError } from "../../src/mod.ts";
-import { Blocks } from "../../src/store/blocks.ts";
-import type { Engine } from "../../src/engine/engine.ts";
-import { isBlockReference } from "../../src/tables/tree/keys.ts";
-import { Tables } from "../../src/tables/tables.ts";
+import { isBlockReference, WalError } from "../../src/mod.ts";
 import { printJson, stdout } from "../terminal/output.ts";
 import type { Command, Flags } from "../cli/command.ts";
-import { contextOf, jsonFlag, storeFlags, withEngine, writeFlags } from "../flags/store.ts";
+import { contextOf, jsonFlag, storeFlags, withStore, writeFlags } from "../flags/store.ts";
 import { printValue, readValue } from "./kv_value.ts";
 
-function blocksOf(engine: Engine): Blocks {
-  return new Blocks(engine.part(Tables), engine.log.disk);
-}
-
-function noSuchBlock(store: string, reference: string): WalError {
+function noSuchBlock(path: string, reference: string): WalError {
   const hint = isBlockReference(reference)
     ? ""
     : "; a reference is the 32 hexadecimal digits that `walctl block put` prints";
-  return new WalError("not-found", `${store} has no block ${JSON.stringify(reference)}${hint}`);
+  return new WalError("not-found", `${path} has no block ${JSON.stringify(reference)}${hint}`);
 }
 
-async function put([store, file]: string[], flags: Flags): Promise<void> {
+async function put([path, file]: string[], flags: Flags): Promise<void> {
   const data = await readValue("a block", file);
-  await withEngine(store, flags, { mode: "create" }, async (engine) => {
-    const ref = await blocksOf(engine).put(data, contextOf(flags));
+  await withStore(path, flags, { mode: "create" }, async (store) => {
+    const ref = await store.blocks.put(data, contextOf(flags));
     if (flags.json) printJson({ ref, bytes: data.length });
     else stdout.write(`${ref}\n`);
   });
 }
 
-async function get([store, reference]: string[], flags: Flags): Promise<void> {
-  const data = await withEngine(store, flags, { mode: "recover" }, (engine) => {
-    return isBlockReference(reference) && blocksOf(engine).get(reference);
+async function get([path, reference]: string[], flags: Flags): Promise<void> {
+  const data = await withStore(path, flags, { mode: "recover" }, (store) => {
+    return isBlockReference(reference) && store.blocks.get(reference);
   });
-  if (!data) throw noSuchBlock(store, reference);
+  if (!data) throw noSuchBlock(path, reference);
   printValue(data);
 }
 
-async function remove([store, reference]: string[], flags: Flags): Promise<void> {
-  const deleted = await withEngine(store, flags, { mode: "write" }, (engine) => {
-    return isBlockReference(reference) && blocksOf(engine).delete(reference, contextOf(flags));
+async function remove([path, reference]: string[], flags: Flags): Promise<void> {
+  const deleted = await withStore(path, flags, { mode: "write" }, (store) => {
+    return isBlockReference(reference) && store.blocks.delete(reference, contextOf(flags));
   });
-  if (!deleted) throw noSuchBlock(store, reference);
+  if (!deleted) throw noSuchBlock(path, reference);
 }
 
 const PUT_EXAMPLE = "ref=$(echo 'a report' | walctl block put state)";

@@ -1,11 +1,4 @@
-import { WalError } from "../../src/mod.ts";
-import { describeKey, KeyPacker, tableSpace } from "../../src/tables/tree/keys.ts";
-import { conditionOf, type PutOptions } from "../../src/tables/transaction/put_options.ts";
-import { expiryAfter } from "../../src/tables/tree/row.ts";
-import { Tables } from "../../src/tables/tables.ts";
-import { exactBytes } from "../terminal/escape.ts";
-import { printJson, sayOnTerminal } from "../terminal/output.ts";
-import { hintIfTyping, printValue, readValue } from "./kv_value.ts";
+import { checkRow, describeRow, type PutOptions, WalError } from "../../src/mod.ts";
 import { counted, parseCount, parseDuration } from "../../src/text.ts";
 import type { Command, Flags } from "../cli/command.ts";
 import {
@@ -13,62 +6,58 @@ import {
   flagValue,
   jsonFlag,
   storeFlags,
-  withEngine,
+  withStore,
   writeFlags,
 } from "../flags/store.ts";
-
-/** A row's table and key, checked before any store is opened or made. */
-function rowNamed(table: string, text: string): { space: Buffer; key: Buffer } {
-  const row = { space: tableSpace(table), key: exactBytes(text) };
-  new KeyPacker().pack(row.space, row.key);
-  return row;
-}
+import { exactBytes } from "../terminal/escape.ts";
+import { printJson, sayOnTerminal } from "../terminal/output.ts";
+import { hintIfTyping, printValue, readValue } from "./kv_value.ts";
 
 function bytesFlag(flags: Flags, name: string): Buffer | undefined {
   return flagValue(flags, name, (_what, text) => exactBytes(text));
 }
 
-async function put([store, table, keyText, text]: string[], flags: Flags): Promise<void> {
-  const { space, key } = rowNamed(table, keyText);
+async function put([path, table, keyText, text]: string[], flags: Flags): Promise<void> {
+  const key = exactBytes(keyText);
   const options: PutOptions = {
     ttlMs: flagValue(flags, "ttl", parseDuration),
     ifAbsent: flags.ifAbsent === true,
     ifValue: bytesFlag(flags, "if-value"),
   };
-  conditionOf(options);
-  if (options.ttlMs !== undefined) expiryAfter(Date.now(), options.ttlMs);
+  // Bad input must be refused before a missing store is created.
+  checkRow(table, key, options);
   const value = text === undefined ? await readValue("a value") : exactBytes(text);
-  await withEngine(store, flags, { mode: "create" }, async (engine) => {
-    const lsn = await engine.part(Tables).put(space, key, value, options, contextOf(flags));
+  await withStore(path, flags, { mode: "create" }, async (store) => {
+    const lsn = await store.table(table).put(key, value, { ...options, ...contextOf(flags) });
     if (flags.json) printJson({ lsn });
   });
 }
 
-async function get([store, table, keyText]: string[], flags: Flags): Promise<void> {
-  const { space, key } = rowNamed(table, keyText);
-  const [row] = await withEngine(store, flags, { mode: "recover" }, (engine) => {
-    const tables = engine.part(Tables);
-    if (flags.json) return tables.scan(space, { from: key, to: key }).toArray();
-    const value = tables.get(space, key);
+async function get([path, table, keyText]: string[], flags: Flags): Promise<void> {
+  const key = exactBytes(keyText);
+  checkRow(table, key);
+  const [row] = await withStore(path, flags, { mode: "recover" }, (store) => {
+    // Only a scan gives a row's expiry.
+    if (flags.json) return store.table(table).scan({ from: key, to: key }).toArray();
+    const value = store.table(table).get(key);
     return value ? [{ key, value }] : [];
   });
-  if (!row) {
-    throw new WalError("not-found", `there is no ${describeKey(Buffer.concat([space, key]))}`);
-  }
-  if (flags.json) (await import("../views/kv_rows.ts")).printRows([row], "json");
+  if (!row) throw new WalError("not-found", `there is no ${describeRow(table, key)}`);
+  if (flags.json) (await import("../views/kv_rows.ts")).printRows([row], true);
   else printValue(row.value);
 }
 
-async function remove([store, table, keyText]: string[], flags: Flags): Promise<void> {
-  const { space, key } = rowNamed(table, keyText);
-  await withEngine(store, flags, { mode: "write" }, async (engine) => {
-    const deleted = await engine.part(Tables).delete(space, key, contextOf(flags));
+async function remove([path, table, keyText]: string[], flags: Flags): Promise<void> {
+  const key = exactBytes(keyText);
+  checkRow(table, key);
+  await withStore(path, flags, { mode: "write" }, async (store) => {
+    const deleted = await store.table(table).delete(key, contextOf(flags));
     if (flags.json) printJson({ deleted });
   });
 }
 
-async function scan([store, table]: string[], flags: Flags): Promise<void> {
-  const space = tableSpace(table);
+async function scan([path, table]: string[], flags: Flags): Promise<void> {
+  checkRow(table);
   const options = {
     prefix: bytesFlag(flags, "prefix"),
     from: bytesFlag(flags, "from"),
@@ -77,26 +66,20 @@ async function scan([store, table]: string[], flags: Flags): Promise<void> {
     reverse: flags.reverse === true,
   };
   const { printRows } = await import("../views/kv_rows.ts");
-  await withEngine(store, flags, { mode: "recover" }, (engine) => {
-    printRows(engine.part(Tables).scan(space, options), flags.json ? "json" : "text");
+  await withStore(path, flags, { mode: "recover" }, (store) => {
+    printRows(store.table(table).scan(options), flags.json === true);
   });
 }
 
-async function apply([store]: string[], flags: Flags): Promise<void> {
+async function apply([path]: string[], flags: Flags): Promise<void> {
   const { Input } = await import("../terminal/input.ts");
-  const { applyLines, commitWithProgress } = await import("./kv_apply.ts");
+  const { applyInput } = await import("./kv_apply.ts");
   const input = new Input(flags.input as string | undefined);
-  await withEngine(store, flags, { mode: "create" }, async (engine) => {
+  await withStore(path, flags, { mode: "create" }, async (store) => {
     hintIfTyping(flags.input as string | undefined);
-    const transaction = engine.part(Tables).begin(contextOf(flags));
-    try {
-      const operations = await applyLines(transaction, input);
-      const { lsn } = await commitWithProgress(transaction);
-      if (flags.json) printJson({ operations, lsn });
-      else sayOnTerminal(`applied ${counted(operations, "operation")}`);
-    } finally {
-      transaction.abort();
-    }
+    const { operations, lsn } = await applyInput(store, input, contextOf(flags));
+    if (flags.json) printJson({ operations, lsn });
+    else sayOnTerminal(`applied ${counted(operations, "operation")}`);
   });
 }
 

@@ -170,7 +170,8 @@ class TransactionCall<T> {
     try {
       let result: T;
       try {
-        const returned = this.body(new Transaction(tables, engine.log.disk, context, inner));
+        const transaction = new Transaction(tables, engine.log.disk, context, inner);
+        const returned = engine.queue.callback(() => this.body(transaction));
         result = isThenable(returned) ? await returned : returned;
       } catch (error) {
         this.mayRetry = inner.isStale;
