@@ -1,53 +1,43 @@
-import { WalError } from "../../src/mod.ts";
 import {
-  changeSettings,
-  DEFAULT_SETTINGS,
-  type Setting,
-  SETTINGS,
+  formatSetting,
+  listSettings,
+  parseSetting,
   type Settings,
-} from "../../src/log/format/settings.ts";
+  WalError,
+} from "../../src/mod.ts";
+import type { Command, Flags } from "../cli/command.ts";
+import { contextOf, jsonFlag, withStore, writeFlags } from "../flags/store.ts";
 import { printJson, stdout } from "../terminal/output.ts";
 import { formatTable } from "../terminal/table.ts";
-import type { Command, Flags } from "../cli/command.ts";
-import { contextOf, jsonFlag, withEngine, writeFlags } from "../flags/store.ts";
 
-function settingNamed(name: string): Setting {
-  const setting = SETTINGS.find((candidate) => candidate.name === name);
-  if (setting) return setting;
-  const names = SETTINGS.map((known) => known.name).join(", ");
-  throw new WalError("invalid", `there is no setting ${JSON.stringify(name)}; there are ${names}`);
-}
+const SETTINGS = listSettings();
 
-function show(settings: Settings, only: Setting | undefined, flags: Flags): void {
-  const rows = (only ? [only] : SETTINGS).map(({ name, key, format, help }) => {
-    return [name, format(settings[key]), help];
-  });
+function show(settings: Settings, only: string | undefined, flags: Flags): void {
+  if (only !== undefined) {
+    const text = formatSetting(only, settings);
+    return flags.json ? printJson({ [only]: text }) : stdout.write(`${text}\n`);
+  }
+  const rows = SETTINGS.map(({ name, help }) => [name, formatSetting(name, settings), help]);
   if (flags.json) printJson(Object.fromEntries(rows));
-  else if (only) stdout.write(`${rows[0][1]}\n`);
   else stdout.write(formatTable(rows.map((row) => row.slice(0, stdout.isTerminal ? 3 : 2))));
 }
 
 async function run([path, name, text]: string[], flags: Flags): Promise<void> {
-  const setting = name === undefined ? undefined : settingNamed(name);
-  if (!setting || text === undefined) {
+  if (text === undefined) {
     if (flags.principal !== undefined || flags.requestId !== undefined) {
       const message = "--principal and --request-id are logged with a change; give a NAME and a " +
         "VALUE, or leave them out";
       throw new WalError("invalid", message);
     }
     const options = { mode: "read", keyless: true } as const;
-    return show(await withEngine(path, flags, options, ({ log }) => log.settings), setting, flags);
+    return show(await withStore(path, flags, options, (store) => store.settings), name, flags);
   }
-  const changes = { [setting.key]: setting.parse(name, text) };
-  changeSettings(DEFAULT_SETTINGS, changes);
-  const settings = await withEngine(path, flags, {
-    mode: "write",
-    recordAs: ["config", `${name} ${text}`],
-  }, async (engine) => {
-    await engine.configure(changes, contextOf(flags));
-    return engine.log.settings;
+  const changes = parseSetting(name, text);
+  const settings = await withStore(path, flags, { mode: "write" }, async (store) => {
+    await store.configure(changes, contextOf(flags));
+    return store.settings;
   });
-  if (flags.json) show(settings, setting, flags);
+  if (flags.json) show(settings, name, flags);
 }
 
 export const commands: Command[] = [{

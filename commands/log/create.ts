@@ -1,48 +1,45 @@
-import { type CipherName, CIPHERS } from "../../src/crypto/sealer.ts";
-import { realDisk } from "../../src/io/real/real_disk.ts";
 import {
-  changeSettings,
-  DEFAULT_SETTINGS,
-  SETTINGS,
+  type CipherName,
+  CIPHERS,
+  listSettings,
+  parseSetting,
   type Settings,
-} from "../../src/log/format/settings.ts";
-import { storeExists } from "../../src/engine/create.ts";
-import { printJson, sayOnTerminal } from "../terminal/output.ts";
+  Store,
+} from "../../src/mod.ts";
 import { parseCount } from "../../src/text.ts";
 import type { Command, Flag, Flags } from "../cli/command.ts";
-import { flagValue, jsonFlag, storeFlags, withEngine } from "../flags/store.ts";
 import { givenSecret, newSecret } from "../flags/secrets.ts";
+import { flagValue, jsonFlag, storeFlags, withStore } from "../flags/store.ts";
+import { printJson, sayOnTerminal } from "../terminal/output.ts";
 
+const SETTINGS = listSettings();
 const SWITCH_WORDS = ["on", "off", "true", "false", "yes", "no", "1", "0"];
 
-const settingFlags: Flag[] = SETTINGS.map(({ name, key, operand, help, format }) =>
-  typeof DEFAULT_SETTINGS[key] === "boolean"
+const settingFlags: Flag[] = SETTINGS.map(({ name, operand, help, byDefault }) =>
+  operand === "on|off"
     ? { flags: `--${name} [${operand}]`, help, choices: SWITCH_WORDS }
-    : {
-      flags: `--${name} <${operand}>`,
-      help: `${help} (default ${format(DEFAULT_SETTINGS[key])})`,
-    }
+    : { flags: `--${name} <${operand}>`, help: `${help} (default ${byDefault})` }
 );
 
-function settingsOf(flags: Flags): Settings {
-  const given = SETTINGS.map(({ name, key, parse }) => [key, flagValue(flags, name, parse)]);
-  return changeSettings(DEFAULT_SETTINGS, Object.fromEntries(given));
+function settingsOf(flags: Flags): Partial<Settings> {
+  const given = SETTINGS.map(({ name }) =>
+    flagValue(flags, name, (what, text) => parseSetting(name, text, what))
+  );
+  return Object.assign({}, ...given);
 }
 
 async function run([path]: string[], flags: Flags): Promise<void> {
   const settings = settingsOf(flags);
   const firstLsn = flagValue(flags, "first-lsn", (what, text) => parseCount(what, text, 1));
   const cipher = flags.cipher as CipherName | undefined;
-  const needsSecret = (flags.encrypt || cipher) && !storeExists(realDisk, path);
+  const needsSecret = (flags.encrypt || cipher) &&
+    !await Store.exists(path, { relativePaths: true });
   const secret = needsSecret ? await newSecret(flags) : await givenSecret(flags);
-  const options = { mode: "new", settings, firstLsn, cipher, secret } as const;
-  const { control } = await withEngine(path, flags, options, (engine) => engine.log);
-  const encrypted = control.key !== undefined;
-  if (flags.json) {
-    printJson({ path, store_id: control.storeId, first_lsn: control.start.lsn, encrypted });
-  } else {sayOnTerminal(
-      `Created ${path}${encrypted ? `, encrypted with ${control.key!.cipher}` : ""}.`,
-    );}
+  await withStore(path, flags, { mode: "new", settings, firstLsn, cipher, secret }, (store) => {
+    const encrypted = store.cipher !== undefined;
+    if (flags.json) printJson({ path, store_id: store.id, first_lsn: store.firstLsn, encrypted });
+    else sayOnTerminal(`Created ${path}${encrypted ? `, encrypted with ${store.cipher}` : ""}.`);
+  });
 }
 
 export const commands: Command[] = [{

@@ -1,92 +1,117 @@
-import { WalError } from "../../src/mod.ts";
-import { MIB } from "../../src/limits.ts";
-import { reverseRun, type Run, sliceRun } from "../../src/log/format/body.ts";
-import type { Log } from "../../src/log/log.ts";
 import {
-  readRuns,
-  readRunsBackwards,
-  type RunFilter,
-  startOfLast,
-} from "../../src/log/read/reader.ts";
+  type EntryFormat,
+  type LogReader,
+  openLog,
+  type ReadOptions,
+  WalError,
+} from "../../src/mod.ts";
+import { parseCount, parseTime } from "../../src/text.ts";
+import type { Command, Flags } from "../cli/command.ts";
+import { remoteFlags, remoteOptionsOf } from "../flags/archive.ts";
+import { askSecret, givenSecret } from "../flags/secrets.ts";
+import { flagValue, storeFlags, topicOf, waitOf } from "../flags/store.ts";
 import { STDOUT } from "../terminal/descriptor.ts";
 import { escapeControls } from "../terminal/escape.ts";
 import { say, stdout } from "../terminal/output.ts";
 import { isHungUp, widenPipe } from "../terminal/readiness.ts";
-import { parseCount, parseTime } from "../../src/text.ts";
-import { remoteFlags } from "../flags/archive.ts";
-import type { Command, Flags } from "../cli/command.ts";
-import { flagValue, storeFlags, topicOf } from "../flags/store.ts";
-import { reportGap, runPrinter } from "../views/print_runs.ts";
-import { openSource } from "../flags/source.ts";
+import { formatOf, printOnTerminal, reportGap } from "../views/print_entries.ts";
 
 const DAMAGED = 3;
+/** Once this much has been printed, a pipe on stdout is made to hold as much. */
+const WIDE_PIPE_BYTES = 2 ** 20;
+const HANG_UP_CHECK_MS = 250;
 
-function parseTimeUs(what: string, text: string): number {
-  return Math.round(parseTime(what, text) * 1000);
-}
-
-function filterOf(flags: Flags): RunFilter {
+function selectionOf(flags: Flags): ReadOptions {
+  if (flags.follow && flags.reverse) {
+    throw new WalError("invalid", "give either --follow or --reverse, not both");
+  }
   return {
     topic: topicOf(flags),
     from: flagValue(flags, "from", parseCount),
     to: flagValue(flags, "to", parseCount),
-    sinceUs: flagValue(flags, "since", parseTimeUs),
-    untilUs: flagValue(flags, "until", parseTimeUs),
+    since: flagValue(flags, "since", parseTime),
+    until: flagValue(flags, "until", parseTime),
+    last: flagValue(flags, "last", parseCount),
+    limit: flagValue(flags, "limit", parseCount),
+    reverse: flags.reverse === true,
     includeExpired: flags.includeExpired === true,
     onGap: reportGap,
   };
 }
 
-/** Prints runs until the limit is reached, and then returns false. */
-type Printer = (runs: Iterable<Run>) => boolean;
-
-async function limitedPrinter(flags: Flags, limit: number): Promise<Printer> {
-  const print = await runPrinter(flags);
+function chunkPrinter(): (chunk: Buffer) => void {
   let bytes = 0;
-  return (runs) => {
-    if (limit === 0) return false;
-    for (const run of runs) {
-      const count = Math.min(run.count, limit);
-      if (!flags.reverse) print(sliceRun(run, 0, count));
-      else for (const one of reverseRun(sliceRun(run, run.count - count, run.count))) print(one);
-      if ((limit -= count) === 0) return false;
-      if (bytes < MIB && (bytes += run.payload.length) >= MIB) widenPipe(STDOUT, MIB);
-    }
-    return true;
+  return (chunk) => {
+    stdout.write(chunk);
+    if (bytes >= WIDE_PIPE_BYTES || (bytes += chunk.length) < WIDE_PIPE_BYTES) return;
+    widenPipe(STDOUT, WIDE_PIPE_BYTES);
   };
 }
 
-async function follow(log: Log, filter: RunFilter, print: Printer): Promise<void> {
-  const { followRuns } = await import("../../src/log/read/follow.ts");
-  for await (const runs of followRuns(log, filter)) {
-    if (!print(runs)) return;
-    stdout.flush();
-    if (isHungUp(STDOUT)) return;
+/** Prints what comes, flushing whenever it has to wait, until stdout fails or its reader goes. */
+async function follow<T>(
+  start: (signal: AbortSignal) => AsyncIterable<T>,
+  print: (item: T) => void,
+): Promise<void> {
+  const stop = new AbortController();
+  let isFlushDue = false;
+  const flush = (): void => {
+    isFlushDue = false;
+    try {
+      stdout.flush();
+      if (isHungUp(STDOUT)) stop.abort();
+    } catch {
+      // The last flush of the command throws it again.
+      stop.abort();
+    }
+  };
+  const timer = setInterval(flush, HANG_UP_CHECK_MS);
+  try {
+    for await (const item of start(stop.signal)) {
+      print(item);
+      if (!isFlushDue) setImmediate(flush);
+      isFlushDue = true;
+    }
+  } finally {
+    clearInterval(timer);
   }
 }
 
+async function printAll(log: LogReader, options: ReadOptions, format: EntryFormat, flags: Flags) {
+  if (stdout.isTerminal && format !== "json") {
+    const print = (entry: { data: Buffer }): void => printOnTerminal(entry, format);
+    if (flags.follow) await follow((signal) => log.follow({ ...options, signal }), print);
+    else log.entries(options).forEach(print);
+    return;
+  }
+  const bytes = { ...options, format, reuseBuffer: true };
+  const print = chunkPrinter();
+  if (flags.follow) await follow((signal) => log.replayFollowing({ ...bytes, signal }), print);
+  else log.replay(bytes).forEach(print);
+}
+
 async function run([target]: string[], flags: Flags): Promise<number> {
-  if (flags.follow && flags.reverse) {
-    throw new WalError("invalid", "give either --follow or --reverse, not both");
-  }
-  const filter = filterOf(flags);
-  const last = flagValue(flags, "last", parseCount);
-  const print = await limitedPrinter(flags, flagValue(flags, "limit", parseCount) ?? Infinity);
-  const log = await openSource(target, flags);
-  if (flags.follow && !log.layout.canGrow) {
-    throw new WalError("invalid", "--follow needs a store, not a segment, an archive or a URL");
-  }
+  const options = selectionOf(flags);
+  const format = formatOf(flags);
   const skipped = new Set<string>();
   if (flags.skipDamaged) {
-    filter.onDamage = ({ message }) => {
+    options.onDamage = ({ message }) => {
       // Reading backwards meets some damage twice.
       if (!skipped.has(message)) say(`walctl: skipped: ${escapeControls(message)}`);
       skipped.add(message);
     };
   }
-  if (last !== undefined) filter.from = startOfLast(log, filter, last);
-  if (flags.follow) await follow(log, filter, print);
-  else print((flags.reverse ? readRunsBackwards : readRuns)(log, filter));
+  const log = await openLog(target, {
+    relativePaths: true,
+    waitMs: waitOf(flags),
+    remote: remoteOptionsOf(flags),
+    secret: await givenSecret(flags),
+    askSecret,
+  });
+  if (flags.follow && !log.canGrow) {
+    throw new WalError("invalid", "--follow needs a store, not a segment, an archive or a URL");
+  }
+  await printAll(log, options, format, flags);
   return skipped.size > 0 ? DAMAGED : 0;
 }
 

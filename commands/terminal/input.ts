@@ -1,15 +1,13 @@
 // Bytes from stdin or from a named file, which may be a pipe too.
 import { hasCode } from "../cli/failures.ts";
-import { systemError } from "../../src/errors.ts";
-import { WalError } from "../../src/mod.ts";
-import { realDisk } from "../../src/io/mod.ts";
-import { checkDataSize, KIB } from "../../src/limits.ts";
-import { STDIN } from "./descriptor.ts";
+import { realDisk, systemError } from "../../src/io/mod.ts";
+import { MAX_DATA_BYTES, WalError } from "../../src/mod.ts";
+import { STDIN, wasClosedAtStart } from "./descriptor.ts";
 import { hasInput } from "./readiness.ts";
 
 const fs = process.getBuiltinModule("node:fs");
 
-const CHUNK_BYTES = 256 * KIB;
+const CHUNK_BYTES = 256 * 1024;
 /** How long to wait for a descriptor that another process has made non-blocking. */
 const RETRY_MS = 1;
 /** A busy pipe is read faster without the event loop, so timers get their turn after this silence. */
@@ -27,6 +25,7 @@ export class Input {
     const isStdin = file === undefined || file === "-" || file === "/dev/stdin";
     this.name = isStdin ? "standard input" : file;
     try {
+      if (isStdin && wasClosedAtStart(STDIN)) throw "EBADF";
       if (!isStdin) this.descriptor = fs.openSync(file, "r");
       const stat = fs.fstatSync(this.descriptor);
       if (stat.isDirectory()) throw "EISDIR";
@@ -114,7 +113,9 @@ export function readAll(what: string, file?: string): Buffer {
   try {
     const chunks: Buffer[] = [];
     for (const chunk of input.chunks()) {
-      checkDataSize(what, input.bytesRead);
+      if (input.bytesRead > MAX_DATA_BYTES) {
+        throw new WalError("limit", `${what} is over the limit of 64 MiB`);
+      }
       chunks.push(Buffer.from(chunk));
     }
     return Buffer.concat(chunks);

@@ -118,7 +118,7 @@ async function openLayout(
  *
  * await using store = await Store.open("orders");
  * await store.appendBatch(["order 1 paid", "order 2 paid"]);
- * await using log = await openLog(store.segments()[0].path);
+ * await using log = await openLog(store.segments()[0].file);
  * for (const { lsn, data } of log.entries()) console.log(lsn, data.toString());
  * ```
  */

@@ -64,13 +64,13 @@ export interface SettingInfo {
   byDefault: string;
 }
 
-export type Setting = Spelling<Settings[keyof Settings]> & SettingInfo;
+type Setting = Spelling<Settings[keyof Settings]> & SettingInfo;
 
 function isAtLeast(value: unknown, least: number): boolean {
   return Number.isSafeInteger(value) && (value as number) >= least;
 }
 
-export function parseSchedule(name: string, text: string): SyncSchedule {
+function parseSchedule(name: string, text: string): SyncSchedule {
   if (text === "always" || text === "never") return text;
   const schedule: { intervalMs?: number; bytes?: number } = {};
   for (const part of text.split(",")) {
