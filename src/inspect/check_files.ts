@@ -81,12 +81,12 @@ function checkHead(log: Log, findings: Findings, isControlRebuilt: boolean): voi
 }
 
 /** A trim that was interrupted leaves such files, and so does copying old segments back. */
-function checkReleased(log: Log, findings: Findings): void {
+function checkRemovedSegments(log: Log, findings: Findings): void {
   const { disk, layout, control: { start } } = log;
-  const released = (): SegmentName[] =>
+  const removed = (): SegmentName[] =>
     segmentsIn(disk, layout.pathOf(WAL)).filter(({ sequence }) => sequence < start.sequence);
-  if (!staysTrue(log, () => released().length > 0)) return;
-  for (const { name } of released()) {
+  if (!staysTrue(log, () => removed().length > 0)) return;
+  for (const { name } of removed()) {
     const file = layout.pathOf(`${WAL}/${name}`);
     const description = `the log starts after this segment, at LSN ${start.lsn}, so the file is ` +
       `ignored and a writer may delete it; \`walctl replay ${shellPath(file)}\` reads it`;
@@ -113,5 +113,5 @@ export function checkFiles({ log, recovered }: Subject, findings: Findings): voi
     }
   }
   checkHead(log!, findings, recovered !== undefined);
-  checkReleased(log!, findings);
+  checkRemovedSegments(log!, findings);
 }

@@ -1,6 +1,7 @@
 // Finds segments from a plain copy of the store that was written to separately. Their headers and
 // numbers may all be right, so only what comes after them can tell: the next segment's header names
 // the seal before it, and the head names the newest frame.
+import { inSegment } from "../lineage/mod.ts";
 import {
   type Frame,
   FRAME_HEADER_BYTES,
@@ -16,24 +17,8 @@ import {
   type SegmentName,
   serialAfter,
   versionOf,
-  WAL,
 } from "../log/mod.ts";
 import { type Findings, problemAt } from "./problem.ts";
-
-function inSegment<T>(
-  log: Log,
-  { name }: SegmentName,
-  read: (segment: Segment) => T,
-): T | undefined {
-  const file = log.openFile(`${WAL}/${name}`, "read");
-  if (!file) return undefined;
-  const segment = new Segment(file);
-  try {
-    return read(segment);
-  } finally {
-    segment.close();
-  }
-}
 
 function sealOf(segment: Segment): Frame | undefined {
   const last = segment.frameAt(Math.max(0, segment.size - FRAME_HEADER_BYTES), segment.size);

@@ -28,3 +28,4 @@ export {
   historyOf,
   passesThrough,
 } from "./stores.ts";
+export { inSegment, segmentHeaderAt } from "./peek.ts";

@@ -3,7 +3,7 @@
 // what the log held there, and the stamp is compared with the log.
 //
 // For two page files, see pages_copies.ts.
-import { hasCode } from "../errors.ts";
+import { inSegment, segmentAt } from "./peek.ts";
 import { viewOf } from "../io/mod.ts";
 import {
   Damage,
@@ -28,27 +28,17 @@ function stampOf(value: number): number {
 }
 
 /** Undefined if the segment is missing, or is not the one that its name says. */
-function inSegment<T>(
+function inOwnSegment<T>(
   log: Log,
   name: SegmentName | undefined,
   read: (segment: Segment) => T,
 ): T | undefined {
-  let segment;
-  try {
-    segment = name && log.openSegment(name);
-    const isOurs = segment?.header?.storeId === log.control.storeId &&
-      segment.header.sequence === name!.sequence;
-    return isOurs ? read(segment!) : undefined;
-  } catch (error) {
-    if (hasCode(error, "ENOENT")) return undefined;
-    throw error;
-  } finally {
-    segment?.close();
-  }
-}
-
-function segmentOf(log: Log, { sequence }: Position): SegmentName | undefined {
-  return log.segments().findLast((name) => name.sequence === sequence);
+  return inSegment(log, name, (segment) => {
+    const { storeId, sequence } = segment.header ?? {};
+    return storeId === log.control.storeId && sequence === name!.sequence
+      ? read(segment)
+      : undefined;
+  });
 }
 
 function headerAt({ file, salt }: Segment, offset: number): FrameHeader | undefined {
@@ -62,7 +52,7 @@ function* framesAround(log: Log, position: Position): Generator<[FrameHeader, Se
   const { serial } = position;
   const first = log.segments().findLast((name) =>
     name.sequence <= position.sequence &&
-    (inSegment(log, name, ({ header }) => header!.firstSerial < serial) ?? true)
+    (inOwnSegment(log, name, ({ header }) => header!.firstSerial < serial) ?? true)
   );
   if (!first) return;
   const from = { sequence: first.sequence, salt: 0, offset: 0, lsn: 0, serial: 0 };
@@ -96,9 +86,9 @@ export function timeBefore(log: Log, position: Position): number | undefined {
 /** The end of the log, stamped for a page file that has taken in all of it. */
 export function stampedEnd(log: Log): PagePosition {
   const { end, head: { acked } } = log;
-  const last = acked.previous === 0 ? undefined : inSegment(
+  const last = acked.previous === 0 ? undefined : inOwnSegment(
     log,
-    segmentOf(log, end),
+    segmentAt(log, end.sequence),
     (segment) => headerAt(segment, acked.offset - acked.previous),
   );
   const timeUs = last && holdsData(last) ? last.timeUs : timeBefore(log, end);
@@ -122,7 +112,7 @@ function relateByOffset(position: PagePosition, log: Log): Relation | undefined 
     if (position.offset === end.offset) return compare(end.lsn, end.serial, log.head.acked.link);
     if (position.offset > end.offset) return position.serial < end.serial ? "diverged" : undefined;
   }
-  return inSegment(log, segmentOf(log, position), (segment) => {
+  return inOwnSegment(log, segmentAt(log, position.sequence), (segment) => {
     const { salt, firstLsn, firstSerial } = segment.header!;
     if (salt !== position.salt) {
       const isOriginal = generations.rewrite + generations.history === 0;
@@ -159,7 +149,7 @@ function canFollow(position: Position, end: Position): boolean {
 /** Without a stamp, a segment that the store never made is the only sign of another history. */
 function namesUnknownSegment(position: PagePosition, log: Log): boolean {
   const { rewrite, history } = log.control.generations;
-  const salt = inSegment(log, segmentOf(log, position), (segment) => segment.salt);
+  const salt = inOwnSegment(log, segmentAt(log, position.sequence), (segment) => segment.salt);
   return rewrite + history === 0 && salt !== undefined && salt !== position.salt;
 }
 

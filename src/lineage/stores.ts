@@ -1,6 +1,6 @@
 // How two copies of a store are related. There are two witnesses:
 //
-// - The control files record each truncation, lossy repair and restore (stores_history.ts).
+// - The control files record each truncation, lossy repair and restore (log/lineage/history.ts).
 // - The frames show what both copies really hold (stores_frames.ts). This also tells apart two plain
 //   copies that were both written to, but it needs a stretch of the log that both still have.
 import type { Log, Relation } from "../log/mod.ts";

@@ -28,6 +28,6 @@ export async function checkRepairedFile(disk: Disk, copy: string, original: stri
   const { problems: [problem] } = await verify(disk, copy);
   if (!problem) return;
   const message = `a repaired copy of ${original} would still be damaged (${problem.message}), ` +
-    "so none was kept; run the repair on its store, with --from if you have a backup or a copy";
+    "so none was kept; run the repair on its store, with `{ from }` if you have a backup or a copy";
   throw new WalError("damaged", message, { file: original, code: "repair-incomplete" });
 }

@@ -28,7 +28,7 @@ export function originalsOf(log: Log, names: readonly string[]): Original[] {
 }
 
 /** True of a plain store's file that someone has put into an encrypted store. */
-function isExposed(log: Log, { name, path }: Original): boolean {
+function isUnencrypted(log: Log, { name, path }: Original): boolean {
   if (!log.control.key) return false;
   if (name.startsWith(`${WAL}/`)) return readSegmentHeader(log.disk, path)?.cipher === 0;
   const bytes = readSmallFile(log.disk, path, 2 * PAGE_BYTES) ?? Buffer.alloc(0);
@@ -37,10 +37,10 @@ function isExposed(log: Log, { name, path }: Original): boolean {
     (page.length === PAGE_BYTES && !storedPageFault(page, 1) && page[CIPHER_AT] === 0);
 }
 
-/** The quarantine of an encrypted store holds no plaintext, and only the key can seal it. */
-export function checkSealable(log: Log, originals: readonly Original[]): void {
+/** The quarantine of an encrypted store holds no plaintext, and encrypting a file needs the key. */
+export function requireKeyForQuarantine(log: Log, originals: readonly Original[]): void {
   if (log.sealer.usable) return;
-  const file = originals.find((original) => isExposed(log, original))?.path;
+  const file = originals.find((original) => isUnencrypted(log, original))?.path;
   if (!file) return;
   const message = `${file} is not encrypted, and cannot go to quarantine without the key; give ` +
     `the key, or move the file out of ${log.path}`;
@@ -62,12 +62,12 @@ function stageCopy(rewrite: Rewrite, name: string, content: Iterable<Uint8Array>
   });
 }
 
-export function unusedStem({ disk, layout }: Log): string {
+export function unusedPrefix({ disk, layout }: Log): string {
   const taken = listIfPresent(disk, layout.pathOf(QUARANTINE));
   const stamp = `repair-${formatTime(disk.now()).replace(/[-:]|\.\d+/g, "")}`;
   for (let number = 1;; number++) {
-    const stem = number === 1 ? stamp : `${stamp}.${number}`;
-    if (!taken.some((name) => name.startsWith(`${stem}-`))) return stem;
+    const prefix = number === 1 ? stamp : `${stamp}.${number}`;
+    if (!taken.some((name) => name.startsWith(`${prefix}-`))) return prefix;
   }
 }
 
@@ -101,23 +101,25 @@ export function keepOriginals(
   plan: RepairPlan,
 ): string {
   const { log, log: { disk } } = rewrite;
-  const stem = unusedStem(log);
+  const prefix = unusedPrefix(log);
   const kept: string[] = [];
   for (const { name, path } of originals) {
     const original = openIfPresent(disk, path, "read");
     if (!original) continue;
     closing(original, () => {
-      const seals = isExposed(log, { name, path });
-      const isTaken = kept.some((other) => other.startsWith(`${stem}-${nameOf(name)}`));
+      const encrypts = isUnencrypted(log, { name, path });
+      const isTaken = kept.some((other) => other.startsWith(`${prefix}-${nameOf(name)}`));
       // An erasure finds the copies of a segment by the segment's name.
       kept.push(
-        `${stem}-${nameOf(name)}${isTaken ? `.${kept.length}` : ""}${seals ? SEALED_SUFFIX : ""}`,
+        `${prefix}-${nameOf(name)}${isTaken ? `.${kept.length}` : ""}${
+          encrypts ? SEALED_SUFFIX : ""
+        }`,
       );
       const content = chunksOf(original);
-      stageCopy(rewrite, kept.at(-1)!, seals ? sealFile(disk, log, content) : content);
+      stageCopy(rewrite, kept.at(-1)!, encrypts ? sealFile(disk, log, content) : content);
     });
   }
-  const report = `${stem}-report.txt`;
+  const report = `${prefix}-report.txt`;
   stageCopy(rewrite, report, [Buffer.from(reportText(log, plan, kept))]);
   return log.layout.pathOf(`${QUARANTINE}/${report}`);
 }

@@ -3,10 +3,10 @@
 import { SEALED_SUFFIX, sealFile } from "../crypto/mod_keys.ts";
 import { makeDirectories, readSmallFile, writeNewFile } from "../io/mod.ts";
 import { decodeControl, HEAD, type Log, LONGEST_CONTROL_BYTES, QUARANTINE } from "../log/mod.ts";
-import { unusedStem } from "./keep_originals.ts";
+import { unusedPrefix } from "./keep_originals.ts";
 
-/** The store's own wrapped key is sealed, so that an old passphrase cannot open it later. */
-function needsSealing(log: Log, name: string, bytes: Buffer): boolean {
+/** The store's own control file is encrypted, so that an old passphrase cannot unwrap its key later. */
+function needsEncrypting(log: Log, name: string, bytes: Buffer): boolean {
   if (name === HEAD || !log.control.key || !log.sealer.usable) return false;
   const { storeId } = log.control;
   return (decodeControl(bytes, name)?.storeId ?? storeId) === storeId;
@@ -15,16 +15,16 @@ function needsSealing(log: Log, name: string, bytes: Buffer): boolean {
 export function keepControls(log: Log, names: readonly string[]): void {
   const { disk, layout } = log;
   const directory = layout.pathOf(QUARANTINE);
-  const stem = unusedStem(log);
+  const prefix = unusedPrefix(log);
   for (const name of names) {
     const bytes = readSmallFile(disk, layout.pathOf(name), LONGEST_CONTROL_BYTES);
     if (!bytes?.length) continue;
     makeDirectories(disk, directory);
-    const seals = needsSealing(log, name, bytes);
-    const content = seals
+    const encrypts = needsEncrypting(log, name, bytes);
+    const content = encrypts
       ? Buffer.concat(Array.from(sealFile(disk, log, [bytes]), (piece) => Buffer.from(piece)))
       : bytes;
-    const path = `${directory}/${stem}-${name}${seals ? SEALED_SUFFIX : ""}`;
+    const path = `${directory}/${prefix}-${name}${encrypts ? SEALED_SUFFIX : ""}`;
     try {
       writeNewFile(disk, path, content);
     } catch (error) {

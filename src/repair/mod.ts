@@ -9,4 +9,5 @@ export {
   type RepairSummary,
   summarizeRepair,
 } from "./plan.ts";
-export { repair, type RepairOptions, type RepairReport } from "./public.ts";
+export { repair } from "./public.ts";
+export type { RepairOptions, RepairReport } from "./repair.ts";

@@ -22,7 +22,7 @@ function addRecoveredControl(plan: RepairPlan, log: Log, recovered: RecoveredCon
     message += ` and ${donor}`;
   } else if (log.control.key) {
     const message = `both control files of ${log.path} are lost, and with them its wrapped key; ` +
-      "give a backup or an archive of this store with --from";
+      "give a backup or an archive of this store with `{ from }`";
     throw new WalError("damaged", message, { file: log.path, code: "bad-control" });
   } else {
     plan.notes.push(
@@ -84,7 +84,7 @@ function addTail(plan: RepairPlan, log: Log, copy: CopySource | undefined): void
   plan.doubts.push({ records: undefined, firstLsn: log.end.lsn, description });
 }
 
-/** What a writer's own recovery does, and the control files. */
+/** Plans the steps of a writer's ordinary recovery, and the mending of the control files. */
 export function planHousekeeping(subject: Subject, copy: CopySource | undefined): RepairPlan {
   const log = subject.log!;
   const findings = new Findings();

@@ -1,4 +1,4 @@
-// Plans all of a store's repair but that of the page file, which has to follow the log's.
+// Plans the repair of a store's log. The page file has a plan of its own, which is carried out after.
 import { hasCertainLoss, isLossy, joinPlans, type RepairAction } from "./plan.ts";
 import {
   earlierVersions,
@@ -16,7 +16,7 @@ import { checkpointLsn, PAGE_FILES, type PageHeader } from "../pages/mod_header.
 import { pageTargetOf, withSurvey } from "../tables/mod.ts";
 import { listGaps } from "../inspect/mod.ts";
 import { withFlippedBitsCorrected } from "./log/flipped_frames.ts";
-import { checkSealable, type Original, originalsOf } from "./keep_originals.ts";
+import { type Original, originalsOf, requireKeyForQuarantine } from "./keep_originals.ts";
 import type { Subject } from "../source/mod.ts";
 import { type LogPlan, type LogPlanOptions, planLog } from "./log/plan_log.ts";
 
@@ -27,8 +27,8 @@ export interface StorePlan extends LogPlan {
   originals: Original[];
   /** The control files and the head, where they are overwritten in place. */
   overwritten: string[];
-  /** The plan holds only while `standingOf` gives this. */
-  standing: string;
+  /** The plan holds only while `stateFingerprint` gives this. */
+  fingerprint: string;
   /** Whether the page file is emptied, to be rebuilt from the repaired log. */
   resetsPages: boolean;
   /** Whether table changes come back into the log behind a page file that stays. */
@@ -42,8 +42,8 @@ export type StorePlanOptions = Pick<
   "truncate" | "keepPartial" | "copy" | "onProgress"
 >;
 
-/** All that a plan depends on, apart from the bytes that it read. */
-export function standingOf({ generation, control, end, damage }: Log): string {
+/** Sums up the state that a plan depends on, apart from the bytes that it read. */
+export function stateFingerprint({ generation, control, end, damage }: Log): string {
   const { start, trimBefore } = control;
   return [generation, start.sequence, trimBefore, end.sequence, end.offset, damage?.code].join(" ");
 }
@@ -58,8 +58,8 @@ function indexActions(log: Log, badIndexes: LogPlan["badIndexes"]): RepairAction
 
 /** With `truncate` the tables go back with the log, if the log can rebuild them. */
 function planPrefix(log: Log, header: PageHeader, planned: LogPlan, canRebuild: boolean): boolean {
-  const { repair: { stop, cuts }, plan } = planned;
-  if (!stop || header.lastChangeLsn < cuts[0].from.lsn) return false;
+  const { repair: { stop, omissions }, plan } = planned;
+  if (!stop || header.lastChangeLsn < omissions[0].from.lsn) return false;
   if (canRebuild) {
     const message = "rebuild the page file from the part of the log that is kept";
     plan.actions.push({ kind: "repair-pages", file: pageTargetOf(log).paths.pages, message });
@@ -78,8 +78,8 @@ function refillsBehind(header: PageHeader | undefined, { repair }: LogPlan): boo
 }
 
 /** After such a refill the page file is rebuilt, if the log is then whole from its beginning. */
-function planRefill(log: Log, { repair: { cuts, keepsGaps }, plan }: LogPlan): boolean {
-  if (log.control.releasedSerial > 0 || cuts.length > 0 || keepsGaps) return false;
+function planRefill(log: Log, { repair: { omissions, keepsGaps }, plan }: LogPlan): boolean {
+  if (log.control.releasedSerial > 0 || omissions.length > 0 || keepsGaps) return false;
   const message = "rebuild the page file from the log, which is whole again";
   plan.actions.push({ kind: "repair-pages", file: pageTargetOf(log).paths.pages, message });
   return true;
@@ -94,7 +94,7 @@ function originalsFor(
 ): Original[] {
   const { plan, repair, replaced } = planned;
   const onlyConfirms = plan.problems.every(({ kind }) => kind === "unconfirmed-gap") &&
-    repair.confirmed.length > 0 && repair.cuts.length + repair.copied.length === 0;
+    repair.confirmed.length > 0 && repair.omissions.length + repair.copied.length === 0;
   const names = onlyConfirms && strays.length === 0
     ? []
     : replaced.map(({ name }) => `${WAL}/${name}`);
@@ -111,8 +111,8 @@ function planOnce(
   strays: Stray[],
 ): StorePlan {
   const log = subject.log!;
-  const standing = standingOf(log);
-  const chores = planHousekeeping(subject, options.copy);
+  const fingerprint = stateFingerprint(log);
+  const housekeeping = planHousekeeping(subject, options.copy);
   if (
     subject.recovered?.exact === false && !subject.recovered.donor && !log.storedHead &&
     strays.some(({ header }) => header.storeId !== log.control.storeId)
@@ -120,7 +120,7 @@ function planOnce(
     const description =
       "the whole log: the segments are of several stores, and neither a control " +
       "file nor the head says which of them this one is";
-    chores.doubts.push({ records: undefined, firstLsn: 1, description });
+    housekeeping.doubts.push({ records: undefined, firstLsn: 1, description });
   }
   const canRebuild = options.truncate === true && log.control.releasedSerial === 0 &&
     log.control.branches.every(({ keptRecords }) => keptRecords) && listGaps(log).length === 0;
@@ -133,20 +133,20 @@ function planOnce(
     (planPrefix(log, header, planned, canRebuild) || (isRefilled && planRefill(log, planned)));
   const outdatesPages = isRefilled && !resetsPages;
   const appliedSerial = resetsPages ? 0 : reached?.serial ?? Infinity;
-  const keepsRecords = !planned.repair.cuts.some(({ cause, mayHoldRecords, from }) =>
+  const keepsRecords = !planned.repair.omissions.some(({ cause, mayHoldRecords, from }) =>
     cause !== "old-gap" && mayHoldRecords && from.serial < appliedSerial
   );
   const badIndexes = planned.badIndexes.filter(({ state }) =>
     log.sealer.usable || state !== "short"
   );
   const isLogWhole = !isLossy(planned.plan);
-  const plan = [chores, planStrays(log.control, strays, isLogWhole), planned.plan].reduce(
+  const plan = [housekeeping, planStrays(log.control, strays, isLogWhole), planned.plan].reduce(
     joinPlans,
   );
   plan.actions.push(...indexActions(log, badIndexes));
   const isAhead = reached && reached.serial > log.end.serial &&
     reached.serial > (log.storedHead?.acked.serial ?? 0);
-  if (isAhead && !resetsPages && planned.repair.cuts.length > 0) {
+  if (isAhead && !resetsPages && planned.repair.omissions.length > 0) {
     const description =
       "any row or cursor, if the page file came from a copy that was written to separately";
     plan.doubts.push({ records: undefined, description });
@@ -158,14 +158,14 @@ function planOnce(
     );
   }
   const originals = originalsFor(log, planned, strays, resetsPages);
-  checkSealable(log, originals);
+  requireKeyForQuarantine(log, originals);
   const overwritten = plan.actions.flatMap(({ kind, file }) => {
     if (kind === "rebuild-control" && subject.recovered) return CONTROL_FILES;
     return kind === "rebuild-control" || kind === "rebuild-head" ? nameOf(file!) : [];
   });
   const strayNames = strays.map(({ name }) => name);
   const decided = { badIndexes, strayNames, originals, overwritten, resetsPages, keepsRecords };
-  return { ...planned, ...decided, outdatesPages, plan, standing };
+  return { ...planned, ...decided, outdatesPages, plan, fingerprint };
 }
 
 /** It throws `Overtaken` if files are replaced under it. */

@@ -1,40 +1,40 @@
-import { hasCode, WalError } from "../errors.ts";
-import type { Disk } from "../io/mod.ts";
-import { isArchive, isUrl, type Log } from "../log/mod.ts";
-import type { OnProgress } from "../inspect/mod.ts";
 import {
-  closeArchiveLayout,
-  openArchiveLayout,
+  closeAny,
+  openAny,
   openSubject,
-  openToRead,
-  type RemoteOptions,
+  type SourceOptions,
   type Subject,
   type SubjectOptions,
 } from "../source/mod.ts";
+import { hasCode, WalError } from "../errors.ts";
+import type { Disk } from "../io/mod.ts";
+import { isArchive, isUrl, type Log } from "../log/mod.ts";
 import { CopySource } from "./log/copy_source.ts";
 import { checkMaxLoss, describeCost, isLossy, lostRecords, type RepairPlan } from "./plan.ts";
 import { repairLonePages, repairSegment, withHeaderRestored } from "./repair_file.ts";
 import { type Outcome, repairStore } from "./repair_store.ts";
 
-export interface RepairOptions extends Omit<SubjectOptions, "donor"> {
-  /** Only plan. */
+/** Options of {@link repair}. */
+export interface RepairOptions extends SourceOptions {
+  /** Only make the plan. */
   dryRun?: boolean;
-  /** Keep only what comes before the first loss, where the default keeps all that is intact. */
+  /** Keep only what comes before the first loss. By default, all that is intact is kept. */
   truncate?: boolean;
-  /** Keep the intact entries of a damaged batch or import, where the default drops it whole. */
+  /** Keep the intact entries of a damaged batch or import. By default, it is dropped whole. */
   keepPartial?: boolean;
-  /** A backup or a plain copy of the same store, by its path or already open. */
-  from?: string | Subject;
-  remote?: RemoteOptions;
-  /** Refuse, changing nothing, to lose more records than this. */
+  /** A backup, archive, URL, plain copy or segment of the store, to take what is damaged from. */
+  from?: string;
+  /** Refuse, changing nothing, if more records than this would be lost or in doubt. */
   maxLoss?: number;
-  /** Shown the plan before anything is changed. */
+  /** Is shown the plan before anything is changed. */
   onPlan?: (plan: RepairPlan) => void;
-  /** Called if the plan loses data from a store. It refuses by throwing or by returning false. */
+  /** Is called if the plan costs a store some data. It refuses by throwing or by returning false. */
   consent?: (plan: RepairPlan) => boolean | void | Promise<boolean | void>;
-  onProgress?: OnProgress;
+  /** Is told the bytes done so far and the total. */
+  onProgress?: (doneBytes: number, totalBytes: number) => void;
 }
 
+/** What a repair found, did and cost. */
 export interface RepairReport extends Outcome {
   /** LSNs and rows that are lost or in doubt; Infinity if some cannot be counted. */
   lostRecords: number;
@@ -70,15 +70,7 @@ async function openCopy(disk: Disk, file: string, options: RepairOptions): Promi
   if (!isUrl(file) && !disk.stat(file)) {
     throw new WalError("not-a-store", `there is no backup, archive or copy at ${file}`, { file });
   }
-  if (!isArchive(disk, file)) return await openSubject(disk, file, { waitMs });
-  const layout = await openArchiveLayout(file, remote, disk);
-  try {
-    const log = await openToRead(layout, { waitMs });
-    return { kind: "archive", disk: log.disk, path: log.path, log };
-  } catch (error) {
-    await closeArchiveLayout(layout);
-    throw error;
-  }
+  return await openAny(file, { disk, waitMs, remote, relativePaths: true });
 }
 
 function logOfCopy({ kind, log, path }: Subject): Log {
@@ -141,18 +133,16 @@ function repairOpen(
   );
 }
 
-/**
- * Repairs a store in place, keeping the originals in its quarantine, or a lone segment or page file
- * into `FILE.repaired`. If it is interrupted, running it again finishes it.
- */
+/** The public `repair`, on a given disk and with its paths as they are. */
 export async function repair(
   disk: Disk,
   path: string,
   options: RepairOptions = {},
 ): Promise<RepairReport> {
-  const { from, dryRun } = options;
+  const { from, dryRun, maxLoss = 0 } = options;
+  if (!(maxLoss >= 0)) throw new WalError("invalid", "maxLoss must be a number, 0 or more");
   refuseArchive(disk, path);
-  const copy = typeof from === "string" ? await openCopy(disk, from, options) : from;
+  const copy = from === undefined ? undefined : await openCopy(disk, from, options);
   let subject;
   try {
     subject = await openDamaged(disk, path, { ...options, donor: copy && logOfCopy(copy) });
@@ -165,9 +155,6 @@ export async function repair(
     };
   } finally {
     subject?.log?.close();
-    if (copy !== from && copy?.log) {
-      copy.log.close();
-      await closeArchiveLayout(copy.log.layout);
-    }
+    if (copy) await closeAny(copy);
   }
 }

@@ -35,7 +35,7 @@ import { type Subject, withPages } from "../source/mod.ts";
 const NO_STORE_ID = "0".repeat(32);
 const ZSTD_MAGIC = "28b52ffd";
 
-function looksSealed(frame: Frame): boolean {
+function looksEncrypted(frame: Frame): boolean {
   return holdsData(frame) &&
     (frame.flags & ZSTD
       ? frame.body.toString("hex", 0, 4) !== ZSTD_MAGIC
@@ -49,7 +49,7 @@ export function withHeaderRestored(disk: Disk, file: string): Disk {
     const first = segment.findFrame(SEGMENT_HEADER_BYTES, segment.size);
     const name = parseSegmentName(nameOf(file));
     const home = name && readControl(disk, `${parentOf(file)}/..`).control;
-    if (!first || (!home && looksSealed(first))) {
+    if (!first || (!home && looksEncrypted(first))) {
       const reason = first ? "it is encrypted" : "no frame in it can be recognised";
       const message =
         `${file} has lost its header and ${reason}, so it cannot be repaired alone; ` +
@@ -73,7 +73,7 @@ export function withHeaderRestored(disk: Disk, file: string): Disk {
   }
 }
 
-/** Nobody builds on a lone file, so sound frames behind a tear are worth having too. */
+/** Nobody appends to a lone file, so the sound frames after a torn place can safely be kept. */
 function reachPastTear(log: Log): void {
   const { torn } = log.tail;
   if (!torn || torn.zeros) return;

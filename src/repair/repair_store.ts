@@ -20,7 +20,7 @@ import { Engine } from "../engine/mod.ts";
 import { Tables } from "../tables/mod.ts";
 import { segmentBytes } from "../inspect/mod.ts";
 import { checkRepairedStore } from "./check_result.ts";
-import { checkSealable, keepOriginals, originalsOf } from "./keep_originals.ts";
+import { keepOriginals, originalsOf, requireKeyForQuarantine } from "./keep_originals.ts";
 import { keepControls } from "./kept_controls.ts";
 import {
   emptyPlan,
@@ -31,7 +31,12 @@ import {
   type RepairPlan,
 } from "./plan.ts";
 import { type PagePlan, type PagePlanOptions, planPages } from "./pages/plan_pages.ts";
-import { planStore, standingOf, type StorePlan, type StorePlanOptions } from "./plan_store.ts";
+import {
+  planStore,
+  stateFingerprint,
+  type StorePlan,
+  type StorePlanOptions,
+} from "./plan_store.ts";
 import { rebuildLog } from "./log/rebuild_log.ts";
 import { type AmendedLayout, type Subject, withPages } from "../source/mod.ts";
 
@@ -56,15 +61,15 @@ function requireApproved(actual: RepairPlan, approved: RepairPlan, file: string)
   throw new WalError("damaged", message, { file, code: "plan-changed" });
 }
 
-/** A plan that is made again under the lock no longer sees the doubts that the first one settled. */
-function withWhatWasCut(actual: RepairPlan, approved: RepairPlan): RepairPlan {
+/** Recovery under the lock removes the cause of some doubts, so a second plan does not see them. */
+function withEarlierDoubts(actual: RepairPlan, approved: RepairPlan): RepairPlan {
   return actual.doubts.length > 0 ? actual : { ...actual, doubts: approved.doubts };
 }
 
 function stageLog(rewrite: Rewrite, planned: StorePlan, options: StorePlanOptions): void {
   const { log } = rewrite;
   const { repair, end, replaced, strayNames } = planned;
-  const branches = repair.cuts.some(({ cause }) => cause !== "old-gap") ||
+  const branches = repair.omissions.some(({ cause }) => cause !== "old-gap") ||
     hasCertainLoss(planned.plan);
   if (branches) {
     // No LSN is handed out again, so the histories part only at the end.
@@ -78,7 +83,7 @@ function stageLog(rewrite: Rewrite, planned: StorePlan, options: StorePlanOption
   }
   if (planned.plan.lostRows.length > 0 || planned.outdatesPages) {
     rewrite.control.rowsLostAt = rewrite.control.generations.rewrite;
-  } else if (planned.resetsPages && repair.cuts.length === 0) {
+  } else if (planned.resetsPages && repair.omissions.length === 0) {
     // The tables are made again from a log that is whole, so they lack nothing.
     rewrite.control.rowsLostAt = undefined;
   }
@@ -141,13 +146,17 @@ class StoreRepair {
     const { subject, options, written } = this;
     const reader = subject.log!;
     const logPlan = untilSettled(reader, () => planStore(subject, options));
-    const { spans, cuts } = logPlan.repair;
+    const { spans, omissions } = logPlan.repair;
     const forPages = { copy: options.copy, isOutdated: logPlan.outdatesPages };
     const foreseen: PagePlan = logPlan.resetsPages ? { plan: emptyPlan() } : await withPages(
       subject,
-      () => planPages(subject, { ...forPages, isLogMended: spans.length > 0 && cuts.length === 0 }),
+      () =>
+        planPages(subject, {
+          ...forPages,
+          isLogMended: spans.length > 0 && omissions.length === 0,
+        }),
     );
-    if (foreseen.write) checkSealable(reader, originalsOf(reader, PAGE_FILES));
+    if (foreseen.write) requireKeyForQuarantine(reader, originalsOf(reader, PAGE_FILES));
     const whole = joinPlans(logPlan.plan, foreseen.plan);
     if (logPlan.originals.length > 0 || foreseen.write) {
       whole.notes.push(`the files that are replaced go to ${reader.layout.pathOf(QUARANTINE)}`);
@@ -182,13 +191,13 @@ class StoreRepair {
       if (writable.recovered || !isDiskFull(error)) throw error;
     }
     return rewriteStore(log, (rewrite) => {
-      const isCurrent = standingOf(log) === approved.standing;
+      const isCurrent = stateFingerprint(log) === approved.fingerprint;
       const planned = isCurrent ? approved : planStore(writable, options, true);
       requireApproved(planned.plan, approved.plan, log.path);
       this.written.push(...applyToLog(rewrite, planned, options));
       // A second plan lacks what the recovery under the lock has already done.
       return planned.repair.spans.length > 0
-        ? withWhatWasCut(planned.plan, approved.plan)
+        ? withEarlierDoubts(planned.plan, approved.plan)
         : approved.plan;
     }, { allowDamage: true });
   }
@@ -214,7 +223,7 @@ class StoreRepair {
       const message =
         `the log of ${subject.path} has been repaired, but mending its page file would ` +
         `lose more than was agreed; \`walctl repair ${shellPath(subject.path)} --dry-run\` ` +
-        "shows what, and --from may avoid it";
+        "shows what, and `{ from }` may avoid it";
       throw new WalError(error.kind, message, {
         file: subject.path,
         code: error.code,

@@ -64,7 +64,7 @@ function* joinings(copies: Buffer[]): Generator<Buffer> {
   }
 }
 
-/** Worth the trouble because the wrapped key is nowhere else. The checksum decides. */
+/** Pieces the damaged copies together until the checksum holds, since only they have the wrapped key. */
 function mendControl(disk: Disk, path: string): RecoveredControl | undefined {
   const copies = CONTROL_FILES.flatMap((name) => {
     const file = `${path}/${name}`;
@@ -116,7 +116,7 @@ function ownHeaders(disk: Disk, path: string, donor: Log | undefined): SegmentHe
   return own.sort((a, b) => a.sequence - b.sequence);
 }
 
-/** Assumes the worst of what came before: records were released, and any rewrite was an erasure. */
+/** Assumes the worst of what came before: records were removed, and any rewrite was an erasure. */
 function controlFrom(header: SegmentHeader): Control {
   const { firstSerial, generations } = header;
   return {
@@ -135,7 +135,7 @@ function firstSerialIn(disk: Disk, file: string): number {
   }
 }
 
-/** The head is a witness only for its own generation, so that generation is looked for. */
+/** Looks for the head's rewrite generation, since a head counts only for files of its own generation. */
 function matchHead(control: Control, head: Head): Control {
   for (let unseen = 0; unseen <= UNSEEN_REWRITES; unseen++) {
     const generations = { ...control.generations, rewrite: control.generations.rewrite + unseen };
@@ -146,7 +146,7 @@ function matchHead(control: Control, head: Head): Control {
   return control;
 }
 
-/** Segments go only once the page file has their records, so it lacks none that have gone. */
+/** A segment is removed only once the page file has its records, which bounds what was removed. */
 function releasedSerialOf(disk: Disk, path: string, firstSerial: number): number {
   const header = orDamage(() => readPageHeader(disk, pagePaths(path)));
   const needed = header instanceof WalError
@@ -183,7 +183,7 @@ function withSettingsOf(control: Control, theirs: Control | undefined): Control 
 /**
  * The oldest file need not be where the log started. A copy of the same generation says where it
  * started once, and can supply what lies between if it reaches that far. An archive cannot say,
- * since it keeps what the store has released.
+ * since it keeps what the store has removed.
  */
 function withStartOf(recovered: RecoveredControl, donor: Log | undefined): RecoveredControl {
   const { control, control: { start } } = recovered;

@@ -20,7 +20,6 @@ export {
   hasPages,
   logOf,
   openSubject,
-  openToRead,
   type Subject,
   type SubjectOptions,
   withPages,

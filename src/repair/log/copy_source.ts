@@ -1,5 +1,6 @@
-// Takes frames from a copy of the store. Store id and LSN alone do not name a record for ever, so a
-// copy is used only where it cannot hold another record, or one that has since been erased.
+// Takes frames from a copy of the store. An LSN can come to stand for another record, so a copy is
+// used only where it cannot hold a different record, or one that has since been erased.
+import { compareHistories, compareStores, segmentHeaderAt } from "../../lineage/mod.ts";
 import {
   cipherOf,
   type Control,
@@ -13,20 +14,18 @@ import {
   type Position,
   relateFrames,
   SEGMENT_HEADER_BYTES,
-  type SegmentHeader,
 } from "../../log/mod.ts";
-import { compareHistories, compareStores } from "../../lineage/mod.ts";
 import {
   type FrameSupply,
   type Hole,
   isBefore,
   isGap,
-  type Label,
   type Place,
   placeBefore,
+  type SaltedHeader,
   type SuppliedStep,
 } from "./splice.ts";
-import { hasCode, lsnRange, WalError } from "../../errors.ts";
+import { lsnRange, WalError } from "../../errors.ts";
 import type { Subject } from "../../source/mod.ts";
 import { wholeUnitsFor } from "./supplies.ts";
 import { type Step, walkLog } from "../../inspect/mod.ts";
@@ -42,7 +41,7 @@ interface Verdict {
   proven: boolean;
 }
 
-/** Refuses a copy that can have nothing of use. */
+/** Refuses a copy of another store, or one under another key. */
 export function checkCopy(control: Control, path: string, copy: Log): void {
   const theirs = copy.control;
   let fault;
@@ -66,17 +65,6 @@ function* stepsOf(log: Log, sequence: number, serial: number): Generator<Step> {
   for (const step of steps) if (!("damage" in step)) yield step;
 }
 
-function headerOf(log: Log, sequence: number): SegmentHeader | undefined {
-  const name = log.segments().find((segment) => segment.sequence === sequence);
-  try {
-    const segment = name && log.openSegment(name);
-    segment?.close();
-    return segment?.header;
-  } catch (error) {
-    if (!hasCode(error, "ENOENT")) throw error;
-  }
-}
-
 export class CopySource implements FrameSupply {
   /** Why the copy was not used for some holes, as sentences. */
   readonly refusals: string[] = [];
@@ -89,7 +77,7 @@ export class CopySource implements FrameSupply {
   private readonly isEarlierHistory: boolean;
   private readonly verdicts = new Map<string, Verdict>();
   private readonly unproven: { from: Place; to: Place }[] = [];
-  /** Only walctl fills a backup or an archive, and only from the store, so neither is a twin. */
+  /** True of a backup or an archive, which is filled only from the store and so cannot diverge. */
   readonly isStoresOwn: boolean;
 
   constructor(private readonly own: Log, readonly subject: Subject, isEarlierVersion = false) {
@@ -185,8 +173,8 @@ export class CopySource implements FrameSupply {
   }
 
   /** The store's own frames before, in and after the hole, as far as their headers are left. */
-  private landmarks({ previous, labels = [], next, to }: Hole): Map<number, Label> {
-    const known = [...previous ? [previous] : [], ...labels];
+  private landmarks({ previous, lostHeaders = [], next, to }: Hole): Map<number, SaltedHeader> {
+    const known = [...previous ? [previous] : [], ...lostHeaders];
     if (next && holdsData(next)) known.push({ ...next, salt: to.salt });
     else if (next) {
       for (const { frame, segment } of stepsOf(this.own, to.sequence, to.serial)) {
@@ -195,7 +183,7 @@ export class CopySource implements FrameSupply {
         break;
       }
     }
-    return new Map(known.filter(holdsData).map((label) => [label.serial, label]));
+    return new Map(known.filter(holdsData).map((ours) => [ours.serial, ours]));
   }
 
   /** Two copies that were both appended to have the same generations. Their frames tell them apart. */
@@ -218,13 +206,13 @@ export class CopySource implements FrameSupply {
     for (const step of this.stepsAround(hole)) {
       const { frame, name, segment: { salt } } = step;
       if (frame.serial > lastSerial || isPastFork(frame)) break;
-      const label = holdsData(frame) ? landmarks.get(frame.serial) : undefined;
+      const ours = holdsData(frame) ? landmarks.get(frame.serial) : undefined;
       const end = frame.offset + frame.length;
       const endsHole = salt === to.salt && frame.offset < to.offset && end >= to.offset;
       const differs = (endsHole && (end > to.offset || frame.checksum !== to.link)) ||
-        (label && relateFrames({ frame, salt }, { frame: label, salt: label.salt }) !== "same");
+        (ours && relateFrames({ frame, salt }, { frame: ours, salt: ours.salt }) !== "same");
       if (differs) return refuse("it has been written to separately since it was made");
-      if (label || endsHole) provenSerial = Math.max(provenSerial, frame.serial);
+      if (ours || endsHole) provenSerial = Math.max(provenSerial, frame.serial);
       if (frame.serial < from.serial || frame.serial >= to.serial) continue;
       if (holdsData(frame)) suppliedSerial = frame.serial;
       if (name.sequence === checkedSequence) continue;
@@ -247,8 +235,8 @@ export class CopySource implements FrameSupply {
   /** A segment gets a random salt when it is made, so copies that share one parted after that. */
   private sharesSegmentAfter({ to }: Hole): boolean {
     const sequence = to.offset === SEGMENT_HEADER_BYTES ? to.sequence : to.sequence + 1;
-    const salt = headerOf(this.own, sequence)?.salt;
-    return salt !== undefined && salt === headerOf(this.log, sequence)?.salt;
+    const salt = segmentHeaderAt(this.own, sequence)?.salt;
+    return salt !== undefined && salt === segmentHeaderAt(this.log, sequence)?.salt;
   }
 
   private predatesErasure({ segment: { header }, name: { sequence } }: Step): boolean {
@@ -258,7 +246,7 @@ export class CopySource implements FrameSupply {
     return mayHoldErased(
       this.own.control,
       theirs,
-      headerOf(this.own, sequence)?.generations.rewrite,
+      segmentHeaderAt(this.own, sequence)?.generations.rewrite,
     );
   }
 }

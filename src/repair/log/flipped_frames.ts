@@ -48,7 +48,7 @@ function suspectBits(bytes: Buffer, header: FrameHeader | undefined): number[] {
   // A wrong length hides where the frame ends, so each bit of a bad header is tried.
   if (!header) return Array.from({ length: 8 * FRAME_HEADER_BYTES }, (_, bit) => bit);
   const body = bytes.subarray(FRAME_HEADER_BYTES, header.length);
-  // The header's own checksum covers the body's, so the stored sum is not the one that was hit.
+  // The header is sound and holds the body's checksum, so the flipped bit must be in the body.
   const found = findFlippedBit(header.bodyChecksum, crc32(body), body.length);
   return found?.place === "data" ? [8 * (FRAME_HEADER_BYTES + found.byte) + found.bit] : [];
 }
@@ -81,7 +81,7 @@ function correctFrame(log: Log, bytes: Buffer, salt: number, at: number): Correc
       offset: at + index,
       byte,
       checkedBytes: header ? frame.body.length : FRAME_HEADER_BYTES,
-      // No checksum covers the marker, so both hold as they were stored.
+      // No checksum covers the marker, so a frame with only that wrong still passes both of them.
       proven: isAuthentic || index < FRAME_MARKER.length,
     });
   }
@@ -131,7 +131,7 @@ function readThrough(corrections: SegmentCorrection[], name: string, file: DiskF
 function isLostIn({ repair }: LogPlan, { frame }: Correction): boolean {
   // A frame that takes no serial counts only if it is in a torn tail, which it would cut short.
   return frame.serial >= repair.end.serial ||
-    repair.cuts.some(({ from, to }) =>
+    repair.omissions.some(({ from, to }) =>
       frame.serial >= from.serial && frame.serial <= to.serial - Number(holdsData(frame))
     );
 }

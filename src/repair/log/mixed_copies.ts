@@ -1,10 +1,11 @@
 // Doubts that remain where the head and the segments may come from two copies of the store, and
 // nothing says which of them is the stranger.
+import { inSegment } from "../../lineage/mod.ts";
 import { lsnRange } from "../../errors.ts";
 import { type Log, relateToCurrent } from "../../log/mod.ts";
 import { readSegmentHeader } from "../../source/mod.ts";
 import type { Doubt } from "../plan.ts";
-import type { LogRepair } from "./sift.ts";
+import type { LogRepair } from "./loss_planner.ts";
 
 /** If the head and the newest segment come from two copies, the head may be the stranger. */
 export function newestInDoubt(log: Log): Doubt | undefined {
@@ -34,15 +35,14 @@ export function successorInDoubt(log: Log, { copied }: LogRepair): Doubt | undef
   if (!own || !next || copied.some(({ from }) => from.serial === head.acked.serial)) {
     return undefined;
   }
-  const segment = log.openSegment(own);
-  try {
-    const { offset } = head.acked;
-    const endsThere = segment.salt === head.salt && segment.size >= offset &&
-      segment.isZero(offset, segment.size);
-    if (!endsThere) return undefined;
-  } finally {
-    segment.close();
-  }
+  const { offset } = head.acked;
+  const endsThere = inSegment(
+    log,
+    own,
+    (segment) =>
+      segment.salt === head.salt && segment.size >= offset && segment.isZero(offset, segment.size),
+  );
+  if (!endsThere) return undefined;
   const { firstLsn, name } = next;
   const description = `${lsnRange(firstLsn, undefined)}, and any row: the head says that the log ` +
     `ends before ${name}; if that file came from a copy of the store, move it out and repair again`;

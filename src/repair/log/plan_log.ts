@@ -20,7 +20,7 @@ import {
 import type { CopySource } from "./copy_source.ts";
 import type { BadBytes } from "./flipped_frames.ts";
 import { emptyPlan, type RepairPlan } from "../plan.ts";
-import { type Cut, type LogRepair, Sifter, type Stretch } from "./sift.ts";
+import { type LogRepair, LossPlanner, type Omission, type Stretch } from "./loss_planner.ts";
 import { type Anchor, type FrameSupply, isBefore, Splicer } from "./splice.ts";
 import { mergeSupplies } from "./supplies.ts";
 
@@ -55,7 +55,7 @@ export interface LogPlan {
   supply: FrameSupply | undefined;
 }
 
-const REASONS: Record<Cut["cause"], string> = {
+const REASONS: Record<Omission["cause"], string> = {
   "damage": "damaged or missing",
   "batch": "a batch or a long entry with a damaged part, which goes whole",
   "transaction": "a transaction with a damaged part, which goes whole",
@@ -71,7 +71,7 @@ function hasTear({ tail: { torn } }: Log): boolean {
   return torn !== undefined && !torn.zeros;
 }
 
-/** The head, the page file and, where neither is left, the copy each say how far the log went. */
+/** How far the log went, according to the head, the page file and, if the head is lost, the copy. */
 function endOf(log: Log, { reached, copy }: LogPlanOptions): Anchor {
   let end: Anchor = { ...log.end, link: log.head.acked.link };
   const { storedHead } = log;
@@ -81,7 +81,7 @@ function endOf(log: Log, { reached, copy }: LogPlanOptions): Anchor {
   }
   const isBroken = log.damage !== undefined || (hasTear(log) && copy?.isStoresOwn);
   const copyEnd = log.isEndWitnessed ? undefined : isBroken ? copy?.sharedEnd : copy?.laterEnd;
-  // Until the checkpoint after a truncation, the page file's LSN is one that was cut on purpose.
+  // Until the checkpoint after a truncation, the page file's LSN is one that was truncated on purpose.
   const pages = reached && reached.serial > end.serial ? reached : undefined;
   for (const other of [pages, copyEnd]) {
     if (!other || !isBefore(end, other)) continue;
@@ -92,16 +92,16 @@ function endOf(log: Log, { reached, copy }: LogPlanOptions): Anchor {
   return end;
 }
 
-/** Cuts that touch are one loss, under the reason that explains the most. */
-function joinCuts(cuts: Cut[]): Cut[] {
-  const joined: Cut[] = [];
-  for (const cut of cuts.filter(({ cause }) => cause !== "old-gap")) {
+/** Omissions that touch are one loss, under the reason that explains the most. */
+function joinOmissions(omissions: Omission[]): Omission[] {
+  const joined: Omission[] = [];
+  for (const omission of omissions.filter(({ cause }) => cause !== "old-gap")) {
     const last = joined.at(-1);
-    if (!last || isBefore(last.to, cut.from)) joined.push({ ...cut });
+    if (!last || isBefore(last.to, omission.from)) joined.push({ ...omission });
     else {
-      last.to = cut.to;
-      last.mayHoldRecords ||= cut.mayHoldRecords;
-      if (cut.cause !== "damage") last.cause = cut.cause;
+      last.to = omission.to;
+      last.mayHoldRecords ||= omission.mayHoldRecords;
+      if (omission.cause !== "damage") last.cause = omission.cause;
     }
   }
   return joined;
@@ -113,16 +113,16 @@ function addLosses(
   repair: LogRepair,
   applied: Position | undefined,
 ): void {
-  for (const cut of joinCuts(repair.cuts)) {
-    const { from, to } = cut;
-    const isUnapplied = cut.mayHoldRecords && to.serial > (applied?.serial ?? 0);
+  for (const omission of joinOmissions(repair.omissions)) {
+    const { from, to } = omission;
+    const isUnapplied = omission.mayHoldRecords && to.serial > (applied?.serial ?? 0);
     // Entries that a trim has hidden were given up already.
     const firstLsn = isUnapplied ? from.lsn : Math.max(from.lsn, log.firstLsn);
-    plan.actions.push({ kind: "record-gap", message: `record a gap for ${rangeOf(cut)}` });
+    plan.actions.push({ kind: "record-gap", message: `record a gap for ${rangeOf(omission)}` });
     if (firstLsn < to.lsn) {
       const isUnsynced = !log.damage && from.lsn >= log.end.lsn &&
         to.lsn <= (log.storedHead?.acked.lsn ?? 0);
-      const reason = isUnsynced ? "acknowledged, but never synced" : REASONS[cut.cause];
+      const reason = isUnsynced ? "acknowledged, but never synced" : REASONS[omission.cause];
       plan.lost.push({ firstLsn, lastLsn: to.lsn - 1, reason });
     } else if (isUnapplied) {
       const description = `cursor moves or other bookkeeping before LSN ${to.lsn}, so a consumer ` +
@@ -130,8 +130,8 @@ function addLosses(
       plan.lostRows.push({ rows: to.serial - from.serial, description });
     }
   }
-  if (repair.cuts.some(({ cause, mayHoldRecords }) => cause === "batch" && !mayHoldRecords)) {
-    plan.notes.push("--keep-partial would keep the intact entries of a damaged batch");
+  if (repair.omissions.some(({ cause, mayHoldRecords }) => cause === "batch" && !mayHoldRecords)) {
+    plan.notes.push("`{ keepPartial }` would keep the intact entries of a damaged batch");
   }
   if (repair.misplaced > 0) {
     const description = `${counted(repair.misplaced, "record")} whose LSNs earlier records have`;
@@ -166,7 +166,7 @@ function noteLongerCopy(plan: RepairPlan, { end }: LogRepair, copy: CopySource |
   );
 }
 
-function addCopied(plan: RepairPlan, { copied, cuts }: LogRepair, copy?: CopySource): void {
+function addCopied(plan: RepairPlan, { copied, omissions }: LogRepair, copy?: CopySource): void {
   for (const stretch of copied) {
     const { from, to, source: file } = stretch;
     plan.actions.push({
@@ -182,7 +182,7 @@ function addCopied(plan: RepairPlan, { copied, cuts }: LogRepair, copy?: CopySou
   }
   if (!copy) return;
   plan.notes.push(...copy.refusals, ...copy.gapRefusals);
-  const isShort = cuts.some(({ cause }) => cause === "damage");
+  const isShort = omissions.some(({ cause }) => cause === "damage");
   if (isShort && copy.refusals.length === 0) {
     plan.notes.push(`${copy.log.path} does not have the rest`);
   }
@@ -191,7 +191,7 @@ function addCopied(plan: RepairPlan, { copied, cuts }: LogRepair, copy?: CopySou
 function addRewrites(
   plan: RepairPlan,
   log: Log,
-  { spans, confirmed, cuts }: LogRepair,
+  { spans, confirmed, omissions }: LogRepair,
   replaced: SegmentName[],
 ): void {
   for (const { firstLsn, lastLsn } of confirmed) {
@@ -211,7 +211,7 @@ function addRewrites(
       : `segment ${first}`;
     plan.actions.push({ kind: "rewrite-segment", file, message: `write ${what} anew` });
   }
-  if (cuts.length > 0 && !log.sealer.usable) {
+  if (omissions.length > 0 && !log.sealer.usable) {
     plan.notes.push(
       "readers are warned of a gap made without the key, until a repair with it confirms the gap",
     );
@@ -240,9 +240,9 @@ export function planLog(log: Log, options: LogPlanOptions): LogPlan {
   const hasOpenEnd = isTailDamaged && !log.isEndWitnessed && !copy?.sharedEnd;
   const rewritten = new Set(options.rewritten);
   const appliedSerial = applied?.serial ?? 0;
-  const sifter = new Sifter(log, { truncate, keepPartial, rewritten, appliedSerial });
+  const planner = new LossPlanner(log, { truncate, keepPartial, rewritten, appliedSerial });
   const supply = mergeSupplies(copy, options.earlierVersions ?? []);
-  const splicer = new Splicer(log.control.start, sifter, supply);
+  const splicer = new Splicer(log.control.start, planner, supply);
   const badBytes = tornBytes(log);
   const findings = new Findings();
   const { badIndexes } = checkLog(log, findings, {
@@ -254,7 +254,7 @@ export function planLog(log: Log, options: LogPlanOptions): LogPlan {
   });
   // A log needs a segment at its start, or it would look damaged whenever its head is lost.
   splicer.finish(end, isTailDamaged || (log.segments().length === 0 && !log.control.start.absent));
-  const repair = sifter.finish(end);
+  const repair = planner.finish(end);
   const isReplaced = ({ sequence }: SegmentName): boolean =>
     repair.spans.some((span) => sequence >= span.firstSequence && sequence <= span.lastSequence);
   // A writer's recovery removes blank segments only from a tail that is not damaged.
@@ -265,7 +265,7 @@ export function planLog(log: Log, options: LogPlanOptions): LogPlan {
   addCopied(plan, repair, copy);
   noteLongerCopy(plan, repair, copy);
   addLosses(plan, log, repair, applied);
-  for (const stretch of keepPartial ? repair.loosened : []) {
+  for (const stretch of keepPartial ? repair.keptParts : []) {
     const message = `keep ${rangeOf(stretch)}, the intact part of a damaged batch`;
     plan.actions.push({ kind: "keep-partial", message });
   }

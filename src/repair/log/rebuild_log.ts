@@ -17,7 +17,7 @@ import {
   type SegmentHeader,
   SPLIT,
 } from "../../log/mod.ts";
-import type { LogRepair, Span } from "./sift.ts";
+import type { LogRepair, Span } from "./loss_planner.ts";
 import {
   type Anchor,
   type FrameSupply,
@@ -46,8 +46,8 @@ class SpanWriter {
   /** Set once a frame from beyond the span has been seen. */
   done = false;
   private builder: SegmentBuilder | undefined;
-  private nextCut = 0;
-  private nextLoosened = 0;
+  private nextOmission = 0;
+  private nextKeptPart = 0;
 
   constructor(private readonly job: RebuildJob, private readonly span: Span) {}
 
@@ -97,21 +97,21 @@ class SpanWriter {
     this.builder?.close();
   }
 
-  /** In what is kept of a damaged batch, only the pieces of one long entry still make a group. */
+  /** In what is kept of a damaged batch, each entry is a group of its own. */
   private flagsFor(frame: Frame): number {
-    const { loosened } = this.job.plan;
+    const { keptParts } = this.job.plan;
     const { flags, serial } = frame;
-    while (loosened[this.nextLoosened]?.to.serial <= serial) this.nextLoosened++;
-    if (!holdsData(frame) || !(loosened[this.nextLoosened]?.from.serial <= serial)) return flags;
+    while (keptParts[this.nextKeptPart]?.to.serial <= serial) this.nextKeptPart++;
+    if (!holdsData(frame) || !(keptParts[this.nextKeptPart]?.from.serial <= serial)) return flags;
     return flags & ~(MORE | JOINED | BATCH) | (flags & SPLIT ? MORE : 0) |
       (flags & REST ? JOINED : 0);
   }
 
   private isDropped({ frame }: Survivor): boolean {
-    const { cuts, stop } = this.job.plan;
+    const { omissions, stop } = this.job.plan;
     if (stop && !isBefore(placeBefore(frame), stop)) return true;
-    while (cuts[this.nextCut]?.to.serial <= frame.serial) this.nextCut++;
-    return holdsData(frame) && cuts[this.nextCut]?.from.serial <= frame.serial;
+    while (omissions[this.nextOmission]?.to.serial <= frame.serial) this.nextOmission++;
+    return holdsData(frame) && omissions[this.nextOmission]?.from.serial <= frame.serial;
   }
 
   private open(old?: SegmentHeader): SegmentBuilder {
@@ -155,9 +155,9 @@ function rebuildSpan(job: RebuildJob, span: Span): number {
 }
 
 export function rebuildLog(job: RebuildJob): void {
-  const { spans, cuts } = job.plan;
+  const { spans, omissions } = job.plan;
   const gapped = spans.reduce((sum, span) => sum + rebuildSpan(job, span), 0);
-  const planned = cuts.reduce((sum, { from, to }) => sum + to.lsn - from.lsn, 0);
+  const planned = omissions.reduce((sum, { from, to }) => sum + to.lsn - from.lsn, 0);
   if (gapped === planned) return;
   const file = job.log.path;
   const message = `${file} or its copy read differently the second time, so nothing was changed; ` +

@@ -34,7 +34,7 @@ export interface Anchor extends Place {
 }
 
 /** A frame's header, and the salt of its segment. */
-export type Label = FrameHeader & { salt: number };
+export type SaltedHeader = FrameHeader & { salt: number };
 
 /** What lies between two good frames that do not join. It may stand for no LSN at all. */
 export interface Hole {
@@ -46,9 +46,9 @@ export interface Hole {
   firstSequence: number;
   lastSequence: number;
   /** What the lost frames were, if all their headers are still sound. */
-  labels: Label[] | undefined;
+  lostHeaders: SaltedHeader[] | undefined;
   /** The log's last frame of entries or records before it, if the walk has met one. */
-  previous: Label | undefined;
+  previous: SaltedHeader | undefined;
 }
 
 /** A frame that survives, valid until the next. */
@@ -78,7 +78,7 @@ export interface FrameSupply {
   framesForGap?(hole: Hole): Generator<SuppliedStep>;
 }
 
-const MOST_LABELS = 1024;
+const MOST_LOST_HEADERS = 1024;
 
 export function isBefore(a: Place, b: Place): boolean {
   return a.lsn < b.lsn || a.serial < b.serial;
@@ -86,27 +86,27 @@ export function isBefore(a: Place, b: Place): boolean {
 
 /** Whether the hole is a gap that an earlier repair or a truncation recorded. */
 export function isGap(hole: Hole | undefined): boolean {
-  return hole?.labels?.[0]?.kind === GAP;
+  return hole?.lostHeaders?.[0]?.kind === GAP;
 }
 
 export function placeBefore(frame: FrameLabel): Place {
   return { lsn: frame.firstLsn, serial: frame.serial };
 }
 
-/** Most damage is in a body, which leaves the header to say what was lost. */
-function labelsIn({ damage, segment }: BadStep): Label[] | undefined {
+/** Most damage is in a frame's body, and then its header still says what was lost. */
+function lostHeadersIn({ damage, segment }: BadStep): SaltedHeader[] | undefined {
   if (damage.code !== "bad-frame" || segment?.salt === undefined) return undefined;
   const bytes = Buffer.alloc(FRAME_HEADER_BYTES);
-  const labels: Label[] = [];
+  const lostHeaders: SaltedHeader[] = [];
   let offset = damage.offset!;
-  while (offset < damage.endOffset! && labels.length < MOST_LABELS) {
+  while (offset < damage.endOffset! && lostHeaders.length < MOST_LOST_HEADERS) {
     segment.file.read(bytes.fill(0), offset);
     const header = decodeFrameHeader(bytes, viewOf(bytes), 0, segment.salt, offset);
     if (!header) return undefined;
-    labels.push({ ...header, salt: segment.salt });
+    lostHeaders.push({ ...header, salt: segment.salt });
     offset += header.length;
   }
-  return offset === damage.endOffset ? labels : undefined;
+  return offset === damage.endOffset ? lostHeaders : undefined;
 }
 
 export class Splicer {
@@ -117,7 +117,7 @@ export class Splicer {
   private lastSequence: number;
   private mendedSequence = -1;
   private damaged = false;
-  private labels: Label[] | undefined;
+  private lostHeaders: SaltedHeader[] | undefined;
   private previous: Frame | undefined;
   private previousSalt = 0;
 
@@ -131,7 +131,7 @@ export class Splicer {
   }
 
   add(step: Step | BadStep): void {
-    if ("damage" in step) return this.noteDamage(labelsIn(step), step.name?.sequence);
+    if ("damage" in step) return this.noteDamage(lostHeadersIn(step), step.name?.sequence);
     const { frame, segment, name: { sequence } } = step;
     if (isBefore(placeBefore(frame), this.place)) {
       this.sink.misplaced?.(frame);
@@ -145,7 +145,7 @@ export class Splicer {
       const isWhole = header?.firstLsn === lsn && header.firstSerial === serial;
       const to = { lsn, serial, sequence, salt: segment.salt!, offset, link };
       followsLoss = !isWhole || isBefore(this.place, to);
-      const lastLost = this.labels?.at(-1);
+      const lastLost = this.lostHeaders?.at(-1);
       const supplied = this.closeHole(to, frame, isWhole ? sequence - 1 : sequence);
       if (lastLost && supplied.lsn === lsn && supplied.serial >= serialAfter(lastLost)) {
         [this.place, followsLoss] = [supplied, false];
@@ -159,7 +159,7 @@ export class Splicer {
     this.sequence = frame.kind === SEAL ? sequence + 1 : sequence;
   }
 
-  /** Damage at the tail, such as the lack of any segment, need not have shown in the walk. */
+  /** The walk may not have met damage at the tail, for example if there is no segment at all. */
   finish(end: Anchor, isTailDamaged = false): void {
     const isUnmet = isTailDamaged && this.mendedSequence < end.sequence;
     if (!this.damaged && !isUnmet && !isBefore(this.place, end)) return;
@@ -168,7 +168,7 @@ export class Splicer {
     this.closeHole({ ...end, lsn, serial }, undefined, Math.max(end.sequence, this.sequence));
   }
 
-  private get previousLabel(): Label | undefined {
+  private get previousHeader(): SaltedHeader | undefined {
     return this.previous && { ...this.previous, salt: this.previousSalt };
   }
 
@@ -182,8 +182,8 @@ export class Splicer {
       next: frame,
       firstSequence: sequence,
       lastSequence: sequence,
-      labels: [{ ...frame, salt: segment.salt! }],
-      previous: this.previousLabel,
+      lostHeaders: [{ ...frame, salt: segment.salt! }],
+      previous: this.previousHeader,
     };
     let isFilled = false;
     for (const { frame, source } of this.copy.framesForGap(hole)) {
@@ -195,10 +195,10 @@ export class Splicer {
     return isFilled;
   }
 
-  private noteDamage(labels: Label[] | undefined, sequence = Infinity): void {
+  private noteDamage(lostHeaders: SaltedHeader[] | undefined, sequence = Infinity): void {
     // Damage may lie after the seal of the segment that has just ended.
     if (sequence === this.lastSequence) this.sequence = sequence;
-    this.labels = this.damaged ? undefined : labels;
+    this.lostHeaders = this.damaged ? undefined : lostHeaders;
     this.damaged = true;
   }
 
@@ -213,12 +213,12 @@ export class Splicer {
       to,
       next,
       ...sequences,
-      labels: this.labels,
-      previous: this.previousLabel,
+      lostHeaders: this.lostHeaders,
+      previous: this.previousHeader,
     };
     this.mendedSequence = hole.lastSequence;
     this.damaged = false;
-    this.labels = undefined;
+    this.lostHeaders = undefined;
     this.sink.hole?.(hole);
     let supplied = hole.from;
     if (!this.copy || !isBefore(hole.from, to)) return supplied;

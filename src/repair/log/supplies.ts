@@ -51,7 +51,7 @@ export function mergeSupplies(
 
 /**
  * The ranges of serials, each without its end, in which the supply has whole groups and whole
- * transactions. Nothing less goes into a gap, since it would have to be cut out again.
+ * transactions. Nothing less goes into a gap, since it would have to be dropped again.
  *
  * A gap begins or ends inside a batch only where a repair has kept the rest of that batch. With
  * `completesBatches`, the part that lies in the gap counts as whole.

@@ -2,7 +2,7 @@
 // one that costs least:
 //
 //     1  by itself and from the log
-//     2  with the whole page file of the copy, if that is shown to be of this store's past
+//     2  with the whole page file of the copy, if that is shown to be from this store's past
 //     3  with single pages from the copy, or with flipped bits corrected, and then by itself
 //     4  with the whole page file of a copy that nothing vouches for, if ours is of no use
 import {

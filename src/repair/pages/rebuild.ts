@@ -37,7 +37,7 @@ import {
 } from "../../pages/mod_header.ts";
 import { node, overflowLinkAt, type Pager, readOverflow } from "../../pages/mod.ts";
 import { type Hole, holeOf, type Leaf } from "./salvage.ts";
-import { Tally } from "./tally.ts";
+import { HoleCount } from "./hole_count.ts";
 
 const BATCH_BYTES = 4 * MIB;
 
@@ -52,7 +52,7 @@ export class Rebuild {
   /** The keys from the first to the last of each proven leaf in a hole. */
   private readonly provenRanges: Hole[] = [];
   private readonly batch = new Changes();
-  private holes: Tally[];
+  private holes: HoleCount[];
   /** Where the open transaction changed keys that its remaining records do not name. */
   private tainted: Hole[] = [];
   private taintedFrom = Infinity;
@@ -64,7 +64,7 @@ export class Rebuild {
     private readonly now: number,
     private readonly apply: (changes: Changes) => void,
   ) {
-    this.holes = holes.map((hole) => new Tally(hole));
+    this.holes = holes.map((hole) => new HoleCount(hole));
   }
 
   /** Call it first, if the open transaction has lost records from before the pages' position. */
@@ -109,8 +109,8 @@ export class Rebuild {
       }
     }
     this.provenRanges.sort((a, b) => compareBytes(a.low, b.low));
-    const more = [...this.lostRows, ...this.tainted].map((hole) => new Tally(hole));
-    this.holes = Tally.joined([...this.holes, ...more]);
+    const more = [...this.lostRows, ...this.tainted].map((hole) => new HoleCount(hole));
+    this.holes = HoleCount.joined([...this.holes, ...more]);
     this.flush();
   }
 

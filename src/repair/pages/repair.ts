@@ -170,7 +170,7 @@ class RepairJob {
     const position = held?.to ?? (log ? startOf(log) : NOWHERE);
     if (log && log.control.releasedSerial > 0 && lsn + 1 < log.control.start.lsn) {
       const lsns = lsnRange(lsn + 1, log.control.start.lsn - 1);
-      this.doubts.push({ description: `any row or cursor that ${lsns}, now released, changed` });
+      this.doubts.push({ description: `any row or cursor that ${lsns}, since removed, changed` });
     }
     const state = { position, lastChangeLsn: found.leaves.length > 0 ? lsn : 0 };
     const holes = found.whole ? [] : [{ low: NO_BYTES }];
@@ -193,7 +193,7 @@ class RepairJob {
     return this.fromLog(log, findBreaks(log));
   }
 
-  /** An empty file at the start of the log, which the next checkpoint fills. */
+  /** Makes an empty file at the start of the log, which the next checkpoint fills. */
   private fromLog(log: Log, breaks: Break[]): PageRepair {
     const position = startOf(log);
     this.doubtBreaks(breaks);
@@ -265,7 +265,7 @@ class RepairJob {
       const file = PageFile.open(disk, pagePaths(directory));
       pager = new Pager(file, sealer, newPagerStats(CACHE_BYTES));
       pager.lsn = Math.max(state.lastChangeLsn, state.position.lsn - 1);
-      // The log is durable: whoever repairs has synced it.
+      // The repair has already synced the log, so pages need not wait for it.
       pager.beforeWrite = () => {};
     }
     try {
@@ -300,7 +300,7 @@ class RepairJob {
     const file = this.target.paths.pages;
     const message =
       `${file} is encrypted and cannot be rebuilt without its key; run the repair on ` +
-      "its store, with --key-file or --passphrase-file";
+      "its store, with `{ secret }`";
     throw new WalError("key", message, { file });
   }
 

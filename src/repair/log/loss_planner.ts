@@ -6,7 +6,7 @@
 // | any other hole                                       | its frames, and a gap stands for them  |
 // | a group with a part in a hole                        | the whole group                        |
 // | the same, with `keepPartial`, if it is only entries  | the long entries with a part in it     |
-// | a part of a batch from a copy, with no loss next to it | nothing: the rest was kept earlier |
+// | a copy's part of a batch, with no loss next to it    | nothing: the rest was kept earlier     |
 // | a transaction of several groups with a part lost     | its groups that the pages do not hold  |
 // | with `truncate`, the first thing lost                | everything after it too                |
 //
@@ -46,7 +46,7 @@ export interface Stretch {
 }
 
 /** Frames that the repaired log lacks. */
-export interface Cut extends Stretch {
+export interface Omission extends Stretch {
   cause: "damage" | "batch" | "transaction" | "truncation" | "old-gap";
   mayHoldRecords: boolean;
 }
@@ -61,7 +61,7 @@ export interface Span {
 export interface LogRepair {
   spans: Span[];
   /** In order. */
-  cuts: Cut[];
+  omissions: Omission[];
   /** What the copy supplies. */
   copied: (Stretch & { source: string })[];
   /** The serial of the first frame of records that goes back into a recorded gap, if one does. */
@@ -69,7 +69,7 @@ export interface LogRepair {
   /** Whether the repaired log has a gap from an earlier repair or a truncation. */
   keepsGaps: boolean;
   /** What is kept of batches that have lost a part. Each entry in them stands by itself. */
-  loosened: Stretch[];
+  keptParts: Stretch[];
   /** Gaps made without the key, which the key now confirms. */
   confirmed: Gap[];
   /** Records in sound frames that are dropped because other frames have their LSNs. */
@@ -96,7 +96,7 @@ interface Group extends Stretch {
   wholeFrom?: Place;
 }
 
-export interface SiftOptions {
+export interface LossPlannerOptions {
   truncate?: boolean;
   keepPartial?: boolean;
   /** Segments that are written anew even if nothing in them is found damaged. */
@@ -105,7 +105,7 @@ export interface SiftOptions {
   appliedSerial: number;
 }
 
-export class Sifter implements SpliceSink {
+export class LossPlanner implements SpliceSink {
   private readonly plan: LogRepair;
   private place: Place;
   private latestHole: Hole | undefined;
@@ -120,9 +120,9 @@ export class Sifter implements SpliceSink {
   /** The serial at which the latest loss ended. */
   private lossEndSerial = 0;
 
-  constructor(private readonly log: Log, private readonly options: SiftOptions) {
+  constructor(private readonly log: Log, private readonly options: LossPlannerOptions) {
     const end = this.place = log.control.start;
-    const lists = { spans: [], cuts: [], copied: [], confirmed: [], loosened: [] };
+    const lists = { spans: [], omissions: [], copied: [], confirmed: [], keptParts: [] };
     this.plan = {
       ...lists,
       refilledSerial: undefined,
@@ -162,7 +162,7 @@ export class Sifter implements SpliceSink {
     if (!this.plan.stop) {
       if (copied) this.noteCopied(frame, copied);
       if (holdsData(frame)) this.addToGroup(frame, sequence, copied !== undefined);
-      else this.passBare(frame, sequence);
+      else this.passEmptyFrame(frame, sequence);
     }
     this.place = after;
   }
@@ -175,10 +175,15 @@ export class Sifter implements SpliceSink {
     if (this.options.rewritten?.has(end.sequence)) this.rewrite(end.sequence);
     plan.end = isBefore(this.place, end) ? end : this.place;
     if (plan.stop && isBefore(plan.stop, plan.end)) {
-      plan.cuts.push({ from: plan.stop, to: plan.end, cause: "truncation", mayHoldRecords: true });
+      plan.omissions.push({
+        from: plan.stop,
+        to: plan.end,
+        cause: "truncation",
+        mayHoldRecords: true,
+      });
       this.rewrite(this.stopSequence, Math.max(end.sequence, this.sequence));
     }
-    plan.cuts.sort((a, b) => a.from.serial - b.from.serial || a.from.lsn - b.from.lsn);
+    plan.omissions.sort((a, b) => a.from.serial - b.from.serial || a.from.lsn - b.from.lsn);
     plan.spans = joined(plan.spans);
     return plan;
   }
@@ -191,11 +196,11 @@ export class Sifter implements SpliceSink {
     if (isGap(this.latestHole) && frame.kind === RECORDS) plan.refilledSerial ??= frame.serial;
   }
 
-  /** A gap carries the serial that comes after it, so a hole just before it must say the rest. */
+  /** A gap states only the serial after it, so the serial before it comes from the preceding frames. */
   private serialBeforeGap(gap: Frame): number {
     const hole = this.latestHole;
     if (hole?.next !== gap) return this.place.serial;
-    const last = hole.labels?.at(-1);
+    const last = hole.lostHeaders?.at(-1);
     return Math.max(this.place.serial, last ? serialAfter(last) : hole.to.serial);
   }
 
@@ -213,11 +218,12 @@ export class Sifter implements SpliceSink {
     const to = { lsn: Math.max(from.lsn, next.lsn), serial: Math.max(from.serial, next.serial) };
     this.place = to;
     if (this.plan.stop) return;
-    const labels = this.latestHole?.labels;
-    const mayHold = (test: (label: FrameLabel) => unknown): boolean => labels?.some(test) ?? true;
+    const lostHeaders = this.latestHole?.lostHeaders;
+    const mayHold = (test: (known: FrameLabel) => unknown): boolean =>
+      lostHeaders?.some(test) ?? true;
     const isLoss = mayHold(holdsData);
-    const mayHoldRecords = mayHold((label) => label.kind === RECORDS);
-    this.plan.cuts.push({ from, to, cause: isLoss ? "damage" : "old-gap", mayHoldRecords });
+    const mayHoldRecords = mayHold((known) => known.kind === RECORDS);
+    this.plan.omissions.push({ from, to, cause: isLoss ? "damage" : "old-gap", mayHoldRecords });
     if (!isLoss) return;
     this.lossEndSerial = to.serial;
     if (this.group) this.group.bordersLoss = true;
@@ -226,11 +232,11 @@ export class Sifter implements SpliceSink {
       [this.plan.stop, this.stopSequence] = [to, this.latestHole!.firstSequence];
     }
     const isUnapplied = to.serial > this.options.appliedSerial;
-    const mayHoldPart = mayHold((label) => label.flags & (OPEN | RESUMED));
+    const mayHoldPart = mayHold((known) => known.flags & (OPEN | RESUMED));
     if (this.plan.stop || (isUnapplied && mayHoldPart)) this.spoilTransaction();
   }
 
-  private passBare(frame: Frame, sequence: number): void {
+  private passEmptyFrame(frame: Frame, sequence: number): void {
     this.endGroup(true);
     this.plan.keepsGaps ||= frame.kind === GAP;
     const { codec, sealer } = this.log;
@@ -286,7 +292,7 @@ export class Sifter implements SpliceSink {
     if (!keeps || group.hasRecords || !whole) return this.drop(group, "batch");
     if (isBefore(group.from, whole.from)) this.drop({ ...group, to: whole.from }, "damage");
     if (isBefore(whole.to, group.to)) this.drop({ ...group, from: whole.to }, "damage");
-    this.plan.loosened.push(whole);
+    this.plan.keptParts.push(whole);
     this.rewrite(group.sequence);
   }
 
@@ -297,8 +303,8 @@ export class Sifter implements SpliceSink {
     }
   }
 
-  private drop({ from, to, sequence, hasRecords }: Group, cause: Cut["cause"]): void {
-    this.plan.cuts.push({ from, to, cause, mayHoldRecords: hasRecords });
+  private drop({ from, to, sequence, hasRecords }: Group, cause: Omission["cause"]): void {
+    this.plan.omissions.push({ from, to, cause, mayHoldRecords: hasRecords });
     this.rewrite(sequence);
   }
 }

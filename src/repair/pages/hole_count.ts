@@ -5,7 +5,7 @@ import { type Hole, isInHole } from "./salvage.ts";
 /** Past this many, the rows of a hole are not counted, to bound memory. */
 const MAX_COUNTED_ROWS = 1_000_000;
 
-export class Tally implements Hole {
+export class HoleCount implements Hole {
   readonly low: Buffer;
   readonly high?: Buffer;
   readonly rows?: number;
@@ -62,8 +62,8 @@ export class Tally implements Hole {
   }
 
   /** Puts tallies in order. Those that overlap become one, whose number of rows is unknown. */
-  static joined(tallies: Tally[]): Tally[] {
-    const result: Tally[] = [];
+  static joined(tallies: HoleCount[]): HoleCount[] {
+    const result: HoleCount[] = [];
     for (const tally of tallies.sort((a, b) => compareBytes(a.low, b.low))) {
       const last = result.at(-1);
       if (!last || !isInHole(last, tally.low)) {
@@ -71,7 +71,7 @@ export class Tally implements Hole {
         continue;
       }
       const high = tally.high && (isInHole(last, tally.high) ? last.high : tally.high);
-      const both = result[result.length - 1] = new Tally({ low: last.low, high });
+      const both = result[result.length - 1] = new HoleCount({ low: last.low, high });
       both.hadDoubt = last.hadDoubt || tally.hadDoubt;
       both.found = last.found && tally.found && new Map([...last.found, ...tally.found]);
     }
