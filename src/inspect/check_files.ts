@@ -13,7 +13,7 @@ import {
   segmentsIn,
   WAL,
 } from "../log/mod.ts";
-import { shellPath } from "../errors.ts";
+import { lsnRange, shellPath } from "../errors.ts";
 import { closing } from "../io/mod.ts";
 import { type Findings, type Problem, problemAt } from "./problem.ts";
 import type { Subject } from "../source/mod.ts";
@@ -60,14 +60,14 @@ function about(log: Log, kind: string, name: string, description: string): Probl
   return problemAt(kind, log.layout.pathOf(name), undefined, description);
 }
 
-function checkHead(log: Log, findings: Findings, isControlRebuilt: boolean): void {
+function checkHead(log: Log, findings: Findings): void {
   let fault: ReturnType<typeof headFault>;
   if (!staysTrue(log, () => (fault = headFault(log)) !== undefined)) return;
   if (fault === "unseen-trim") {
-    const description = "the control files hide entries and are later than the head, so they may " +
-      "come from a copy that was trimmed";
-    if (!isControlRebuilt) findings.problem(about(log, fault, CONTROL_FILES[0], description));
-    return;
+    const { start, trimBefore } = log.control;
+    const description = "the head is older than the control files; if those came from a copy, " +
+      `then so may the trim that hides ${lsnRange(start.lsn, trimBefore - 1)}`;
+    return findings.warn(about(log, "bad-head", HEAD, description));
   }
   if (fault === "ahead") {
     const description = "the control files are older than the head, so a later change of " +
@@ -112,6 +112,6 @@ export function checkFiles({ log, recovered }: Subject, findings: Findings): voi
       findings.warn(about(log!, "bad-control", name, description));
     }
   }
-  checkHead(log!, findings, recovered !== undefined);
+  checkHead(log!, findings);
   checkRemovedSegments(log!, findings);
 }

@@ -59,14 +59,6 @@ function stageInDoubt(log: Log): Doubt {
   return { records: undefined, firstLsn, description };
 }
 
-function trimInDoubt({ control: { start, trimBefore } }: Log): Doubt {
-  const [firstLsn, lastLsn] = [start.lsn, trimBefore - 1];
-  const description =
-    `${lsnRange(firstLsn, lastLsn)}: these stay hidden, though the trim may have ` +
-    "been a copy's; if it was, put this store's own control files back";
-  return { records: trimBefore - firstLsn, firstLsn, lastLsn, description };
-}
-
 function addTail(plan: RepairPlan, log: Log, copy: CopySource | undefined): void {
   const { torn, blank } = log.tail;
   if (torn) {
@@ -100,10 +92,6 @@ export function planHousekeeping(subject: Subject, copy: CopySource | undefined)
     add("clear-stage", stage, "remove the files of a change that was never committed");
   }
   if (subject.recovered) addRecoveredControl(plan, log, subject.recovered);
-  if (findings.problems.some(({ kind }) => kind === "unseen-trim")) {
-    plan.doubts.push(trimInDoubt(log));
-    add("rebuild-head", log.layout.pathOf(HEAD), `write the ${HEAD} anew`);
-  }
   for (const { kind, file } of findings.warnings) {
     if (kind === "bad-control") {
       add("rebuild-control", file, `write ${nameOf(file)} anew from the other copy`);

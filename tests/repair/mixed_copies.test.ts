@@ -88,14 +88,13 @@ test("the control files of a trimmed copy cost no segment", async () => {
   }
 });
 
-test("entries that a copy's control files may be hiding are in doubt", async () => {
+test("entries that a copy's control files may be hiding are named", async () => {
   const scene = await new Scene().write("a b c");
   copyStore(scene.disk);
   await scene.use((twin) => twin.trim(3), COPY);
   scene.takeFromCopy(...CONTROLS);
-  assert.deepEqual(await scene.problems(), ["unseen-trim"]);
-  assert.equal((await scene.repair()).lostRecords, 2);
-  assert.deepEqual(await scene.problems(), []);
+  const { warnings } = await verify(STORE, { disk: scene.disk });
+  assert.match(warnings[0].message, /the trim that hides LSNs 1 to 2/);
 });
 
 test("a segment that follows the end which the head states is in doubt", async () => {
