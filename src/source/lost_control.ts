@@ -250,6 +250,12 @@ function completed(
   donor: Log | undefined,
   older?: Control,
 ): RecoveredControl {
+  // The page file may be an old one, so the other control files also say what has left the log.
+  for (const other of [donor?.layout.knowsVersions ? donor.control : undefined, older]) {
+    if (other?.storeId !== control.storeId) continue;
+    const theirs = Math.min(other.releasedSerial, control.start.serial - 1);
+    control = { ...control, releasedSerial: Math.max(control.releasedSerial, theirs) };
+  }
   const fromDonor = withSettingsOf(control, donor?.control);
   const filled = fromDonor ?? withSettingsOf(control, older);
   const { rewrite } = control.generations;

@@ -82,6 +82,7 @@ test("the control files of a trimmed copy cost no segment", async () => {
     await scene.use((twin) => twin.trim(3), COPY);
     scene.takeFromCopy(...CONTROLS);
     assert.deepEqual(await scene.problems(), ["bad-control"]);
+    await assert.rejects(scene.write("refused"), { code: "bad-control" });
     await scene.repair({ maxLoss: 0 });
     await scene.write("more");
     assert.equal(await scene.texts(), "a b c mine more");
@@ -247,4 +248,20 @@ test("a backup brings back rows that an earlier repair lost, under later changes
   await scene.repair({ from: BACKUP, maxLoss: 0 });
   assert.deepEqual([...await scene.use(rowsOf)], [["changed", "new"], ["kept", "old"]]);
   assert.equal((await scene.repair({ from: BACKUP })).changed, false);
+});
+
+test("with the control files lost, a copy shows that the page file is too old", async () => {
+  const scene = await new Scene().write("a");
+  const oldPages = [...filesOf(scene.disk)].filter(([path]) => path.includes("/pages."));
+  await scene.use(async (store) => {
+    await store.table("t").put("key", "value");
+    await store.rotate();
+    await store.trim("all");
+  });
+  await scene.write("b");
+  await scene.backup();
+  for (const [path, bytes] of oldPages) writeNewFile(scene.disk, path, bytes);
+  scene.remove(...CONTROLS);
+  await scene.repair({ from: BACKUP });
+  assert.deepEqual([...await scene.use(rowsOf)], [["key", "value"]]);
 });

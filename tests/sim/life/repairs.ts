@@ -53,6 +53,8 @@ function reasonToLoseNothing(damage: Damage, donor: Donor): string | undefined {
   // Finishing an interrupted rewrite may replace a file that now holds another segment.
   const isRewriting = [...damage.files.keys()].some((name) => name.startsWith("stage/"));
   if (harms[0] === "swapped names") return isRewriting ? undefined : "every byte is intact";
+  // Without its head, a log may have gone on as the copy did.
+  if (touched[0] === "head" && donor === "diverged") return undefined;
   const isSpare = /^control|\.idx$|^pages\.shadow$/.test(touched[0]) || touched[0] === "head";
   const isDiverged = harms[0].startsWith("diverged");
   if (touched.length === 1 && isSpare && !isDiverged) return "the store can spare that file";

@@ -35,6 +35,10 @@ function firstLsnOf(name: string): number {
   return parseSegmentName(name.slice(name.lastIndexOf("/") + 1))!.firstLsn;
 }
 
+function revisionIn(files: Files, name: string): number {
+  return (files.has(name) && decodeControl(files.get(name)!, name)?.revision) || 0;
+}
+
 function lossOfLsns(firstLsn: number, lastLsn?: number): Loss {
   return { lost: [{ firstLsn, lastLsn }], lostRows: [ANY_ROW] };
 }
@@ -48,12 +52,20 @@ const headAndEnd: Rule = ({ before, touched, segments }) => {
 
 /** Only the control files hold the settings and the point of the last trim. */
 const bothControls: Rule = ({ before, touched }) => {
-  const revisionOf = (name: string) =>
-    (before.has(name) && decodeControl(before.get(name)!, name)?.revision) || 0;
+  const revisionOf = (name: string) => revisionIn(before, name);
   const latest = Math.max(...CONTROL_FILES.map(revisionOf));
   // A copy that a crash or an earlier harm left behind is as good as gone.
   if (CONTROL_FILES.some((name) => revisionOf(name) === latest && !touched.includes(name))) return;
   return { ...NO_LOSS, forgetsSettings: true };
+};
+
+/** While a failed change has reached only one control file, the head says which of the two counts. */
+const headAndUnfinishedChange: Rule = ({ before, touched }) => {
+  const [first, second] = CONTROL_FILES.map((name) => revisionIn(before, name));
+  const isUnfinished = first !== second && first > 0 && second > 0;
+  return isUnfinished && touched.includes("head")
+    ? { ...NO_LOSS, forgetsSettings: true }
+    : undefined;
 };
 
 /**
@@ -132,6 +144,7 @@ const RULES = [
   pagesBeforeLoss,
   headAndEnd,
   bothControls,
+  headAndUnfinishedChange,
   copyThatWentOn,
   segmentOfCopy,
   pagesOfCopy,
