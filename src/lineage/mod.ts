@@ -19,6 +19,7 @@ export {
   soundPage,
 } from "./pages_copies.ts";
 export { changedPages } from "./pages_diff.ts";
+export { inSegment, segmentHeaderAt } from "./peek.ts";
 export {
   branchOff,
   compareFrames,
@@ -28,4 +29,3 @@ export {
   historyOf,
   passesThrough,
 } from "./stores.ts";
-export { inSegment, segmentHeaderAt } from "./peek.ts";
