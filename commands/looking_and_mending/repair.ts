@@ -1,20 +1,17 @@
-import { repair } from "../../src/repair/public.ts";
+import { repair } from "../../src/mod.ts";
 import type { Command, Flags } from "../cli/command.ts";
-import { remoteFlags, remoteOptionsOf } from "../flags/archive.ts";
-import { givenSecret } from "../flags/secrets.ts";
-import { jsonFlag, storeFlags, waitOf, yesFlag } from "../flags/store.ts";
+import { remoteFlags } from "../flags/archive.ts";
+import { sourceOptionsOf } from "../flags/target.ts";
+import { jsonFlag, storeFlags, yesFlag } from "../flags/store.ts";
 import { runRepair } from "../views/repair_dialogue.ts";
 
 async function run([path]: string[], flags: Flags): Promise<void> {
   await runRepair(path, flags, async (shared) =>
     await repair(path, {
       ...shared,
-      waitMs: waitOf(flags),
-      // A repair works without the key, so it never prompts for one.
-      secret: await givenSecret(flags),
+      ...await sourceOptionsOf(flags),
       keepPartial: flags.keepPartial === true,
       from: flags.from === undefined ? undefined : String(flags.from),
-      remote: remoteOptionsOf(flags),
     }));
 }
 

@@ -1,6 +1,11 @@
 // A repair as the terminal shows it: the plan, the question, the progress and the outcome.
-import { type RepairOptions, type RepairPlan, type RepairReport, WalError } from "../../src/mod.ts";
-import { summarizeRepair } from "../../src/repair/plan.ts";
+import {
+  type RepairOptions,
+  type RepairPlan,
+  type RepairReport,
+  summarizeRepair,
+  WalError,
+} from "../../src/mod.ts";
 import { parseCount, shellPath } from "../../src/text.ts";
 import type { Flags } from "../cli/command.ts";
 import { hasCode, isKind } from "../cli/failures.ts";

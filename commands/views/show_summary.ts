@@ -1,6 +1,11 @@
 import { basename } from "node:path";
-import { inspect, type Inspection, type LogInspection } from "../../src/mod.ts";
-import { DEFAULT_SETTINGS, SETTINGS } from "../../src/log/format/settings.ts";
+import {
+  formatSetting,
+  inspect,
+  type Inspection,
+  listSettings,
+  type LogInspection,
+} from "../../src/mod.ts";
 import { cursorJson } from "../../src/queue/cursor_list.ts";
 import { counted, formatSize, lsnRange } from "../../src/text.ts";
 import { paint } from "../terminal/colour.ts";
@@ -58,8 +63,10 @@ function summaryJson(summary: Inspection): object {
 }
 
 function changedSettings({ settings }: LogInspection): string {
-  const changed = SETTINGS.filter(({ key }) => settings[key] !== DEFAULT_SETTINGS[key]);
-  return changed.map(({ name, key, format }) => `${name} ${format(settings[key])}`).join(", ");
+  const changed = listSettings().filter(({ name, byDefault }) =>
+    formatSetting(name, settings) !== byDefault
+  );
+  return changed.map(({ name }) => `${name} ${formatSetting(name, settings)}`).join(", ");
 }
 
 function lsnsOf({ firstLsn, lastLsn, durableLsn }: LogInspection): string {

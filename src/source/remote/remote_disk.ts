@@ -54,7 +54,10 @@ export class RemoteDisk implements Disk {
     const { Worker } = process.getBuiltinModule("node:worker_threads");
     const memory = new SharedArrayBuffer(CHANNEL_BYTES);
     const workerData: WorkerSetup = { address, options: settleOptions(options), memory };
-    const worker = new Worker(new URL("./worker.ts", import.meta.url), { workerData });
+    const worker = new Worker(new URL("./worker.ts", import.meta.url), {
+      workerData,
+      execArgv: [],
+    });
     await new Promise((resolve, reject) => {
       worker.once("message", resolve);
       worker.on("error", (error) => reject(systemError("start reading", address.shown, error)));
