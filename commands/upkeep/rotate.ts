@@ -17,7 +17,7 @@ export const commands: Command[] = [{
   name: "rotate",
   operands: "<STORE>",
   summary: "Seal the newest segment and start another",
-  description: "A sealed segment can be archived, and released by retention. An empty segment " +
+  description: "A sealed segment can be archived, and removed by retention. An empty segment " +
     "is left as it is.",
   flags: [jsonFlag, ...writeFlags],
   examples: ["walctl append orders 'order 1 paid'", "walctl rotate orders"],

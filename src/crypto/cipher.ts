@@ -9,7 +9,7 @@ export interface Cipher {
   decrypt(nonce: Uint8Array, sealed: Uint8Array, associated: Uint8Array): Uint8Array | undefined;
 }
 
-/** One call for randomness costs about as much as sealing a page, so it is made for many. */
+/** One call for randomness costs about as much as encrypting a page, so it is made for many. */
 const NONCES_PER_DRAW = 128;
 const MEMORY_PAGE_BYTES = 4096;
 

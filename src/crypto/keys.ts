@@ -1,7 +1,7 @@
 // A store's random data key, and its wrapping. Import this file dynamically: it leads to cipher code.
 //
 //   wrapping key = the user's 32-byte key, or scrypt(passphrase in NFC and UTF-8, salt)
-//   wrapped      = seal(data key), under the store's cipher and the wrapping key,
+//   wrapped      = encrypt(data key), under the store's cipher and the wrapping key,
 //                  with "walctl key", the cipher's number and the store's id as associated data
 import { WalError } from "../errors.ts";
 import type { Disk } from "../io/mod.ts";

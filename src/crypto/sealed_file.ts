@@ -2,7 +2,7 @@
 //
 //    0  8 bytes   "WALCTLSF"
 //    8  16 bytes  random, so that no chunk passes for one of another file
-//   24            chunks of 64 KiB, each sealed; the last one is shorter, and may be empty
+//   24            chunks of 64 KiB, each encrypted; the last one is shorter, and may be empty
 //
 // The associated data of a chunk is the store id, bytes 0 to 23, and the chunk's offset as u64.
 import { WalError } from "../errors.ts";
@@ -15,7 +15,7 @@ const MAGIC = "WALCTLSF";
 const HEADER_BYTES = 24;
 const CHUNK_BYTES = 64 * KIB;
 
-/** A store's sealer, and the id that ties what it seals to that store. */
+/** A store's sealer, and the id that ties what it encrypts to that store. */
 export interface StoreKey {
   storeId: Uint8Array;
   sealer: Sealer;
@@ -27,7 +27,7 @@ function associated({ storeId }: StoreKey, header: Buffer, offset: number): Buff
   return Buffer.concat([storeId, header, place]);
 }
 
-/** The bytes of a sealed file that holds `content`. Each piece is valid until the next. */
+/** The bytes of an encrypted file that holds `content`. Each piece is valid until the next. */
 export function* sealFile(
   disk: Disk,
   key: StoreKey,
@@ -53,7 +53,7 @@ export function* sealFile(
   yield key.sealer.seal(chunk.subarray(0, used), associated(key, header, offset));
 }
 
-/** The content of a sealed file, chunk by chunk. */
+/** The content of an encrypted file, chunk by chunk. */
 export function* unsealFile(file: DiskFile, key: StoreKey): Generator<Uint8Array> {
   const header = Buffer.alloc(HEADER_BYTES);
   file.read(header, 0);

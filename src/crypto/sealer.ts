@@ -7,7 +7,7 @@ export type CipherName = typeof CIPHERS[number];
 
 export const KEY_BYTES = 32;
 
-/** Sealed bytes are `[24-byte random nonce][ciphertext][16-byte tag]`. */
+/** Encrypted bytes are `[24-byte random nonce][ciphertext][16-byte tag]`. */
 export const NONCE_BYTES = 24;
 export const TAG_BYTES = 16;
 export const SEAL_BYTES = NONCE_BYTES + TAG_BYTES;
@@ -19,7 +19,7 @@ export interface Sealer {
   /** False for an encrypted store opened without its key: `seal` and `open` then throw. */
   readonly usable: boolean;
   seal(plain: Uint8Array, associated: Uint8Array): Uint8Array;
-  /** Undefined if the bytes, or their associated data, are not what was sealed. */
+  /** Undefined if the bytes, or their associated data, are not what was encrypted. */
   open(sealed: Uint8Array, associated: Uint8Array): Uint8Array | undefined;
 }
 
@@ -48,6 +48,6 @@ export interface WrappedKey {
   cipher: CipherName;
   /** Present when a passphrase wraps the key. The salt is base64. */
   scrypt?: { salt: string; logN: number; r: number; p: number };
-  /** The sealed data key, in base64. */
+  /** The encrypted data key, in base64. */
   wrapped: string;
 }

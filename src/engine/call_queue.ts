@@ -9,95 +9,11 @@
 //    settled promises has run to its end.
 import type { AsyncLocalStorage } from "node:async_hooks";
 import { hasCode } from "../errors.ts";
+import { KIB } from "../limits.ts";
 import { type Job, Postponed, type RecoverOptions } from "../log/mod.ts";
+import { Call, type CallOptions, Link, Write } from "./queued.ts";
 
-export interface CallOptions {
-  /** Starts before the earlier writes are committed. Transactions do, so as to share their sync. */
-  startsEarly?: boolean;
-  /** Needs the page file to itself, so the transactions behind it must give up their snapshots. */
-  needsPages?: boolean;
-  /** Nobody asked for it. It goes to the end of the queue, and no other call waits for its end. */
-  background?: boolean;
-}
-
-class Link {
-  previous: Link = this;
-  next: Link = this;
-
-  insertBefore(other: Link): void {
-    this.previous = other.previous;
-    this.next = other;
-    other.previous = other.previous.next = this;
-  }
-
-  unlink(): void {
-    this.previous.next = this.next;
-    this.next.previous = this.previous;
-    this.previous = this.next = this;
-  }
-}
-
-export class Write extends Link {
-  /** What the job returned, or threw. */
-  outcome: unknown;
-  failed = false;
-  /** The outcome holds once the log has reached this serial. */
-  serial = Infinity;
-  /** Whether a running call made it. */
-  isInner = false;
-
-  constructor(
-    readonly job: Job<unknown>,
-    readonly resolve: (result: unknown) => void,
-    readonly reject: (error: unknown) => void,
-    readonly options?: RecoverOptions,
-  ) {
-    super();
-  }
-}
-
-/** `brief` holds its place until the queue next moves. `detached` runs on outside the queue. */
-type CallState = "waiting" | "holding" | "brief" | "passing" | "detached" | "ended";
-
-export class Call extends Link {
-  state: CallState = "waiting";
-  /** Closes the snapshot that this call has open, for a call ahead of it that needs the pages. */
-  releaseSnapshot: (() => void) | undefined;
-  started: PromiseWithResolvers<void> | undefined;
-  result: Promise<unknown> | undefined;
-
-  constructor(
-    readonly options: CallOptions,
-    readonly outer: Call | undefined,
-    private readonly changed: (call: Call) => void,
-  ) {
-    super();
-  }
-
-  hold(): void {
-    this.become("holding");
-  }
-
-  holdBriefly(): void {
-    this.become("brief");
-  }
-
-  letOthersPass(): void {
-    this.become("passing");
-  }
-
-  /** Leaves the queue. From here on, what it asks for goes to the end like anything else. */
-  detach(): void {
-    this.become("detached");
-    this.unlink();
-  }
-
-  private become(state: CallState): void {
-    if (this.state === "ended" || this.state === "detached") return;
-    this.state = state;
-    this.changed(this);
-  }
-}
+const SHARED_COPY_BYTES = 256 * KIB;
 
 /** One run of a callback of the application. The timers that it sets inherit this, and may outlive it. */
 interface CallbackRun {
@@ -119,6 +35,8 @@ export class CallQueue {
   /** Says which call the running code belongs to. Plain appends never load it. */
   private context: AsyncLocalStorage<Call> | undefined;
   private callbackRuns: AsyncLocalStorage<CallbackRun> | undefined;
+  private copies: ArrayBuffer | undefined;
+  private copiedBytes = 0;
   private isScheduled = false;
   private emptied: PromiseWithResolvers<void> | undefined;
 
@@ -165,6 +83,24 @@ export class CallQueue {
     let call = this.current;
     while (call?.state === "ended" || call?.state === "detached") call = call.outer;
     return call ?? this.end;
+  }
+
+  /**
+   * A copy of bytes for a write that is queued straight afterwards. It is valid until that write has
+   * ended. Copies share one buffer, since allocating one for each would cost more than the append.
+   */
+  copyForWrite(bytes: Uint8Array): Uint8Array {
+    if (this.isDrained) this.copiedBytes = 0;
+    const start = this.copiedBytes;
+    if (start + bytes.length > SHARED_COPY_BYTES) return new Uint8Array(bytes);
+    this.copiedBytes += bytes.length;
+    const copy = new Uint8Array(
+      this.copies ??= new ArrayBuffer(SHARED_COPY_BYTES),
+      start,
+      bytes.length,
+    );
+    copy.set(bytes);
+    return copy;
   }
 
   write<T>(job: Job<T>, options?: RecoverOptions): Promise<T> {

@@ -8,10 +8,10 @@ import type { ReleasePlan } from "./retention/holds.ts";
 import { currentPlan, release, type ReleaseOptions, sealIfDone } from "./retention/retention.ts";
 import { heldWarning } from "./retention/warnings.ts";
 
-/** How long the automatic checkpoint waits for readers. The wait doubles each time that it fails. */
+/** How long the automatic checkpoint waits for readers. The wait doubles each time that they stay. */
 const FIRST_WAIT_MS = 125;
 const LONGEST_WAIT_MS = 1000;
-/** New readers queue while it waits, so after a wait in vain it leaves them alone this much longer. */
+/** Its wait holds up new readers, so after waiting in vain it rests for this many times as long. */
 const REST_FACTOR = 8;
 
 /** What the upkeep of one engine remembers between its runs. */
@@ -47,7 +47,7 @@ export async function checkpoint(
   options: CheckpointOptions = {},
 ): Promise<CheckpointReport> {
   const { context, keepAfterLsn, archive } = options;
-  const consent = engine.consent(context);
+  const permit = engine.consent(context);
   let flushed;
   let early = { segments: 0, bytes: 0 };
   try {
@@ -55,16 +55,16 @@ export async function checkpoint(
   } catch (error) {
     // What retention can free without the flush may be just the room that the flush lacks.
     if (!isDiskFull(error)) throw error;
-    early = await release(engine, consent, currentPlan(engine, keepAfterLsn), options);
+    early = await release(engine, permit, currentPlan(engine, keepAfterLsn), options);
     const flush = () => engine.part(Tables).checkpoint(context);
     flushed = await withReserve(engine.log, "checkpoint", flush);
   }
-  let plan = await sealIfDone(engine, consent, keepAfterLsn);
+  let plan = await sealIfDone(engine, permit, keepAfterLsn);
   if (archive) {
     await archive();
     plan = currentPlan(engine, keepAfterLsn);
   }
-  const { segments, bytes } = await release(engine, consent, plan, options);
+  const { segments, bytes } = await release(engine, permit, plan, options);
   if (plan.damage) throw plan.damage;
   const { log } = engine;
   const warning = plan.hold === "archive" && !archive
@@ -132,7 +132,7 @@ async function flushIfWanted(
 
 /** The automatic checkpoint and retention. It waits for readers of the tables only briefly. */
 export async function keepUp(engine: Engine, options: ReleaseOptions = {}): Promise<void> {
-  const consent = engine.consent();
+  const permit = engine.consent();
   const state = upkeepStates.get(engine) ?? { waitMs: FIRST_WAIT_MS, restsUntilMs: 0 };
   upkeepStates.set(engine, state);
   let isKeptOut = false;
@@ -140,8 +140,8 @@ export async function keepUp(engine: Engine, options: ReleaseOptions = {}): Prom
     isKeptOut = !await flushIfWanted(engine, state, options.keepAfterLsn);
   } finally {
     if (!engine.gate.isPoisoned) {
-      const plan = await sealIfDone(engine, consent, options.keepAfterLsn);
-      await release(engine, consent, plan, options);
+      const plan = await sealIfDone(engine, permit, options.keepAfterLsn);
+      await release(engine, permit, plan, options);
       // Damage hides a segment's age, and so stops `max-age`.
       const blocking = engine.log.settings.maxAgeMs > 0 ? plan.damage : undefined;
       const warning = plan.hold === "tables" && !isKeptOut

@@ -4,7 +4,8 @@ import { poisons } from "../errors.ts";
 import { afterLock, blockForLock } from "../io/mod.ts";
 import { type Job, type Log, LogWriter, WriteLock } from "../log/mod.ts";
 import { requireLogReachesPages } from "../tables/mod_ahead.ts";
-import { type CallQueue, Write } from "./call_queue.ts";
+import type { CallQueue } from "./call_queue.ts";
+import { Write } from "./queued.ts";
 import type { WriteGate } from "./gate.ts";
 
 export class Committer {

@@ -11,14 +11,15 @@ import {
 } from "../log/mod.ts";
 import type { Rewrite } from "../log/mod_rewrite.ts";
 import { copySettings } from "./arguments.ts";
-import { type Call, type CallOptions, CallQueue } from "./call_queue.ts";
+import { CallQueue } from "./call_queue.ts";
+import type { Call, CallOptions } from "./queued.ts";
 import { Committer } from "./committer.ts";
 import { WriteGate } from "./gate.ts";
 import { openLog, type OpenOptions } from "./open.ts";
 
-/** On close, checkpoint at this share of `auto-checkpoint`: later commands pay for the backlog. */
+/** On close, checkpoint once the backlog is this share of `auto-checkpoint`, or later commands pay for it. */
 const CLOSING_SHARE = 1 / 64;
-/** After a checkpoint was put off, this share of the setting passes before the next try. */
+/** After a checkpoint was put off, the backlog grows by this share of the setting before the next try. */
 const RETRY_SHARE = 1 / 8;
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 /** How long a `close` that was called from a callback waits for that callback to return. */
@@ -45,7 +46,7 @@ export class Engine implements LogAccess {
   private syncTimer: ReturnType<typeof setTimeout> | undefined;
   /** The automatic upkeep, from when it is queued until it ends. */
   private upkeep: Promise<void> | undefined;
-  private lastAlone: Promise<unknown> | undefined;
+  private lastRetention: Promise<unknown> | undefined;
   private stopAgeChecks: (() => void) | undefined;
   private rotationsSeen = 0;
   private backlogSeen = 0;
@@ -98,7 +99,7 @@ export class Engine implements LogAccess {
     return this.gate.consent(context);
   }
 
-  write<T>(_consent: Consent, job: Job<T>, options?: RecoverOptions): Promise<T> {
+  write<T>(_permit: Consent, job: Job<T>, options?: RecoverOptions): Promise<T> {
     this.checkTakesWork();
     return this.queue.write(job, options);
   }
@@ -117,12 +118,12 @@ export class Engine implements LogAccess {
     return this.queue.markSnapshot(release);
   }
 
-  /** While the handle closes, only the calls that are under way may ask for more. */
+  /** While the handle closes, only the calls that are under way may queue more work. */
   private checkTakesWork(): void {
     if (this.gate.closed || (this.closing && !this.queue.current)) throw this.gate.closedError();
   }
 
-  writeNow<T>(_consent: Consent, job: Job<T>): T {
+  writeNow<T>(_permit: Consent, job: Job<T>): T {
     this.gate.checkOpen();
     return this.committer.writeNow(job);
   }
@@ -132,7 +133,7 @@ export class Engine implements LogAccess {
    * called just before the first try at the locks.
    */
   async rewrite<T>(
-    _consent: Consent,
+    _permit: Consent,
     work: (rewrite: Rewrite) => T,
     onStart?: () => void,
   ): Promise<T> {
@@ -245,8 +246,8 @@ export class Engine implements LogAccess {
 
   /** Runs one round of retention at a time, so that no callback is asked the same thing twice. */
   alone<T>(work: () => Promise<T>): Promise<T> {
-    const result = Promise.resolve(this.lastAlone).then(work);
-    this.lastAlone = result.catch(() => {});
+    const result = Promise.resolve(this.lastRetention).then(work);
+    this.lastRetention = result.catch(() => {});
     return result;
   }
 
@@ -298,11 +299,11 @@ export class Engine implements LogAccess {
       if (this.owesSync) this.committer.writeNow((writer) => writer.commit(true));
       if (this.unreported) throw this.unreported;
     } finally {
-      this.release();
+      this.closeFiles();
     }
   }
 
-  private release(): void {
+  private closeFiles(): void {
     if (this.gate.closed) return;
     const committer = this.lazyCommitter;
     try {

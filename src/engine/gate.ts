@@ -4,7 +4,7 @@ import type { Consent, Log, OperationContext } from "../log/mod.ts";
 
 const ANONYMOUS = { origin: undefined } as Consent;
 
-/** The only maker of consents. It refuses a store that is read-only, closed, poisoned or damaged. */
+/** The only maker of write permits. It refuses a store that is read-only, closed, poisoned or damaged. */
 export class WriteGate {
   closed = false;
   private poisonedBy: unknown;

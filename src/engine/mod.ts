@@ -9,6 +9,6 @@ export {
   refuseMisplacedSecret,
   resolvePath,
 } from "./arguments.ts";
-export { Call } from "./call_queue.ts";
 export { Engine, type EngineOptions } from "./engine.ts";
 export { storePath, unlockLog, type UnlockOptions } from "./open.ts";
+export { Call } from "./queued.ts";

@@ -38,7 +38,7 @@ class SegmentConverter {
 
   add(frame: Frame): void {
     const { builder, rewrite: { log: { codec } } } = this;
-    // Sealed, or in a plain store, it would pass for a gap that the key's holder had agreed to.
+    // Encrypted, or in a plain store, it would pass for a gap that the key's holder had agreed to.
     if (codec.isUnconfirmedGap(frame)) throw this.damage("unconfirmed-gap", frame);
     const packed = codec.open(frame);
     if (!packed) throw this.damage("bad-content", frame);

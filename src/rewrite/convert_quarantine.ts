@@ -3,11 +3,11 @@
 // | The file was        | Its content becomes                                                    |
 // | ------------------- | ---------------------------------------------------------------------- |
 // | in a plain store    | NAME, as it is                                                         |
-// | NAME.sealed         | NAME, unsealed                                                         |
+// | NAME.sealed         | NAME, decrypted                                                        |
 // | cut out under a key | NAME as it is; NAME.opened, a copy with its frames and pages decrypted |
 // |                     | in place; and key-GENERATION.json, the old wrapped key                 |
 //
-// If the store ends up encrypted, each of those is then sealed whole, as NAME.sealed.
+// If the store ends up encrypted, each of those is then encrypted whole, as NAME.sealed.
 import { type Salvager, SEALED_SUFFIX, sealFile, unsealFile } from "../crypto/mod_keys.ts";
 import { NONCE_BYTES, type Sealer, TAG_BYTES } from "../crypto/mod.ts";
 import { closing, type DiskFile, listIfPresent, writeNewFile } from "../io/mod.ts";
@@ -87,7 +87,7 @@ function openPages(window: Buffer, salvage: Salvager): number {
   return window.length;
 }
 
-/** Undefined for a file that is never sealed, such as a repair's report. */
+/** Undefined for a file that is never encrypted, such as a repair's report. */
 function openedCopy(name: string, file: DiskFile, salvage: Salvager): Iterable<Buffer> | undefined {
   if (name.includes(".wal")) return windowsOf(file, (...at) => openFrames(...at, salvage));
   const holdsPages = name.includes(PAGE_FILE) || name.includes(STAGING_FILE);
@@ -118,7 +118,7 @@ class QuarantineWriter {
 
 /**
  * A repair that had no key keeps the control files that it replaces as they were, with the data key
- * under the secret of that time. Sealing them keeps that secret from outliving a change of secret.
+ * under the secret of that time. Encrypting them keeps that secret from outliving a change of secret.
  */
 export function sealKeptControls(log: Log): void {
   const { disk, layout } = log;

@@ -77,7 +77,7 @@ export async function hideEntries(
   { context, keepAfterLsn }: HideOptions = {},
 ): Promise<void> {
   const { log } = engine;
-  const consent = engine.consent(context);
+  const permit = engine.consent(context);
   // A second try, on a full disk, must not take in entries that were appended after the call.
   let trimBefore = before === "all" ? undefined : before;
   const hide = (writer: LogWriter, movesCursors: boolean): void => {
@@ -95,18 +95,18 @@ export async function hideEntries(
   await movingCursorsIfPossible(
     log,
     (movesCursors) =>
-      engine.write(consent, (writer) => hide(writer, movesCursors), { freeingSpace: true }),
+      engine.write(permit, (writer) => hide(writer, movesCursors), { freeingSpace: true }),
   );
 }
 
 /** Frees the segments that hold nothing needed. It says so if anything keeps hidden entries. */
 export async function freeHidden(engine: Engine, options: TrimOptions = {}): Promise<TrimReport> {
   const { log } = engine;
-  const consent = engine.consent(options.context);
+  const permit = engine.consent(options.context);
   const report = { segmentsRemoved: 0, bytesFreed: 0 };
   const releaseAll = async (): Promise<ReleasePlan> => {
-    const plan = await sealIfDone(engine, consent, options.keepAfterLsn);
-    const { segments, bytes } = await release(engine, consent, plan, options);
+    const plan = await sealIfDone(engine, permit, options.keepAfterLsn);
+    const { segments, bytes } = await release(engine, permit, plan, options);
     report.segmentsRemoved += segments;
     report.bytesFreed += bytes;
     return plan;

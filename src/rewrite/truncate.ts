@@ -160,8 +160,8 @@ async function cutAndPullBack(
   context?: OperationContext,
 ): Promise<TruncateReport> {
   const { log } = engine;
-  const consent = engine.consent(context);
-  const report = await engine.rewrite(consent, (rewrite) => {
+  const permit = engine.consent(context);
+  const report = await engine.rewrite(permit, (rewrite) => {
     const lastLsn = log.end.lsn - 1;
     const cut = planTruncate(log, afterLsn);
     if (!cut) return { lastLsn, removed: 0 };
@@ -174,7 +174,7 @@ async function cutAndPullBack(
   });
   if (report.removed === 0) return report;
   const tables = engine.part(Tables);
-  await engine.write(consent, (writer) => pullCursorsBack(tables.system(writer), log));
+  await engine.write(permit, (writer) => pullCursorsBack(tables.system(writer), log));
   tables.tryCheckpoint();
   return report;
 }

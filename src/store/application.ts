@@ -45,7 +45,7 @@ export interface Application {
   recover(entry: Entry): void | Promise<void>;
   /**
    * Makes the application's state durable, and returns the last LSN that this state covers. Nothing
-   * after that LSN is released. It is called at every checkpoint, the automatic ones too.
+   * after that LSN is removed. It is called at every checkpoint, the automatic ones too.
    */
   checkpoint(): number | Promise<number>;
 }

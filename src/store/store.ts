@@ -423,7 +423,7 @@ export class Store implements AsyncDisposable, Disposable {
     return upkeep.checkpoint(this.#engine, this.#options, options);
   }
 
-  /** Brings an archive up to the last sealed segment, after which a checkpoint may release them. */
+  /** Brings an archive up to the last sealed segment, after which a checkpoint may remove them. */
   archive(destination: ArchiveDestination, context?: OperationContext): Promise<ArchiveReport> {
     return upkeep.archive(this.#engine, this.#options, destination, context);
   }
