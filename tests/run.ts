@@ -1,17 +1,36 @@
 // Runs test files on Bun and on Deno, each in a process of its own, and adds up the results.
 //
-//   bun tests/run.ts [--runtime bun|deno] [FILE_OR_DIRECTORY...]
+//   bun tests/run.ts [--runtime bun|deno] [--quick] [FILE_OR_DIRECTORY...]
 //
+// A file that only runs the compiled binary does the same on either runtime, so it runs once.
 // Without paths it runs all but tests/long (half an hour) and tests/package (needs npm).
 import { spawn } from "node:child_process";
-import { readdirSync, statSync } from "node:fs";
+import { readdirSync, readFileSync, statSync } from "node:fs";
 import { availableParallelism } from "node:os";
-import { join } from "node:path";
+import { dirname, join } from "node:path";
 import { parseArgs } from "node:util";
 import { BUN, DENO, ROOT } from "./support/paths.ts";
 import { LACKING_MARK, PACKAGES } from "./support/programs.ts";
 
 const FILE_TIMEOUT_MS = 6 * 60_000;
+
+/** What `--quick` runs, on Bun: the heart of each layer, in under a minute. */
+const QUICK = [
+  "imports.test.ts",
+  "io",
+  "crypto",
+  "log/format_1.test.ts",
+  "log/harmed_files.test.ts",
+  "tables/tables.test.ts",
+  "tables/tree.test.ts",
+  "store/appends.test.ts",
+  "store/entries.test.ts",
+  "store/transaction.test.ts",
+  "queue/cursor_api.test.ts",
+  "repair/repair.test.ts",
+  "backup/restore.test.ts",
+  "commands/log",
+].map((path) => join("tests", path));
 
 const RUNTIMES = {
   bun: {
@@ -37,6 +56,17 @@ function testFiles(path: string): string[] {
   if (!statSync(path).isDirectory()) return [path];
   const names = readdirSync(path, { recursive: true }) as string[];
   return names.filter((name) => name.endsWith(".test.ts")).sort().map((name) => join(path, name));
+}
+
+/** Whether a test file, or one that it imports, runs our source or asks which runtime it is on. */
+function dependsOnRuntime(file: string, seen = new Set(["tests/support/paths.ts"])): boolean {
+  if (!file.startsWith("tests/")) return true;
+  if (seen.has(file)) return false;
+  seen.add(file);
+  const code = readFileSync(file, "utf8");
+  if (/\bDENO\b|"Bun" in globalThis/.test(code)) return true;
+  return [...code.matchAll(/(?:from |import\(?) ?"(\.[^"]+\.ts)"/g)]
+    .some(([, path]) => dependsOnRuntime(join(dirname(file), path), seen));
 }
 
 const groups = new Set<number>();
@@ -108,9 +138,11 @@ function adviceOnSkips(): string {
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
-  options: { runtime: { type: "string" } },
+  options: { runtime: { type: "string" }, quick: { type: "boolean" } },
 });
-const runtimes = (values.runtime ? [values.runtime] : Object.keys(RUNTIMES)) as Runtime[];
+if (values.quick) positionals.push(...QUICK);
+const only = values.runtime ?? (values.quick && "bun");
+const runtimes = (only ? [only] : Object.keys(RUNTIMES)) as Runtime[];
 process.chdir(ROOT);
 process.on("exit", () => groups.forEach(endGroup));
 for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => process.exit(130));
@@ -118,7 +150,11 @@ for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => process.exi
 const files = positionals.length > 0
   ? positionals.flatMap(testFiles)
   : testFiles("tests").filter((file) => !/^tests\/(long|package)\//.test(file));
-const queue = runtimes.flatMap((runtime) => files.map((file) => () => runFile(runtime, file)));
+const queue = runtimes.flatMap((runtime, index) =>
+  files.filter((file) => index === 0 || dependsOnRuntime(file)).map((file) => () =>
+    runFile(runtime, file)
+  )
+);
 await Promise.all(Array.from({ length: Math.min(availableParallelism(), 4) }, async () => {
   while (queue.length > 0) await queue.shift()!();
 }));

@@ -16,8 +16,8 @@ function newProgram(): Program {
     .configureOutput({ writeOut() {}, writeErr() {} });
 }
 
-/** What commander objects to in `words`, if anything. */
-function objection(program: Program, words: string[]): CommanderError | undefined {
+/** The mistake that commander finds in `words`, if any. */
+function parseError(program: Program, words: string[]): CommanderError | undefined {
   try {
     program.parse(words, { from: "user" });
   } catch (error) {
@@ -51,10 +51,10 @@ export function checkWords(command: Command, words: string[]): CommanderError | 
       word === long && !choices.includes(words[at + 1]) ? `${long}=${choices[0]}` : word
     );
   }
-  return objection(program, words);
+  return parseError(program, words);
 }
 
-/** Commander's objection in our words. It quotes the flag or operand first, and a value second. */
+/** Commander's error in our words. It quotes the flag or operand first, and a value second. */
 function describe(command: Command, error: CommanderError): string {
   const [, subject = "", value] = /'(.*?)'(?: argument '(.*)' is invalid)?/s.exec(error.message) ??
     [];
@@ -96,7 +96,7 @@ function explainChoice(group: string, names: string[], word: string, help: strin
   }
   const program = newProgram();
   for (const name of new Set(names)) program.command(name);
-  throw mistake(asClause(objection(program, [word])!), group);
+  throw mistake(asClause(parseError(program, [word])!), group);
 }
 
 export async function explain(words: string[]): Promise<number | void> {

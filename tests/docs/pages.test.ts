@@ -4,7 +4,7 @@ import { dirname, join } from "node:path";
 import { ROOT, test } from "../support/cli.ts";
 import { blocksOf, filesIn, read, testBlocks } from "./examples.ts";
 
-const pages = ["README.md", ...filesIn("docs", ".md")].filter((page) =>
+const pages = ["README.md", "CONTRIBUTING.md", ...filesIn("docs", ".md")].filter((page) =>
   existsSync(join(ROOT, page))
 );
 
