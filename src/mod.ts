@@ -59,7 +59,8 @@ export type { TruncateReport } from "./rewrite/mod.ts";
 export type { EraseReport } from "./rewrite/mod.ts";
 export type { Lack } from "./rewrite/mod.ts";
 
-export { repair, verify } from "./store/mod.ts";
+export { verify } from "./store/mod.ts";
+export { repair } from "./repair/mod.ts";
 export { backup, restore } from "./backup/mod.ts";
 export { decrypt, encrypt, rekey } from "./rewrite/mod.ts";
 export type { ConvertOptions, ConvertReport, EncryptOptions, RekeyOptions } from "./rewrite/mod.ts";

@@ -12,6 +12,6 @@ export type { EntryFormat, ReplayFollowingOptions, ReplayOptions } from "./repla
 export { Snapshot } from "./snapshot.ts";
 export { Store, type StoreStats } from "./store.ts";
 export { Table } from "./table.ts";
-export { repair, verify } from "./tools.ts";
+export { verify } from "./tools.ts";
 export { Transaction } from "./transaction.ts";
 export type { CheckpointOptions, DiscardOptions } from "./upkeep_calls.ts";
