@@ -33,7 +33,7 @@ import { decodeZones, type Zone } from "./format/zone.ts";
 
 const CONTROL_START_BYTES = 20;
 const LONGEST_INDEX_BYTES = 64 * MIB;
-/** A read that a writer overtakes is tried again, this often. */
+/** How many times a load is tried while writers keep changing the files. */
 const LOADS = 8;
 /** A reader notices within this time that its store was moved or replaced. */
 const PATH_CHECK_EVERY_MS = 100;
@@ -60,15 +60,15 @@ export class Log {
   codec: FrameCodec;
   /** As of the last `refresh`, or the last commit of this process. */
   head!: Head;
-  /** What the last full look at the tail found. */
+  /** What the last `load` found at the end of the log. */
   tail!: Tail;
-  /** The head as its file has it, if that is a witness for these files. */
+  /** The head as its file has it, if it belongs to this generation of the files. */
   storedHead: Head | undefined;
   /** Whether a head, or the control file of a rewrite that has just ended, says where the log ends. */
   isEndWitnessed = false;
-  /** Whether the head file tells the whole truth, so that a writer has nothing to put right. */
+  /** Whether the head file matches the segments, so that a writer has nothing to recover. */
   isTidy = false;
-  /** When the last full look was taken, on the monotonic clock. */
+  /** When the control file and the tail were last read, on the monotonic clock. */
   loadedAtMs = 0;
 
   private readonly overrides: Partial<Settings>;
@@ -79,7 +79,6 @@ export class Log {
   private writeLock: DiskLock | undefined;
   /** The bytes of the head that `head` stands for; all zeros if it was unreadable. */
   private readonly seen = Buffer.alloc(HEAD_BYTES);
-  private readonly seenView = viewOf(this.seen);
   private readonly fresh = Buffer.alloc(HEAD_BYTES);
   private headWasGood = false;
   private pathCheckedAtMs = 0;
@@ -159,12 +158,12 @@ export class Log {
   /** Records a head that this process is about to write, and returns its bytes. */
   adoptHead(head: Head): Buffer {
     this.setHead(head);
-    encodeHead(head, this.seen, this.seenView);
+    encodeHead(head, this.seen);
     this.headWasGood = !head.changing;
     return this.seen;
   }
 
-  /** Makes the next look a full one. */
+  /** Makes the next `refresh` read the control file and the tail again. */
   distrust(): void {
     this.headWasGood = this.isTidy = false;
   }
@@ -182,7 +181,7 @@ export class Log {
     return this.fresh;
   }
 
-  /** Takes in a head that moved in the ordinary way. False if a full look is needed. */
+  /** Takes in a head that moved in the ordinary way. False if a `load` is needed. */
   advance(): boolean {
     if (!this.headWasGood) return false;
     const bytes = this.readHead();
@@ -229,7 +228,7 @@ export class Log {
     return false;
   }
 
-  /** Takes a full look. A caller that holds the write lock says so, and sees past the head. */
+  /** Reads the control file and the tail. A holder of the write lock also sees past the head. */
   load(locked: boolean): void {
     this.layout.requireInPlace();
     this.loadedAtMs = this.pathCheckedAtMs = monotonicMs(this.disk);

@@ -1,4 +1,4 @@
-// Between a frame's plain body and its stored one: compress, then seal.
+// Between a frame's plain body and its stored one: compress, then encrypt.
 import { SEAL_BYTES, type Sealer } from "../../crypto/mod.ts";
 import { viewOf } from "../../io/mod.ts";
 import {
@@ -57,11 +57,11 @@ export class FrameCodec {
     return this.seal(label, plain.length, paid ? packed : plain);
   }
 
-  /** Without the key, a gap is left unsealed: that is what marks it as unconfirmed. */
+  /** Without the key, a gap is left unencrypted, which marks it as unconfirmed. */
   seal(label: FrameLabel, plainLength: number, packed: Uint8Array): StoredBody {
-    const sealed = this.sealer.cipher !== 0 &&
+    const isEncrypted = this.sealer.cipher !== 0 &&
       (holdsData(label) || (label.kind === GAP && this.sealer.usable));
-    if (!sealed) return { label, plainLength, body: packed };
+    if (!isEncrypted) return { label, plainLength, body: packed };
     encodeIdentity(this.view, STORE_ID_BYTES, label, plainLength, packed.length + SEAL_BYTES);
     return { label, plainLength, body: this.sealer.seal(packed, this.associated) };
   }
@@ -70,10 +70,10 @@ export class FrameCodec {
     return frame.kind === GAP && this.sealer.cipher !== 0 && frame.body.length === 0;
   }
 
-  /** The body unsealed but not expanded; undefined if it is not authentic. */
+  /** The body decrypted but not expanded; undefined if it is not authentic. */
   open(frame: Frame): Uint8Array | undefined {
-    const sealed = holdsData(frame) || (frame.kind === GAP && frame.body.length > 0);
-    if (this.sealer.cipher === 0 || !sealed) return frame.body;
+    const isEncrypted = holdsData(frame) || (frame.kind === GAP && frame.body.length > 0);
+    if (this.sealer.cipher === 0 || !isEncrypted) return frame.body;
     encodeIdentity(this.view, STORE_ID_BYTES, frame, frame.plainLength, frame.body.length);
     return this.sealer.open(frame.body, this.associated);
   }

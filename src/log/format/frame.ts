@@ -5,7 +5,7 @@
 //    8  u32  CRC-32 of the stored body
 //   12  u32  link: the checksum at byte 4 of the frame before, or 0
 //   16  u64  the offset up to which this segment was durable when the frame was written
-//   24  u16  kind + 16 * flags         Bytes 24 to 63 are the associated data of a sealed body.
+//   24  u16  kind + 16 * flags         Bytes 24 to 63 are the associated data when encrypted.
 //   26  u16  entries that end here     They hold no offset or checksum, so a frame can be moved
 //   28  u32  LSNs taken                to a rewritten segment without the key.
 //   32  u64  first LSN

@@ -58,8 +58,14 @@ export function headOfNewSegment(
 
 const NOWHERE: Position = { sequence: 0, salt: 0, offset: 0, lsn: 0, serial: 0 };
 
-/** `bytes` is `HEAD_BYTES` long, and `view` covers it. */
-export function encodeHead(head: Head, bytes: Buffer, view: DataView): void {
+/** Every commit encodes a head, so the bytes and the views of them are made only once. */
+const encoded = Buffer.alloc(HEAD_BYTES);
+const encodedView = viewOf(encoded);
+const checkedPart = encoded.subarray(0, CHECKSUM);
+encoded.set(MAGIC);
+
+/** `into` is `HEAD_BYTES` long. */
+export function encodeHead(head: Head, into: Buffer): void {
   const { acked, durable, pending = NOWHERE } = head;
   const flags = (head.sealed ? SEALED : 0) | (head.changing ? CHANGING : 0) |
     (head.doubt ? DOUBT : 0);
@@ -73,14 +79,14 @@ export function encodeHead(head: Head, bytes: Buffer, view: DataView): void {
     pending.sequence, pending.salt, pending.offset, pending.lsn, pending.serial,
     head.backlogBytes,
   ];
-  bytes.set(MAGIC);
-  for (let index = 0; index < FIELDS; index++) set64(view, MAGIC.length + 8 * index, fields[index]);
-  view.setUint32(CHECKSUM, crc32(bytes.subarray(0, CHECKSUM)), true);
+  for (let at = 0; at < FIELDS; at++) set64(encodedView, MAGIC.length + 8 * at, fields[at]);
+  encodedView.setUint32(CHECKSUM, crc32(checkedPart), true);
+  into.set(encoded);
 }
 
 export function bytesOfHead(head: Head): Buffer {
   const bytes = Buffer.alloc(HEAD_BYTES);
-  encodeHead(head, bytes, viewOf(bytes));
+  encodeHead(head, bytes);
   return bytes;
 }
 

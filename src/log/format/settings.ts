@@ -170,20 +170,20 @@ export const SETTINGS: readonly Setting[] = [
     "checkpoint when this much log follows a table change",
   ),
   setting("cache-size", "cacheSize", size(16 * KIB), "memory for cached pages"),
-  setting("max-size", "maxSize", SIZE_LIMIT, "release the oldest segments past this total size"),
+  setting("max-size", "maxSize", SIZE_LIMIT, "remove the oldest segments past this total size"),
   setting(
     "max-age",
     "maxAgeMs",
     limit("DURATION", parseDuration, formatDuration),
-    "release segments that were last written this long ago",
+    "remove segments that were last written this long ago",
   ),
   setting(
     "max-segments",
     "maxSegments",
     limit("N", parseCount, String),
-    "release the oldest segments past this count",
+    "remove the oldest segments past this count",
   ),
-  setting("drop-consumed", "dropConsumed", SWITCH, "release segments that every cursor has passed"),
+  setting("drop-consumed", "dropConsumed", SWITCH, "remove segments that every cursor has passed"),
   setting("archive", "archive", SWITCH, "keep each segment until it has been archived"),
 ];
 

@@ -5,7 +5,7 @@
 //    0  u32  length of the record
 //    4  u32  CRC-32 of bytes 8 to its end, XOR the segment's salt
 //    8       the numbers of `FIELDS` as little-endian i64, with 2^53 - 1 for "never"
-//  120       JSON, sealed if the store is: [[topic, entries, bytes], …], or null for too many
+//  120       JSON, encrypted if the store is: [[topic, entries, bytes], …], or null for too many
 //
 // The associated data of the JSON is the store id and bytes 8 to 119.
 import { crc32, getI64, set64, viewOf } from "../../io/mod.ts";

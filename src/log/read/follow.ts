@@ -6,7 +6,7 @@ import { type RunFilter, RunReader } from "./reader.ts";
 
 /** A watch can miss a change, on a network file system or when the head is made anew. */
 const POLL_MS = 250;
-const FULL_LOOK_EVERY_MS = 5000;
+const RELOAD_EVERY_MS = 5000;
 
 /** Waits for a log to change. Make it before the read that finds the end, so nothing is missed. */
 export class TailWatcher {
@@ -35,7 +35,7 @@ export class TailWatcher {
     this.wake = undefined;
     this.changed = false;
     if (this.signal?.aborted) return false;
-    if (monotonicMs(log.disk) - log.loadedAtMs > FULL_LOOK_EVERY_MS) log.distrust();
+    if (monotonicMs(log.disk) - log.loadedAtMs > RELOAD_EVERY_MS) log.distrust();
     log.refresh();
     return true;
   }

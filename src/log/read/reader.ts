@@ -30,7 +30,7 @@ export interface RunFilter {
   includeExpired?: boolean;
   /** Whether entries at `from` that have left the log are an error, as they are for a cursor. */
   mustStartAtFrom?: boolean;
-  /** Reading goes on past what this is told of. Without it, that is thrown. */
+  /** Told of damage, after which reading goes on. Without it, damage is thrown. */
   onDamage?: (error: WalError) => void;
   /** Without this, an unconfirmed gap is damage. */
   onGap?: (gap: Gap) => void;
@@ -125,7 +125,7 @@ export class RunReader {
     return first < end && this.matches(run) ? sliceRun(run, first, end) : undefined;
   }
 
-  /** Makes sure that the place reached still means what it did. */
+  /** Reports a truncation or a removal of entries that affects the place reached. */
   private checkPlace(): void {
     const { control, firstLsn, path } = this.log;
     if (control.generations.history !== this.history) {
@@ -233,7 +233,7 @@ export class RunReader {
   }
 }
 
-/** Transient runs, from the first match to the end of the log as it is now. */
+/** The matching runs up to the end of the log as it is now. Each is valid until the next. */
 export function* readRuns(log: Log, filter: RunFilter): Generator<Run> {
   const reader = new RunReader(log, {
     ...filter,

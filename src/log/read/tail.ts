@@ -35,7 +35,7 @@ import { firstPoint, SEGMENT_HEADER_BYTES, type SegmentName } from "../format/se
 
 /** Within one boot the kernel keeps unsynced data, so more than this of it is not checked again. */
 const RECHECKED_BYTES = MIB;
-/** More than any setting, so that the next writer checkpoints and the doubt ends. */
+/** Stands for an unknown backlog. It is large enough to make the next writer checkpoint. */
 export const UNKNOWN_BACKLOG_BYTES = 2 ** 50;
 
 export interface TailInput {

@@ -95,7 +95,7 @@ export class Walker {
   private last: { kind: number; flags: number } | undefined;
   private zones: Zone[] = [];
   private finished = false;
-  /** The last frame's body, if unsealing or expanding gave it memory of its own. */
+  /** The last frame's body, if decrypting or expanding gave it memory of its own. */
   private decoded: Buffer | undefined;
 
   constructor(private readonly log: Log, private readonly options: WalkOptions = {}) {

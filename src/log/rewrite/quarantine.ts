@@ -2,7 +2,7 @@ import { closing, copyRange, type DiskFile, makeDirectories, nameOf } from "../.
 import { QUARANTINE } from "../layout.ts";
 import type { Log } from "../log.ts";
 
-/** Keeps a durable copy of a segment's bytes from `offset` on. They stay sealed if they were. */
+/** Keeps a durable copy of a segment's bytes from `offset` on. They stay encrypted if they were. */
 export function quarantineTail(log: Log, segment: DiskFile, offset: number): void {
   const { disk } = log;
   const directory = log.layout.pathOf(QUARANTINE);

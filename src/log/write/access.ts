@@ -14,7 +14,7 @@ export interface OperationContext {
 
 declare const granted: unique symbol;
 
-/** Leave to write. Only the write gate can make one, so a change without it does not compile. */
+/** Permission to write. Only the write gate can make one, so a change without it does not compile. */
 export interface Consent {
   readonly [granted]: true;
   readonly origin: Origin | undefined;

@@ -34,8 +34,8 @@ import { segmentLimit } from "../format/settings.ts";
 import { clearStage, removeSegments } from "../rewrite/stage.ts";
 import { ZerosAhead } from "./zeros_ahead.ts";
 
-/** The head says nothing of files that someone overwrites or deletes by hand. */
-const FULL_LOOK_EVERY_MS = 1000;
+/** How often to reload, since the head does not show files that were changed by hand. */
+const RELOAD_EVERY_MS = 1000;
 
 export class Appender {
   readonly heads: HeadWriter;
@@ -58,9 +58,9 @@ export class Appender {
   private hasBegun = false;
   private lookedAtMs: number;
   private controlSeenAtMs: number;
-  /** `nowUs`, but on the monotonic clock. */
+  /** When the lock was taken, on the monotonic clock. */
   private beganAtMs = 0;
-  /** Whether the reserve is known to be whole. It is looked at again after each full look. */
+  /** Whether the reserve is known to be whole. It is checked again after each reload. */
   private hasReserve = false;
   private readonly age: SegmentAge;
   private stopIdleCheck: (() => void) | undefined;
@@ -84,7 +84,7 @@ export class Appender {
     const { log } = this;
     const nowMs = this.beganAtMs = monotonicMs(log.disk);
     this.nowUs = Math.round(log.disk.now() * 1000);
-    const lookIsDue = nowMs - this.lookedAtMs > FULL_LOOK_EVERY_MS || this.hasStaleFiles();
+    const lookIsDue = nowMs - this.lookedAtMs > RELOAD_EVERY_MS || this.hasStaleFiles();
     if (lookIsDue || !log.advance() || !isReady(log) || !this.endsAtHead()) {
       this.closeSegment();
       recover(this.heads, options);
@@ -132,7 +132,7 @@ export class Appender {
     if (!this.frames) return;
     if (this.frames.point.link !== head.acked.link) this.indexer.forget();
     this.frames.moveTo(head.acked);
-    // An early sync that failed would not mark the head, so nothing acknowledged may depend on it.
+    // A failed early sync leaves no mark in the head, so all that is acknowledged must be durable.
     this.frames.eager = settings.sync === "always" && head.acked.offset === head.durable.offset;
   }
 
@@ -159,7 +159,7 @@ export class Appender {
     this.frames = undefined;
   }
 
-  /** Sees to it that `bytes` of frames fit, as far as a new segment helps. Between groups only. */
+  /** Starts a new segment if `bytes` of frames would not fit. Call it only between groups. */
   makeRoom(bytes: number, isData = false): void {
     // A slow writer would otherwise keep the segment, and all that is old in it, until it filled.
     if (isData && this.frames && this.uncommittedFrom === undefined && this.age.isOld(this.nowUs)) {

@@ -58,7 +58,7 @@ export class HeadWriter {
     log.adoptControl(control);
   }
 
-  /** Sends everyone to the control file, and leaves what the head bears witness to as it is. */
+  /** Makes other processes read the control file again, without changing where the log ends. */
   private markChanging(): void {
     const { storedHead } = this.log;
     if (storedHead) return this.publish({ ...storedHead, changing: true });

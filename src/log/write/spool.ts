@@ -15,7 +15,7 @@ export interface SpooledBlock {
 }
 
 /**
- * Blocks that wait for the lock: in memory at first, then in a file that has no name and is sealed
+ * Blocks that wait for the lock: in memory at first, then in a file that has no name and is encrypted
  * if the store is.
  */
 export class Spool {
