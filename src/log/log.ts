@@ -8,7 +8,6 @@ import {
   monotonicMs,
   type OpenMode,
   readSmallFile,
-  viewOf,
 } from "../io/mod.ts";
 import { MIB } from "../limits.ts";
 import { FrameCodec } from "./format/codec.ts";

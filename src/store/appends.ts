@@ -31,22 +31,14 @@ function bytesOf(data: Bytes): Uint8Array {
   return bytes;
 }
 
-/** For data that is written later, by when the caller may have filled its buffer again. */
-function copyOf(data: Bytes): Uint8Array {
-  const bytes = bytesOf(data);
-  if (bytes !== data) return bytes;
-  // This is quicker than `Buffer.from`.
-  const copy = new Uint8Array(bytes.length);
-  copy.set(bytes);
-  return copy;
-}
-
 export function append(engine: Engine, data: Bytes, options: AppendOptions): Promise<number> {
   try {
     const consent = engine.consent(options);
-    const bytes = copyOf(data);
+    const given = bytesOf(data);
     checkEntryOptions(options);
     const { topic, time, ttlMs, ifLast } = options;
+    // The caller may fill its buffer again before the write runs.
+    const bytes = given === data ? engine.queue.copyForWrite(given) : given;
     return engine.write(consent, (writer) => {
       if (ifLast !== undefined) writer.requireLast(ifLast);
       const label = entryLabel({ topic, time, ttlMs }, writer.nowUs, consent.origin);
