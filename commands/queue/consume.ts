@@ -1,36 +1,25 @@
-import { WalError } from "../../src/mod.ts";
-import { MIB } from "../../src/limits.ts";
-import { type ConsumePlan, consumeRuns, type Deliver } from "../../src/queue/consume.ts";
-import type { Engine } from "../../src/engine/engine.ts";
+import { type ConsumeOptions, type EntryFormat, WalError } from "../../src/mod.ts";
+import type { Delivery } from "../../src/store/delivery.ts";
 import { STDOUT } from "../terminal/descriptor.ts";
 import { stdout } from "../terminal/output.ts";
 import { hasRoom, isHungUp, widenPipe } from "../terminal/readiness.ts";
 import { parseCount, parseSize } from "../../src/text.ts";
 import type { Command, Flags } from "../cli/command.ts";
-import {
-  type CommandOptions,
-  contextOf,
-  flagValue,
-  topicOf,
-  withEngine,
-  writeFlags,
-} from "../flags/store.ts";
-import { reportGap, type RunPrinter, runPrinter } from "../views/print_runs.ts";
+import { contextOf, flagValue, topicOf, withStore, writeFlags } from "../flags/store.ts";
+import { formatOf, printOnTerminal, reportGap } from "../views/print_entries.ts";
 import { StopSignals } from "../terminal/stop_signals.ts";
-import type { UserCommand } from "../terminal/user_command.ts";
 
 const HANG_UP_POLL_MS = 500;
-const WIDE_PIPE_BYTES = MIB;
+const WIDE_PIPE_BYTES = 1024 * 1024;
 const FAST_READER_MS = 10;
-/** Entries of no more bytes than this cannot, however they are printed, fill a pipe that has room. */
+/** A write of up to this many bytes never blocks on a pipe that has room. */
 const SHORT_BYTES = 512;
-const ENTRY_OVERHEAD_BYTES = 100;
 
 function refuse(message: string): never {
   throw new WalError("invalid", message);
 }
 
-function planOf(flags: Flags): ConsumePlan {
+function optionsOf(flags: Flags): ConsumeOptions & { batch?: number } {
   if (flags.batch && flags.exec === undefined) refuse("--batch needs --exec");
   if (flags.exec !== undefined && String(flags.exec).trim() === "") {
     refuse("--exec was given an empty command, which would drop every entry");
@@ -53,7 +42,7 @@ function planOf(flags: Flags): ConsumePlan {
     peek: flags.peek === true,
     atMostOnce: flags.atMostOnce === true,
     commitEvery,
-    context: contextOf(flags),
+    ...contextOf(flags),
     onGap: reportGap,
   };
 }
@@ -74,60 +63,40 @@ function pipeWidener(): (bytes: number) => void {
 }
 
 /** A caught signal is not seen during a write, so a write that may block leaves signals uncaught. */
-function printDelivery(print: RunPrinter, signals: StopSignals | undefined): Deliver {
-  const count = pipeWidener();
-  return (runs) => {
+function printer(format: EntryFormat, signals?: StopSignals): (delivery: Delivery) => void {
+  const countSent = pipeWidener();
+  return (delivery) => {
     let bytes = signals && hasRoom(STDOUT) ? 0 : Infinity;
-    for (const run of runs) {
-      bytes += run.payload.length + run.count * ENTRY_OVERHEAD_BYTES;
-      if (bytes > SHORT_BYTES) signals?.setCatching(false);
-      print(run);
-      count(run.payload.length);
+    const beforeWriting = ({ length }: Buffer): void => {
+      if ((bytes += length + 1) > SHORT_BYTES) signals?.setCatching(false);
+    };
+    if (stdout.isTerminal && format !== "json") {
+      for (const entry of delivery.entries()) {
+        beforeWriting(entry.data);
+        printOnTerminal(entry, format);
+      }
+    } else {
+      for (const chunk of delivery.chunks(format)) {
+        beforeWriting(chunk);
+        stdout.write(chunk);
+        countSent(chunk.length);
+      }
     }
     stdout.flush();
     signals?.setCatching(true);
   };
 }
 
-async function toStdout(
-  engine: Engine,
-  cursor: string,
-  plan: ConsumePlan,
-  flags: Flags,
-): Promise<void> {
-  const print = await runPrinter(flags);
-  const signals = plan.follow ? new StopSignals() : undefined;
-  signals?.setCatching(true);
-  if (signals) setInterval(() => isHungUp(STDOUT) && signals.stop(), HANG_UP_POLL_MS);
-  const signal = signals?.signal;
-  await consumeRuns(engine, cursor, { ...plan, signal }, printDelivery(print, signals));
-}
-
-async function toCommand(
-  engine: Engine,
-  cursor: string,
-  plan: ConsumePlan,
-  flags: Flags,
-  command: UserCommand,
-): Promise<void> {
-  const { execDelivery, reportFailure } = await import("./consume_exec.ts");
-  const signals = new StopSignals();
-  signals.setCatching(true);
-  const onFailure = plan.follow ? reportFailure : undefined;
-  const deliver = execDelivery(engine.log, flags, command);
-  await consumeRuns(engine, cursor, { ...plan, signal: signals.signal, onFailure }, deliver);
-}
-
 async function run([path, cursor]: string[], flags: Flags): Promise<void> {
-  const plan = planOf(flags);
-  const command = flags.exec &&
-    (await import("../terminal/user_command.ts")).userCommand(String(flags.exec));
-  const options: CommandOptions = plan.peek
-    ? { mode: "read" }
-    : { mode: "write", recordAs: ["consume", cursor] };
-  await withEngine(path, flags, options, async (engine) => {
-    if (command) await toCommand(engine, cursor, plan, flags, command);
-    else await toStdout(engine, cursor, plan, flags);
+  const options = optionsOf(flags);
+  const exec = flags.exec && (await import("./consume_exec.ts")).prepareExec(flags);
+  await withStore(path, flags, { mode: options.peek ? "read" : "write" }, async (store) => {
+    const signals = exec || options.follow ? new StopSignals() : undefined;
+    signals?.setCatching(true);
+    options.signal = signals?.signal;
+    if (exec) return await exec(store, cursor, options);
+    if (signals) setInterval(() => isHungUp(STDOUT) && signals.stop(), HANG_UP_POLL_MS);
+    await store.cursors.deliver(cursor, printer(formatOf(flags), signals), options);
   });
 }
 

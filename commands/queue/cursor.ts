@@ -1,18 +1,10 @@
 import { lsnRange, parseCount, shellPath } from "../../src/text.ts";
-import { WalError } from "../../src/mod.ts";
-import { type CursorInfo, cursorJson } from "../../src/queue/cursor_list.ts";
-import { deleteCursor, listCursors, setCursor } from "../../src/queue/cursors.ts";
+import { type CursorInfo, WalError } from "../../src/mod.ts";
+import { cursorJson } from "./cursor_json.ts";
 import { printJson, say, sayOnTerminal, stdout } from "../terminal/output.ts";
 import { type Cell, formatTable } from "../terminal/table.ts";
 import type { Command, Flags } from "../cli/command.ts";
-import {
-  contextOf,
-  jsonFlag,
-  storeFlags,
-  topicOf,
-  withEngine,
-  writeFlags,
-} from "../flags/store.ts";
+import { contextOf, jsonFlag, storeFlags, topicOf, withStore, writeFlags } from "../flags/store.ts";
 
 function rowOf({ name, position, lag, topic, missed }: CursorInfo): Cell[] {
   const note: Cell[] = missed
@@ -24,11 +16,11 @@ function rowOf({ name, position, lag, topic, missed }: CursorInfo): Cell[] {
 async function list([path]: string[], flags: Flags): Promise<void> {
   let damage: WalError | undefined;
   const onDamage = (found: WalError): void => void (damage ??= found);
-  const cursors = await withEngine(
+  const cursors = await withStore(
     path,
     flags,
     { mode: "read" },
-    (engine) => listCursors(engine, onDamage),
+    (store) => store.cursors.list({ onDamage }),
   );
   if (flags.json) cursors.map(cursorJson).forEach(printJson);
   else if (cursors.length === 0) {
@@ -40,12 +32,12 @@ async function list([path]: string[], flags: Flags): Promise<void> {
 
 async function set([path, name, text]: string[], flags: Flags): Promise<void> {
   const lsn = parseCount("LSN", text);
-  const options = { topic: topicOf(flags), context: contextOf(flags) };
-  const position = await withEngine(
+  const options = { topic: topicOf(flags), ...contextOf(flags) };
+  const position = await withStore(
     path,
     flags,
-    { mode: "write", recordAs: ["cursor set", `${name} ${lsn}`] },
-    (engine) => setCursor(engine, name, lsn, options),
+    { mode: "write" },
+    (store) => store.cursors.set(name, lsn, options),
   );
   if (position === lsn) return;
   say(`walctl: ${path} starts at LSN ${position + 1}, so the cursor is at ${position}, not ${lsn}`);
@@ -53,11 +45,11 @@ async function set([path, name, text]: string[], flags: Flags): Promise<void> {
 
 async function remove([path, name]: string[], flags: Flags): Promise<void> {
   const context = contextOf(flags);
-  const deleted = await withEngine(
+  const deleted = await withStore(
     path,
     flags,
-    { mode: "write", recordAs: ["cursor delete", name] },
-    (engine) => deleteCursor(engine, name, context),
+    { mode: "write" },
+    (store) => store.cursors.delete(name, context),
   );
   if (deleted) return;
   const message = `${path} has no cursor ${JSON.stringify(name)}; ` +

@@ -46,6 +46,8 @@ function escapeStrayBytes(variables: Variables): string {
   return code;
 }
 
+export type { ShellOutcome };
+
 export type UserCommand = (
   variables: Variables,
   job: Pick<ShellJob, "input" | "lockDescriptors" | "stdoutToStderr">,

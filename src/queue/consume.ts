@@ -7,7 +7,7 @@ import { Consumer, type ConsumerOptions } from "./consumer.ts";
 import type { Cursor } from "../engine/mod_upkeep.ts";
 import type { Engine } from "../engine/mod.ts";
 
-/** A batch that has no set number of entries ends after about this much. */
+/** A batch of a stream ends after about this many bytes. */
 const STREAM_BATCH_BYTES = 256 * KIB;
 /** Smaller in at-most-once mode, where a crash loses the batch: about one full frame. */
 const AT_MOST_ONCE_BATCH_BYTES = 48 * KIB;
@@ -30,7 +30,7 @@ export interface ConsumeFailure {
 }
 
 export interface ConsumePlan extends Omit<ConsumerOptions, "bounded"> {
-  /** Entries a delivery. Without it they are a stream: as many as suits, and a commit now and then. */
+  /** The most entries in one delivery. Without it, they stream and the cursor moves on a timer. */
   batch?: number;
   limit?: number;
   /** Stop before the entry that would pass this, unless it is the first. */
@@ -52,8 +52,15 @@ export interface Consumed {
   position: number;
 }
 
-/** Must go through `runs` before its first `await`. Each run is valid until the next. */
-export type Deliver = (runs: Iterable<Run>, attempt: number, cursor: Cursor) => unknown;
+/** One try at a delivery. */
+export interface Attempt {
+  /** From 1. */
+  number: number;
+  cursor: Cursor;
+}
+
+/** It must read all of `runs` before its first `await`. Each run is valid until the next. */
+export type Deliver = (runs: Iterable<Run>, attempt: Attempt) => unknown;
 
 interface Batch {
   firstLsn: number;
@@ -104,17 +111,17 @@ class Consumption {
     const { consumer, plan } = this;
     const claim = (): Promise<boolean> =>
       consumer.claim(plan.follow ? Infinity : undefined, plan.signal);
-    while (!this.stopping && (consumer.isClaimed || await this.patiently(claim))) {
+    while (!this.stopping && (consumer.isClaimed || await this.retryIfLocked(claim))) {
       if (await this.deliverBatch()) continue;
       if (!watcher || this.isFull) break;
       await this.idle(watcher);
     }
-    // A signal may have come while the lock was let go. Then nothing but skips is left to commit.
+    // If a signal came while the lock was released, every delivered entry is committed already.
     if (consumer.isClaimed) await this.commit();
   }
 
   private look(): Promise<void> {
-    return this.patiently(() => this.consumer.look());
+    return this.retryIfLocked(() => this.consumer.look());
   }
 
   private async idle(watcher: TailWatcher): Promise<void> {
@@ -142,7 +149,9 @@ class Consumption {
 
   private *fill(batch: Batch): Generator<Run> {
     const { plan } = this;
-    const room = plan.batch ?? (plan.commitEvery ?? Infinity) - this.uncommitted;
+    const { commitEvery = Infinity } = plan;
+    // On a full disk commits are put off, so more than `commitEvery` entries may be waiting for one.
+    const room = plan.batch ?? commitEvery - this.uncommitted % commitEvery;
     const maxEntries = Math.min(room, (plan.limit ?? Infinity) - this.entries);
     const streamBytes = plan.atMostOnce ? AT_MOST_ONCE_BATCH_BYTES : STREAM_BATCH_BYTES;
     const enoughBytes = plan.batch ? MAX_DATA_BYTES : streamBytes;
@@ -169,7 +178,7 @@ class Consumption {
     const batch: Batch = { firstLsn: 0, lastLsn: 0, entries: 0, bytes: 0 };
     const filling = this.fill(batch);
     const first = this.readError ? undefined : filling.next().value;
-    if (first) await this.hand(startingWith(first, filling), batch);
+    if (first) await this.handOver(startingWith(first, filling), batch);
     else if (this.readError) {
       // If saving the cursor fails too, entries are only delivered again. Report the first failure.
       await this.consumer.commit().catch(() => {});
@@ -178,7 +187,7 @@ class Consumption {
     return first !== undefined;
   }
 
-  private async hand(runs: Iterable<Run>, batch: Batch): Promise<void> {
+  private async handOver(runs: Iterable<Run>, batch: Batch): Promise<void> {
     const { consumer, plan } = this;
     if (plan.atMostOnce) {
       runs = Array.from(runs, keepRun);
@@ -189,9 +198,9 @@ class Consumption {
     }
     if (batch.firstLsn !== this.failedLsn) this.failures = 0;
     try {
-      await this.deliver(runs, this.failures + 1, consumer.cursor);
+      await this.deliver(runs, { number: this.failures + 1, cursor: consumer.cursor });
     } catch (error) {
-      return await this.failed(error, batch);
+      return await this.handleFailure(error, batch);
     }
     this.failures = 0;
     if (plan.atMostOnce) return;
@@ -211,7 +220,7 @@ class Consumption {
     return batch !== undefined || this.sinceCommitMs >= STREAM_COMMIT_MS;
   }
 
-  private async failed(error: unknown, batch: Batch): Promise<void> {
+  private async handleFailure(error: unknown, batch: Batch): Promise<void> {
     const { consumer, plan } = this;
     const { firstLsn, lastLsn } = batch;
     if (!plan.atMostOnce) {
@@ -243,14 +252,14 @@ class Consumption {
   }
 
   private async commit(): Promise<boolean> {
-    const moved = await this.patiently(() => this.consumer.commit(this.plan.atMostOnce));
+    const moved = await this.retryIfLocked(() => this.consumer.commit(this.plan.atMostOnce));
     this.uncommitted = 0;
     this.committedAtMs = monotonicMs(this.engine.log.disk);
     return moved;
   }
 
-  /** A follower outlasts whatever holds a lock: another consumer, a long import, a repair. */
-  private async patiently<T>(step: () => T | Promise<T>): Promise<T> {
+  /** A follower waits for a lock for as long as another consumer, an import or a repair holds it. */
+  private async retryIfLocked<T>(step: () => T | Promise<T>): Promise<T> {
     for (;;) {
       try {
         return await step();
@@ -267,7 +276,7 @@ function* startingWith(first: Run, rest: Iterable<Run>): Generator<Run> {
   yield* rest;
 }
 
-/** Resolves when it has caught up with the log as it found it or, following, when it is stopped. */
+/** Resolves once it has delivered what the log held at the start or, with `follow`, when stopped. */
 export async function consumeRuns(
   engine: Engine,
   name: string,

@@ -3,8 +3,7 @@
 // 1. Entries are taken only under the cursor's own kernel lock, so no two consumers take the same.
 //    The write lock is held only inside `commit`.
 // 2. `reached` is how far this consumer has got: every entry up to it was taken or ruled out.
-// 3. If someone else moves the cursor behind its last known position or past `reached`, that stands,
-//    and this consumer goes on from there.
+// 3. If someone sets the cursor, or moves it past `reached`, this consumer goes on from there.
 import { hasCode, lsnRange, shellPath, shellWord, WalError } from "../errors.ts";
 import type { DiskLock } from "../io/mod.ts";
 import { forkSince } from "../lineage/mod.ts";
@@ -19,12 +18,13 @@ import {
   RunReader,
   sliceRun,
 } from "../log/mod.ts";
-import { Tables } from "../tables/mod.ts";
+import { type SystemRows, Tables } from "../tables/mod.ts";
 import {
   type Cursor,
+  cursorKey,
+  decodeCursor,
   missedAfter,
   newCursor,
-  readCursor,
   writeCursor,
 } from "../engine/mod_upkeep.ts";
 import {
@@ -32,6 +32,7 @@ import {
   ensureCursor,
   findCursor,
   lockNameOf,
+  setMarkKey,
   withTopic,
   writeCursors,
 } from "./cursors.ts";
@@ -56,13 +57,14 @@ export class Consumer {
   private lock: DiskLock | undefined;
   isClaimed = false;
   private reader: RunReader | undefined;
-  /** Read and not yet taken. It is a view of the reader's buffer until `restIsKept`. */
+  /** Entries that were read and not yet taken. They lie in the reader's buffer until `restIsKept`. */
   private rest: Run | undefined;
   private restIsKept = false;
   private to: number | undefined;
   private history: number;
   private revision = 0;
   private serial = 0;
+  private setMark: string | undefined;
 
   private constructor(
     private readonly engine: Engine,
@@ -110,7 +112,7 @@ export class Consumer {
     for (let stillMs = 0, pollMs = 1; !lock.tryLock("exclusive"); stillMs += pollMs) {
       if (stillMs >= waitMs) {
         const message = `timed out waiting for another consumer of ${this.described}; ` +
-          "try again, or wait longer with --wait";
+          "try again, or wait longer with `{ waitMs }`";
         throw new WalError("locked", message, { file: log.path });
       }
       const { position } = this.cursor;
@@ -141,9 +143,18 @@ export class Consumer {
   private follow(): void {
     const { head, control } = this.engine.refreshed();
     if (head.acked.serial === this.serial && control.revision === this.revision) return;
-    const current = this.options.peek ? this.cursor : findCursor(this.engine, this.cursor.name);
-    this.adopt(current);
+    if (this.options.peek) this.adopt(this.cursor);
+    else this.engine.part(Tables).readSystem((rows) => this.adoptStored(rows));
     this.serial = head.acked.serial;
+  }
+
+  private adoptStored(rows: SystemRows): void {
+    const { name } = this.cursor;
+    const value = rows.get(cursorKey(name));
+    this.adopt(value && decodeCursor(this.log, name, value));
+    const setMark = rows.get(setMarkKey(name))?.toString();
+    if (setMark !== this.setMark) this.restartAfter(this.cursor.position);
+    this.setMark = setMark;
   }
 
   private adopt(current: Cursor | undefined): void {
@@ -183,7 +194,7 @@ export class Consumer {
     throw new WalError("damaged", message, { file: this.log.path, lsn, lastLsn, code: "released" });
   }
 
-  /** The run that `take` would start with, valid until anything else reads the store. */
+  /** The run that `take` would start with. It is valid until anything else reads the store. */
   private upcoming(): Run | undefined {
     const { log, to = Infinity } = this;
     for (;;) {
@@ -238,7 +249,7 @@ export class Consumer {
     return sliceRun(run, 0, count);
   }
 
-  /** Call it after taking and before any wait, during which others may use the reader's buffers. */
+  /** Copies what was read ahead. Call it before any wait, when others may reuse the buffers. */
   keepRest(): void {
     if (this.rest && !this.restIsKept) this.rest = keepRun(this.rest);
     this.restIsKept = true;
@@ -257,7 +268,7 @@ export class Consumer {
     const before = this.cursor.position;
     this.cursor = await writeCursors(engine, "consume", this.options.context, (writer) => {
       const rows = tables.system(writer);
-      this.adopt(readCursor(log, rows, this.cursor.name));
+      this.adoptStored(rows);
       if (this.reached === this.cursor.position) return this.cursor;
       const moved = writeCursor(log, rows, { ...this.cursor, position: this.reached });
       if (sync) writer.commit(true);

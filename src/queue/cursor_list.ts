@@ -95,7 +95,7 @@ class LagCounter {
 }
 
 /** Reads only the frames that the indexes do not answer for, and each of those once. */
-function countLags(log: Log, places: Place[], onDamage?: DamageHandler): number[] {
+export function countLags(log: Log, places: Place[], onDamage?: DamageHandler): number[] {
   const counter = new LagCounter(log, places);
   const { from } = counter;
   if (from >= log.end.lsn) return places.map(() => 0);

@@ -1,5 +1,5 @@
-// Making, setting and deleting cursors. None of this waits for a consumer: one that is at work
-// finds the change when it next looks.
+// Making, moving and deleting cursors. None of this waits for a consumer: a running one finds the
+// change when it next looks.
 import { WalError } from "../errors.ts";
 import { listIfPresent } from "../io/mod.ts";
 import { checkName } from "../limits.ts";
@@ -12,7 +12,7 @@ import {
   type Purpose,
   withReserve,
 } from "../log/mod.ts";
-import { Tables } from "../tables/mod.ts";
+import { Tables, type TableTransaction } from "../tables/mod.ts";
 import { type CursorInfo, describeCursors } from "./cursor_list.ts";
 import {
   checkPosition,
@@ -32,6 +32,23 @@ const LOCK_KINDS = ["cursor", "handler"] as const;
 
 export function lockNameOf(kind: typeof LOCK_KINDS[number], { id }: Cursor): string {
   return `${kind}-${id.toString(16).padStart(8, "0")}`;
+}
+
+/**
+ * The row that changes whenever a cursor is set under a consumer. The position alone cannot show a
+ * move back over entries that the consumer has taken and not yet saved.
+ */
+export function setMarkKey(name: string): string {
+  return `cursor-set/${name}`;
+}
+
+function isBeingConsumed(log: Log, cursor: Cursor): boolean {
+  const lock = log.layout.openLock(lockNameOf("cursor", cursor), false);
+  try {
+    return lock?.tryLock("exclusive") === false;
+  } finally {
+    lock?.close();
+  }
 }
 
 /** As `Engine.write`, but on a full disk the job is run again with room from the store's reserve. */
@@ -60,7 +77,7 @@ export function listCursors(engine: Engine, onDamage?: DamageHandler): CursorInf
   return describeCursors(engine.log, rows, onDamage);
 }
 
-/** The cursor with its filter chosen: it is the same object if nothing has to be written. */
+/** Gives the cursor its topic filter. Returns the same object if nothing has to be written. */
 export function withTopic(cursor: Cursor, topic: string | undefined): Cursor {
   if (!cursor.topicChosen) return { ...cursor, topicChosen: true, topic };
   if (topic === undefined || topic === cursor.topic) return cursor;
@@ -72,7 +89,7 @@ export function withTopic(cursor: Cursor, topic: string | undefined): Cursor {
   throw new WalError("invalid", message);
 }
 
-/** For a holder of the write lock: the cursor, made if it is absent. */
+/** Returns the cursor, and makes it if it is absent. The caller holds the write lock. */
 export function ensureCursor(
   log: Log,
   rows: WritableRows,
@@ -109,6 +126,7 @@ export async function setCursor(
     const cursor = readCursor(log, rows, name) ?? newCursor(log, name);
     const position = Math.max(lsn, log.firstLsn - 1);
     const filter = topic !== undefined && { topicChosen: true, topic };
+    if (isBeingConsumed(log, cursor)) rows.put(setMarkKey(name), String(writer.nextSerial));
     return writeCursor(log, rows, { ...cursor, position, ...filter }).position;
   });
 }
@@ -126,6 +144,7 @@ export async function deleteCursor(
     const rows = tables.system(writer);
     const cursor = readCursor(log, rows, name);
     if (cursor) rows.delete(cursorKey(name));
+    if (rows.get(setMarkKey(name))) rows.delete(setMarkKey(name));
     return cursor;
   });
   if (deleted) removeLockFiles(log, deleted);
@@ -137,4 +156,31 @@ function removeLockFiles({ disk, layout }: Log, cursor: Cursor): void {
   for (const name of listIfPresent(disk, layout.pathOf(LOCKS))) {
     if (stems.some((stem) => name.startsWith(stem))) disk.remove(layout.pathOf(`${LOCKS}/${name}`));
   }
+}
+
+/**
+ * Makes the commit move the cursor to `lsn`, or fail with kind `condition` if the cursor has got
+ * there already, or is not at `from`. So of two transactions for one entry, one commits.
+ */
+export function moveCursorIn(
+  transaction: TableTransaction,
+  name: string,
+  lsn: number,
+  from?: number,
+): void {
+  checkName("cursor name", name);
+  transaction.check((rows, firstEntryLsn, { log }) => {
+    checkPosition(log, lsn, firstEntryLsn - 1);
+    const cursor = readCursor(log, rows, name) ?? newCursor(log, name);
+    const { position } = cursor;
+    if (position >= lsn || position !== (from ?? position)) {
+      const expected = from === undefined || position >= lsn
+        ? `before LSN ${lsn}`
+        : `at LSN ${from}`;
+      const message = `cursor ${JSON.stringify(name)} is at LSN ${position}, not ${expected}; ` +
+        "nothing was committed";
+      throw new WalError("condition", message, { lsn: position });
+    }
+    writeCursor(log, rows, { ...cursor, position: lsn });
+  });
 }

@@ -11,6 +11,9 @@ import {
   listCursors,
   setCursor,
 } from "../queue/mod.ts";
+import { recordOperation } from "../engine/mod_upkeep.ts";
+import type { WalError } from "../errors.ts";
+import { Delivery } from "./delivery.ts";
 import { entriesOfRun, type Entry } from "./entries.ts";
 
 /** How entries are delivered, and when the cursor moves. */
@@ -78,20 +81,73 @@ export class Cursors {
     handler: (entries: Entry[]) => unknown,
     options: ConsumeOptions = {},
   ): Promise<Consumed> {
-    const signal = options.signal ? AbortSignal.any([options.signal, this.#closed]) : this.#closed;
     const deliver: Deliver = (runs) => handler(Array.from(runs, entriesOfRun).flat());
-    const plan = { ...copyOptions(options), batch: size, signal, context: copyContext(options) };
+    return this.#consume(cursor, { ...copyOptions(options), batch: size }, deliver);
+  }
+
+  /**
+   * As `consume`, for a handler that passes entries on as bytes. With `batch`, a delivery has up to
+   * that many entries. Without it, the entries stream in deliveries of about 256 KiB, and the cursor
+   * moves every 100 ms and on catching up.
+   *
+   * ```ts
+   * import { writeSync } from "node:fs";
+   * import { Store } from "walctl";
+   *
+   * await using store = await Store.open("clicks");
+   * await store.appendBatch(["home", "cart"]);
+   * await store.cursors.deliver("printer", (delivery) => {
+   *   for (const chunk of delivery.chunks("json")) writeSync(1, chunk);
+   * });
+   * ```
+   */
+  deliver(
+    cursor: string,
+    handler: (delivery: Delivery) => unknown,
+    options: ConsumeOptions & { batch?: number } = {},
+  ): Promise<Consumed> {
+    return this.#consume(cursor, copyOptions(options), Delivery.to(this.#engine.log, handler));
+  }
+
+  #consume(
+    cursor: string,
+    options: ConsumeOptions & { batch?: number },
+    deliver: Deliver,
+  ): Promise<Consumed> {
+    const engine = this.#engine;
+    const context = copyContext(options);
+    const signal = options.signal ? AbortSignal.any([options.signal, this.#closed]) : this.#closed;
     // It makes its cursor in its place in the queue, and then runs beside the later calls.
-    return this.#engine.call({}, (call) => {
-      const consuming = consumeRuns(this.#engine, cursor, plan, deliver);
-      call.detach();
-      return consuming;
+    return engine.call({}, (call) => {
+      const start = (): Promise<Consumed> => {
+        const consuming = consumeRuns(
+          engine,
+          cursor,
+          { ...options, signal, context },
+          (runs, attempt) => engine.queue.callback(() => deliver(runs, attempt)),
+        );
+        call.detach();
+        return consuming;
+      };
+      return options.peek ? start() : recordOperation(engine, context, "consume", cursor, start);
     });
   }
 
-  /** By name. */
-  list(): CursorInfo[] {
-    return listCursors(this.#engine);
+  /** Only a call that names who makes it is recorded, and so takes more than one write. */
+  #recorded<T>(
+    context: OperationContext,
+    action: string,
+    detail: string,
+    work: () => Promise<T>,
+  ): Promise<T> {
+    const engine = this.#engine;
+    if ((context.principal ?? context.requestId) === undefined) return work();
+    return engine.call({}, () => recordOperation(engine, context, action, detail, work));
+  }
+
+  /** Sorted by name. With `onDamage`, a lag leaves out the entries that cannot be read. */
+  list(options: { onDamage?: (error: WalError) => void } = {}): CursorInfo[] {
+    return listCursors(this.#engine, options.onDamage);
   }
 
   /**
@@ -103,11 +159,15 @@ export class Cursors {
     lsn: number,
     options: OperationContext & { topic?: string } = {},
   ): Promise<number> {
-    return setCursor(this.#engine, cursor, lsn, { topic: options.topic, context: options });
+    const [{ topic }, context] = [options, copyContext(options)];
+    const work = () => setCursor(this.#engine, cursor, lsn, { topic, context });
+    return this.#recorded(context, "cursor set", `${cursor} ${lsn}`, work);
   }
 
   /** Resolves to false if there was no such cursor. */
-  delete(cursor: string, context?: OperationContext): Promise<boolean> {
-    return deleteCursor(this.#engine, cursor, context);
+  delete(cursor: string, options?: OperationContext): Promise<boolean> {
+    const context = copyContext(options);
+    const work = () => deleteCursor(this.#engine, cursor, context);
+    return this.#recorded(context, "cursor delete", cursor, work);
   }
 }

@@ -19,6 +19,7 @@ export {
   type Survey,
   withSurvey,
 } from "./recovery/survey.ts";
+export { SystemRows } from "./system_rows.ts";
 export { type ScanOptions, TableSnapshot, type TableSummary } from "./table_snapshot.ts";
 export { type FlushReport, type PageReport, Tables, type TableStats } from "./tables.ts";
 export { Changes, DELETE, PUT } from "./transaction/changes.ts";

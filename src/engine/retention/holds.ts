@@ -21,9 +21,9 @@ export interface SegmentInfo {
   bytes: number;
 }
 
-/** What a segment would take with it. Where it is damaged, the worst is assumed. */
+/** What would be lost with a segment. Where it is damaged, the worst is assumed. */
 export interface Contents {
-  /** Of its last entry or gap that is neither hidden nor expired, or 0. */
+  /** The LSN of its last entry or gap that is neither hidden nor expired, or 0. */
   liveLsn: number;
   hasEntries: boolean;
   lastRecordSerial: number;
@@ -31,7 +31,7 @@ export interface Contents {
   damage: Damage | undefined;
 }
 
-/** What others have still to do with the log. */
+/** The parts of the log that the tables, the cursors and the application still need. */
 export interface Needs {
   /** The oldest place that the page file needs. */
   tables: Position | undefined;
@@ -48,7 +48,7 @@ export interface ReleasePlan {
   released: { name: SegmentName; contents: Contents }[];
   /** Why the next segment stays; undefined if there is none. */
   hold?: Hold;
-  /** The limit that would have released it, had nothing held it. */
+  /** The limit that would have removed it, had nothing held it. */
   overdue?: "max-size" | "max-segments" | "max-age";
   damage?: Damage;
 }
@@ -111,7 +111,7 @@ function contentsOf(log: Log, index: number, nowUs: number): Contents {
   };
 }
 
-/** How many of the oldest segments `max-size` releases. Never the newest. */
+/** How many of the oldest segments `max-size` removes. It never removes the newest. */
 function countOverSize(log: Log): number {
   const { maxSize } = log.settings;
   if (maxSize === 0) return 0;
@@ -123,8 +123,8 @@ function countOverSize(log: Log): number {
 }
 
 /**
- * A time still to come was written while the clock was wrong. The segment is then at least as old
- * as the first later one whose time can be believed.
+ * A time in the future means that the clock was wrong. The segment is then at least as old as the
+ * first later one whose time is in the past.
  */
 function believedWrittenUs(log: Log, index: number, contents: Contents, nowUs: number): number {
   if (contents.writtenUs <= nowUs || contents.damage) return contents.writtenUs;

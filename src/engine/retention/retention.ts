@@ -32,7 +32,7 @@ export interface ReleaseOptions {
   keepAfterLsn?: number;
 }
 
-export interface Released {
+export interface Removed {
   segments: number;
   bytes: number;
 }
@@ -51,7 +51,7 @@ export function needsOf(engine: Engine, keepAfterLsn?: number, writer?: LogWrite
   };
 }
 
-/** The plan as it stands, without the write lock. */
+/** Works out what retention could remove at this moment. It takes no write lock. */
 export function currentPlan(engine: Engine, keepAfterLsn?: number): ReleasePlan {
   const log = engine.refreshed();
   return untilSettled(log, () => {
@@ -76,7 +76,7 @@ function startAfter(log: Log, sequence: number): Control["start"] {
   return { sequence: next.sequence, lsn: next.firstLsn, serial: header.firstSerial };
 }
 
-function remove(writer: LogWriter, released: ReleasePlan["released"]): Released {
+function remove(writer: LogWriter, released: ReleasePlan["released"]): Removed {
   const { log } = writer;
   if (released.length === 0) return { segments: 0, bytes: 0 };
   const bytes = segmentInfos(log).slice(0, released.length).reduce((sum, s) => sum + s.bytes, 0);
@@ -156,17 +156,17 @@ async function approve(
 }
 
 /** Carries out as much of `plan` as still holds under the lock. It needs no free space. */
-export async function release(
+export async function removePlanned(
   engine: Engine,
   consent: Consent,
   plan: ReleasePlan,
   { janitor, keepAfterLsn }: ReleaseOptions = {},
-): Promise<Released> {
+): Promise<Removed> {
   const { log, log: { generation, end } } = engine;
   if (plan.released.length === 0) return { segments: 0, bytes: 0 };
   const { sequence, damage, failure } = await approve(log, plan, janitor);
   let gone: ReleasePlan["released"] = [];
-  const job = (writer: LogWriter, movesCursors: boolean): Released => {
+  const job = (writer: LogWriter, movesCursors: boolean): Removed => {
     // A cursor's move counts only once a power cut cannot take it back.
     writer.commit(true);
     const grew = log.end.serial !== end.serial;
@@ -198,3 +198,5 @@ export async function release(
   if (failure) throw failure.error;
   return removed;
 }
+
+export const release = removePlanned;

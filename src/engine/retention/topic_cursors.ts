@@ -1,5 +1,5 @@
 // A cursor with a topic moves only when its consumer runs. Until then it need not hold, and has not
-// missed, the entries of other topics. So whoever releases entries first moves it past them.
+// missed, the entries of other topics. So whoever removes entries first moves it past them.
 import { isDiskFull, isKind } from "../../errors.ts";
 import {
   ENTRIES,
@@ -94,7 +94,7 @@ export function consumedLsnOf(log: Log, cursors: Cursor[]): number | undefined {
   return positions.reduce((least, position) => Math.min(least, position), consumed);
 }
 
-/** For a holder of the write lock who is about to release the entries up to `lastLsn`. */
+/** For a holder of the write lock who is about to remove the entries up to `lastLsn`. */
 export function moveTopicCursors(log: Log, rows: WritableRows, lastLsn: number): void {
   let cursors: Cursor[];
   try {
@@ -110,15 +110,15 @@ export function moveTopicCursors(log: Log, rows: WritableRows, lastLsn: number):
   }
 }
 
-/** Runs a release that moves the cursors or, if not even the reserve has room, one that does not. */
+/** Runs a removal that moves the cursors or, if not even the reserve has room, one that does not. */
 export async function movingCursorsIfPossible<T>(
   log: Log,
-  release: (movesCursors: boolean) => Promise<T>,
+  remove: (movesCursors: boolean) => Promise<T>,
 ): Promise<T> {
   try {
-    return await withReserve(log, "cursor", () => release(true));
+    return await withReserve(log, "cursor", () => remove(true));
   } catch (error) {
     if (!isDiskFull(error)) throw error;
-    return await release(false);
+    return await remove(false);
   }
 }

@@ -1,6 +1,6 @@
 import { isKind } from "../../../src/errors.ts";
 import { KIB } from "../../../src/limits.ts";
-import { moveCursorIn } from "../../../src/queue/cursor_move.ts";
+import { moveCursorIn } from "../../../src/queue/cursors.ts";
 import type { Engine } from "../../../src/engine/engine.ts";
 import type { TableTransaction } from "../../../src/tables/transaction/table_transaction.ts";
 import { Tables } from "../../../src/tables/tables.ts";
