@@ -74,6 +74,19 @@ class Scene {
   }
 }
 
+/** Stops an erasure after its commit, when it has moved this many segments into place. */
+async function interruptErasure(scene, lsns, moved) {
+  const { disk } = scene;
+  const rename = disk.rename.bind(disk);
+  let moves = 0;
+  disk.rename = (from, to) => {
+    if (from.endsWith(".wal") && ++moves > moved) throw new Error("killed");
+    rename(from, to);
+  };
+  await assert.rejects(scene.use((store) => store.erase(lsns)));
+  disk.rename = rename;
+}
+
 test("the control files of a trimmed copy cost no segment", async () => {
   for (const secret of [undefined, SECRET]) {
     const scene = await new Scene(secret).write("a b | c");
@@ -146,15 +159,7 @@ test("old control files beside an old segment leave an erasure in doubt", async 
 test("old control files over a rewrite that was killed half way leave it in doubt", async () => {
   const scene = await new Scene().write("secret a | secret b | c");
   copyStore(scene.disk);
-  const { disk } = scene;
-  const rename = disk.rename.bind(disk);
-  let moves = 0;
-  disk.rename = (from, to) => {
-    if (from.endsWith(".wal") && ++moves > 1) throw new Error("killed");
-    rename(from, to);
-  };
-  await assert.rejects(scene.use((store) => store.erase([1, 3])));
-  disk.rename = rename;
+  await interruptErasure(scene, [1, 3], 1);
   scene.takeFromCopy(...CONTROLS);
   assert.ok((await scene.problems()).includes("stale-control"));
   assert.match(await scene.doubts(), /was under way/);
@@ -264,4 +269,27 @@ test("with the control files lost, a copy shows that the page file is too old", 
   scene.remove(...CONTROLS);
   await scene.repair({ from: BACKUP });
   assert.deepEqual([...await scene.use(rowsOf)], [["key", "value"]]);
+});
+
+test("the empty segment that a truncating repair leaves can be lost at no cost", async () => {
+  const scene = await new Scene().write("a | b | c | d | e");
+  await scene.use((store) => store.table("t").put("key", "old"));
+  await rotLsn(scene.disk, 2);
+  await scene.repair({ truncate: true });
+  await scene.use((store) => store.checkpoint());
+  const newest = segmentsOf(scene.disk).at(-1);
+  scene.remove(newest);
+  await scene.use((store) => store.table("t").put("key", "new"));
+  assert.equal(segmentsOf(scene.disk).at(-1), newest);
+  assert.deepEqual([...await scene.use(rowsOf)], [["key", "new"]]);
+});
+
+test("a copy's later control file does not undo a rewrite that is committed here", async () => {
+  const scene = await new Scene().write("secret a | b");
+  await interruptErasure(scene, [1], 0);
+  copyStore(scene.disk);
+  await scene.use((twin) => twin.configure({ maxSegments: 9 }), COPY);
+  scene.takeFromCopy(CONTROLS[0]);
+  await scene.repair({ maxLoss: 0 });
+  assert.equal(await scene.texts(), "a b");
 });

@@ -47,6 +47,8 @@ export interface State {
   gaps?: readonly { firstLsn: number; lastLsn: number | undefined }[];
   /** The rows and cursors that repairs have lost or put in doubt. An older copy may have them. */
   forfeited?: readonly string[];
+  /** A page file that may hold some of those has been put back. */
+  hadOldPages?: boolean;
 }
 
 /** What a reader found. It may have read only some parts. */

@@ -32,7 +32,15 @@ export function findIntruder(disk: Disk, store: string, copies: Candidate[]): nu
     );
     return forFirst === forSecond ? undefined : Number(forFirst > forSecond);
   }
-  if (!head || head.changing) return undefined;
+  if (!head) return undefined;
+  if (head.changing) {
+    // The longest change is a rewrite, which takes two revisions before it writes the head again.
+    const steps = [first, second].map(({ revision }) => revision - head.revision);
+    const isSameBoot = head.bootId !== 0 && head.bootId === disk.bootId();
+    const fits = steps.some((step) => step >= 0 && step <= 2) && Math.abs(steps[0] - steps[1]) > 1;
+    const beyond = steps.findIndex((step) => step > 2);
+    return isSameBoot && fits && beyond >= 0 ? beyond : undefined;
+  }
   const named = copies.map(({ control, filesTag }) =>
     head.filesTag === filesTag && head.revision === control.revision
   );

@@ -87,10 +87,14 @@ class SpanWriter {
       plan.end,
       !isOpen || (log.head.sealed && log.head.sequence === span.lastSequence),
     );
-    // A sequence is never used twice, because positions in the page file and archives name it.
-    if (isNewest && !isOpen) {
-      this.job.startSegment({ ...plan.end, sequence: span.lastSequence }).finish();
+    if (!isNewest || isOpen) return;
+    // A sequence is never used twice, because positions in the page file and archives name it. A
+    // writer replaces a lost empty segment by counting on from the one before, so that must exist.
+    if (this.builder!.header.sequence < span.lastSequence - 1) {
+      this.builder = this.job.startSegment({ ...plan.end, sequence: span.lastSequence - 1 });
+      this.endSegment(plan.end, true);
     }
+    this.job.startSegment({ ...plan.end, sequence: span.lastSequence }).finish();
   }
 
   close(): void {

@@ -40,6 +40,8 @@ async function harm(life: Life): Promise<Damage> {
   for (const { apply } of chosen) await apply(scene);
   const sound = life.remember();
   const touched = differences(files, scene.files);
+  const hasOldPages = touched.includes("pages.db") && (scene.isOlder || scene.origins.length > 0);
+  if (hasOldPages && life.state.forfeited) life.state = { ...life.state, hadOldPages: true };
   for (const name of touched) {
     const [bytes, path] = [scene.files.get(name), `${STORE}/${name}`];
     if (bytes) putFile(life.disk, path, bytes);

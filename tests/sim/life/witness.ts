@@ -2,7 +2,8 @@
 // a "nothing was lost" that is untrue. Each is decided from the files, before any command has run.
 // If all files go back together, the result is a sound store in the earlier state. That is no harm,
 // but the "rollback" episode.
-import { isKind } from "../../../src/errors.ts";
+import { orDamage } from "../../../src/tables/mod.ts";
+import { readShadow } from "../../../src/pages/mod.ts";
 import { CONTROL_FILES, decodeControl, readControl } from "../../../src/log/format/control.ts";
 import { decodeHead, type Head } from "../../../src/log/format/head.ts";
 import { decodeSegmentHeader, parseSegmentName } from "../../../src/log/format/segment_header.ts";
@@ -112,11 +113,11 @@ const segmentOfCopy: Rule = ({ before, files, touched, segments, origins }) => {
 const pagesOfCopy: Rule = ({ touched, origins, life: { disk } }) => {
   if (origins.length === 0 || !touched.includes("pages.db")) return;
   const start = readControl(disk, STORE).control?.start;
-  try {
-    const { position } = readPageHeader(disk, pagePaths(STORE));
-    if (start && position.serial <= start.serial) return { lost: [], lostRows: [ANY_ROW] };
-  } catch (error) {
-    if (!isKind(error, "damaged")) throw error;
+  const paths = pagePaths(STORE);
+  const header = orDamage(() => readPageHeader(disk, paths));
+  const position = (header instanceof Error ? readShadow(disk, paths) : header)?.position;
+  if (start && position && position.serial <= start.serial) {
+    return { lost: [], lostRows: [ANY_ROW] };
   }
 };
 
@@ -126,9 +127,14 @@ const pagesBeforeGap: Rule = ({ touched, isOlder, life }) => {
   return { lost: [], lostRows: [ANY_CURSOR] };
 };
 
-/** A page file from before a repair with loss is a true one, and may have the rows that it lost. */
+/**
+ * A page file from before a repair with loss is a true one, and may have the rows that it lost. The
+ * log does not have them, so any later rebuild of that file may take them away again.
+ */
 const pagesBeforeLoss: Rule = ({ touched, isOlder, origins, life }) => {
-  if (!touched.includes("pages.db") || (!isOlder && origins.length === 0)) return;
+  if (
+    !touched.includes("pages.db") || (!isOlder && origins.length === 0 && !life.state.hadOldPages)
+  ) return;
   return forfeitedRows(life.state);
 };
 
