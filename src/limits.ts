@@ -11,7 +11,7 @@ export const MAX_DATA_BYTES = 64 * MIB;
 export const MAX_KEY_BYTES = KIB;
 export const MAX_NAME_BYTES = 255;
 
-/** Refuses a topic, table, cursor or principal name that could not be stored and read back. */
+/** Refuses a topic, table, cursor or principal name that could not be stored. `what` is for the message. */
 export function checkName(what: string, name: string): void {
   if (typeof name !== "string" || name === "") {
     throw new WalError("invalid", `a ${what} must be a string that is not empty`);

@@ -20,6 +20,7 @@ export type { OperationContext } from "./log/mod.ts";
 export type { CipherName, Secret, WrappedKey } from "./crypto/mod.ts";
 export { CIPHERS } from "./crypto/mod.ts";
 export { generateKey, parseKey, parsePassphrase } from "./crypto/mod.ts";
+export { checkName } from "./limits.ts";
 export { type ErrorKind, WalError } from "./errors.ts";
 
 export type { AppendOptions, Batch, EntryWriter, LsnRange } from "./store/mod.ts";
@@ -47,6 +48,7 @@ export { checkRow, describeRow, isBlockReference } from "./tables/mod.ts";
 export type { ApplyOptions, ApplyReport, ApplySource } from "./exchange/mod_apply.ts";
 export { writeRows } from "./exchange/mod_json.ts";
 export type { ConsumeOptions, Cursors } from "./store/mod.ts";
+export type { Delivery } from "./store/mod.ts";
 export type { Consumed, ConsumeFailure } from "./queue/mod.ts";
 export type { CursorInfo } from "./queue/mod.ts";
 

@@ -1,15 +1,10 @@
 // The flags that many commands share, and the way from them to an open store.
 import { hasCode } from "../cli/failures.ts";
-import type { OperationContext } from "../../src/log/write/access.ts";
-import { realDisk } from "../../src/io/real/real_disk.ts";
-import { checkName } from "../../src/limits.ts";
-import { Engine, type EngineOptions } from "../../src/engine/engine.ts";
-import type { UnlockOptions } from "../../src/engine/open.ts";
 import { escapeControls } from "../terminal/escape.ts";
 import { say } from "../terminal/output.ts";
 import { parseDuration } from "../../src/text.ts";
 import type { Flag, Flags } from "../cli/command.ts";
-import { Store, type StoreOptions } from "../../src/mod.ts";
+import { checkName, type OperationContext, Store, type StoreOptions } from "../../src/mod.ts";
 import { askSecret, faultOfSecretVariable, givenSecret, secretFlags } from "./secrets.ts";
 
 export const jsonFlag: Flag = { flags: "--json", help: "print JSON" };
@@ -56,15 +51,6 @@ export function waitOf(flags: Flags): number | undefined {
   return flagValue(flags, "wait", parseDuration);
 }
 
-export async function unlockOptionsOf(flags: Flags): Promise<UnlockOptions> {
-  return { secret: await givenSecret(flags), askSecret };
-}
-
-async function upkeep(engine: Engine): Promise<void> {
-  const { keepUp } = await import("../../src/engine/checkpoint.ts");
-  await keepUp(engine);
-}
-
 function onError(error: unknown): void {
   const prefix = hasCode(error, "held", "removed-damage") ? "warning" : "in the background";
   say(`walctl: ${prefix}: ${escapeControls((error as Error).message)}`);
@@ -73,9 +59,7 @@ function onError(error: unknown): void {
 /** A variable left empty by a failed `$(pass show ...)` must not make a store in plaintext. */
 async function checkSecretForNewStore(path: string, flags: Flags): Promise<void> {
   const fault = await faultOfSecretVariable(flags);
-  if (!fault) return;
-  const { storeExists } = await import("../../src/engine/create.ts");
-  if (!storeExists(realDisk, path)) throw fault;
+  if (fault && !await Store.exists(path, { relativePaths: true })) throw fault;
 }
 
 /** How a command opens its store. `new` makes one, and `recover` is for reading tables. */
@@ -118,40 +102,5 @@ export async function withStore<T>(
     throw error;
   }
   await store.close();
-  return result;
-}
-
-export interface CommandOptions extends EngineOptions {
-  /** For a command that writes no entry or row: what to record under `--principal`. */
-  recordAs?: [action: string, detail?: string];
-}
-
-/** Opens a store, runs `work`, and closes the store. `options` may override what the flags give. */
-export async function withEngine<T>(
-  path: string,
-  flags: Flags,
-  { recordAs, ...options }: CommandOptions,
-  work: (engine: Engine) => T | Promise<T>,
-): Promise<T> {
-  // Bad flags must be refused before a missing store is created.
-  const context = contextOf(flags);
-  // A passphrase that was typed at a prompt takes the place of the variables.
-  const isTyped = options.secret && !await givenSecret(flags);
-  const mayCreate = options.mode === "create" || options.mode === "new";
-  if (mayCreate && !isTyped) await checkSecretForNewStore(path, flags);
-  const shared = { waitMs: waitOf(flags), ...await unlockOptionsOf(flags), upkeep, onError };
-  const engine = await Engine.open(path, { ...shared, ...options });
-  let result;
-  try {
-    if (recordAs && (context.principal ?? context.requestId) !== undefined) {
-      const { recordOperation } = await import("../../src/engine/operations.ts");
-      const [action, detail = ""] = recordAs;
-      result = await recordOperation(engine, context, action, detail, () => work(engine));
-    } else result = await work(engine);
-  } catch (error) {
-    await engine.close().catch((failure) => failure === error || onError(failure));
-    throw error;
-  }
-  await engine.close();
   return result;
 }

@@ -1,5 +1,4 @@
-import { type ConsumeOptions, type EntryFormat, WalError } from "../../src/mod.ts";
-import type { Delivery } from "../../src/store/delivery.ts";
+import { type ConsumeOptions, type Delivery, type EntryFormat, WalError } from "../../src/mod.ts";
 import { STDOUT } from "../terminal/descriptor.ts";
 import { stdout } from "../terminal/output.ts";
 import { hasRoom, isHungUp, widenPipe } from "../terminal/readiness.ts";

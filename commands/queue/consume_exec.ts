@@ -1,8 +1,13 @@
 // `consume --exec`: hands a batch to a shell command. Stored text reaches it only on its stdin and
 // in its environment.
 import { formatDuration, lsnRange } from "../../src/text.ts";
-import { type ConsumeFailure, type ConsumeOptions, type Store, WalError } from "../../src/mod.ts";
-import type { Delivery } from "../../src/store/delivery.ts";
+import {
+  type ConsumeFailure,
+  type ConsumeOptions,
+  type Delivery,
+  type Store,
+  WalError,
+} from "../../src/mod.ts";
 import { say } from "../terminal/output.ts";
 import type { Flags } from "../cli/command.ts";
 import { type ShellOutcome, userCommand } from "../terminal/user_command.ts";

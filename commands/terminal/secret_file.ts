@@ -1,6 +1,6 @@
 // Reads a file that holds a key, a passphrase or a token.
 import { WalError } from "../../src/mod.ts";
-import { systemError } from "../../src/errors.ts";
+import { systemError } from "../../src/io/mod.ts";
 
 /** A key in any form that a key file may have. Someone may give the file's content for its path. */
 const KEY_TEXT = /^(?:(?:0x)?[\da-f]{64}|[\w+/-]{43}=)$/i;

@@ -5,7 +5,12 @@ import { type OperationContext, PagesQueue, withReserve } from "../log/mod.ts";
 import { Tables } from "../tables/mod.ts";
 import type { Engine } from "./engine.ts";
 import type { ReleasePlan } from "./retention/holds.ts";
-import { currentPlan, release, type ReleaseOptions, sealIfDone } from "./retention/retention.ts";
+import {
+  currentPlan,
+  type ReleaseOptions,
+  removePlanned,
+  sealIfDone,
+} from "./retention/retention.ts";
 import { heldWarning } from "./retention/warnings.ts";
 
 /** How long the automatic checkpoint waits for readers. The wait doubles each time that they stay. */
@@ -55,7 +60,7 @@ export async function checkpoint(
   } catch (error) {
     // What retention can free without the flush may be just the room that the flush lacks.
     if (!isDiskFull(error)) throw error;
-    early = await release(engine, permit, currentPlan(engine, keepAfterLsn), options);
+    early = await removePlanned(engine, permit, currentPlan(engine, keepAfterLsn), options);
     const flush = () => engine.part(Tables).checkpoint(context);
     flushed = await withReserve(engine.log, "checkpoint", flush);
   }
@@ -64,7 +69,7 @@ export async function checkpoint(
     await archive();
     plan = currentPlan(engine, keepAfterLsn);
   }
-  const { segments, bytes } = await release(engine, permit, plan, options);
+  const { segments, bytes } = await removePlanned(engine, permit, plan, options);
   if (plan.damage) throw plan.damage;
   const { log } = engine;
   const warning = plan.hold === "archive" && !archive
@@ -141,7 +146,7 @@ export async function keepUp(engine: Engine, options: ReleaseOptions = {}): Prom
   } finally {
     if (!engine.gate.isPoisoned) {
       const plan = await sealIfDone(engine, permit, options.keepAfterLsn);
-      await release(engine, permit, plan, options);
+      await removePlanned(engine, permit, plan, options);
       // Damage hides a segment's age, and so stops `max-age`.
       const blocking = engine.log.settings.maxAgeMs > 0 ? plan.damage : undefined;
       const warning = plan.hold === "tables" && !isKeptOut

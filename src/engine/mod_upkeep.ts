@@ -23,6 +23,11 @@ export {
   recordOperation,
 } from "./operations.ts";
 export { type Hold, type ReleasePlan, type SegmentInfo, segmentInfos } from "./retention/holds.ts";
-export { currentPlan, release, type ReleaseOptions, sealIfDone } from "./retention/retention.ts";
+export {
+  currentPlan,
+  type ReleaseOptions,
+  removePlanned,
+  sealIfDone,
+} from "./retention/retention.ts";
 export { moveTopicCursors, movingCursorsIfPossible } from "./retention/topic_cursors.ts";
 export { heldWarning } from "./retention/warnings.ts";

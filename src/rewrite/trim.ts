@@ -13,9 +13,9 @@ import {
   moveTopicCursors,
   movingCursorsIfPossible,
   recordOperation,
-  release,
   type ReleaseOptions,
   type ReleasePlan,
+  removePlanned,
   sealIfDone,
 } from "../engine/mod_upkeep.ts";
 import type { Engine } from "../engine/mod.ts";
@@ -104,16 +104,16 @@ export async function freeHidden(engine: Engine, options: TrimOptions = {}): Pro
   const { log } = engine;
   const permit = engine.consent(options.context);
   const report = { segmentsRemoved: 0, bytesFreed: 0 };
-  const releaseAll = async (): Promise<ReleasePlan> => {
+  const removeAll = async (): Promise<ReleasePlan> => {
     const plan = await sealIfDone(engine, permit, options.keepAfterLsn);
-    const { segments, bytes } = await release(engine, permit, plan, options);
+    const { segments, bytes } = await removePlanned(engine, permit, plan, options);
     report.segmentsRemoved += segments;
     report.bytesFreed += bytes;
     return plan;
   };
-  let { hold } = await releaseAll();
+  let { hold } = await removeAll();
   if (hold === "tables" && await flushTables(engine)) {
-    hold = (await releaseAll()).hold;
+    hold = (await removeAll()).hold;
     // Another writer has just added table changes, and its own checkpoint will free the segment.
     if (hold === "tables") hold = undefined;
   }

@@ -4,6 +4,7 @@ export { type AppendOptions, Batch, EntryWriter, type LsnRange } from "./appends
 export type { Application } from "./application.ts";
 export { Blocks } from "./blocks.ts";
 export { type ConsumeOptions, Cursors } from "./cursor_api.ts";
+export { Delivery } from "./delivery.ts";
 export type { Entry, EntryFilter, FollowOptions, ReadOptions } from "./entries.ts";
 export type { ChunkSource } from "./item_reader.ts";
 export { LogReader, openLog, type OpenLogOptions } from "./log_reader.ts";

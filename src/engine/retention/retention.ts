@@ -198,5 +198,3 @@ export async function removePlanned(
   if (failure) throw failure.error;
   return removed;
 }
-
-export const release = removePlanned;
