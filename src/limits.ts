@@ -22,6 +22,11 @@ export function checkName(what: string, name: string): void {
   }
 }
 
+/** A time that an option was given, as milliseconds since 1970. An invalid `Date` gives NaN. */
+export function millisecondsOf<Other>(time: Date | Other): number | Other {
+  return time instanceof Date ? time.getTime() : time;
+}
+
 export function checkDataSize(what: string, bytes: number): void {
   if (bytes > MAX_DATA_BYTES) throw new WalError("limit", `${what} is over the limit of 64 MiB`);
 }

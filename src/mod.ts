@@ -54,7 +54,7 @@ export type { CursorInfo } from "./queue/mod.ts";
 
 export type { Application } from "./store/mod.ts";
 export type { CheckpointReport } from "./engine/mod_upkeep.ts";
-export type { CheckpointOptions, DiscardOptions } from "./store/mod.ts";
+export type { CheckpointOptions, Destination, DiscardOptions } from "./store/mod.ts";
 export type { SegmentInfo } from "./engine/mod_upkeep.ts";
 export type { TrimReport } from "./rewrite/mod.ts";
 export type { TruncateReport } from "./rewrite/mod.ts";

@@ -1,4 +1,4 @@
-import { counted, formatSize, lsnRange, parseCount } from "../../src/text.ts";
+import { counted, formatSize, lsnRange, parseCount, parseTime } from "../../src/text.ts";
 import { type LsnRange, WalError } from "../../src/mod.ts";
 import { printJson, sayOnTerminal } from "../terminal/output.ts";
 import { requireConsent } from "../terminal/prompt.ts";
@@ -6,9 +6,14 @@ import type { Command, Flags } from "../cli/command.ts";
 import { contextOf, flagValue, jsonFlag, withStore, writeFlags, yesFlag } from "../flags/store.ts";
 
 async function run([path]: string[], flags: Flags): Promise<void> {
-  const given = flagValue(flags, "before", parseCount);
-  if ((given === undefined) === !flags.all) {
-    throw new WalError("invalid", "give either --before LSN or --all");
+  const choices = [
+    flagValue(flags, "before", parseCount),
+    // A `Date` drops a fraction of a millisecond, which errs towards keeping an entry.
+    flagValue(flags, "older-than", (what, text) => new Date(Math.floor(parseTime(what, text)))),
+    flags.all ? "all" as const : undefined,
+  ].filter((choice) => choice !== undefined);
+  if (choices.length !== 1) {
+    throw new WalError("invalid", "give either --before LSN or --all, or else --older-than TIME");
   }
   // Upkeep in the background could free the segments first, and they would be missing from the report.
   const report = await withStore(path, flags, { mode: "write", upkeep: false }, (store) => {
@@ -18,7 +23,7 @@ async function run([path]: string[], flags: Flags): Promise<void> {
         : "the hidden entries";
       return requireConsent(`Discard ${what} of ${store.path}?`, flags.yes === true);
     };
-    return store.trim(given ?? "all", { ...contextOf(flags), consent });
+    return store.trim(choices[0], { ...contextOf(flags), consent });
   });
   const { firstLsn, segmentsRemoved, bytesFreed } = report;
   if (flags.json) {
@@ -34,14 +39,20 @@ export const commands: Command[] = [{
   operands: "<STORE>",
   summary: "Discard the oldest entries",
   description: "The entries are hidden at once, and their space comes back a whole segment at a " +
-    "time. Tables stay as they are, and LSNs go on counting. It works on a full disk.",
+    "time. Tables stay as they are, and LSNs go on counting. It works on a full disk. " +
+    "--older-than stops at the first entry that is not older, and keeps all that follows it.",
   flags: [
     { flags: "--before <LSN>", help: "discard the entries below this LSN" },
+    { flags: "--older-than <TIME>", help: "discard the entries before this time, such as 30d" },
     { flags: "--all", help: "discard every entry" },
     yesFlag,
     jsonFlag,
     ...writeFlags,
   ],
-  examples: ["walctl append orders a b c", "walctl trim orders --before 3 --yes"],
+  examples: [
+    "walctl append orders a b c",
+    "walctl trim orders --before 3 --yes",
+    "walctl trim orders --older-than 30d --yes",
+  ],
   run,
 }];

@@ -9,16 +9,17 @@ import { type Disk, realDisk } from "../io/mod.ts";
 const SECRET_LIKE =
   /^(pass_?(phrase|word)?|secrets?|(secret|encryption|master)?_?key|encrypt(ed|ion)?)_?(file|path|env)?$/i;
 
-/**
- * The path as it resolves now. `..` is left for the system, which alone knows the symbolic links.
- * A URL, a path on another kind of disk and a bad value are returned as they are.
- */
-export function absolutePath<Path extends string | undefined>(path: Path, disk?: Disk): Path {
-  const isRelative = typeof path === "string" && path !== "" && !path.startsWith("/");
-  if (!isRelative || isUrl(path) || (disk ?? realDisk) !== realDisk) return path;
-  const directory = workingDirectory();
-  if (directory === undefined) return path;
-  return `${directory === "/" ? "" : directory}/${path.replace(/^(\.\/+)+(?=.)/, "")}` as Path;
+/** A `file:` URL object names a path, and any other stands for its text. */
+export function pathText(path: string | URL): string;
+export function pathText(path: string | URL | undefined): string | undefined;
+export function pathText(path: string | URL | undefined): string | undefined {
+  if (typeof path !== "object" || !(path instanceof URL)) return path;
+  if (path.protocol !== "file:") return path.href;
+  try {
+    return process.getBuiltinModule("node:url").fileURLToPath(path);
+  } catch (cause) {
+    throw new WalError("invalid", `${path.href} does not name a path on this machine`, { cause });
+  }
 }
 
 /** Where the paths that a call is given are looked for. */
@@ -32,12 +33,25 @@ export interface PathOptions {
   relativePaths?: boolean;
 }
 
-/** The path that a call works with, fixed at the moment of the call. */
-export function resolvePath<Path extends string | undefined>(
-  path: Path,
+/**
+ * The path as it resolves now. `..` is left for the system, which alone knows the symbolic links.
+ * A remote URL, a path on another kind of disk and a bad value are returned as they are.
+ */
+export function resolvePath(given: string | URL, options: PathOptions): string;
+export function resolvePath(
+  given: string | URL | undefined,
   options: PathOptions,
-): Path {
-  return options.relativePaths ? path : absolutePath(path, options.disk);
+): string | undefined;
+export function resolvePath(
+  given: string | URL | undefined,
+  { disk = realDisk, relativePaths }: PathOptions,
+): string | undefined {
+  const path = pathText(given);
+  const isRelative = typeof path === "string" && path !== "" && !path.startsWith("/");
+  if (relativePaths || !isRelative || isUrl(path) || disk !== realDisk) return path;
+  const directory = workingDirectory();
+  if (directory === undefined) return path;
+  return `${directory === "/" ? "" : directory}/${path.replace(/^(\.\/+)+(?=.)/, "")}`;
 }
 
 /** Undefined if it has been deleted, or its name is not UTF-8 and so cannot be put in a string. */
@@ -79,6 +93,7 @@ export function copyOptions<Options extends object>(options: Options): Options {
       if (name !== "constructor") copy[name] ??= options[name as keyof Options];
     }
   }
+  for (const name in copy) if (copy[name] instanceof Date) copy[name] = new Date(copy[name]);
   if ("secret" in copy) copy.secret = copySecret(copy.secret as Secret | undefined);
   return copy as Options;
 }

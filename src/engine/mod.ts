@@ -6,6 +6,7 @@ export {
   copySecret,
   copySettings,
   type PathOptions,
+  pathText,
   refuseMisplacedSecret,
   resolvePath,
 } from "./arguments.ts";

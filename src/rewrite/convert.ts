@@ -52,7 +52,7 @@ export interface ConvertReport {
 type Change = (engine: Engine) => Promise<number | undefined>;
 
 async function convert(
-  store: string,
+  store: string | URL,
   options: ConvertOptions,
   change: Change,
 ): Promise<ConvertReport> {
@@ -151,7 +151,7 @@ async function unlockEither(log: Log, secret: Secret, newSecret: Secret): Promis
  * ```
  */
 export async function encrypt(
-  store: string,
+  store: string | URL,
   secret: Secret,
   options: EncryptOptions = {},
 ): Promise<ConvertReport> {
@@ -191,7 +191,7 @@ export async function encrypt(
  * ```
  */
 export async function decrypt(
-  store: string,
+  store: string | URL,
   secret: Secret | undefined,
   options: ConvertOptions = {},
 ): Promise<ConvertReport> {
@@ -218,7 +218,7 @@ export async function decrypt(
  * ```
  */
 export async function rekey(
-  store: string,
+  store: string | URL,
   secret: Secret,
   newSecret: Secret,
   options: RekeyOptions = {},

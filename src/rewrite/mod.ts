@@ -11,5 +11,5 @@ export {
 } from "./convert.ts";
 export { erase, type EraseReport, planErase } from "./erase.ts";
 export { addRecords, isTruncationGap, type Lack, systemRowsAt } from "./system_history.ts";
-export { checkTrim, trim, type TrimReport } from "./trim.ts";
+export { checkTrim, firstLsnSince, trim, type TrimReport } from "./trim.ts";
 export { planTruncate, truncate, type TruncateReport } from "./truncate.ts";

@@ -3,6 +3,7 @@ import {
   type Log,
   type LogWriter,
   type OperationContext,
+  readRuns,
   readRunsBackwards,
   withReserve,
 } from "../log/mod.ts";
@@ -39,6 +40,19 @@ export function checkTrim(log: Log, beforeLsn: number): void {
   const message = `cannot trim ${log.path} before LSN ${beforeLsn}: its last LSN is ` +
     `${log.end.lsn - 1}; to hide every entry, trim before LSN ${log.end.lsn}`;
   throw new WalError("invalid", message, { file: log.path, lsn: beforeLsn });
+}
+
+/**
+ * The LSN of the first entry that is no older than a time, or the next LSN if there is none. Times
+ * need not be in order, so older entries may follow it. It throws at damage, which may hide any time.
+ */
+export function firstLsnSince(log: Log, timeMs: number): number {
+  if (Number.isNaN(timeMs)) throw new WalError("invalid", "the time to trim before is not valid");
+  const nextLsn = log.end.lsn;
+  for (const run of readRuns(log, { sinceUs: Math.round(timeMs * 1000), to: nextLsn - 1 })) {
+    return run.lsn;
+  }
+  return nextLsn;
 }
 
 /** The last entry that a reader would miss, so that a cursor past it is not told of a loss. */

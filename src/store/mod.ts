@@ -15,4 +15,4 @@ export { Store, type StoreStats } from "./store.ts";
 export { Table } from "./table.ts";
 export { verify } from "./tools.ts";
 export { Transaction } from "./transaction.ts";
-export type { CheckpointOptions, DiscardOptions } from "./upkeep_calls.ts";
+export type { CheckpointOptions, Destination, DiscardOptions } from "./upkeep_calls.ts";

@@ -1,7 +1,7 @@
-import type { ArchiveDestination, ArchiveReport } from "../backup/mod.ts";
+import type { ArchiveReport } from "../backup/mod.ts";
 import { WalError } from "../errors.ts";
 import { realDisk } from "../io/mod.ts";
-import { Engine, type PathOptions, resolvePath, storePath } from "../engine/mod.ts";
+import { Engine, type PathOptions, pathText, resolvePath, storePath } from "../engine/mod.ts";
 import { MIB } from "../limits.ts";
 import {
   type OperationContext,
@@ -51,7 +51,7 @@ import {
   type ReadOptions,
 } from "./entries.ts";
 import { EntryCache } from "./entry_cache.ts";
-import type { CheckpointOptions, DiscardOptions } from "./upkeep_calls.ts";
+import type { CheckpointOptions, Destination, DiscardOptions } from "./upkeep_calls.ts";
 import type { EraseReport, TrimReport, TruncateReport } from "../rewrite/mod.ts";
 import { engineOptionsOf, fixedOptions, type StoreOptions } from "./options.ts";
 import { exportLines, importLines } from "./exchange_calls.ts";
@@ -104,23 +104,28 @@ export class Store implements AsyncDisposable, Disposable {
   }
 
   /** Opens a store, and by default creates it if it is missing. */
-  static async open(path: string, options: StoreOptions = {}): Promise<Store> {
+  static async open(path: string | URL, options: StoreOptions = {}): Promise<Store> {
     return await Store.#start(path, fixedOptions(options), false);
   }
 
   /** Creates a store, and fails if there is one. */
-  static async create(path: string, options: StoreOptions = {}): Promise<Store> {
+  static async create(path: string | URL, options: StoreOptions = {}): Promise<Store> {
     return await Store.#start(path, fixedOptions(options), true);
   }
 
   /** Whether there is a store at this path, even a damaged one. It changes nothing. */
-  static async exists(path: string, options: PathOptions = {}): Promise<boolean> {
+  static async exists(path: string | URL, options: PathOptions = {}): Promise<boolean> {
     const { disk = realDisk } = options;
     const resolved = storePath(resolvePath(path, options));
     return (await import("../engine/mod_create.ts")).storeExists(disk, resolved);
   }
 
-  static async #start(path: string, options: StoreOptions, mustBeNew: boolean): Promise<Store> {
+  static async #start(
+    path: string | URL,
+    options: StoreOptions,
+    mustBeNew: boolean,
+  ): Promise<Store> {
+    path = pathText(path);
     const engine = await Engine.open(resolvePath(path, options), {
       ...engineOptionsOf(options),
       ...mustBeNew && { mode: "new" },
@@ -424,7 +429,7 @@ export class Store implements AsyncDisposable, Disposable {
   }
 
   /** Brings an archive up to the last sealed segment, after which a checkpoint may remove them. */
-  archive(destination: ArchiveDestination, context?: OperationContext): Promise<ArchiveReport> {
+  archive(destination: Destination, context?: OperationContext): Promise<ArchiveReport> {
     return upkeep.archive(this.#engine, this.#options, destination, context);
   }
 
@@ -433,8 +438,11 @@ export class Store implements AsyncDisposable, Disposable {
     return upkeep.rotate(this.#engine, context);
   }
 
-  /** Hides the entries below an LSN, or all of them, and frees whole segments. LSNs go on. */
-  trim(before: number | "all", options?: DiscardOptions<LsnRange>): Promise<TrimReport> {
+  /**
+   * Hides the entries below an LSN, or all of them, and frees whole segments. LSNs go on. Given a
+   * time, it hides those ahead of the first entry that is no older than that.
+   */
+  trim(before: number | Date | "all", options?: DiscardOptions<LsnRange>): Promise<TrimReport> {
     return upkeep.trim(this.#engine, this.#options, before, options);
   }
 

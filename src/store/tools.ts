@@ -17,7 +17,7 @@ import { copyOptions, type PathOptions, resolvePath } from "../engine/mod.ts";
  * ```
  */
 export async function verify(
-  path: string,
+  path: string | URL,
   options: VerifyOptions & PathOptions = {},
 ): Promise<Verification> {
   return await verifyStore(

@@ -26,10 +26,15 @@ export interface DiscardOptions<Plan> extends OperationContext {
   consent?: (plan: Plan) => boolean | void | Promise<boolean | void>;
 }
 
+/** An archive's destination, whose directory may also be a `file:` URL. */
+export type Destination =
+  | ArchiveDestination
+  | ({ directory: URL } & Pick<ArchiveDestination, "newArchive" | "recheck">);
+
 /** Options of `Store.checkpoint`. */
 export interface CheckpointOptions extends OperationContext {
   /** Bring this archive up to date after the tables are flushed, and before any segment is removed. */
-  archive?: ArchiveDestination;
+  archive?: Destination;
   /** Told the bytes archived so far and the total. */
   onProgress?: (doneBytes: number, totalBytes: number) => void;
   /** Told what was archived, even if the rest of the checkpoint then fails. */
@@ -99,7 +104,7 @@ export function rotate(engine: Engine, context?: OperationContext): Promise<bool
   return recordedWrite(engine, context, ["rotate", ""], (writer) => writer.rotate());
 }
 
-function fixedDestination(given: ArchiveDestination, options: StoreOptions): ArchiveDestination {
+function fixedDestination(given: Destination, options: StoreOptions): ArchiveDestination {
   return "directory" in given
     ? { ...given, directory: resolvePath(given.directory, options) }
     : given;
@@ -133,7 +138,7 @@ export async function checkpoint(
 export async function archive(
   engine: Engine,
   handle: StoreOptions,
-  given: ArchiveDestination,
+  given: Destination,
   context?: OperationContext,
 ): Promise<ArchiveReport> {
   const options = { context: copyContext(context) };
@@ -159,14 +164,15 @@ export function recover(engine: Engine, given?: OperationContext): Promise<PageR
 export function trim(
   engine: Engine,
   handle: StoreOptions,
-  given: number | "all",
+  given: number | Date | "all",
   givenOptions: DiscardOptions<LsnRange> = {},
 ): Promise<TrimReport> {
   const options = copyOptions(givenOptions);
   const { application } = handle;
+  const timeMs = given instanceof Date ? given.getTime() : NaN;
   return engine.call({ needsPages: true }, async (call) => {
-    const { checkTrim, trim } = await import("../rewrite/mod.ts");
-    let before = given;
+    const { checkTrim, firstLsnSince, trim } = await import("../rewrite/mod.ts");
+    let before = given instanceof Date ? firstLsnSince(engine.refreshed(), timeMs) : given;
     await requireConsent(engine, options, () => {
       const log = engine.refreshed();
       // Entries that arrive while a person reads the question are not among those agreed to.

@@ -105,6 +105,20 @@ const CALLS: Record<string, (step: Step) => Promise<unknown> | undefined> = {
     entry.write(text);
     return gives(entry.commit(), model.append(text).lastLsn);
   },
+  appendStream({ store, model, text }) {
+    const { lastLsn } = model.append(`${text}.1`, `${text}.2`);
+    const chunks = [Buffer.from(`${text}.1\n${text}`), Buffer.from(".2\n")];
+    return gives(store.appendStream(chunks).then((report) => report.lastLsn), lastLsn);
+  },
+  import({ store, model, text }) {
+    model.append(text);
+    return store.import([`${JSON.stringify({ data: text })}\n`]);
+  },
+  apply(step) {
+    const [key, value] = [keyOf(step), step.text];
+    const applied = step.store.apply(JSON.stringify({ op: "put", table: "t", key, value }));
+    return gives(applied.then(({ lsn }) => lsn), step.model.change(key, value));
+  },
   put(step) {
     const { store, model, text } = step;
     const key = keyOf(step);
@@ -188,6 +202,12 @@ const CALLS: Record<string, (step: Step) => Promise<unknown> | undefined> = {
     model.trim(before === "all" ? model.lastLsn + 1 : before);
     return store.trim(before);
   },
+  trimByTime({ store, model }) {
+    model.trim(model.lastLsn + 1);
+    return store.trim(new Date(2200, 0));
+  },
+  refusedTruncate: ({ store, model }) =>
+    fails(store.truncate(model.lastLsn, { consent: () => Promise.resolve(false) }), "invalid"),
   checkpoint({ store, model }) {
     const { lastLsn } = model;
     model.checkpoint();
