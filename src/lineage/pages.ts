@@ -168,6 +168,9 @@ export function relatePagesToLog({ storeId, position }: PageHeader, log: Log): R
     return canFollow(position, log.end) ? "descendant" : "diverged";
   }
   if (isPlaced) return "unknown";
+  // A copy that rotated later has gone further in a segment than this log did before removing it.
+  const { start } = log.control;
+  if (position.sequence < start.sequence && position.serial > start.serial) return "diverged";
   const relation = relateByFrames(position, log);
   return relation === "unknown" && namesUnknownSegment(position, log) ? "diverged" : relation;
 }

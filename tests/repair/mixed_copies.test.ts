@@ -293,3 +293,22 @@ test("a copy's later control file does not undo a rewrite that is committed here
   await scene.repair({ maxLoss: 0 });
   assert.equal(await scene.texts(), "a b");
 });
+
+test("a copy's page file that went further in a removed segment is seen", async () => {
+  const scene = await new Scene().write("a");
+  copyStore(scene.disk);
+  await scene.use(async (twin) => {
+    await twin.table("t").put("key", "theirs");
+    await twin.checkpoint();
+  }, COPY);
+  await scene.write("|");
+  await scene.use(async (store) => {
+    await store.trim("all");
+    await store.table("t").put("key", "ours");
+    await store.append("b");
+  });
+  scene.takeFromCopy(`${STORE}/pages.db`, `${STORE}/pages.shadow`);
+  assert.deepEqual(await scene.problems(), ["page-position"]);
+  await scene.repair();
+  assert.deepEqual([...await scene.use(rowsOf)], [["key", "ours"]]);
+});
