@@ -35,6 +35,15 @@ async function remove([path, reference]: string[], flags: Flags): Promise<void> 
   if (!deleted) throw noSuchBlock(path, reference);
 }
 
+async function list([path]: string[], flags: Flags): Promise<void> {
+  await withStore(path, flags, { mode: "recover" }, (store) => {
+    for (const { reference, bytes } of store.blocks.list()) {
+      if (flags.json) printJson({ ref: reference, bytes });
+      else stdout.write(`${reference}\n`);
+    }
+  });
+}
+
 const PUT_EXAMPLE = "ref=$(echo 'a report' | walctl block put state)";
 
 export const commands: Command[] = [{
@@ -53,6 +62,14 @@ export const commands: Command[] = [{
   flags: storeFlags,
   examples: [PUT_EXAMPLE, 'walctl block get state "$ref" > report.txt'],
   run: get,
+}, {
+  name: "block list",
+  operands: "<STORE>",
+  summary: "Print the references of all blobs",
+  description: "With --json, each has its size in bytes.",
+  flags: [jsonFlag, ...storeFlags],
+  examples: [PUT_EXAMPLE, "walctl block list state"],
+  run: list,
 }, {
   name: "block delete",
   operands: "<STORE> <REF>",

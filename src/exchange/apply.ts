@@ -1,10 +1,12 @@
-// Applies JSON Lines of puts, deletes and appends as one transaction.
+// Applies JSON Lines of changes to tables and of appends as one transaction.
 import { amended, isKind, WalError } from "../errors.ts";
 import type { Call, Engine } from "../engine/mod.ts";
 import { MAX_KEY_BYTES } from "../limits.ts";
 import { DEFAULT_TOPIC, type OperationContext } from "../log/mod.ts";
 import {
+  boundedRangeOf,
   type Bytes,
+  rangeOf,
   type RawPutOptions,
   Tables,
   tableSpace,
@@ -45,7 +47,9 @@ const PUT_FIELDS = fields(["op", "ttl", "expires", "if_absent"], [
   "value",
   "if_value",
 ]);
-const DELETE_FIELDS = fields(["op"], ["table", "key"]);
+const DELETE_FIELDS = fields(["op"], ["table", "key", "if_value", "prefix"]);
+const INCR_FIELDS = fields(["op", "by", "ttl"], ["table", "key"]);
+const DROP_FIELDS = fields(["op"], ["table"]);
 const APPEND_FIELDS = fields(["op", "ttl"], ["topic", "data"]);
 
 const expiries = new TimeReader();
@@ -65,30 +69,78 @@ function expiresOf(line: JsonLine): number | undefined {
   return expiries.readRowExpiry(line);
 }
 
+function ifValueOf(line: JsonLine): Bytes | undefined {
+  return line.hasBytes("if_value") ? line.value("if_value") : undefined;
+}
+
 function putOptionsOf(line: JsonLine): RawPutOptions {
   const ifAbsent = line.fields.if_absent ?? false;
   if (typeof ifAbsent !== "boolean") throw line.wrong("if_absent", "true or false");
-  const ifValue = line.hasBytes("if_value") ? line.value("if_value") : undefined;
-  return { ttlMs: ttlOf(line), expires: expiresOf(line), ifAbsent, ifValue };
+  return { ttlMs: ttlOf(line), expires: expiresOf(line), ifAbsent, ifValue: ifValueOf(line) };
 }
 
-function applyLine(transaction: TableTransaction, line: JsonLine): void {
-  const { op } = line.fields;
-  if (op === "append") {
-    line.allowOnly(APPEND_FIELDS);
-    const topic = line.optionalName("topic") ?? DEFAULT_TOPIC;
-    const data = line.value("data");
-    const ttlMs = ttlOf(line);
-    return atLine(line, () => transaction.append(topic, data, { ttlMs }));
-  }
-  if (op !== "put" && op !== "delete") throw line.wrong("op", '"put", "delete" or "append"');
-  line.allowOnly(op === "put" ? PUT_FIELDS : DELETE_FIELDS);
+function put(transaction: TableTransaction, line: JsonLine): void {
+  line.allowOnly(PUT_FIELDS);
   const space = tableSpace(line.name("table"));
   const key = line.bytes("key", MAX_KEY_BYTES);
-  if (op === "delete") return transaction.delete(space, key);
   const value = line.value("value");
   const options = putOptionsOf(line);
   atLine(line, () => transaction.put(space, key, value, options));
+}
+
+function remove(transaction: TableTransaction, line: JsonLine): void {
+  line.allowOnly(DELETE_FIELDS);
+  const space = tableSpace(line.name("table"));
+  const ifValue = ifValueOf(line);
+  if (!line.hasBytes("prefix")) {
+    const key = line.bytes("key", MAX_KEY_BYTES);
+    return atLine(line, () => transaction.delete(space, key, { ifValue }));
+  }
+  if (line.hasBytes("key") || ifValue !== undefined) {
+    throw line.error('"prefix" cannot be given with "key" or "if_value"');
+  }
+  const prefix = line.bytes("prefix", MAX_KEY_BYTES);
+  atLine(line, () => transaction.deleteRange(space, boundedRangeOf(space, { prefix })));
+}
+
+function increment(transaction: TableTransaction, line: JsonLine): void {
+  line.allowOnly(INCR_FIELDS);
+  const space = tableSpace(line.name("table"));
+  const key = line.bytes("key", MAX_KEY_BYTES);
+  const by = BigInt(line.has("by") ? line.integer("by") : 1);
+  const ttlMs = ttlOf(line);
+  atLine(line, () => transaction.increment(space, key, by, { ttlMs }));
+}
+
+function drop(transaction: TableTransaction, line: JsonLine): void {
+  line.allowOnly(DROP_FIELDS);
+  const space = tableSpace(line.name("table"));
+  transaction.deleteRange(space, rangeOf(space));
+}
+
+function append(transaction: TableTransaction, line: JsonLine): void {
+  line.allowOnly(APPEND_FIELDS);
+  const topic = line.optionalName("topic") ?? DEFAULT_TOPIC;
+  const data = line.value("data");
+  const ttlMs = ttlOf(line);
+  atLine(line, () => transaction.append(topic, data, { ttlMs }));
+}
+
+function applyLine(transaction: TableTransaction, line: JsonLine): void {
+  switch (line.fields.op) {
+    case "put":
+      return put(transaction, line);
+    case "delete":
+      return remove(transaction, line);
+    case "incr":
+      return increment(transaction, line);
+    case "drop":
+      return drop(transaction, line);
+    case "append":
+      return append(transaction, line);
+    default:
+      throw line.wrong("op", '"put", "delete", "incr", "drop" or "append"');
+  }
 }
 
 /** Names the line in an error that the line caused. */

@@ -102,7 +102,17 @@ export {
   type Zone,
   zoneNumber,
 } from "./format/zone.ts";
-export { HEAD, holdsRemains, Layout, LOCKS, QUARANTINE, segmentsIn, STAGE, WAL } from "./layout.ts";
+export {
+  HEAD,
+  holdsRemains,
+  Layout,
+  LOCKS,
+  QUARANTINE,
+  segmentsIn,
+  SPOOL,
+  STAGE,
+  WAL,
+} from "./layout.ts";
 export {
   branchOff,
   compareHistories,

@@ -36,4 +36,5 @@ export {
 } from "./overflow.ts";
 export { PageFile, withPageFile } from "./page_file.ts";
 export { newPagerStats, Pager, type PagerStats } from "./pager.ts";
+export { replacePageFile } from "./replace.ts";
 export { Staging } from "./staging.ts";

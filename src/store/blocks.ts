@@ -5,10 +5,18 @@ import {
   blockKey,
   type Bytes,
   newReference,
+  type SizedRow,
   type Tables,
   toValue,
 } from "../tables/mod.ts";
+import { copyContext } from "../engine/mod.ts";
 import { sourceOf } from "./snapshot.ts";
+
+/** A block, without its data. */
+export interface BlockInfo {
+  reference: string;
+  bytes: number;
+}
 
 /**
  * Blobs of up to 64 MiB, each known by the reference that `put` gives.
@@ -44,8 +52,14 @@ export class Blocks {
     return sourceOf(this.#tables, context).get(BLOCK_SPACE, blockKey(reference));
   }
 
+  /** All blocks in the order of their references, from one snapshot, as `Table.scan` reads rows. */
+  list(context?: OperationContext): IteratorObject<BlockInfo, undefined> {
+    return sourceOf(this.#tables, context).scan(BLOCK_SPACE, {}, true)
+      .map((row) => ({ reference: row.key.toString("hex"), bytes: (row as SizedRow).size }));
+  }
+
   /** Resolves to whether there was such a block. */
   async delete(reference: string, context?: OperationContext): Promise<boolean> {
-    return await this.#tables.delete(BLOCK_SPACE, blockKey(reference), context);
+    return await this.#tables.delete(BLOCK_SPACE, blockKey(reference), copyContext(context));
   }
 }

@@ -1,8 +1,13 @@
 import type { OperationContext } from "../log/mod.ts";
 import {
+  boundedRangeOf,
   type Bytes,
+  type DeleteOptions,
+  type DeleteRangeOptions,
+  type IncrementOptions,
   type KeyBounds,
   type PutOptions,
+  rangeOf,
   type Row,
   type ScanOptions,
   type Tables,
@@ -58,7 +63,53 @@ export class Table {
   }
 
   /** Resolves to whether there was such a row. */
-  delete(key: Bytes, context?: OperationContext): Promise<boolean> {
-    return this.#tables.delete(this.#space, key, context);
+  delete(key: Bytes, options?: DeleteOptions & OperationContext): Promise<boolean> {
+    return this.#tables.delete(this.#space, key, options);
+  }
+
+  /**
+   * Adds to the whole number that a key holds, from 0 if it is absent, and resolves to the sum. Any
+   * number of processes may do so at once. With a bigint as `by`, the sum is one too.
+   *
+   * ```ts
+   * import { Store } from "walctl";
+   *
+   * await using store = await Store.open("site");
+   * console.log(await store.table("hits").increment("/about", 1, { ttlMs: 60_000 })); // 1
+   * ```
+   */
+  increment(
+    key: Bytes,
+    by?: number,
+    options?: IncrementOptions & OperationContext,
+  ): Promise<number>;
+  increment(key: Bytes, by: bigint, options?: IncrementOptions & OperationContext): Promise<bigint>;
+  increment(
+    key: Bytes,
+    by: number | bigint = 1,
+    options?: IncrementOptions & OperationContext,
+  ): Promise<number | bigint> {
+    return this.#tables.increment(this.#space, key, by, options);
+  }
+
+  /**
+   * Deletes the rows within the bounds, all or none, and resolves to their number. It takes bounded
+   * memory. At least one bound must be given.
+   *
+   * ```ts
+   * import { Store } from "walctl";
+   *
+   * await using store = await Store.open("site");
+   * await store.table("runs").put("2025-12-31", "ok");
+   * console.log(await store.table("runs").deleteRange({ prefix: "2025-" })); // 1
+   * ```
+   */
+  async deleteRange(options: KeyBounds & DeleteRangeOptions & OperationContext): Promise<number> {
+    return await this.#tables.deleteRange(boundedRangeOf(this.#space, options), options);
+  }
+
+  /** As `deleteRange`, for all rows. */
+  drop(options?: DeleteRangeOptions & OperationContext): Promise<number> {
+    return this.#tables.deleteRange(rangeOf(this.#space), options);
   }
 }

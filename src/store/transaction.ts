@@ -4,10 +4,15 @@ import { DEFAULT_TOPIC, type EntryOptions, type OperationContext } from "../log/
 import {
   BLOCK_SPACE,
   blockKey,
+  boundedRangeOf,
   type Bytes,
   type CommitResult,
+  type DeleteOptions,
+  type IncrementOptions,
+  type KeyBounds,
   newReference,
   type PutOptions,
+  rangeOf,
   type Row,
   type ScanOptions,
   Tables,
@@ -66,8 +71,32 @@ export class Transaction implements Disposable {
     this.#inner.put(tableSpace(table), key, value, options);
   }
 
-  delete(table: string, key: Bytes): void {
-    this.#inner.delete(tableSpace(table), key);
+  delete(table: string, key: Bytes, options?: DeleteOptions): void {
+    this.#inner.delete(tableSpace(table), key, options);
+  }
+
+  /** Deletes the rows within the bounds, of which there must be one. Returns their number. */
+  deleteRange(table: string, bounds: KeyBounds): number {
+    const space = tableSpace(table);
+    return this.#inner.deleteRange(space, boundedRangeOf(space, bounds));
+  }
+
+  /** Deletes all rows of a table, and returns their number. */
+  drop(table: string): number {
+    const space = tableSpace(table);
+    return this.#inner.deleteRange(space, rangeOf(space));
+  }
+
+  /** As `Table.increment`. It reads the key, so it can conflict. */
+  increment(table: string, key: Bytes, by?: number, options?: IncrementOptions): number;
+  increment(table: string, key: Bytes, by: bigint, options?: IncrementOptions): bigint;
+  increment(
+    table: string,
+    key: Bytes,
+    by: number | bigint = 1,
+    options?: IncrementOptions,
+  ): number | bigint {
+    return this.#inner.increment(tableSpace(table), key, by, options);
   }
 
   /** Adds an entry to a topic, by default `default`. It gets its LSN at the commit. */

@@ -23,7 +23,14 @@ export { SystemRows } from "./system_rows.ts";
 export { type ScanOptions, TableSnapshot, type TableSummary } from "./table_snapshot.ts";
 export { type FlushReport, type PageReport, Tables, type TableStats } from "./tables.ts";
 export { Changes, DELETE, PUT } from "./transaction/changes.ts";
-export { checkRow, type PutOptions, type RawPutOptions } from "./transaction/put_options.ts";
+export type { IncrementOptions } from "./transaction/counter.ts";
+export type { DeleteRangeOptions } from "./transaction/delete_range.ts";
+export {
+  checkRow,
+  type DeleteOptions,
+  type PutOptions,
+  type RawPutOptions,
+} from "./transaction/put_options.ts";
 export {
   ABSENT,
   CHANGE,
@@ -39,6 +46,7 @@ export { applyChanges } from "./tree/apply.ts";
 export {
   BLOCK_SPACE,
   blockKey,
+  boundedRangeOf,
   type Bytes,
   describeKey,
   describeRow,
@@ -56,4 +64,4 @@ export {
   toValue,
 } from "./tree/keys.ts";
 export { countRows, TreeScan } from "./tree/read.ts";
-export { type Row, STAMPED } from "./tree/row.ts";
+export { type Row, type SizedRow, STAMPED } from "./tree/row.ts";

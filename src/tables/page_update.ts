@@ -54,9 +54,10 @@ export class PageUpdate implements PageState {
   undone = 0;
   /** The head's tag as this update left it. If it differs, someone else has touched the files. */
   pagesTag = 0;
+  /** How much has been put in the tree or taken out of it since the last commit. */
+  uncommittedBytes = 0;
   readonly pager: Pager;
   private readonly generation: number;
-  private uncommittedBytes = 0;
   /** Sorted batches from before `position` that `advance` has read and has yet to apply. */
   private readonly deferred: Changes[] = [];
   private deferredTaken = 0;

@@ -192,10 +192,15 @@ export class Session {
   close(): void {
     this.closed = true;
     this.stopIdleCheck?.();
+    this.closePageFile();
+    this.lock.close();
+  }
+
+  /** The next read or write opens it again. */
+  closePageFile(): void {
     this.dropView();
     this.background?.pager.close(false);
     this.background = undefined;
-    this.lock.close();
   }
 
   /** False if recovery cannot work. A reader then answers from the log. */

@@ -109,8 +109,8 @@ export class TableSnapshot implements ScanOwner {
     return this.view.get(this.keys.bytes, length, this.version, this.clock);
   }
 
-  scan(space: Buffer, options: ScanOptions = {}): RowIterator {
-    const request = scanRequest(space, options, this.now);
+  scan(space: Buffer, options: ScanOptions = {}, keysOnly = false): RowIterator {
+    const request = { ...scanRequest(space, options, this.now), keysOnly };
     return new RowIterator(options.limit ?? Infinity, () => [this, this.rows(request)]);
   }
 

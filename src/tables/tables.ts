@@ -4,11 +4,14 @@ import type { LogAccess, LogWriter, OperationContext, Position } from "../log/mo
 import { type PagerStats, readPageHeader, withPageFile } from "../pages/mod.ts";
 import { checkpointLsn, NEVER, NO_BYTES } from "../pages/mod_header.ts";
 import { Changes, DELETE, PUT } from "./transaction/changes.ts";
-import { deleteJob, putJob } from "./transaction/commit.ts";
+import { deleteJob, incrementJob, putJob } from "./transaction/commit.ts";
 import { lockedBy } from "./page_update.ts";
-import { type Bytes, type KeyBounds, KeyPacker, toValue } from "./tree/keys.ts";
+import { type Bytes, type KeyBounds, KeyPacker, type KeyRange, toValue } from "./tree/keys.ts";
 import { mismatch, pagePathsOf } from "./location.ts";
-import { expiryOf, type RawPutOptions } from "./transaction/put_options.ts";
+import { type DeleteOptions, expiryOf, type RawPutOptions } from "./transaction/put_options.ts";
+import { checkAmount, type IncrementOptions } from "./transaction/counter.ts";
+import type { DeleteRangeOptions } from "./transaction/delete_range.ts";
+import { removeAbandonedVacuum } from "./vacuum_files.ts";
 import type { Row } from "./tree/row.ts";
 import { type PageReport, Session } from "./session.ts";
 import { SystemRows } from "./system_rows.ts";
@@ -44,7 +47,7 @@ export interface FlushReport {
 }
 
 export class Tables {
-  private readonly session: Session;
+  readonly session: Session;
   private readonly keys = new KeyPacker();
 
   /** Touches no file until it is used. */
@@ -68,8 +71,8 @@ export class Tables {
   }
 
   /** Reads from a snapshot of its own, which it holds from the first row to the last. */
-  scan(space: Buffer, options: ScanOptions = {}): RowIterator {
-    const request = scanRequest(space, options, 0);
+  scan(space: Buffer, options: ScanOptions = {}, keysOnly = false): RowIterator {
+    const request = { ...scanRequest(space, options, 0), keysOnly };
     let snapshot: TableSnapshot | undefined;
     return new RowIterator(options.limit ?? Infinity, () => {
       snapshot = this.snapshot();
@@ -118,10 +121,41 @@ export class Tables {
   }
 
   /** A transaction of one delete. If there is no such row, it logs nothing and gives false. */
-  async delete(space: Buffer, key: Bytes, context?: OperationContext): Promise<boolean> {
+  async delete(
+    space: Buffer,
+    key: Bytes,
+    options: DeleteOptions & OperationContext = {},
+  ): Promise<boolean> {
     const change = this.changeOf(DELETE, space, key, NO_BYTES, NEVER);
-    const permit = this.access.consent(context);
-    return await this.access.write(permit, deleteJob(this.session, permit, change));
+    const permit = this.access.consent(options);
+    return await this.access.write(permit, deleteJob(this.session, permit, change, options ?? {}));
+  }
+
+  /** A transaction that reads a counter and adds to it, all under the write lock. */
+  async increment(
+    space: Buffer,
+    key: Bytes,
+    by: number | bigint,
+    options: IncrementOptions & OperationContext = {},
+  ): Promise<number | bigint> {
+    checkAmount(by);
+    const expiry = expiryOf({ ttlMs: options.ttlMs }, this.session.log.disk);
+    const created = this.changeOf(PUT, space, key, NO_BYTES, expiry);
+    const permit = this.access.consent(options);
+    return await this.access.write(permit, incrementJob(this.session, permit, created, by));
+  }
+
+  /** Resolves to the number of rows that it deleted. */
+  async deleteRange(
+    range: KeyRange,
+    options: DeleteRangeOptions & OperationContext = {},
+  ): Promise<number> {
+    const permit = this.access.consent(options);
+    const { inSteps, onProgress } = options;
+    return await this.access.withPagesAlone(async () => {
+      const { RangeDeletion } = await import("./transaction/delete_range.ts");
+      return await new RangeDeletion(this.session, permit, range, { inSteps, onProgress }).run();
+    });
   }
 
   /** System rows for a holder of the write lock. Each change is one record in its commit. */
@@ -166,6 +200,7 @@ export class Tables {
   async checkpoint(context?: OperationContext): Promise<PageReport> {
     const { session, access } = this;
     const permit = access.consent(context);
+    removeAbandonedVacuum(session.log);
     const idle = () => {
       session.log.refresh();
       return this.reportIfIdle();
@@ -180,6 +215,7 @@ export class Tables {
     return session.lock.tryExclusively(() => {
       const locked = lockedBy(access, access.consent(), writer);
       if (!writer) session.log.refresh();
+      removeAbandonedVacuum(session.log);
       return this.reportIfIdle() ?? session.checkpoint(locked);
     });
   }

@@ -140,13 +140,14 @@ export class View {
   }
 
   /** Sets the page and the before-image of a change in a transaction of one group. */
-  describeBefore(record: TableRecord): void {
+  describeBefore(record: TableRecord, omitsValue = false): void {
+    const maxBytes = omitsValue ? -1 : MAX_RECORDED_BYTES;
     const { key, keyStart, keyEnd, before } = record;
     const change = this.changeOf(key, keyStart, keyEnd, this.overlay.version);
-    this.finder.describeBefore(this.root, record, change ? -1 : MAX_RECORDED_BYTES);
+    this.finder.describeBefore(this.root, record, change ? -1 : maxBytes);
     if (!change) return;
     before.setChange(change.bytes, change.at);
-    const isLong = before.end - before.start > MAX_RECORDED_BYTES;
+    const isLong = before.present && before.end - before.start > maxBytes;
     if (isLong || changeKind(change.bytes, change.at) === SPOOLED) before.clear(UNRECORDED);
   }
 
@@ -155,7 +156,8 @@ export class View {
     if (this.overlay.size === 0) return rows;
     const changes = this.overlay.scan(request, request.reverse, version).map((change) => {
       const { bytes, at } = request.keysOnly ? change : this.whole(change);
-      return changedRow(bytes, at, request);
+      const row = changedRow(bytes, at, request);
+      return changeKind(bytes, at) === SPOOLED ? { ...row, size: placeOf(change).size } : row;
     });
     return mergeRows(rows, changes, request.reverse);
   }
@@ -183,9 +185,7 @@ export class View {
   private whole(change: ChangeAt): ChangeAt {
     const { bytes, at } = change;
     if (changeKind(bytes, at) !== SPOOLED) return change;
-    const [wanted, position] = JSON.parse(
-      bytes.toString("latin1", keyEnd(bytes, at), changeEnd(bytes, at)),
-    );
+    const { lsn: wanted, position } = placeOf(change);
     const record = new TableRecord();
     for (const { lsn } of recordsFrom(this.log, position, record)) {
       if (lsn !== wanted) continue;
@@ -208,8 +208,16 @@ function addPlace(
   { key, keyStart, keyEnd, after }: TableRecord,
   { lsn, position }: { lsn: number; position: Position },
 ): void {
-  const place = Buffer.from(JSON.stringify([lsn, position]), "latin1");
+  const place = Buffer.from(
+    JSON.stringify({ lsn, position, size: after.end - after.start }),
+    "latin1",
+  );
   changes.add(SPOOLED, key, keyStart, keyEnd, place, 0, place.length, after.expiry);
+}
+
+/** Where in the log the value is that `addPlace` left there, and its length. */
+function placeOf({ bytes, at }: ChangeAt): { lsn: number; position: Position; size: number } {
+  return JSON.parse(bytes.toString("latin1", keyEnd(bytes, at), changeEnd(bytes, at)));
 }
 
 function isLive({ bytes, at }: ChangeAt, now: number): boolean {

@@ -14,6 +14,7 @@ import { MEDDLING_OPERATIONS } from "./operations/meddling.ts";
 import { READ_OPERATIONS } from "./operations/reads.ts";
 import { ROT_OPERATIONS } from "./operations/rot.ts";
 import { TABLE_OPERATIONS } from "./operations/tables.ts";
+import { TABLE_UPKEEP_OPERATIONS } from "./operations/table_upkeep.ts";
 import { UPKEEP_OPERATIONS } from "./operations/upkeep.ts";
 import { chooseProfile, type Feature, type Profile } from "./profile.ts";
 import { match, NO_STORE, pinned } from "./state.ts";
@@ -24,6 +25,7 @@ export const OPERATIONS: Record<string, Operation> = {
   ...LOG_OPERATIONS,
   ...READ_OPERATIONS,
   ...TABLE_OPERATIONS,
+  ...TABLE_UPKEEP_OPERATIONS,
   ...CURSOR_OPERATIONS,
   ...UPKEEP_OPERATIONS,
   ...COPY_OPERATIONS,

@@ -5,10 +5,16 @@
 //             logged; then a group with the entries, the system rows and the commit.
 import type { Consent, EntrySpool, Job, LogWriter, Origin } from "../../log/mod.ts";
 import { CHANGE, RecordChain } from "./record.ts";
-import type { ChangeSpool } from "./change_spool.ts";
-import { changeEnd, type Changes, KEY_AT, keyEnd } from "./changes.ts";
+import { changeEnd, changeExpiry, Changes, KEY_AT, keyEnd, PUT } from "./changes.ts";
 import { batchBytesOf, lockedBy, type PageUpdate } from "../page_update.ts";
-import { conditionOf, type PutOptions, requireCondition } from "./put_options.ts";
+import {
+  conditionOf,
+  type DeleteOptions,
+  type PutOptions,
+  requireCondition,
+} from "./put_options.ts";
+import { keptExpiry, sumOf } from "./counter.ts";
+import type { Clock } from "../tree/row.ts";
 import type { Session } from "../session.ts";
 import { RowFinder } from "../tree/read.ts";
 import { MAX_HELD_VALUE_BYTES, type View } from "../view.ts";
@@ -19,6 +25,8 @@ export interface CommitExtras {
   system?: Changes;
   entries?: EntrySpool;
   firstEntryLsn?: number;
+  /** Keeps the log short. Only a small transaction may, since it is never undone. */
+  omitsBeforeImages?: boolean;
 }
 
 /** An estimate that allows for before-images. The log uses it to choose a segment. */
@@ -36,6 +44,12 @@ function addExtras(
   writer.endGroup();
 }
 
+/** The key of a single change, and the value that this key has now. */
+function rowOf({ bytes }: Changes, view: View, clock: Clock): [Buffer, Buffer | undefined] {
+  const key = bytes.subarray(KEY_AT, keyEnd(bytes, 0));
+  return [key, view.get(key, key.length, view.overlay.version, clock)];
+}
+
 /** The job that commits one put, if its condition holds. It returns the LSN of the commit. */
 export function putJob(
   session: Session,
@@ -46,25 +60,50 @@ export function putJob(
   const condition = conditionOf(options);
   return (writer) => {
     const view = session.writableView(writer, permit);
-    if (condition) {
-      const key = change.bytes.subarray(KEY_AT, keyEnd(change.bytes, 0));
-      const current = view.get(key, key.length, view.overlay.version, session.log.disk);
-      requireCondition(condition, key, current);
-    }
+    if (condition) requireCondition(condition, ...rowOf(change, view, session.log.disk));
     commitSmall(session, writer, view, change, permit);
     return writer.nextLsn - 1;
   };
 }
 
 /** The job that commits one delete. It returns whether there was such a row. */
-export function deleteJob(session: Session, permit: Consent, change: Changes): Job<boolean> {
+export function deleteJob(
+  session: Session,
+  permit: Consent,
+  change: Changes,
+  options: DeleteOptions,
+): Job<boolean> {
+  const condition = conditionOf({ ifValue: options.ifValue });
   return (writer) => {
     const view = session.writableView(writer, permit);
+    if (condition) requireCondition(condition, ...rowOf(change, view, session.log.disk));
     const expiry = view.expiryOf(change.bytes, KEY_AT, keyEnd(change.bytes, 0));
     if (expiry === undefined) return false;
     // An expired row is deleted too, or a clock that went back would revive it.
     commitSmall(session, writer, view, change, permit);
     return expiry > session.log.disk.now();
+  };
+}
+
+/** The job that adds to the counter which `created` would create. It returns the sum. */
+export function incrementJob(
+  session: Session,
+  permit: Consent,
+  created: Changes,
+  by: number | bigint,
+): Job<number | bigint> {
+  return (writer) => {
+    const view = session.writableView(writer, permit);
+    const [key, current] = rowOf(created, view, session.log.disk);
+    const sum = sumOf(key, current, by);
+    const value = Buffer.from(String(sum));
+    const expiry = current
+      ? keptExpiry(view.expiryOf(key, 0, key.length)!)
+      : changeExpiry(created.bytes, 0);
+    const change = new Changes();
+    change.add(PUT, key, 0, key.length, value, 0, value.length, expiry);
+    commitSmall(session, writer, view, change, permit);
+    return sum;
   };
 }
 
@@ -90,7 +129,7 @@ export function commitSmall(
   if (offsets.length > 0) chain.begin(writer);
   for (const at of offsets) {
     chain.record.setChange(bytes, at);
-    view.describeBefore(chain.record);
+    view.describeBefore(chain.record, extras.omitsBeforeImages);
     view.lastChangeLsn = chain.add(writer, CHANGE);
   }
   addExtras(writer, chain, extras);
@@ -100,24 +139,32 @@ export function commitSmall(
   if (extras.system) session.publish(writer, view, extras.system);
 }
 
+/** What differs between one large transaction and another. */
+export interface LargeTransaction {
+  /** May throw, before anything is logged. */
+  validate?(view: View): void;
+  /** The changes in key order. Each chunk is applied to `update` before the next is asked for. */
+  chunks(update: PageUpdate, chunkBytes: number): Iterable<Changes>;
+  extras(writer: LogWriter): CommitExtras;
+}
+
 /** Commits a large transaction, and returns its last LSN. The caller holds the exclusive lock. */
 export function commitLarge(
   session: Session,
   permit: Consent,
-  spool: ChangeSpool,
-  steps: { validate(view: View): void; extras(writer: LogWriter): CommitExtras },
+  steps: LargeTransaction,
 ): number {
   const locked = lockedBy(session.access, permit);
   session.settle(locked);
   const chain = locked((writer) => {
-    steps.validate(session.lockedView(writer));
+    steps.validate?.(session.lockedView(writer));
     return beginLarge(writer);
   });
   let committedLsn = 0;
   try {
     session.change(locked, (update) => {
       update.catchUp();
-      applyLarge(update, chain, spool);
+      applyLarge(update, chain, steps);
       locked((writer) => {
         const extras = steps.extras(writer);
         endLarge(update, chain, extras);
@@ -151,10 +198,10 @@ function beginLarge(writer: LogWriter): RecordChain {
 }
 
 /** Logs and applies all changes of a large transaction. */
-function applyLarge(update: PageUpdate, chain: RecordChain, spool: ChangeSpool): void {
+function applyLarge(update: PageUpdate, chain: RecordChain, steps: LargeTransaction): void {
   // Appends wait while a group is logged, so groups are a fraction of what memory would allow.
   const groupBytes = batchBytesOf(update.log) / 2;
-  for (const chunk of spool.chunks(groupBytes)) {
+  for (const chunk of steps.chunks(update, groupBytes)) {
     for (let from = 0, to: number; from < chunk.count; from = to) {
       to = update.logGroup((writer) =>
         logChanges(writer, update, chain, chunk, from, 2 * groupBytes)
@@ -182,7 +229,10 @@ function logChanges(
   for (let total = 0; index < offsets.length && total < maxBeforeBytes; index++) {
     record.setChange(bytes, offsets[index]);
     finder.describeBefore(update.root, record, Infinity);
-    total += record.before.end - record.before.start;
+    const beforeBytes = record.before.end - record.before.start;
+    total += beforeBytes;
+    // The pages that a delete frees are staged like any others.
+    if (!record.after.present) update.uncommittedBytes += beforeBytes;
     update.lastChangeLsn = chain.add(writer, CHANGE);
   }
   writer.endGroup(true);

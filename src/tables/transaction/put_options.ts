@@ -13,6 +13,12 @@ export interface PutOptions {
   ifValue?: Bytes;
 }
 
+/** How to delete a row. A condition that does not hold throws a `WalError` of kind `condition`. */
+export interface DeleteOptions {
+  /** Only if the row exists and has exactly this value. */
+  ifValue?: Bytes;
+}
+
 export interface RawPutOptions extends PutOptions {
   /** The expiry as it is stored, in place of `ttlMs`. */
   expires?: number;
@@ -47,7 +53,7 @@ export function checkRow(table: string, key: Bytes = "", options: PutOptions = {
   expiryOf(options, Date);
 }
 
-/** Throws unless the row that is there, if any, lets a conditional put go ahead. */
+/** Throws unless the row that is there, if any, lets a conditional write go ahead. */
 export function requireCondition(
   { ifValue }: PutOptions,
   treeKey: Buffer,

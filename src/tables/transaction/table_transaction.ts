@@ -14,12 +14,21 @@ import {
 } from "../../log/mod.ts";
 import { NEVER, NO_BYTES } from "../../pages/mod_header.ts";
 import { ChangeSpool } from "./change_spool.ts";
-import { DELETE, PUT } from "./changes.ts";
+import { changeExpiry, DELETE, PUT } from "./changes.ts";
 import { type CommitExtras, commitLarge, commitSmall } from "./commit.ts";
 import { batchBytesOf } from "../page_update.ts";
-import { type Bytes, KeyPacker, SYSTEM_SPACE, toValue } from "../tree/keys.ts";
+import { type Bytes, KeyPacker, type KeyRange, SYSTEM_SPACE, toValue } from "../tree/keys.ts";
 import { changedRow, mergeRows } from "../tree/merge_rows.ts";
-import { conditionOf, expiryOf, type RawPutOptions, requireCondition } from "./put_options.ts";
+import {
+  conditionOf,
+  type DeleteOptions,
+  expiryOf,
+  type PutOptions,
+  type RawPutOptions,
+  requireCondition,
+} from "./put_options.ts";
+import { checkAmount, type IncrementOptions, keptExpiry, sumOf } from "./counter.ts";
+import type { ScanRequest } from "../tree/read.ts";
 import { ReadSet } from "./read_set.ts";
 import type { Session } from "../session.ts";
 import { SystemRows } from "../system_rows.ts";
@@ -100,10 +109,14 @@ export class TableTransaction {
 
   /** It sees the transaction's changes from before its first row, and none made since. */
   scan(space: Buffer, options: ScanOptions = {}): RowIterator {
+    return this.rows(space, scanRequest(space, options, 0), options.limit);
+  }
+
+  private rows(space: Buffer, request: ScanRequest, limit = Infinity): RowIterator {
     this.requireOpen();
     const reads = this.readSet();
-    const request = scanRequest(space, options, reads.snapshot.now);
-    const scan: RowIterator = new RowIterator(options.limit ?? Infinity, () => {
+    request.now = reads.snapshot.now;
+    const scan: RowIterator = new RowIterator(limit, () => {
       this.requireOpen();
       this.openScans.add(scan);
       let rows = reads.snapshot.rows(request);
@@ -120,15 +133,57 @@ export class TableTransaction {
   put(space: Buffer, key: Bytes, value: Bytes, options?: RawPutOptions): void {
     const expiry = options ? expiryOf(options, this.session.log.disk) : NEVER;
     const bytes = toValue(value);
-    if (options && conditionOf(options)) {
-      const current = this.get(space, key);
-      requireCondition(options, this.keys.bytes.subarray(0, this.keys.pack(space, key)), current);
-    }
+    if (options && conditionOf(options)) this.require(space, key, options);
     this.change(PUT, space, key, bytes, expiry);
   }
 
-  delete(space: Buffer, key: Bytes): void {
+  delete(space: Buffer, key: Bytes, options?: DeleteOptions): void {
+    const ifValue = options?.ifValue;
+    if (ifValue !== undefined) this.require(space, key, { ifValue });
     this.change(DELETE, space, key, NO_BYTES, NEVER);
+  }
+
+  /** Returns the number of rows. */
+  deleteRange(space: Buffer, range: KeyRange): number {
+    let rows = 0;
+    const request = { ...scanRequest(space, {}, 0), ...range, keysOnly: true };
+    for (const { key } of this.rows(space, request)) {
+      this.change(DELETE, space, key, NO_BYTES, NEVER);
+      rows++;
+    }
+    return rows;
+  }
+
+  increment(
+    space: Buffer,
+    key: Bytes,
+    by: number | bigint,
+    { ttlMs }: IncrementOptions = {},
+  ): number | bigint {
+    checkAmount(by);
+    let expiry = expiryOf({ ttlMs }, this.session.log.disk);
+    const current = this.get(space, key);
+    const treeKey = this.treeKey(space, key);
+    const sum = sumOf(treeKey, current, by);
+    if (current) {
+      const own = this.spoolOf(space).get(treeKey.toString("latin1"));
+      const stored = own
+        ? changeExpiry(own.bytes, own.at)
+        : this.reads!.snapshot.view.expiryOf(treeKey, 0, treeKey.length);
+      expiry = keptExpiry(stored ?? NEVER);
+    }
+    this.change(PUT, space, key, Buffer.from(String(sum)), expiry);
+    return sum;
+  }
+
+  private require(space: Buffer, key: Bytes, condition: PutOptions): void {
+    const current = this.get(space, key);
+    requireCondition(condition, this.treeKey(space, key), current);
+  }
+
+  /** It is valid until the next call that takes a key. */
+  private treeKey(space: Buffer, key: Bytes): Buffer {
+    return this.keys.bytes.subarray(0, this.keys.pack(space, key));
   }
 
   /** An entry's time is when it is appended, not when the transaction commits. */
@@ -227,7 +282,8 @@ export class TableTransaction {
     reads?.close();
     const commit = (): CommitResult => {
       let extras: CommitExtras | undefined;
-      const lsn = commitLarge(session, permit, this.changes, {
+      const lsn = commitLarge(session, permit, {
+        chunks: (_update, chunkBytes) => this.changes.chunks(chunkBytes),
         validate: (view) => reads?.validate(view),
         extras: (writer) => extras = this.extras(writer, writer.nextLsn),
       });

@@ -129,6 +129,17 @@ export function rangeOf(space: Buffer, bounds: KeyBounds = {}): KeyRange {
   return { low, high };
 }
 
+/** As `rangeOf`, but it refuses bounds that were left empty, which would take in the whole table. */
+export function boundedRangeOf(space: Buffer, bounds: KeyBounds): KeyRange {
+  if (bounds?.prefix?.length || bounds?.from?.length || bounds?.to !== undefined) {
+    return rangeOf(space, bounds);
+  }
+  throw new WalError(
+    "invalid",
+    "the range has no prefix and no bound; to delete every row, drop the table",
+  );
+}
+
 /** A key of the tree, taken apart. */
 export interface NamedKey {
   space: "table" | "system" | "block" | "unknown";

@@ -1,4 +1,4 @@
-import { cloneRange, compareBytes, NO_BYTES } from "../../pages/mod_header.ts";
+import { cloneRange, compareBytes } from "../../pages/mod_header.ts";
 import {
   changeEnd,
   changeExpiry,
@@ -7,7 +7,7 @@ import {
   KEY_AT,
   keyEnd,
 } from "../transaction/changes.ts";
-import { type Row, rowOf } from "./row.ts";
+import { type Row, rowOf, sizedRowOf } from "./row.ts";
 import type { RowSource, ScanRequest } from "./read.ts";
 
 /** A row as a change leaves it. Without a value, it hides the row of that key underneath. */
@@ -19,8 +19,9 @@ export function changedRow(bytes: Buffer, at: number, request: ScanRequest): Cha
   const key = cloneRange(bytes, at + KEY_AT + request.skip, valueAt);
   const expires = changeExpiry(bytes, at);
   if (changeKind(bytes, at) === DELETE || expires <= request.now) return { key };
-  const value = request.keysOnly ? NO_BYTES : cloneRange(bytes, valueAt, changeEnd(bytes, at));
-  return rowOf(key, value, expires);
+  const end = changeEnd(bytes, at);
+  if (request.keysOnly) return sizedRowOf(key, end - valueAt, expires);
+  return rowOf(key, cloneRange(bytes, valueAt, end), expires);
 }
 
 /** Lays changes over rows. Both come in the order of the scan. */

@@ -14,7 +14,7 @@ import {
 import { node, overflowLinkAt, type Pager, readOverflow } from "../../pages/mod.ts";
 import type { KeyRange } from "./keys.ts";
 import { type TableRecord, UNRECORDED } from "../transaction/record.ts";
-import { type Row, rowOf, STAMPED } from "./row.ts";
+import { type Row, rowOf, sizedRowOf, STAMPED } from "./row.ts";
 
 export interface ScanRequest extends KeyRange {
   /** How many bytes to leave off each key: the prefix of its space. */
@@ -22,7 +22,7 @@ export interface ScanRequest extends KeyRange {
   reverse: boolean;
   /** Rows that expire at or before this time are left out. */
   now: number;
-  /** Leaves values empty, so that long ones are not read. */
+  /** Gives each row as a `SizedRow`, so that long values are not read. */
   keysOnly: boolean;
 }
 
@@ -180,10 +180,9 @@ export class TreeScan implements RowSource {
       const expiry = node.expiryOf(leaf, cell);
       if (expiry <= request.now) continue;
       const key = this.keyOf(cell);
+      if (request.keysOnly) return sizedRowOf(key, node.valueLength(leaf, index), expiry);
       const at = node.valueAt(leaf, cell);
-      const value = request.keysOnly
-        ? NO_BYTES
-        : node.overflows(leaf, cell)
+      const value = node.overflows(leaf, cell)
         ? readOverflow(this.pager, overflowLinkAt(leaf, at))
         : leaf.subarray(at, node.cellAt(leaf, index + 1));
       return rowOf(key, value, expiry);

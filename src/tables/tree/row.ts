@@ -1,5 +1,5 @@
 import { WalError } from "../../errors.ts";
-import { NEVER } from "../../pages/mod_header.ts";
+import { NEVER, NO_BYTES } from "../../pages/mod_header.ts";
 
 /** A row of a table. The bytes are the caller's to keep. */
 export interface Row {
@@ -9,6 +9,11 @@ export interface Row {
   expires?: number;
   /** When it was written, in milliseconds since 1970, if it was imported with a time. */
   time?: number;
+}
+
+/** What a scan of keys alone gives. Its value is empty, and `size` is that value's real length. */
+export interface SizedRow extends Row {
+  size: number;
 }
 
 /** An imported row's time is stored as its expiry, plus this. That is some 4,000 years away. */
@@ -24,6 +29,10 @@ export function rowOf(key: Buffer, value: Buffer, expiry: number): Row {
   return expiry < STAMPED
     ? { key, value, expires: expiry }
     : { key, value, time: expiry - STAMPED };
+}
+
+export function sizedRowOf(key: Buffer, size: number, expiry: number): SizedRow {
+  return { key, value: NO_BYTES, size, expires: expiry < STAMPED ? expiry : undefined };
 }
 
 /** When something written at `now` with this TTL expires. */
