@@ -34,8 +34,11 @@ export interface DiskLock {
   readonly descriptor?: number;
   /** All that a child process must inherit, where the lock is made of several. */
   readonly descriptors?: number[];
-  /** Never waits. Call it only while this handle holds nothing. */
-  tryLock(mode: "shared" | "exclusive"): boolean;
+  /**
+   * Never waits. Call it only while this handle holds nothing. For a lock on a directory,
+   * `identifyFile` names the lock file that the caller holds with it, always the same one.
+   */
+  tryLock(mode: "shared" | "exclusive", identifyFile?: () => string | undefined): boolean;
   unlock(): void;
   /** As `DiskFile.isAtPath`. */
   isAtPath?(maxAgeMs?: number): boolean;

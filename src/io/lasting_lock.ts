@@ -51,7 +51,7 @@ export class LastingLock implements DiskLock {
       let isHeld = false;
       try {
         if (file?.isAtPath?.(this.directoryLock ? RECENT_MS : 0) !== false) {
-          return isHeld = locked && (directoryLock?.tryLock(mode) ?? true);
+          return isHeld = locked && (directoryLock?.tryLock(mode, this.identifyFile) ?? true);
         }
       } finally {
         if (locked && !isHeld) file?.unlock();
@@ -60,6 +60,11 @@ export class LastingLock implements DiskLock {
     }
     return false;
   }
+
+  private readonly identifyFile = (): string | undefined => {
+    const identity = this.disk.identify?.(this.path);
+    return this.file?.isAtPath?.() ? identity : undefined;
+  };
 
   private open(mode: "shared" | "exclusive"): void {
     const { disk, path } = this;

@@ -4,6 +4,10 @@
 // A directory cannot be opened for writing, so it takes only read locks, and those never conflict.
 // A newcomer therefore sets its mark first, and then asks the kernel whether anyone else has a mark
 // that is in its way. Of two who come at once, at least one sees the other and withdraws.
+//
+// Those calls would cost a very busy writer a quarter of its time. So it leaves a standing mark
+// further on, at a byte that names its lock file. That mark is in the way only of those who have
+// another lock file, since the file itself keeps out the rest. It goes when the writer pauses.
 import type { DiskLock } from "../disk.ts";
 import { lockRange } from "./libc.ts";
 import { identifyOpen, PathCheck } from "./identity.ts";
@@ -20,17 +24,30 @@ const TYPE = 0;
 const START = 2;
 const LENGTH = 4;
 
+/** The bytes of one name: the two marks, and then the standing marks. */
+const SPAN = 2 ** 24;
+const FIRST_STANDING = 2;
+/** A mark is left standing after this many locks, each of which came this soon after the last. */
+const LOCKS_BEFORE_STANDING = 64;
+const BUSY_GAP_MS = 0.2;
+const PAUSE_CHECK_MS = 10;
+
 const request = new Uint8Array(32);
 const fields = new Uint32Array(request.buffer);
 
-/** The two halves of an even 62-bit offset, so that two names all but never meet. */
+/** The two halves of the offset of a span. With 38 bits to choose, two names all but never meet. */
 function offsetOf(name: string): [number, number] {
   let [low, high] = [0, 0];
   for (let at = 0; at < name.length; at++) {
     low = Math.imul(low ^ name.charCodeAt(at), 0x01000193);
     high = Math.imul(high ^ name.charCodeAt(at), 0x5bd1e995) ^ high >>> 15;
   }
-  return [low << 1 >>> 0, high >>> 2];
+  return [(low & -SPAN) >>> 0, high >>> 2];
+}
+
+function standingByte(identity: string): number {
+  const inode = BigInt(identity.slice(identity.indexOf(":") + 1));
+  return FIRST_STANDING + Number(inode % BigInt(SPAN - FIRST_STANDING - 1));
 }
 
 export function openDirectoryLock(directory: string, name: string): DiskLock | undefined {
@@ -53,20 +70,60 @@ export function openDirectoryLock(directory: string, name: string): DiskLock | u
     fields[LENGTH] = length;
     return fcntl(fd, command, request) === 0;
   };
-  const unlock = (): void => void ask(F_OFD_SETLK, F_UNLCK, 0, 2);
+  const isMarked = (from: number, to: number): boolean =>
+    ask(F_OFD_GETLK, F_WRLCK, from, to - from) && fields[TYPE] !== F_UNLCK;
+  const clear = (): void => void ask(F_OFD_SETLK, F_UNLCK, 0, SPAN);
+  let [busyLocks, lockedAtMs, isHeld] = [0, 0, false];
+  let standing: ReturnType<typeof setInterval> | undefined;
+
+  function stopStanding(): void {
+    clearInterval(standing);
+    standing = undefined;
+    busyLocks = 0;
+    clear();
+  }
+
+  function stand(identity: string | undefined): void {
+    if (!identity || !ask(F_OFD_SETLK, F_RDLCK, standingByte(identity), 1)) return;
+    ask(F_OFD_SETLK, F_UNLCK, 0, FIRST_STANDING);
+    standing = setInterval(() => {
+      if (!isHeld && performance.now() - lockedAtMs > BUSY_GAP_MS) stopStanding();
+    }, PAUSE_CHECK_MS);
+    standing.unref();
+  }
+
+  function isInTheWay(from: number, identifyFile?: () => string | undefined): boolean {
+    if (!isMarked(from, SPAN)) return false;
+    const identity = identifyFile?.();
+    if (!identity) return true;
+    const own = standingByte(identity);
+    return isMarked(from, own) || isMarked(own + 1, SPAN);
+  }
+
   return {
     descriptor: fd,
-    tryLock(mode: "shared" | "exclusive"): boolean {
+    tryLock(mode: "shared" | "exclusive", identifyFile?: () => string | undefined): boolean {
       const shares = mode === "shared";
+      const nowMs = performance.now();
+      busyLocks = !shares && nowMs - lockedAtMs < BUSY_GAP_MS ? busyLocks + 1 : 0;
+      lockedAtMs = nowMs;
+      if (standing) return isHeld = true;
       // A file system without these locks refuses the calls. There the lock file stands alone.
-      const answered = ask(F_OFD_SETLK, F_RDLCK, shares ? 0 : 1, 1) &&
-        ask(F_OFD_GETLK, F_WRLCK, shares ? 1 : 0, shares ? 1 : 2);
-      if (!answered || fields[TYPE] === F_UNLCK) return true;
-      unlock();
-      return false;
+      if (!ask(F_OFD_SETLK, F_RDLCK, shares ? 0 : 1, 1)) return true;
+      isHeld = !isInTheWay(shares ? 1 : 0, identifyFile);
+      if (!isHeld) clear();
+      else if (busyLocks >= LOCKS_BEFORE_STANDING) stand(identifyFile?.());
+      return isHeld;
     },
-    unlock,
+    unlock(): void {
+      isHeld = false;
+      if (!standing) clear();
+    },
     isAtPath: () => check.holds(),
-    close: () => fs.closeSync(fd),
+    close(): void {
+      if (standing && !isHeld) stopStanding();
+      clearInterval(standing);
+      fs.closeSync(fd);
+    },
   };
 }
