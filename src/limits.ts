@@ -3,8 +3,9 @@ import { WalError } from "./errors.ts";
 export const KIB = 1024;
 export const MIB = 1024 * KIB;
 
-/** The format that this release writes, and the newest that it opens. */
+/** The format of a new store. It moves to format 2 when it first uses a feature that needs it. */
 export const FORMAT_VERSION = 1;
+export const NEWEST_FORMAT = 2;
 
 /** The largest entry, value or block. */
 export const MAX_DATA_BYTES = 64 * MIB;
@@ -32,8 +33,8 @@ export function checkDataSize(what: string, bytes: number): void {
 }
 
 export function checkVersion(file: string, version: number): void {
-  if (version <= FORMAT_VERSION) return;
+  if (version <= NEWEST_FORMAT) return;
   const message = `${file} has format version ${version}, and this walctl reads up to ` +
-    `${FORMAT_VERSION}; use a newer walctl`;
+    `${NEWEST_FORMAT}; use a newer walctl`;
   throw new WalError("version", message, { file });
 }

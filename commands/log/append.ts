@@ -6,7 +6,7 @@ import {
   type Store,
   WalError,
 } from "../../src/mod.ts";
-import { counted, parseCount, parseDuration } from "../../src/text.ts";
+import { counted, parseCount, parseDuration, parseTime } from "../../src/text.ts";
 import type { Command, Flags } from "../cli/command.ts";
 import { amended } from "../cli/failures.ts";
 import { contextOf, flagValue, topicOf, withStore, writeFlags } from "../flags/store.ts";
@@ -23,13 +23,24 @@ function parseTtl(what: string, text: string): number {
   throw new WalError("invalid", "a time to live must be more than 0");
 }
 
+function parseDueTime(what: string, text: string): number {
+  // As a TIME, a bare duration lies in the past.
+  if (!/^\d+(\.\d+)? ?[a-z]+$/i.test(text)) return parseTime(what, text);
+  throw new WalError("invalid", `${what} takes a time; to wait for a while, use --delay`);
+}
+
 function optionsOf(flags: Flags, data: string[]): AppendStreamOptions {
   if (flags.raw && flags.null) throw new WalError("invalid", "give either -0 or --raw, not both");
   if (data.length > 0 && flags.input !== undefined) {
     throw new WalError("invalid", "give the entries either as arguments or with --input, not both");
   }
+  if (flags.delay !== undefined && flags.at !== undefined) {
+    throw new WalError("invalid", "give either --delay or --at, not both");
+  }
   return {
     topic: topicOf(flags),
+    delayMs: flagValue(flags, "delay", parseDuration),
+    dueAt: flagValue(flags, "at", parseDueTime),
     ttlMs: flagValue(flags, "ttl", parseTtl),
     ifLast: flagValue(flags, "if-last", parseCount),
     // No argument can hold a NUL, so that is what parts them.
@@ -132,6 +143,8 @@ export const commands: Command[] = [{
     { flags: "--atomic", help: "keep all of the entries or none" },
     { flags: "--ack", help: "print each entry's LSN as soon as it is acknowledged" },
     { flags: "--ttl <DURATION>", help: "the entries expire after this long" },
+    { flags: "--delay <DURATION>", help: "`consume` delivers the entries only after this long" },
+    { flags: "--at <TIME>", help: "`consume` delivers the entries only from this time on" },
     { flags: "--if-last <LSN>", help: "append only if this is still the last LSN (0: none yet)" },
     { flags: "--sync <SCHEDULE>", help: "for this run: always, never, 200ms, 1MiB or 200ms,1MiB" },
     { flags: "--strict", help: "check the whole log first, and refuse even a torn tail" },
@@ -143,6 +156,7 @@ export const commands: Command[] = [{
     "walctl append orders 'order 1 paid'",
     "printf 'one\\ntwo\\n' | walctl append orders --topic audit --atomic",
     "walctl append orders 'order 1 shipped' --if-last 3",
+    "walctl append reminders 'call ada' --delay 2h",
   ],
   run,
 }];

@@ -26,8 +26,9 @@ export class EntryJson {
     return `"${this.minuteText}${digits.slice(1, 3)}.${digits.slice(3)}Z"`;
   }
 
-  private ending({ expiresUs, origin }: Run): string {
+  private ending({ expiresUs, dueUs, origin }: Run): string {
     let text = expiresUs === Infinity ? "" : `,"expires":${this.time(expiresUs)}`;
+    if (dueUs !== undefined) text += `,"due":${this.time(dueUs)}`;
     if (origin?.principal) text += `,"principal":${jsonString(origin.principal)}`;
     if (origin?.requestId) text += `,"request_id":${jsonString(origin.requestId)}`;
     return `${text}}\n`;

@@ -36,12 +36,16 @@ export function append(engine: Engine, data: Bytes, options: AppendOptions): Pro
     const consent = engine.consent(options);
     const given = bytesOf(data);
     checkEntryOptions(options);
-    const { topic, time, ttlMs, ifLast } = options;
+    const { topic, time, ttlMs, delayMs, dueAt, ifLast } = options;
     // The caller may fill its buffer again before the write runs.
     const bytes = given === data ? engine.queue.copyForWrite(given) : given;
     return engine.write(consent, (writer) => {
       if (ifLast !== undefined) writer.requireLast(ifLast);
-      const label = entryLabel({ topic, time, ttlMs }, writer.nowUs, consent.origin);
+      const label = entryLabel(
+        { topic, time, ttlMs, delayMs, dueAt },
+        writer.nowUs,
+        consent.origin,
+      );
       return writer.addEntry(label, bytes);
     });
   } catch (error) {
@@ -67,6 +71,7 @@ export async function appendBatch(
     writer.requireLast(options.ifLast);
     const firstLsn = writer.nextLsn;
     const label = entryLabel(options, writer.nowUs, consent.origin);
+    if (label.dueUs !== undefined) writer.useFormat2();
     writer.beginGroup(false, bytes);
     for (const part of parts) writer.addJoined(label, part);
     writer.endGroup();

@@ -23,6 +23,8 @@ export interface Entry {
   topic: string;
   data: Buffer;
   expires?: number;
+  /** Set if the entry was appended with a delay. */
+  dueAt?: number;
   principal?: string;
   requestId?: string;
 }
@@ -64,6 +66,7 @@ export function entriesOfRun(run: Run): Entry[] {
     const data = payload.subarray(at, at += itemLength(run, index));
     const entry: Entry = { lsn: run.lsn + index, time, topic, data };
     if (expiresUs !== Infinity) entry.expires = expiresUs / 1000;
+    if (run.dueUs !== undefined) entry.dueAt = run.dueUs / 1000;
     entries.push(origin ? { ...entry, ...origin } : entry);
   }
   return entries;

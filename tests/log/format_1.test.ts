@@ -141,17 +141,17 @@ test("the frozen export imports, with each cursor before the same entry", async 
 /** Each raises the version in one kind of file, and puts its checksums right. */
 const RAISERS: Record<string, [files: RegExp, raise: (bytes: Buffer) => void]> = {
   "control file": [/^control/, (bytes) => {
-    bytes.writeUInt32LE(2, 12);
+    bytes.writeUInt32LE(3, 12);
     bytes.writeUInt32LE(crc32(bytes.subarray(12, 20 + bytes.readUInt32LE(16))), 8);
   }],
   "newest segment": [/^wal\/0+5-.*wal$/, (bytes) => {
     for (const copy of [bytes, bytes.subarray(96)]) {
-      copy.writeUInt16LE(2, 8);
+      copy.writeUInt16LE(3, 8);
       copy.writeUInt32LE(crc32(copy.subarray(0, 92)), 92);
     }
   }],
   "page file": [/^pages\./, (bytes) => {
-    bytes.writeUInt32LE(2, 8);
+    bytes.writeUInt32LE(3, 8);
     bytes.writeUInt32LE(crc32(bytes.subarray(0, 4092)), 4092);
   }],
 };
@@ -168,7 +168,7 @@ function assertRefused(path: string, lines: string[]) {
     const args = line.split(" ").map((word) => word === "S" ? path : word);
     const { code, stdout, stderr } = walctl(args, { cwd, env, input: "k".repeat(32) });
     assert.deepEqual([code, stdout], [2, ""], `${line}: ${stderr}`);
-    assert.match(stderr, /has format version 2, .* use a newer walctl/, line);
+    assert.match(stderr, /has format version 3, .* use a newer walctl/, line);
     assert.deepEqual(filesOf(realDisk, path), before, line);
   }
   assert.deepEqual(readdirSync(cwd), []);
@@ -191,6 +191,6 @@ for (const [what, [files, raise]] of Object.entries(RAISERS)) {
 test("an archive of a newer version is refused, and left untouched", () => {
   const path = copyOf("archive");
   const index = join(path, "archive.json");
-  writeFileSync(index, readFileSync(index, "utf8").replace('"version":1', '"version":2'));
+  writeFileSync(index, readFileSync(index, "utf8").replace('"version":1', '"version":3'));
   assertRefused(path, ["replay S", "verify S", "restore S copy"]);
 });

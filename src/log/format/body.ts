@@ -1,12 +1,14 @@
 // The plain body of a frame of entries or records is a series of runs. A run holds items that share
 // a topic, a time and an expiry. Integers are little-endian.
 //
-//    0  u8   flags: 1 has an expiry, 2 has an origin, 4 has erased items, 8 its items take no LSN
+//    0  u8   flags: 1 has an expiry, 2 has an origin, 4 has erased items, 8 its items take no LSN,
+//            16 has a due time (format 2)
 //    1  u8   length of the topic
 //    2  u16  number of items, at least 1
 //    4  u32  length of the payload
 //    8  i64  time, in microseconds
 //   16  i64  expiry, in microseconds, if flagged
+//       i64  due time, in microseconds, if flagged
 //            the topic
 //            u8 length and principal, u8 length and request id, if flagged
 //            the payload: each item and a newline, so that lines go in and out in one copy
@@ -28,6 +30,7 @@ const EXPIRES = 1;
 const ORIGIN = 2;
 const ERASED = 4;
 const NO_LSN = 8;
+const DUE = 16;
 const ERASED_LENGTH = 0xffff;
 
 export const NEWLINE = 10;
@@ -47,6 +50,8 @@ export interface RunLabel {
   timeUs: number;
   /** Infinity if never. */
   expiresUs: number;
+  /** Consumers deliver the entries no earlier than this. */
+  dueUs?: number;
   origin: Origin | undefined;
   takesLsn: boolean;
 }
@@ -163,7 +168,7 @@ export function parseRuns(body: Buffer, frame: FrameLabel): Run[] | undefined {
     const count = view.getUint16(at + COUNT, true);
     const length = view.getUint32(at + PAYLOAD_LENGTH, true);
     const timeUs = getI64(view, at + TIME);
-    const allowed = frame.kind === ENTRIES ? EXPIRES | ORIGIN | ERASED : NO_LSN;
+    const allowed = frame.kind === ENTRIES ? EXPIRES | ORIGIN | ERASED | DUE : NO_LSN;
     if (flags & ~allowed || count === 0 || !Number.isSafeInteger(timeUs)) return undefined;
     if ((topicLength > 0) !== (frame.kind === ENTRIES)) return undefined;
     at += RUN_BYTES;
@@ -171,6 +176,11 @@ export function parseRuns(body: Buffer, frame: FrameLabel): Run[] | undefined {
     let expiresUs = Infinity;
     if (flags & EXPIRES) {
       if (at + 8 > body.length || !Number.isSafeInteger(expiresUs = getI64(view, at))) return;
+      at += 8;
+    }
+    let dueUs: number | undefined;
+    if (flags & DUE) {
+      if (at + 8 > body.length || !Number.isSafeInteger(dueUs = getI64(view, at))) return;
       at += 8;
     }
     if (at + topicLength > body.length) return undefined;
@@ -196,6 +206,7 @@ export function parseRuns(body: Buffer, frame: FrameLabel): Run[] | undefined {
       topic,
       timeUs,
       expiresUs,
+      dueUs,
       origin,
       takesLsn,
       lsn,
@@ -233,8 +244,9 @@ export interface Body {
 }
 
 /** An upper bound, cheap to reach, on what a run spends before its payload. */
-export function labelBytes({ topic, origin }: RunLabel): number {
-  return RUN_BYTES + 8 + Math.min(3 * topic.length, 255) + (origin ? 512 : 0);
+export function labelBytes({ topic, origin, dueUs }: RunLabel): number {
+  return RUN_BYTES + (dueUs === undefined ? 8 : 16) + Math.min(3 * topic.length, 255) +
+    (origin ? 512 : 0);
 }
 
 /** Fills one body with runs. The caller sees to it that what it adds has room. */
@@ -262,7 +274,8 @@ export class BodyEncoder {
     const open = this.label;
     return open === label || (open !== undefined && open.topic === label.topic &&
       open.timeUs === label.timeUs && open.expiresUs === label.expiresUs &&
-      open.origin === label.origin && open.takesLsn === label.takesLsn);
+      open.dueUs === label.dueUs && open.origin === label.origin &&
+      open.takesLsn === label.takesLsn);
   }
 
   private putText(text: string, at: number): number {
@@ -281,10 +294,11 @@ export class BodyEncoder {
     const start = this.runStart = this.used;
     const expires = label.expiresUs !== Infinity;
     bytes[start + FLAGS] = (expires ? EXPIRES : 0) | (label.origin ? ORIGIN : 0) |
-      (label.takesLsn ? 0 : NO_LSN);
+      (label.takesLsn ? 0 : NO_LSN) | (label.dueUs === undefined ? 0 : DUE);
     set64(view, start + TIME, label.timeUs);
     let at = start + RUN_BYTES;
     if (expires) set64(view, (at += 8) - 8, label.expiresUs);
+    if (label.dueUs !== undefined) set64(view, (at += 8) - 8, label.dueUs);
     at += bytes[start + TOPIC_LENGTH] = this.putText(label.topic, at);
     if (label.origin) {
       at += 1 + (bytes[at] = this.putText(label.origin.principal ?? "", at + 1));

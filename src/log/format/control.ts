@@ -66,6 +66,8 @@ export interface ArchiveMark {
 export interface Control {
   /** Rises with every change. */
   revision: number;
+  /** Set once the store holds something that a reader of format 1 would get wrong. */
+  format?: 2;
   /** 16 random bytes, in hex. */
   storeId: string;
   createdUs: number;
@@ -82,6 +84,8 @@ export interface Control {
   rekeys?: number;
   /** Names the ends of the backups that the store was restored from, the latest first. */
   restoredFrom?: number[];
+  /** Set by a repair that may have lost job rows from this serial on, until it has moved the cursors back. */
+  jobsLostFrom?: number;
   settings: Settings;
   key?: WrappedKey;
   /** Where the log starts. `absent` is set while that segment is still to be created. */
@@ -108,6 +112,10 @@ export interface ControlRead {
   revisions: (number | undefined)[];
 }
 
+export function formatOf(control: Control): number {
+  return control.format ?? FORMAT_VERSION;
+}
+
 export function cipherOf(control: Control): number {
   return control.key ? CIPHERS.indexOf(control.key.cipher) + 1 : 0;
 }
@@ -122,7 +130,7 @@ export function encodeControl(control: Control): Buffer {
   const text = Buffer.from(JSON.stringify(control));
   const bytes = Buffer.alloc(Math.ceil((TEXT + text.length) / BLOCK_BYTES) * BLOCK_BYTES);
   bytes.write(CONTROL_MAGIC, "latin1");
-  bytes.writeUInt32LE(FORMAT_VERSION, VERSION);
+  bytes.writeUInt32LE(formatOf(control), VERSION);
   bytes.writeUInt32LE(text.length, LENGTH);
   bytes.set(text, TEXT);
   bytes.writeUInt32LE(crc32(bytes.subarray(VERSION, TEXT + text.length)), CHECKSUM);
@@ -153,6 +161,7 @@ function isSound(control: Control): boolean {
       areCounts(0, at.place, at.changes, at.sequence, at.link)
     ) &&
     areCounts(0, control.rowsLostAt ?? 0, control.rekeys ?? 0, ...control.restoredFrom ?? []) &&
+    areCounts(0, control.jobsLostFrom ?? 0) && (control.format ?? 2) === 2 &&
     (control.versions === undefined || versionsAreSound(control.versions)) &&
     SETTINGS.every((setting) => setting.accepts(control.settings[setting.key])) &&
     (key === undefined || (CIPHERS.includes(key.cipher) && typeof key.wrapped === "string")) &&

@@ -45,6 +45,8 @@ export interface Generations {
 }
 
 export interface SegmentHeader {
+  /** Set if the store had format 2 when the segment was made. */
+  format?: 2;
   cipher: number;
   salt: number;
   /** In hex. */
@@ -88,7 +90,7 @@ export function encodeSegmentHeader(header: SegmentHeader): Buffer {
   const bytes = Buffer.alloc(SEGMENT_HEADER_BYTES);
   const view = viewOf(bytes);
   bytes.write(SEGMENT_MAGIC, "latin1");
-  view.setUint16(VERSION, FORMAT_VERSION, true);
+  view.setUint16(VERSION, header.format ?? FORMAT_VERSION, true);
   view.setUint8(CIPHER, header.cipher);
   view.setUint32(SALT, header.salt, true);
   bytes.write(header.storeId, STORE_ID, "hex");
@@ -127,6 +129,7 @@ function decodeCopy(bytes: Buffer, file: string): SegmentHeader | undefined {
       key: view.getUint32(KEY, true),
     },
     ...link !== 0 && { link },
+    ...view.getUint16(VERSION, true) === 2 && { format: 2 as const },
   };
   const counters = [header.sequence, header.firstLsn, header.firstSerial];
   const sound = counters.every((value) => value >= 1 && Number.isSafeInteger(value)) &&

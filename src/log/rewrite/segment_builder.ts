@@ -32,6 +32,7 @@ export function newSegmentHeader(
     createdUs: Math.round(disk.now() * 1000),
     generations: control.generations,
     ...start.link && { link: start.link },
+    ...control.format && { format: control.format },
   };
 }
 

@@ -12,6 +12,7 @@ const TAG_SCALE = 16;
 export class EntrySpool {
   count = 0;
   bytes = 0;
+  hasDelayed = false;
   private bodyCount = 0;
   private readonly spool: Spool;
   private readonly packer = new Packer((body) => this.keep(body));
@@ -32,12 +33,14 @@ export class EntrySpool {
 
   add(label: RunLabel, data: Uint8Array): void {
     checkDataSize("an entry", data.length);
+    this.hasDelayed ||= label.dueUs !== undefined;
     this.packer.add(ENTRIES, label, data);
     this.count++;
   }
 
   /** Adds an entry for each item of `input`, which ends in `delimiter`. */
   addDelimited(label: RunLabel, input: Buffer, delimiter: number): void {
+    this.hasDelayed ||= label.dueUs !== undefined;
     this.count += this.packer.addDelimited(label, input, delimiter);
   }
 
@@ -55,6 +58,7 @@ export class EntrySpool {
   }
 
   endChunks(label: RunLabel): void {
+    this.hasDelayed ||= label.dueUs !== undefined;
     this.endPiece(label, 0);
     this.piece = undefined;
     this.entryLength = 0;

@@ -88,9 +88,18 @@ export class LogWriter {
     throw new WalError("condition", message, { file: this.log.path, lsn: last });
   }
 
+  /**
+   * Moves the store to format 2, which the first release refuses to open. It commits what has been
+   * added, so call it before a group that will hold a delayed entry or a job row.
+   */
+  useFormat2(): void {
+    if (this.log.control.format !== 2) this.updateControl({ format: 2 });
+  }
+
   /** Returns its LSN. */
   addEntry(label: RunLabel, data: Uint8Array): number {
     checkDataSize("an entry", data.length);
+    if (label.dueUs !== undefined) this.useFormat2();
     this.additions++;
     this.packer.add(ENTRIES, label, data);
     return this.nextLsn++;
@@ -98,12 +107,14 @@ export class LogWriter {
 
   /** Adds an entry for each item of `input`, which ends in `delimiter`. */
   addDelimited(label: RunLabel, input: Buffer, delimiter: number): void {
+    if (label.dueUs !== undefined) this.useFormat2();
     this.additions++;
     this.nextLsn += this.packer.addDelimited(label, input, delimiter);
   }
 
   /** Adds an entry for each item. Their sizes have been checked. */
   addJoined(label: RunLabel, items: JoinedItems): void {
+    if (label.dueUs !== undefined) this.useFormat2();
     this.additions++;
     this.packer.addJoined(label, items);
     this.nextLsn += items.lengths.length;
@@ -124,6 +135,7 @@ export class LogWriter {
   addSpooled(entries: EntrySpool): void {
     let left = entries.finish();
     if (left === 0) return;
+    if (entries.hasDelayed) this.useFormat2();
     const ownGroup = !this.group;
     if (ownGroup) this.beginGroup(false, entries.bytes);
     this.additions++;
