@@ -13,6 +13,8 @@ import { shellPath, WalError } from "../errors.ts";
 import { getU64, randomU32, set64, viewOf } from "../io/mod.ts";
 import { forkSince } from "../lineage/mod.ts";
 import type { Log } from "../log/mod.ts";
+import type { SystemRows } from "../tables/mod.ts";
+import { JobRows } from "./job_rows.ts";
 
 export const CURSOR_PREFIX = "cursor/";
 
@@ -32,13 +34,6 @@ export interface Cursor {
 }
 
 export type CursorRows = Iterable<{ key: Buffer; value: Buffer }>;
-
-/** The system rows, as a holder of the write lock has them. */
-export interface WritableRows {
-  get(key: string): Buffer | undefined;
-  scan(prefix: string): CursorRows;
-  put(key: string, value: Buffer): void;
-}
 
 export function cursorKey(name: string): string {
   return CURSOR_PREFIX + name;
@@ -82,12 +77,29 @@ export function decodeCursors(log: Log, rows: CursorRows): Cursor[] {
   );
 }
 
-export function readCursor(log: Log, rows: WritableRows, name: string): Cursor | undefined {
+export function readCursor(log: Log, rows: SystemRows, name: string): Cursor | undefined {
   const value = rows.get(cursorKey(name));
   return value && decodeCursor(log, name, value);
 }
 
-export function writeCursor(log: Log, rows: WritableRows, cursor: Cursor): Cursor {
+/** Whether the log has been cut or restored since the cursor was last written. */
+export function isFromEarlierHistory(log: Log, rows: SystemRows, name: string): boolean {
+  return rows.get(cursorKey(name))?.readUInt32LE(HISTORY) !== log.control.generations.history;
+}
+
+/** Deletes the job rows that are void, or that become so as the cursor moves back. */
+function dropVoidJobs(log: Log, rows: SystemRows, { name, position }: Cursor): void {
+  const before = readCursor(log, rows, name)?.position ?? position;
+  const isStale = isFromEarlierHistory(log, rows, name);
+  if (!isStale && position >= before) return;
+  const jobs = new JobRows(rows, name, log.path);
+  if (isStale) jobs.rebuildIndexes();
+  jobs.forget(Math.min(before, position) + 1, Infinity);
+}
+
+/** Write the cursor before any job rows of the same change. */
+export function writeCursor(log: Log, rows: SystemRows, cursor: Cursor): Cursor {
+  if (log.control.format === 2) dropVoidJobs(log, rows, cursor);
   const topic = cursor.topic ?? "";
   const value = Buffer.alloc(TOPIC + Buffer.byteLength(topic));
   set64(viewOf(value), POSITION, cursor.position);
@@ -100,8 +112,14 @@ export function writeCursor(log: Log, rows: WritableRows, cursor: Cursor): Curso
 }
 
 /** Writes down where the cursors stand in a new history, before the way there is forgotten. */
-export function pullCursorsBack(rows: WritableRows, log: Log): void {
-  for (const cursor of decodeCursors(log, rows.scan(CURSOR_PREFIX))) writeCursor(log, rows, cursor);
+export function pullCursorsBack(rows: SystemRows, log: Log): void {
+  for (const cursor of decodeCursors(log, rows.scan(CURSOR_PREFIX))) {
+    writeCursor(log, rows, cursor);
+    if (log.control.format !== 2) continue;
+    const jobs = new JobRows(rows, cursor.name, log.path);
+    jobs.rebuildIndexes();
+    jobs.forget(cursor.position + 1, Infinity);
+  }
 }
 
 /** The entries after `position` that retention or a trim took before they were consumed. */

@@ -31,3 +31,18 @@ export {
 } from "./retention/retention.ts";
 export { moveTopicCursors, movingCursorsIfPossible } from "./retention/topic_cursors.ts";
 export { heldWarning } from "./retention/warnings.ts";
+export {
+  checkPosition,
+  type Cursor,
+  CURSOR_PREFIX,
+  cursorKey,
+  type CursorRows,
+  decodeCursor,
+  decodeCursors,
+  missedAfter,
+  newCursor,
+  pullCursorsBack,
+  readCursor,
+  writeCursor,
+} from "./cursor_rows.ts";
+export { currentPlan, release, type ReleaseOptions, sealIfDone } from "./retention/retention.ts";

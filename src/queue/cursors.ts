@@ -12,7 +12,7 @@ import {
   type Purpose,
   withReserve,
 } from "../log/mod.ts";
-import { Tables, type TableTransaction } from "../tables/mod.ts";
+import { type SystemRows, Tables, type TableTransaction } from "../tables/mod.ts";
 import { type CursorInfo, describeCursors } from "./cursor_list.ts";
 import {
   checkPosition,
@@ -22,7 +22,6 @@ import {
   decodeCursor,
   newCursor,
   readCursor,
-  type WritableRows,
   writeCursor,
 } from "../engine/mod_upkeep.ts";
 import type { Engine } from "../engine/mod.ts";
@@ -92,7 +91,7 @@ export function withTopic(cursor: Cursor, topic: string | undefined): Cursor {
 /** Returns the cursor, and makes it if it is absent. The caller holds the write lock. */
 export function ensureCursor(
   log: Log,
-  rows: WritableRows,
+  rows: SystemRows,
   name: string,
   topic: string | undefined,
 ): Cursor {

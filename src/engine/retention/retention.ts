@@ -12,8 +12,9 @@ import {
   SegmentAge,
   untilSettled,
 } from "../../log/mod.ts";
-import { Tables } from "../../tables/mod.ts";
-import { CURSOR_PREFIX, type CursorRows, decodeCursors } from "../cursor_rows.ts";
+import { type SystemRows, Tables } from "../../tables/mod.ts";
+import { JobRows } from "../job_rows.ts";
+import { type Cursor, CURSOR_PREFIX, decodeCursors } from "../cursor_rows.ts";
 import type { Engine } from "../engine.ts";
 import {
   type Needs,
@@ -37,16 +38,31 @@ export interface Removed {
   bytes: number;
 }
 
+/** The lowest LSN that a running, retrying or delayed job needs; Infinity if none does. */
+function lowestJobLsn(log: Log, rows: SystemRows, cursors: Cursor[]): number {
+  if (log.control.format !== 2) return Infinity;
+  const lsnOf = ({ name }: Cursor): number =>
+    new JobRows(rows, name, log.path).lowestNeededLsn(log.firstLsn);
+  return cursors.reduce((lowest, cursor) => Math.min(lowest, lsnOf(cursor)), Infinity);
+}
+
 export function needsOf(engine: Engine, keepAfterLsn?: number, writer?: LogWriter): Needs {
   const { log } = engine;
   const tables = engine.part(Tables);
   // The head forgets a record only once its pages are synced; a header may be read before that.
   const [first, second] = [tables.neededFrom(), log.head.pending];
-  const cursors = (): CursorRows =>
-    writer ? tables.system(writer).scan(CURSOR_PREFIX) : tables.systemRows(CURSOR_PREFIX);
+  const consumedLsn = (): number | undefined => {
+    const read = (rows: SystemRows) => {
+      const cursors = decodeCursors(log, rows.scan(CURSOR_PREFIX));
+      return { cursors, jobLsn: lowestJobLsn(log, rows, cursors) };
+    };
+    const { cursors, jobLsn } = writer ? read(tables.system(writer)) : tables.readSystem(read);
+    const consumed = consumedLsnOf(log, cursors);
+    return consumed === undefined ? undefined : Math.min(consumed, jobLsn - 1);
+  };
   return {
     tables: !first || (second && second.serial < first.serial) ? second : first,
-    consumedLsn: () => consumedLsnOf(log, decodeCursors(log, cursors())),
+    consumedLsn,
     keepAfterLsn,
   };
 }

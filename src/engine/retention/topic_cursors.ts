@@ -10,12 +10,12 @@ import {
   withReserve,
   type Zone,
 } from "../../log/mod.ts";
+import type { SystemRows } from "../../tables/mod.ts";
 import {
   type Cursor,
   CURSOR_PREFIX,
   decodeCursors,
   missedAfter,
-  type WritableRows,
   writeCursor,
 } from "../cursor_rows.ts";
 
@@ -95,7 +95,7 @@ export function consumedLsnOf(log: Log, cursors: Cursor[]): number | undefined {
 }
 
 /** For a holder of the write lock who is about to remove the entries up to `lastLsn`. */
-export function moveTopicCursors(log: Log, rows: WritableRows, lastLsn: number): void {
+export function moveTopicCursors(log: Log, rows: SystemRows, lastLsn: number): void {
   let cursors: Cursor[];
   try {
     cursors = decodeCursors(log, rows.scan(CURSOR_PREFIX));
