@@ -37,12 +37,21 @@ function optionsOf(flags: Flags, data: string[]): AppendStreamOptions {
   if (flags.delay !== undefined && flags.at !== undefined) {
     throw new WalError("invalid", "give either --delay or --at, not both");
   }
+  if (flags.dedupe === "") throw new WalError("invalid", "the key of --dedupe must not be empty");
+  if (flags.dedupeFor !== undefined && flags.dedupe === undefined) {
+    throw new WalError("invalid", "--dedupe-for needs a key; give one with --dedupe");
+  }
+  if (flagValue(flags, "dedupe-for", parseDuration) === 0) {
+    throw new WalError("invalid", "--dedupe-for must be more than 0");
+  }
   return {
     topic: topicOf(flags),
     delayMs: flagValue(flags, "delay", parseDuration),
     dueAt: flagValue(flags, "at", parseDueTime),
     ttlMs: flagValue(flags, "ttl", parseTtl),
     ifLast: flagValue(flags, "if-last", parseCount),
+    dedupe: flags.dedupe as string | undefined,
+    dedupeForMs: flagValue(flags, "dedupe-for", parseDuration),
     // No argument can hold a NUL, so that is what parts them.
     format: flags.null || data.length > 0 ? "null" : flags.raw ? "raw" : "lines",
     atomic: flags.atomic === true,
@@ -83,13 +92,13 @@ async function run([path, ...data]: string[], flags: Flags): Promise<void> {
   const options = optionsOf(flags, data);
   const sync = flagValue(flags, "sync", (what, text) => parseSetting("sync", text, what).sync);
   const input = data.length > 0 ? undefined : new Input(flags.input as string | undefined);
-  const isWhole = options.atomic || options.format === "raw";
+  const isWhole = options.atomic || options.format === "raw" || options.dedupe !== undefined;
   const progress = new Progress(isWhole ? "Reading" : "Appending", input?.size);
   let isOpen = false;
   let [entries, lastLsn] = [0, 0];
 
   options.onAcknowledged = (range) => {
-    entries += range.lastLsn - range.firstLsn + 1;
+    if (!range.duplicate) entries += range.lastLsn - range.firstLsn + 1;
     lastLsn = range.lastLsn;
     if (flags.ack) printLsns(range, flags);
   };
@@ -118,8 +127,13 @@ async function run([path, ...data]: string[], flags: Flags): Promise<void> {
       return await store.appendStream(await sourceFor(store), options);
     }).finally(() => progress.done());
     if (flags.ack) return;
-    if (flags.json) printJson({ last_lsn: report.lastLsn, entries });
-    else stdout.write(`${report.lastLsn}\n`);
+    if (flags.json) {
+      printJson({
+        last_lsn: report.lastLsn,
+        entries,
+        ...options.dedupe !== undefined && { duplicate: report.duplicate === true },
+      });
+    } else stdout.write(`${report.lastLsn}\n`);
     stdout.flush();
   } catch (error) {
     // Without --ack, nothing is printed until every entry is kept.
@@ -146,6 +160,8 @@ export const commands: Command[] = [{
     { flags: "--delay <DURATION>", help: "`consume` delivers the entries only after this long" },
     { flags: "--at <TIME>", help: "`consume` delivers the entries only from this time on" },
     { flags: "--if-last <LSN>", help: "append only if this is still the last LSN (0: none yet)" },
+    { flags: "--dedupe <KEY>", help: "if an append has used this key lately, only print its LSN" },
+    { flags: "--dedupe-for <DURATION>", help: "how long the key counts as used (default 24h)" },
     { flags: "--sync <SCHEDULE>", help: "for this run: always, never, 200ms, 1MiB or 200ms,1MiB" },
     { flags: "--strict", help: "check the whole log first, and refuse even a torn tail" },
     { flags: "--json", help: "print JSON" },
@@ -157,6 +173,7 @@ export const commands: Command[] = [{
     "printf 'one\\ntwo\\n' | walctl append orders --topic audit --atomic",
     "walctl append orders 'order 1 shipped' --if-last 3",
     "walctl append reminders 'call ada' --delay 2h",
+    "walctl append orders 'order 2 paid' --dedupe payment-2",
   ],
   run,
 }];

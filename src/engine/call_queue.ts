@@ -37,6 +37,8 @@ export class CallQueue {
   private callbackRuns: AsyncLocalStorage<CallbackRun> | undefined;
   private copies: ArrayBuffer | undefined;
   private copiedBytes = 0;
+  /** The calls that keep the places of writes which have stepped aside. */
+  private readonly aside = new Set<Call>();
   private isScheduled = false;
   private emptied: PromiseWithResolvers<void> | undefined;
 
@@ -108,7 +110,7 @@ export class CallQueue {
     this.schedule();
     return new Promise((resolve, reject) => {
       const write = new Write(job, resolve as Write["resolve"], reject, options);
-      write.isInner = place !== this.end;
+      if (place !== this.end) write.maker = place as Call;
       write.insertBefore(place);
     });
   }
@@ -181,8 +183,9 @@ export class CallQueue {
    * Whether the writes after one that failed must wait for the next group, because it will be tried
    * again in its place: a postponed write, or a transaction that met a conflict.
    */
-  isRetried({ outcome, isInner }: Write): boolean {
-    return outcome instanceof Postponed || (isInner && hasCode(outcome, "conflict"));
+  isRetried({ outcome, maker }: Write): boolean {
+    if (outcome instanceof Postponed) return !outcome.options.stepsAside;
+    return maker !== undefined && hasCode(outcome, "conflict");
   }
 
   /** Ends a write that failed or, if it was postponed, clears its way and leaves it queued. */
@@ -193,10 +196,33 @@ export class CallQueue {
     }
     write.failed = false;
     write.serial = Infinity;
+    if (error.options.stepsAside) return this.stepAside(write, error.clearWay);
     const call = new Call({ needsPages: true }, undefined, this.changed);
     call.started = Promise.withResolvers();
     call.insertBefore(write);
     call.result = this.run(call, error.clearWay).catch((failure) => this.fail(write, failure));
+  }
+
+  /** Takes a write out of the queue until its way is clear. A call that others can pass keeps its place. */
+  private stepAside(write: Write, clearWay: () => Promise<void>): void {
+    const call = new Call({}, undefined, this.changed);
+    call.insertBefore(write);
+    write.unlink();
+    for (let maker = write.maker; maker; maker = maker.outer) maker.letOthersPass();
+    this.aside.add(call);
+    call.result = this.run(call, async () => {
+      call.letOthersPass();
+      await clearWay();
+      // A handle that has closed meanwhile has detached the call, and will refuse the write.
+      write.insertBefore(call.state === "passing" ? call : this.end);
+    }).catch(write.reject).finally(() => this.aside.delete(call));
+  }
+
+  /** Resolves when the writes that have stepped aside are back or have failed; undefined if there are none. */
+  whenNoneAside(): Promise<unknown> | undefined {
+    return this.aside.size === 0
+      ? undefined
+      : Promise.all(Array.from(this.aside, (call) => call.result));
   }
 
   /** Call it after writes have left the queue. */

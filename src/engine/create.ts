@@ -10,6 +10,7 @@ import {
   DEFAULT_WAIT_MS,
   encodeControl,
   filesTag,
+  formatFor,
   HEAD,
   type Head,
   headOfNewSegment,
@@ -100,6 +101,7 @@ function newControl(disk: Disk, options: CreateOptions): Control {
   if (!Number.isSafeInteger(firstLsn + 1) || firstLsn < 1) {
     throw new WalError("invalid", `the first LSN must be a whole number from 1 to 2^53 - 2`);
   }
+  const settings = changeSettings(DEFAULT_SETTINGS, options.settings ?? {});
   const storeId = Buffer.alloc(16);
   disk.random(storeId);
   return {
@@ -108,7 +110,8 @@ function newControl(disk: Disk, options: CreateOptions): Control {
     createdUs: Math.round(disk.now() * 1000),
     generations: { history: 0, branch: 0, rewrite: 0, key: 0 },
     branches: [],
-    settings: changeSettings(DEFAULT_SETTINGS, options.settings ?? {}),
+    settings,
+    ...formatFor(settings),
     start: { sequence: 1, lsn: firstLsn, serial: 1 },
     trimBefore: 0,
     releasedLsn: 0,

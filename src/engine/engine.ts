@@ -1,14 +1,19 @@
-import { poisons, type WalError } from "../errors.ts";
 import {
   changeSettings,
   type Consent,
+  formatFor,
   type Job,
   type Log,
   type LogAccess,
+  type LogWriter,
   type OperationContext,
+  Postponed,
   type RecoverOptions,
   type Settings,
+  sparesNeeded,
 } from "../log/mod.ts";
+import type { Room } from "./retention/room.ts";
+import { poisons, type WalError } from "../errors.ts";
 import type { Rewrite } from "../log/mod_rewrite.ts";
 import { copySettings } from "./arguments.ts";
 import { CallQueue } from "./call_queue.ts";
@@ -43,6 +48,7 @@ export class Engine implements LogAccess {
   readonly queue: CallQueue = new CallQueue(() => this.committer.commitReady());
   private lazyCommitter: Committer | undefined;
   private readonly parts = new Map<unknown, Part>();
+  private room: Room | undefined;
   private syncTimer: ReturnType<typeof setTimeout> | undefined;
   /** The automatic upkeep, from when it is queued until it ends. */
   private upkeep: Promise<void> | undefined;
@@ -104,6 +110,15 @@ export class Engine implements LogAccess {
     return this.queue.write(job, options);
   }
 
+  requireRoom(writer: LogWriter): number {
+    if (this.room) return this.room.require(writer);
+    if (!sparesNeeded(this.log.settings)) return Infinity;
+    throw new Postponed(async () => {
+      const { Room } = await import("./retention/room.ts");
+      this.room ??= new Room(this);
+    });
+  }
+
   /** Runs an operation of several steps in its place in the queue. See `CallQueue.call`. */
   async call<T>(options: CallOptions, work: (call: Call) => T | Promise<T>): Promise<T> {
     this.checkTakesWork();
@@ -156,7 +171,8 @@ export class Engine implements LogAccess {
   async configure(changes: Partial<Settings>, context?: OperationContext): Promise<void> {
     const wanted = copySettings(changes);
     await this.write(this.consent(context), (writer) => {
-      writer.updateControl({ settings: changeSettings(this.log.control.settings, wanted) });
+      const settings = changeSettings(this.log.control.settings, wanted);
+      writer.updateControl({ settings, ...formatFor(settings) });
     });
   }
 

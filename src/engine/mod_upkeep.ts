@@ -13,7 +13,6 @@ export {
   newCursor,
   pullCursorsBack,
   readCursor,
-  type WritableRows,
   writeCursor,
 } from "./cursor_rows.ts";
 export {
@@ -31,18 +30,3 @@ export {
 } from "./retention/retention.ts";
 export { moveTopicCursors, movingCursorsIfPossible } from "./retention/topic_cursors.ts";
 export { heldWarning } from "./retention/warnings.ts";
-export {
-  checkPosition,
-  type Cursor,
-  CURSOR_PREFIX,
-  cursorKey,
-  type CursorRows,
-  decodeCursor,
-  decodeCursors,
-  missedAfter,
-  newCursor,
-  pullCursorsBack,
-  readCursor,
-  writeCursor,
-} from "./cursor_rows.ts";
-export { currentPlan, release, type ReleaseOptions, sealIfDone } from "./retention/retention.ts";

@@ -33,8 +33,8 @@ export class Write extends Link {
   failed = false;
   /** The outcome holds once the log has reached this serial. */
   serial = Infinity;
-  /** Whether a running call made it. */
-  isInner = false;
+  /** The running call that made it, if any. */
+  maker: Call | undefined;
 
   constructor(
     readonly job: Job<unknown>,

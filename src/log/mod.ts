@@ -85,12 +85,15 @@ export {
 export {
   changeSettings,
   DEFAULT_SETTINGS,
+  formatFor,
   formatSetting,
   listSettings,
   parseSetting,
+  segmentLimit,
   type SettingInfo,
   SETTINGS,
   type Settings,
+  sparesNeeded,
   type SyncSchedule,
 } from "./format/settings.ts";
 export { versionOf } from "./format/versions.ts";

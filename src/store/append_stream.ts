@@ -11,7 +11,8 @@ import {
 import type { Call, Engine } from "../engine/mod.ts";
 import { WalError } from "../errors.ts";
 import { MIB } from "../limits.ts";
-import type { AppendOptions, LsnRange } from "./appends.ts";
+import { appendSpooled, type DedupeKey, dedupeKeyOf, type LsnRange } from "./admission.ts";
+import type { AppendOptions } from "./appends.ts";
 import { type ChunkSource, ItemReader } from "./item_reader.ts";
 
 /** How much of a synchronous source goes into one commit, before other writers get a turn. */
@@ -23,7 +24,10 @@ export interface AppendStreamOptions extends AppendOptions {
   format?: "lines" | "null" | "raw";
   /** Keep all of the entries or none. They wait in a spool, and no lock is held until the end. */
   atomic?: boolean;
-  /** Told of each stretch of entries once it is acknowledged, also when the rest then fails. */
+  /**
+   * Told of each stretch of entries once it is acknowledged, also when the rest then fails.
+   * A repeat under `dedupe` is told the LSNs of the first append.
+   */
   onAcknowledged?: (range: LsnRange) => void;
 }
 
@@ -31,16 +35,20 @@ export interface AppendStreamReport {
   entries: number;
   /** The LSN of the last entry or, if there was none, the store's last LSN. */
   lastLsn: number;
+  /** Present if nothing was added, because an earlier append had the same `dedupe` key. */
+  duplicate?: true;
 }
 
 class StreamAppender {
   readonly report: AppendStreamReport;
   private readonly consent: Consent;
+  readonly key: DedupeKey | undefined;
   private ifLast: number | undefined;
 
   constructor(private readonly engine: Engine, private readonly options: AppendStreamOptions) {
     this.consent = engine.consent(options);
     checkEntryOptions(options);
+    this.key = dedupeKeyOf(options);
     this.ifLast = options.ifLast;
     this.report = { entries: 0, lastLsn: 0 };
   }
@@ -52,7 +60,10 @@ class StreamAppender {
       // Even an empty input is committed, so that its condition is checked.
       if (!first && this.report.entries > 0) return;
       let failure: { error: unknown } | undefined;
-      await this.commit((writer) => failure = this.addReady(writer, items, first));
+      await this.commit(
+        first !== undefined,
+        (writer, room) => failure = this.addReady(writer, items, first, room),
+      );
       if (failure) throw failure.error;
       // Retention has to run between the commits, and it waits at the end of the queue.
       call.detach();
@@ -61,13 +72,14 @@ class StreamAppender {
   }
 
   /** Returns an error of the input rather than throwing it, so that what came before it is kept. */
-  private addReady(writer: LogWriter, items: ItemReader, first: Buffer | undefined) {
+  private addReady(writer: LogWriter, items: ItemReader, first: Buffer | undefined, room: number) {
     const label = this.label(writer.nowUs);
     const { rotations } = writer.appender;
     for (let some = first, bytes = 0; some;) {
+      if (some.length > room - bytes) some = items.shorten(some, room - bytes);
       writer.addDelimited(label, some, items.delimiter!);
       bytes += some.length;
-      if (bytes >= COMMIT_BYTES || writer.appender.rotations > rotations) return;
+      if (bytes >= Math.min(room, COMMIT_BYTES) || writer.appender.rotations > rotations) return;
       try {
         some = items.next();
       } catch (error) {
@@ -88,7 +100,13 @@ class StreamAppender {
       }
       if (delimiter === undefined) spool.endChunks(firstLabel);
       spool.finish();
-      await this.commit((writer) => writer.addSpooled(spool));
+      const { engine, ifLast, key, report } = this;
+      const range = await engine.write(
+        this.consent,
+        (writer) => appendSpooled(engine, writer, spool, ifLast, key),
+      );
+      if (range.duplicate) report.duplicate = true;
+      this.acknowledge(range);
     } finally {
       spool.close();
     }
@@ -98,25 +116,33 @@ class StreamAppender {
     return entryLabel(this.options, nowUs, this.consent.origin);
   }
 
-  private async commit(add: (writer: LogWriter) => void): Promise<void> {
-    const { engine, report } = this;
+  private async commit(
+    hasEntries: boolean,
+    add: (writer: LogWriter, room: number) => void,
+  ): Promise<void> {
+    const { engine } = this;
     let [firstLsn, nextLsn] = [0, 0];
     try {
       await engine.write(this.consent, (writer) => {
+        const room = hasEntries ? engine.requireRoom(writer) : Infinity;
         writer.requireLast(this.ifLast);
         firstLsn = writer.nextLsn;
         // A commit that fails has still kept what a rotation acknowledged on the way.
         writer.onUndo(() => nextLsn = Math.min(nextLsn || Infinity, engine.log.head.acked.lsn));
-        add(writer);
+        add(writer, room);
         nextLsn = writer.nextLsn;
       });
     } finally {
-      const lastLsn = nextLsn - 1;
-      if (this.ifLast !== undefined) this.ifLast = lastLsn;
-      report.lastLsn = lastLsn;
-      report.entries += nextLsn - firstLsn;
-      if (lastLsn >= firstLsn) this.options.onAcknowledged?.({ firstLsn, lastLsn });
+      this.acknowledge({ firstLsn, lastLsn: nextLsn - 1 });
     }
+  }
+
+  private acknowledge(range: LsnRange): void {
+    const { firstLsn, lastLsn, duplicate } = range;
+    if (this.ifLast !== undefined) this.ifLast = lastLsn;
+    this.report.lastLsn = lastLsn;
+    if (!duplicate) this.report.entries += lastLsn + 1 - firstLsn;
+    if (lastLsn >= firstLsn) this.options.onAcknowledged?.(range);
   }
 }
 
@@ -135,7 +161,7 @@ export async function appendStream(
     // A source that may keep it waiting must not stop the handle's other calls.
     if (items.isAsync) call.detach();
     try {
-      if (options.atomic || format === "raw") await appender.appendAll(items);
+      if (options.atomic || format === "raw" || appender.key) await appender.appendAll(items);
       else await appender.appendEach(items, call);
     } finally {
       await items.close();

@@ -1,4 +1,13 @@
 // The ways to append: an entry, a batch that is in memory, and a batch or an entry that is built up.
+import {
+  type AppendConditions,
+  appendSpooled,
+  appendWhole,
+  type DedupeKey,
+  dedupeKeyOf,
+  type LsnRange,
+  refuseDedupe,
+} from "./admission.ts";
 import { WalError } from "../errors.ts";
 import { checkDataSize } from "../limits.ts";
 import {
@@ -14,16 +23,7 @@ import {
 import { type Bytes, toBuffer } from "../tables/mod.ts";
 import type { Engine } from "../engine/mod.ts";
 
-export interface AppendOptions extends EntryOptions, OperationContext {
-  /** Append only if this is still the last LSN, or 0 while there is none; else `condition`. */
-  ifLast?: number;
-}
-
-/** The LSNs that a batch took. For an empty one, `lastLsn` is below `firstLsn`. */
-export interface LsnRange {
-  firstLsn: number;
-  lastLsn: number;
-}
+export interface AppendOptions extends EntryOptions, AppendConditions, OperationContext {}
 
 function bytesOf(data: Bytes): Uint8Array {
   const bytes = data instanceof Uint8Array ? data : toBuffer("an entry", data);
@@ -33,6 +33,9 @@ function bytesOf(data: Bytes): Uint8Array {
 
 export function append(engine: Engine, data: Bytes, options: AppendOptions): Promise<number> {
   try {
+    if (options.dedupe !== undefined || options.dedupeForMs !== undefined) {
+      return appendBatch(engine, [data], options).then(({ lastLsn }) => lastLsn);
+    }
     const consent = engine.consent(options);
     const given = bytesOf(data);
     checkEntryOptions(options);
@@ -40,6 +43,7 @@ export function append(engine: Engine, data: Bytes, options: AppendOptions): Pro
     // The caller may fill its buffer again before the write runs.
     const bytes = given === data ? engine.queue.copyForWrite(given) : given;
     return engine.write(consent, (writer) => {
+      engine.requireRoom(writer);
       if (ifLast !== undefined) writer.requireLast(ifLast);
       const label = entryLabel(
         { topic, time, ttlMs, delayMs, dueAt },
@@ -65,17 +69,24 @@ export async function appendBatch(
   const consent = engine.consent(options);
   checkEntryOptions(options);
   const parts = joinItems(entries, bytesOf);
-  let bytes = 0;
-  for (const { lengths } of parts) for (const length of lengths) bytes += length + ITEM_OVERHEAD;
+  const key = dedupeKeyOf(options);
+  let [count, bytes] = [0, 0];
+  for (const { lengths } of parts) {
+    count += lengths.length;
+    for (const length of lengths) bytes += length + ITEM_OVERHEAD;
+  }
   return await engine.write(consent, (writer) => {
-    writer.requireLast(options.ifLast);
-    const firstLsn = writer.nextLsn;
     const label = entryLabel(options, writer.nowUs, consent.origin);
-    if (label.dueUs !== undefined) writer.useFormat2();
-    writer.beginGroup(false, bytes);
-    for (const part of parts) writer.addJoined(label, part);
-    writer.endGroup();
-    return { firstLsn, lastLsn: writer.nextLsn - 1 };
+    const isDelayed = label.dueUs !== undefined;
+    const add = (): void => parts.forEach((part) => writer.addJoined(label, part));
+    return appendWhole(engine, writer, {
+      ifLast: options.ifLast,
+      key,
+      count,
+      bytes,
+      isDelayed,
+      add,
+    });
   });
 }
 
@@ -84,16 +95,19 @@ class Pending {
   private spool: EntrySpool | undefined;
   private readonly origin: RunLabel["origin"];
   private readonly options: AppendOptions;
+  private readonly key: DedupeKey | undefined;
 
   constructor(private readonly engine: Engine, options: AppendOptions) {
     this.options = { ...options };
     this.origin = engine.consent(options).origin;
     checkEntryOptions(options);
+    this.key = dedupeKeyOf(options);
     this.spool = new EntrySpool(engine.log);
   }
 
   label(options?: EntryOptions): RunLabel {
     if (options) checkEntryOptions(options);
+    refuseDedupe(options, "give it to `beginBatch`");
     const nowUs = this.engine.log.disk.now() * 1000;
     return entryLabel(options ? { ...this.options, ...options } : this.options, nowUs, this.origin);
   }
@@ -119,12 +133,10 @@ class Pending {
     });
     this.spool = undefined;
     try {
-      return await engine.write(engine.consent(options), (writer) => {
-        writer.requireLast(options.ifLast);
-        const firstLsn = writer.nextLsn;
-        writer.addSpooled(spool);
-        return { firstLsn, lastLsn: writer.nextLsn - 1 };
-      });
+      return await engine.write(
+        engine.consent(options),
+        (writer) => appendSpooled(engine, writer, spool, options.ifLast, this.key),
+      );
     } finally {
       spool.close();
     }

@@ -20,6 +20,8 @@ export class ItemReader {
   /** The start of an item whose end has not come yet. */
   private carry: Buffer = this.rest;
   private carried = 0;
+  /** Whole items that were handed back. */
+  private unused: Buffer | undefined;
 
   /** Without a delimiter, the chunks are handed on as they are. */
   constructor(source: ChunkSource, readonly delimiter: number | undefined) {
@@ -33,11 +35,14 @@ export class ItemReader {
   }
 
   get ended(): boolean {
-    return this.sourceEnded && this.rest.length === 0;
+    return this.sourceEnded && this.rest.length === 0 && !this.unused;
   }
 
   /** The next items, each with its delimiter, valid until the next call. Undefined if none is ready. */
   next(): Buffer | undefined {
+    const { unused } = this;
+    this.unused = undefined;
+    if (unused) return unused;
     for (;;) {
       while (this.rest.length > 0) {
         const items = this.step();
@@ -46,6 +51,13 @@ export class ItemReader {
       if (this.isAsync || this.sourceEnded) return undefined;
       this.take(this.chunks.next() as IteratorResult<Bytes>);
     }
+  }
+
+  /** Those of the latest items that start within `bytes`. `next` gives the others again. */
+  shorten(items: Buffer, bytes: number): Buffer {
+    const end = items.indexOf(this.delimiter!, Math.max(0, Math.floor(bytes) - 1)) + 1;
+    if (end < items.length) this.unused = items.subarray(end);
+    return items.subarray(0, end);
   }
 
   /** Call it when `next` has nothing. It gives undefined only at the end. */

@@ -1,6 +1,7 @@
 // The public classes and functions, which `src/mod.ts` exports.
+export type { LsnRange } from "./admission.ts";
 export type { AppendStreamOptions, AppendStreamReport } from "./append_stream.ts";
-export { type AppendOptions, Batch, EntryWriter, type LsnRange } from "./appends.ts";
+export { type AppendOptions, Batch, EntryWriter } from "./appends.ts";
 export type { Application } from "./application.ts";
 export { Blocks } from "./blocks.ts";
 export { type ConsumeOptions, Cursors } from "./cursor_api.ts";

@@ -18,14 +18,8 @@ import {
   type TableStats,
   type TableSummary,
 } from "../tables/mod.ts";
-import {
-  append,
-  appendBatch,
-  type AppendOptions,
-  Batch,
-  EntryWriter,
-  type LsnRange,
-} from "./appends.ts";
+import { append, appendBatch, type AppendOptions, Batch, EntryWriter } from "./appends.ts";
+import type { LsnRange } from "./admission.ts";
 import type { CipherName } from "../crypto/mod.ts";
 import {
   appendStream,
@@ -249,6 +243,10 @@ export class Store implements AsyncDisposable, Disposable {
   async flush(): Promise<void> {
     this.#engine.gate.checkOpen();
     await this.#engine.flush();
+    for (let aside; (aside = this.#engine.queue.whenNoneAside());) {
+      await aside;
+      await this.#engine.flush();
+    }
   }
 
   /** Makes all that has been written durable, whatever the schedule. */

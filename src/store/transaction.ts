@@ -1,3 +1,4 @@
+import { refuseDedupe } from "./admission.ts";
 import { hasCode } from "../errors.ts";
 import { type Disk, monotonicMs, randomU32 } from "../io/mod.ts";
 import { DEFAULT_TOPIC, type EntryOptions, type OperationContext } from "../log/mod.ts";
@@ -101,6 +102,7 @@ export class Transaction implements Disposable {
 
   /** Adds an entry to a topic, by default `default`. It gets its LSN at the commit. */
   append(data: Bytes, options: EntryOptions = {}): void {
+    refuseDedupe(options, "put a row with `{ ifAbsent }` in the same transaction");
     this.#inner.append(options.topic ?? DEFAULT_TOPIC, data, options);
   }
 

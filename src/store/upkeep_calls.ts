@@ -15,7 +15,7 @@ import { copyContext, copyOptions, copySettings, type Engine, resolvePath } from
 import type { CheckpointReport, ReleaseOptions } from "../engine/mod_upkeep.ts";
 import type { StoreOptions } from "./options.ts";
 import type { EraseReport, TrimReport, TruncateReport } from "../rewrite/mod.ts";
-import type { LsnRange } from "./appends.ts";
+import type { LsnRange } from "./admission.ts";
 
 /** Options of a call that discards data. */
 export interface DiscardOptions<Plan> extends OperationContext {

@@ -5,6 +5,7 @@ import {
   type Log,
   type Position,
   type SegmentName,
+  sparesNeeded,
   stepThrough,
   WAL,
   walkSegment,
@@ -37,6 +38,8 @@ export interface Needs {
   tables: Position | undefined;
   /** The position of the slowest cursor. It is asked for only under `drop-consumed`. */
   consumedLsn(): number | undefined;
+  /** No cursor needs an entry up to this LSN. It is asked for only under `when-full`. */
+  neededAfterLsn(): number;
   /** Entries after this LSN stay, whatever the settings. */
   keepAfterLsn?: number;
 }
@@ -111,6 +114,16 @@ function contentsOf(log: Log, index: number, nowUs: number): Contents {
   };
 }
 
+/** The size of the log from the first segment that has a live entry after `lsn`. */
+export function bytesNeededAfter(log: Log, lsn: number): number {
+  const nowUs = log.disk.now() * 1000;
+  const infos = segmentInfos(log);
+  const first = infos.findIndex(({ lastLsn }, index) =>
+    lastLsn > lsn && contentsOf(log, index, nowUs).liveLsn > lsn
+  );
+  return first < 0 ? 0 : infos.slice(first).reduce((sum, { bytes }) => sum + bytes, 0);
+}
+
 /** How many of the oldest segments `max-size` removes. It never removes the newest. */
 function countOverSize(log: Log): number {
   const { maxSize } = log.settings;
@@ -141,9 +154,10 @@ export function planRelease(log: Log, needs: Needs): ReleasePlan {
   const nowUs = log.disk.now() * 1000;
   const overSize = countOverSize(log);
   const consumedLsn = dropConsumed ? needs.consumedLsn() : undefined;
+  const neededAfterLsn = sparesNeeded(log.settings) ? needs.neededAfterLsn() : Infinity;
 
   function limitPassedBy(index: number, contents: Contents): ReleasePlan["overdue"] {
-    if (index < overSize) return "max-size";
+    if (index < overSize && contents.liveLsn <= neededAfterLsn) return "max-size";
     if (maxSegments > 0 && index < log.segments().length - maxSegments) return "max-segments";
     if (maxAgeMs === 0) return undefined;
     const ageUs = nowUs - believedWrittenUs(log, index, contents, nowUs);

@@ -1,5 +1,4 @@
 // Removes the oldest segments. The log's new start is durable in the control file before any goes.
-import { isDiskFull, type WalError } from "../../errors.ts";
 import {
   type Consent,
   type Control,
@@ -10,8 +9,10 @@ import {
   type LogWriter,
   SEGMENT_HEADER_BYTES,
   SegmentAge,
+  sparesNeeded,
   untilSettled,
 } from "../../log/mod.ts";
+import { isDiskFull, type WalError } from "../../errors.ts";
 import { type SystemRows, Tables } from "../../tables/mod.ts";
 import { JobRows } from "../job_rows.ts";
 import { type Cursor, CURSOR_PREFIX, decodeCursors } from "../cursor_rows.ts";
@@ -51,18 +52,19 @@ export function needsOf(engine: Engine, keepAfterLsn?: number, writer?: LogWrite
   const tables = engine.part(Tables);
   // The head forgets a record only once its pages are synced; a header may be read before that.
   const [first, second] = [tables.neededFrom(), log.head.pending];
-  const consumedLsn = (): number | undefined => {
+  const consumedLsn = (reachedLsn?: number): number | undefined => {
     const read = (rows: SystemRows) => {
       const cursors = decodeCursors(log, rows.scan(CURSOR_PREFIX));
       return { cursors, jobLsn: lowestJobLsn(log, rows, cursors) };
     };
     const { cursors, jobLsn } = writer ? read(tables.system(writer)) : tables.readSystem(read);
-    const consumed = consumedLsnOf(log, cursors);
+    const consumed = consumedLsnOf(log, cursors, reachedLsn);
     return consumed === undefined ? undefined : Math.min(consumed, jobLsn - 1);
   };
   return {
     tables: !first || (second && second.serial < first.serial) ? second : first,
     consumedLsn,
+    neededAfterLsn: () => consumedLsn(log.end.lsn - 1) ?? Infinity,
     keepAfterLsn,
   };
 }
@@ -74,7 +76,12 @@ export function currentPlan(engine: Engine, keepAfterLsn?: number): ReleasePlan 
     const needs = needsOf(engine, keepAfterLsn);
     // Reading cursors refreshes the log, which must not happen halfway through a plan.
     const consumedLsn = log.settings.dropConsumed ? needs.consumedLsn() : undefined;
-    return planRelease(log, { ...needs, consumedLsn: () => consumedLsn });
+    const neededAfterLsn = sparesNeeded(log.settings) ? needs.neededAfterLsn() : Infinity;
+    return planRelease(log, {
+      ...needs,
+      consumedLsn: () => consumedLsn,
+      neededAfterLsn: () => neededAfterLsn,
+    });
   });
 }
 

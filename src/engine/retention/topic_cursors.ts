@@ -80,12 +80,12 @@ function furthestPositions(
 }
 
 /**
- * No cursor is waiting for an entry up to this LSN, and at least one has really got there.
- * Undefined if there is no cursor.
+ * No cursor is waiting for an entry up to this LSN, and at least one has really got there, or it
+ * is within `reachedLsn`. Undefined if there is no cursor.
  */
-export function consumedLsnOf(log: Log, cursors: Cursor[]): number | undefined {
+export function consumedLsnOf(log: Log, cursors: Cursor[], reachedLsn = 0): number | undefined {
   if (cursors.length === 0) return undefined;
-  let consumed = cursors.reduce((most, { position }) => Math.max(most, position), 0);
+  let consumed = cursors.reduce((most, { position }) => Math.max(most, position), reachedLsn);
   for (const cursor of cursors) {
     if (!canMove(log, cursor, Infinity)) consumed = Math.min(consumed, cursor.position);
   }

@@ -23,6 +23,11 @@ export interface Settings {
   autoCheckpoint: number;
   cacheSize: number;
   maxSize: number;
+  /**
+   * What `maxSize` does to entries that a cursor still needs: it drops them, which is the default,
+   * or it refuses appends, or it makes appends wait for room.
+   */
+  whenFull?: "drop" | "refuse" | "wait";
   maxAgeMs: number;
   maxSegments: number;
   dropConsumed: boolean;
@@ -148,6 +153,14 @@ const COMPRESSION: Spelling<Settings["compress"]> = {
   format: String,
 };
 
+const WHEN_FULL: Spelling<Settings["whenFull"]> = {
+  operand: "drop|refuse|wait",
+  expected: "drop, refuse or wait",
+  accepts: (value) => [undefined, "drop", "refuse", "wait"].includes(value as string),
+  parse: (_name, text) => text as Settings["whenFull"],
+  format: (value) => value ?? "drop",
+};
+
 function setting<K extends keyof Settings>(
   name: string,
   key: K,
@@ -171,6 +184,12 @@ export const SETTINGS: readonly Setting[] = [
   ),
   setting("cache-size", "cacheSize", size(16 * KIB), "memory for cached pages"),
   setting("max-size", "maxSize", SIZE_LIMIT, "remove the oldest segments past this total size"),
+  setting(
+    "when-full",
+    "whenFull",
+    WHEN_FULL,
+    "what max-size does when a cursor still needs the entries",
+  ),
   setting(
     "max-age",
     "maxAgeMs",
@@ -228,6 +247,16 @@ export function formatSetting(name: string, settings: Settings): string {
 /** The size at which to start a new segment. Retention takes whole ones, so `max-size` bounds it. */
 export function segmentLimit({ segmentSize, maxSize }: Settings): number {
   return maxSize > 0 ? Math.min(segmentSize, Math.max(Math.floor(maxSize / 4), KIB)) : segmentSize;
+}
+
+/** Whether `max-size` keeps the entries that a cursor still needs, and holds back appends instead. */
+export function sparesNeeded({ maxSize, whenFull = "drop" }: Settings): boolean {
+  return maxSize > 0 && whenFull !== "drop";
+}
+
+/** The first release would ignore `when-full` and drop entries, so it must refuse such a store. */
+export function formatFor({ whenFull = "drop" }: Settings): { format?: 2 } {
+  return whenFull === "drop" ? {} : { format: 2 };
 }
 
 /** `base` with `changes` applied. Throws if a name or a value is not allowed. */

@@ -33,6 +33,11 @@ export interface LogAccess {
   write<T>(consent: Consent, job: Job<T>): Promise<T>;
   /** As `write`, but it blocks for the lock and commits at once. */
   writeNow<T>(consent: Consent, job: Job<T>): T;
+  /**
+   * A job that adds entries calls this first. It throws if `when-full` refuses them or makes them
+   * wait. Otherwise it returns about how many bytes to add before asking again.
+   */
+  requireRoom(writer: LogWriter): number;
   /** Runs `work` after the queued writes, and holds back the later ones until it ends. */
   withPagesAlone<T>(work: () => Promise<T>): Promise<T>;
   /**

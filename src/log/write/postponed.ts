@@ -3,5 +3,6 @@
  * queue, and runs again once `clearWay` has resolved. If that rejects, so does the write.
  */
 export class Postponed {
-  constructor(readonly clearWay: () => Promise<void>) {}
+  /** With `stepsAside`, later work goes ahead meanwhile, since it may be what clears the way. */
+  constructor(readonly clearWay: () => Promise<void>, readonly options = { stepsAside: false }) {}
 }

@@ -1,6 +1,5 @@
 // A transaction gathers its changes without any lock that a writer would wait for, and reads from
 // one snapshot. Its commit checks that nothing it read has changed, so transactions are serializable.
-import { WalError } from "../../errors.ts";
 import {
   checkEntryOptions,
   type Consent,
@@ -10,8 +9,10 @@ import {
   type LogWriter,
   type OperationContext,
   type RunLabel,
+  sparesNeeded,
   Spool,
 } from "../../log/mod.ts";
+import { WalError } from "../../errors.ts";
 import { NEVER, NO_BYTES } from "../../pages/mod_header.ts";
 import { ChangeSpool } from "./change_spool.ts";
 import { changeExpiry, DELETE, PUT } from "./changes.ts";
@@ -264,6 +265,7 @@ export class TableTransaction {
     const { session, reads } = this;
     const changes = this.changes.memory.sort();
     return session.access.write(permit, (writer) => {
+      if (this.entries) session.access.requireRoom(writer);
       // The snapshot is held until here, so that no checkpoint comes before the validation.
       reads?.close();
       const view = changes.count > 0
@@ -277,9 +279,12 @@ export class TableTransaction {
     });
   }
 
-  private commitLarge(permit: Consent): Promise<CommitResult> {
+  private async commitLarge(permit: Consent): Promise<CommitResult> {
     const { session, reads } = this;
     reads?.close();
+    if (this.entries && sparesNeeded(session.log.settings)) {
+      await session.access.write(permit, (writer) => session.access.requireRoom(writer));
+    }
     const commit = (): CommitResult => {
       let extras: CommitExtras | undefined;
       const lsn = commitLarge(session, permit, {
@@ -289,7 +294,7 @@ export class TableTransaction {
       });
       return resultOf(lsn, extras!);
     };
-    return session.access.withPagesAlone(() => session.lock.exclusively(commit));
+    return await session.access.withPagesAlone(() => session.lock.exclusively(commit));
   }
 
   private extras(writer: LogWriter, firstEntryLsn: number): CommitExtras {
