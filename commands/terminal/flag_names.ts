@@ -5,6 +5,9 @@
 const FLAGS: Record<string, string> = {
   address: "addr",
   consent: "yes",
+  dueAt: "at",
+  key: "key-file",
+  passphrase: "passphrase-file",
   secret: "key-file",
   token: "token-file",
   upload: "archive-command",

@@ -6,7 +6,7 @@ import {
   listSettings,
   type LogInspection,
 } from "../../src/mod.ts";
-import { cursorJson } from "../../src/queue/cursor_list.ts";
+import { cursorJson } from "../queue/cursor_json.ts";
 import { counted, formatSize, lsnRange } from "../../src/text.ts";
 import { paint } from "../terminal/colour.ts";
 import { escapeControls } from "../terminal/escape.ts";

@@ -53,7 +53,7 @@ function logOf(
  * console.log(log?.topics); // [{ name: "payments", entries: 1, bytes: 12 }]
  * ```
  */
-export function inspect(path: string, options: SourceOptions = {}): Promise<Inspection> {
+export function inspect(path: string | URL, options: SourceOptions = {}): Promise<Inspection> {
   return withSource(path, options, async (source) => {
     const { log, pages: header, findings, checkpointLsn: _, ...rest } = await summarize(source);
     const pages = header && pageFileOf(header);
@@ -73,7 +73,7 @@ export function inspect(path: string, options: SourceOptions = {}): Promise<Insp
 
 /** Says what lies where in the segments and the pages, damage included. It reads everything. */
 export function inspectMap(
-  path: string,
+  path: string | URL,
   options: SourceOptions & { onProgress?: OnProgress } = {},
 ): Promise<MapInspection> {
   const { onProgress } = options;
@@ -89,7 +89,7 @@ export function inspectMap(
 
 /** One page of a store or a page file, with its header and its cells. */
 export function inspectPage(
-  path: string,
+  path: string | URL,
   id: number,
   options: SourceOptions = {},
 ): Promise<PageInspection> {

@@ -143,7 +143,7 @@ function* framesOf(source: Subject, options: ListOptions): Generator<ListedFrame
 }
 
 async function openListing<Item>(
-  path: string,
+  path: string | URL,
   options: SourceOptions,
   items: (source: Subject) => Generator<Item | ListedDamage>,
 ): Promise<Listing<Item>> {
@@ -173,7 +173,7 @@ async function openListing<Item>(
  * ```
  */
 export function inspectRecords(
-  path: string,
+  path: string | URL,
   options: ListOptions & { transaction?: number } = {},
 ): Promise<Listing<ListedRecord>> {
   const fixed = { ...options };
@@ -182,7 +182,7 @@ export function inspectRecords(
 
 /** Lists the frames of a log as they are stored, and goes on past damage. It needs no key. */
 export function inspectFrames(
-  path: string,
+  path: string | URL,
   options: ListOptions = {},
 ): Promise<Listing<ListedFrame>> {
   const fixed = { ...options };

@@ -11,7 +11,7 @@ export interface SourceOptions extends Pick<SubjectOptions, "secret" | "waitMs">
   remote?: RemoteOptions;
 }
 
-export async function openAny(given: string, options: SourceOptions): Promise<Subject> {
+export async function openAny(given: string | URL, options: SourceOptions): Promise<Subject> {
   const target = resolvePath(given, options);
   const { disk = realDisk, secret, waitMs, remote } = options;
   if (!isArchive(disk, target)) return await openSubject(disk, target, { secret, waitMs });
@@ -32,7 +32,7 @@ export async function closeAny({ kind, log }: Subject): Promise<void> {
 }
 
 export async function withSource<T>(
-  target: string,
+  target: string | URL,
   options: SourceOptions,
   work: (source: Subject) => T | Promise<T>,
 ): Promise<T> {
