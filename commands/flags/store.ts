@@ -1,5 +1,6 @@
 // The flags that many commands share, and the way from them to an open store.
 import { hasCode } from "../cli/failures.ts";
+import { isTerminal, STDERR } from "../terminal/descriptor.ts";
 import { escapeControls } from "../terminal/escape.ts";
 import { say } from "../terminal/output.ts";
 import { parseDuration } from "../../src/text.ts";
@@ -85,6 +86,9 @@ export async function withStore<T>(
   // A passphrase that was typed at a prompt takes the place of the variables.
   const isTyped = options.secret && !secret;
   if ((mode === "create" || mode === "new") && !isTyped) await checkSecretForNewStore(path, flags);
+  // A person who mistyped a path should learn that a new store was made there.
+  const announces = mode === "create" && isTerminal(STDERR) &&
+    !await Store.exists(path, { relativePaths: true });
   const store = await Store[mode === "new" ? "create" : "open"](path, {
     relativePaths: true,
     waitMs: waitOf(flags),
@@ -94,6 +98,11 @@ export async function withStore<T>(
     ...MODES[mode],
     ...options,
   });
+  if (announces) {
+    say(
+      `Created ${escapeControls(path)}${store.cipher ? `, encrypted with ${store.cipher}` : ""}.`,
+    );
+  }
   let result;
   try {
     result = await work(store);
