@@ -45,6 +45,9 @@ export type { CommitResult } from "./tables/mod.ts";
 export type { FlushReport, PageReport, TableStats } from "./tables/mod.ts";
 
 export { checkRow, describeRow, isBlockReference } from "./tables/mod.ts";
+export type { DeleteOptions, DeleteRangeOptions, IncrementOptions } from "./tables/mod.ts";
+export type { VacuumOptions, VacuumReport } from "./tables/mod_vacuum.ts";
+export type { BlockInfo } from "./store/mod.ts";
 export type { ApplyOptions, ApplyReport, ApplySource } from "./exchange/mod_apply.ts";
 export { writeRows } from "./exchange/mod_json.ts";
 export type { ConsumeOptions, Cursors } from "./store/mod.ts";

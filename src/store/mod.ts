@@ -3,7 +3,7 @@ export type { LsnRange } from "./admission.ts";
 export type { AppendStreamOptions, AppendStreamReport } from "./append_stream.ts";
 export { type AppendOptions, Batch, EntryWriter } from "./appends.ts";
 export type { Application } from "./application.ts";
-export { Blocks } from "./blocks.ts";
+export { type BlockInfo, Blocks } from "./blocks.ts";
 export { type ConsumeOptions, Cursors } from "./cursor_api.ts";
 export { Delivery } from "./delivery.ts";
 export type { Entry, EntryFilter, FollowOptions, ReadOptions } from "./entries.ts";

@@ -54,6 +54,7 @@ import { runApply, runTransaction, Transaction } from "./transaction.ts";
 import type { ApplyOptions, ApplyReport, ApplySource } from "../exchange/mod_apply.ts";
 import { Snapshot } from "./snapshot.ts";
 import { Table } from "./table.ts";
+import type { VacuumOptions, VacuumReport } from "../tables/mod_vacuum.ts";
 import * as upkeep from "./upkeep_calls.ts";
 
 const NO_OPTIONS = {};
@@ -429,6 +430,23 @@ export class Store implements AsyncDisposable, Disposable {
   /** Brings an archive up to the last sealed segment, after which a checkpoint may remove them. */
   archive(destination: Destination, context?: OperationContext): Promise<ArchiveReport> {
     return upkeep.archive(this.#engine, this.#options, destination, context);
+  }
+
+  /**
+   * Gives the page file's free pages back to the file system, by packing its rows into a new file.
+   * It needs room for that copy. Other processes go on reading and writing meanwhile.
+   *
+   * ```ts
+   * import { Store } from "walctl";
+   *
+   * await using store = await Store.open("site");
+   * await store.table("cache").drop();
+   * const { bytesBefore, bytesAfter } = await store.vacuum();
+   * console.log(`${bytesBefore - bytesAfter} bytes freed`);
+   * ```
+   */
+  vacuum(options: VacuumOptions = NO_OPTIONS): Promise<VacuumReport> {
+    return upkeep.vacuum(this.#engine, options);
   }
 
   /** Seals the newest segment and starts another. Resolves to false if it was still empty. */

@@ -13,6 +13,7 @@ import {
 import { type PageReport, Tables } from "../tables/mod.ts";
 import { copyContext, copyOptions, copySettings, type Engine, resolvePath } from "../engine/mod.ts";
 import type { CheckpointReport, ReleaseOptions } from "../engine/mod_upkeep.ts";
+import type { VacuumOptions, VacuumReport } from "../tables/mod_vacuum.ts";
 import type { StoreOptions } from "./options.ts";
 import type { EraseReport, TrimReport, TruncateReport } from "../rewrite/mod.ts";
 import type { LsnRange } from "./admission.ts";
@@ -227,5 +228,17 @@ export async function erase(
       const { end } = engine.refreshed();
       if (lsns.every((lsn) => lsn < end.lsn)) call.letOthersPass();
     });
+  });
+}
+
+/** Later calls wait for it, since a checkpoint among them would wait anyway. */
+export async function vacuum(engine: Engine, given: VacuumOptions): Promise<VacuumReport> {
+  const options = copyOptions(given);
+  engine.consent(options);
+  return await engine.call({ needsPages: true }, async () => {
+    const { vacuum } = await import("../tables/mod_vacuum.ts");
+    const { recordOperation } = await import("../engine/mod_upkeep.ts");
+    const work = (): Promise<VacuumReport> => vacuum(engine.part(Tables), options);
+    return await recordOperation(engine, options, "vacuum", "", work);
   });
 }

@@ -126,6 +126,11 @@ const CALLS: Record<string, (step: Step) => Promise<unknown> | undefined> = {
     const condition = old === undefined ? { ifAbsent: true } : { ifValue: old };
     return gives(store.table("t").put(key, text, condition), model.change(key, text));
   },
+  increment({ store, model }) {
+    const sum = Number(model.rows.get("count") ?? 0) + 2;
+    model.change("count", String(sum));
+    return gives(store.table("t").increment("count", 2), sum);
+  },
   delete(step) {
     const key = keyOf(step);
     const existed = step.model.rows.has(key);
@@ -212,6 +217,10 @@ const CALLS: Record<string, (step: Step) => Promise<unknown> | undefined> = {
     const { lastLsn } = model;
     model.checkpoint();
     return store.checkpoint().then(({ lsn }) => assert.ok(lsn >= lastLsn));
+  },
+  vacuum({ store, model }) {
+    model.checkpoint();
+    return store.vacuum();
   },
   recover: ({ store }) => store.recover(),
   rotate: ({ store }) => store.rotate(),
