@@ -33,6 +33,7 @@ export class PutBatcher {
     try {
       await engine.write(engine.consent(), (writer) => {
         closeBatch();
+        engine.requireRoom(writer);
         const firstLsn = writer.nextLsn;
         // A commit that fails has still kept what a rotation acknowledged.
         writer.onUndo(() => kept = Math.max(0, engine.log.end.lsn - firstLsn));
