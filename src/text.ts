@@ -11,9 +11,11 @@
  * @module
  */
 export { hideSecret, lsnRange, shellPath, shellWord } from "./errors.ts";
+export { parsePattern } from "./log/mod.ts";
 export {
   counted,
   formatDuration,
+  formatLocalTime,
   formatSize,
   formatTime,
   parseCount,

@@ -1,6 +1,6 @@
 // Sizes, durations and times as people write them.
 import { WalError } from "./errors.ts";
-import { timeOfLocalClock } from "./io/mod.ts";
+import { localClockAt, timeOfLocalClock } from "./io/mod.ts";
 
 const SIZE_UNITS = ["B", "KiB", "MiB", "GiB", "TiB"];
 const DURATION_UNITS: [string, number][] = [
@@ -10,6 +10,20 @@ const DURATION_UNITS: [string, number][] = [
   ["s", 1000],
   ["ms", 1],
 ];
+
+const DAY_MS = 86_400_000;
+/** The units of a time that is given as a distance from now. Months and years are average ones. */
+const SPOKEN_UNITS: [names: RegExp, unitMs: number][] = [
+  [/^(ms|msecs?)$/, 1],
+  [/^(s|secs?|seconds?)$/, 1000],
+  [/^(m|mins?|minutes?)$/, 60_000],
+  [/^(h|hrs?|hours?)$/, 3_600_000],
+  [/^(d|days?)$/, DAY_MS],
+  [/^(w|weeks?)$/, 7 * DAY_MS],
+  [/^months?$/, 2_629_800_000],
+  [/^(y|years?)$/, 31_557_600_000],
+];
+const DAY_WORDS = ["yesterday", "today", "tomorrow"];
 
 function invalid(what: string, text: string, expected: string): WalError {
   return new WalError("invalid", `${what} must be ${expected}, not ${JSON.stringify(text)}`);
@@ -85,13 +99,42 @@ function calendarTime(text: string): number | undefined {
   return utc.getTime() - aheadMinutes * 60_000 + fractionMs;
 }
 
+/** The distance from now of `5min`, `1 hour ago` or `-2h 30min`, which are past, or of `+5min`. */
+function distanceFrom(text: string): number | undefined {
+  const match = /^(\+|in |-)?((?:\d+(?:\.\d+)? ?[a-z]+? ?)+?)( ago)?$/.exec(text);
+  if (!match || (match[1] && match[3])) return undefined;
+  let totalMs = 0;
+  for (const [, amount, unit] of match[2].matchAll(/([\d.]+) ?([a-z]+)/g)) {
+    const unitMs = SPOKEN_UNITS.find(([names]) => names.test(unit))?.[1];
+    if (!unitMs) return undefined;
+    totalMs += scaled(amount, unitMs, "up");
+  }
+  if (totalMs >= Number.MAX_SAFE_INTEGER) return undefined;
+  return match[1] && match[1] !== "-" ? totalMs : -totalMs;
+}
+
+/** Reads `today`, `09:00` or `yesterday 09:00`. A day by itself stands for its first moment. */
+function timeOfDay(text: string, nowMs: number): number | undefined {
+  const match = /^(yesterday|today|tomorrow)? ?(?:(\d\d?)(:.+))?$/i.exec(text);
+  if (!match || text === "") return undefined;
+  const [, day = "today", hour, rest] = match;
+  const isUtc = /(Z|UTC)$/i.test(text);
+  const clockMs = isUtc ? nowMs : localClockAt(Math.floor(nowMs / 1000) * 1000);
+  const date = new Date(clockMs + (DAY_WORDS.indexOf(day.toLowerCase()) - 1) * DAY_MS).toISOString()
+    .slice(0, 10);
+  if (hour) return calendarTime(`${date} ${hour.padStart(2, "0")}${rest}`);
+  // In some places the clocks jump over midnight.
+  return calendarTime(date) || calendarTime(`${date} 01:00`);
+}
+
 /** Milliseconds since 1970, exact to the microsecond. A time without a zone is local. */
 export function parseTime(what: string, text: string, nowMs: number = Date.now()): number {
   const compact = text.trim();
   if (/^@-?\d+(\.\d+)?$/.test(compact)) return Math.round(Number(compact.slice(1)) * 1e6) / 1000;
-  const agoMs = durationFrom(compact);
-  if (agoMs !== undefined) return nowMs - agoMs;
-  const time = calendarTime(compact);
+  if (compact === "0" || compact.toLowerCase() === "now") return nowMs;
+  const distanceMs = distanceFrom(compact);
+  if (distanceMs !== undefined) return nowMs + distanceMs;
+  const time = calendarTime(compact) ?? timeOfDay(compact, nowMs);
   if (Number.isNaN(time)) {
     throw invalid(what, text, "a time that the local clocks did not skip, or one with a zone");
   }
@@ -99,7 +142,7 @@ export function parseTime(what: string, text: string, nowMs: number = Date.now()
   throw invalid(
     what,
     text,
-    'a time such as "2026-12-21 09:00", @1766307600 or 15m (that long ago)',
+    'a time such as "2026-12-21 09:00", @1766307600 or 15m (that long ago), today or 09:00',
   );
 }
 
@@ -109,6 +152,19 @@ export function formatTime(timeMs: number): string {
   const wholeMs = Math.floor(timeUs / 1000);
   const micros = String(timeUs - wholeMs * 1000).padStart(3, "0");
   return `${new Date(wholeMs).toISOString().slice(0, -1)}${micros}Z`;
+}
+
+/** The second that `formatLocalTime` was last asked about. Entries in a row mostly share one. */
+let lastSecond = { startMs: NaN, text: "" };
+
+/** What the local clock showed, to the millisecond: `2026-12-21 09:00:00.000`. */
+export function formatLocalTime(timeMs: number): string {
+  const startMs = Math.floor(timeMs / 1000) * 1000;
+  if (startMs !== lastSecond.startMs) {
+    const text = new Date(localClockAt(startMs)).toISOString().replace("T", " ").slice(0, -4);
+    lastSecond = { startMs, text };
+  }
+  return lastSecond.text + String(Math.floor(timeMs - startMs)).padStart(3, "0");
 }
 
 /** Rounded, for people: `1.5 MiB`. */

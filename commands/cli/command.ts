@@ -5,6 +5,8 @@ export interface Flag {
   flags: string;
   help: string;
   choices?: readonly string[];
+  /** It may be given several times. The values are joined by NUL, which no argument can hold. */
+  repeats?: boolean;
 }
 
 /** Flag values by camelCase long name: the text given, or true for a flag without a value. */

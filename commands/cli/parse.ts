@@ -1,7 +1,7 @@
 // Parses a well-formed command line. Anything else is left for `usage.ts` to explain, because that
 // loads commander, which takes as long as a whole one-shot command.
 import { WalError } from "../../src/mod.ts";
-import type { Command, Flags } from "./command.ts";
+import type { Command, Flag, Flags } from "./command.ts";
 import { type FlagShape, keyOf, operandsOf, shapeOf } from "./grammar.ts";
 
 export interface Invocation {
@@ -9,13 +9,13 @@ export interface Invocation {
   flags: Flags;
 }
 
-type KnownFlag = FlagShape & { choices?: readonly string[] };
+type KnownFlag = FlagShape & Flag;
 
 function findFlag(command: Command, name: string): KnownFlag | undefined {
   for (const flag of command.flags) {
     if (!flag.flags.includes(name)) continue;
     const shape = shapeOf(flag);
-    if (shape.long === name || shape.short === name) return { ...shape, choices: flag.choices };
+    if (shape.long === name || shape.short === name) return { ...shape, ...flag };
   }
 }
 
@@ -54,6 +54,10 @@ function takeFlag(command: Command, words: string[], flags: Flags): boolean {
   if (value === undefined || (flag.choices && !flag.choices.includes(value))) return false;
   const name = flag.long ?? flag.short!;
   checkText(command, name, value);
+  if (flag.repeats && key in flags) {
+    flags[key] += `\0${value}`;
+    return true;
+  }
   // Letting the last one win would make `--topic a --topic b` skip a topic in silence.
   if ((flags[key] ??= value) === value) return true;
   throw new WalError("invalid", `${name} was given twice, and it takes one value`);

@@ -1,9 +1,7 @@
 // The input of `append`, in chunks of the size that suits a file or a pipe.
 import { WalError } from "../../src/mod.ts";
-import { isTerminal } from "../terminal/descriptor.ts";
 import type { Input } from "../terminal/input.ts";
 import { say } from "../terminal/output.ts";
-import type { Progress } from "../terminal/progress.ts";
 import { widenPipe } from "../terminal/readiness.ts";
 
 const KIB = 1024;
@@ -69,10 +67,11 @@ export class AppendInput {
   private ended = false;
   private isWidened = false;
 
+  /** `onChunk` sees each chunk as it is read. */
   constructor(
-    private readonly input: Input,
+    readonly input: Input,
     isLines: boolean,
-    private readonly progress: Progress,
+    private readonly onChunk: (chunk: Buffer) => void,
   ) {
     this.buffer = Buffer.allocUnsafeSlow(
       input.size === undefined ? GATHERED_BYTES : FILE_STEP_BYTES,
@@ -86,10 +85,10 @@ export class AppendInput {
     this.chunkOf(0);
   }
 
-  /** As `chunks`, but timers and signal handlers run once `patience` has passed in silence. */
-  async *chunksAwake(patience: () => Promise<number> | number): AsyncGenerator<Buffer> {
+  /** As `chunks`, but timers and signal handlers run once nothing has come for `blockingMs`. */
+  async *chunksAwake(blockingMs: () => Promise<number>): AsyncGenerator<Buffer> {
     while (!this.ended) {
-      yield this.chunkOf(await this.input.readAwake(this.buffer, await patience()));
+      yield this.chunkOf(await this.input.readAwake(this.buffer, await blockingMs()));
     }
     this.chunkOf(0);
   }
@@ -101,7 +100,7 @@ export class AppendInput {
     if (count >= BURST_BYTES && input.size === undefined) count = this.gather(count);
     const chunk = this.buffer.subarray(0, count);
     if (this.lineCheck?.add(chunk)) this.lineCheck = undefined;
-    if (!isTerminal(input.descriptor)) this.progress.update(input.bytesRead);
+    this.onChunk(chunk);
     return chunk;
   }
 

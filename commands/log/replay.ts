@@ -5,28 +5,46 @@ import {
   type ReadOptions,
   WalError,
 } from "../../src/mod.ts";
-import { parseCount, parseTime } from "../../src/text.ts";
+import { parseCount, parsePattern, parseTime } from "../../src/text.ts";
 import type { Command, Flags } from "../cli/command.ts";
 import { remoteFlags, remoteOptionsOf } from "../flags/archive.ts";
 import { askSecret, givenSecret } from "../flags/secrets.ts";
 import { flagValue, storeFlags, topicOf, waitOf } from "../flags/store.ts";
 import { STDOUT } from "../terminal/descriptor.ts";
 import { escapeControls } from "../terminal/escape.ts";
-import { say, stdout } from "../terminal/output.ts";
+import { printJson, say, stdout } from "../terminal/output.ts";
 import { isHungUp, widenPipe } from "../terminal/readiness.ts";
-import { formatOf, printOnTerminal, reportGap } from "../views/print_entries.ts";
+import { formatOf, longPrinter, printOnTerminal, reportGap } from "../views/print_entries.ts";
 
 const DAMAGED = 3;
 /** Once this much has been printed, a pipe on stdout is made to hold as much. */
 const WIDE_PIPE_BYTES = 2 ** 20;
 const HANG_UP_CHECK_MS = 250;
 
+/** Pairs of flags that cannot be given together. */
+const CONFLICTS = [
+  ["follow", "reverse"],
+  ["follow", "count"],
+  ["long", "count"],
+  ["long", "raw"],
+  ["long", "json"],
+];
+
 function selectionOf(flags: Flags): ReadOptions {
-  if (flags.follow && flags.reverse) {
-    throw new WalError("invalid", "give either --follow or --reverse, not both");
+  for (const [one, other] of CONFLICTS.filter((pair) => pair.every((name) => flags[name]))) {
+    throw new WalError("invalid", `give either --${one} or --${other}, not both`);
+  }
+  const ignoreCase = flags.ignoreCase === true;
+  if (ignoreCase && flags.grep === undefined) {
+    throw new WalError("invalid", "-i needs --grep REGEX");
   }
   return {
-    topic: topicOf(flags),
+    topic: flagValue(
+      flags,
+      "topic",
+      (_, list) => list.split("\0").map((topic) => topicOf({ topic })!),
+    ),
+    grep: flagValue(flags, "grep", (what, text) => parsePattern(what, text, { ignoreCase })),
     from: flagValue(flags, "from", parseCount),
     to: flagValue(flags, "to", parseCount),
     since: flagValue(flags, "since", parseTime),
@@ -78,8 +96,14 @@ async function follow<T>(
 }
 
 async function printAll(log: LogReader, options: ReadOptions, format: EntryFormat, flags: Flags) {
-  if (stdout.isTerminal && format !== "json") {
-    const print = (entry: { data: Buffer }): void => printOnTerminal(entry, format);
+  if (flags.count) {
+    const count = log.count(options);
+    return flags.json ? printJson({ count }) : stdout.write(`${count}\n`);
+  }
+  if (flags.long || (stdout.isTerminal && format !== "json")) {
+    const print = flags.long
+      ? longPrinter(format, log.lastLsn)
+      : (entry: { data: Buffer }): void => printOnTerminal(entry, format);
     if (flags.follow) await follow((signal) => log.follow({ ...options, signal }), print);
     else log.entries(options).forEach(print);
     return;
@@ -122,15 +146,19 @@ export const commands: Command[] = [{
   description: "Prints each entry and a newline, in the order of their LSNs. Bounds are " +
     "inclusive. It changes nothing and holds up no writer. At damage it stops with exit 3.",
   flags: [
-    { flags: "--topic <T>", help: "only this topic" },
+    { flags: "--topic <T>", help: "only this topic; repeat it for several", repeats: true },
+    { flags: "--grep <REGEX>", help: "only entries whose data matches" },
+    { flags: "-i, --ignore-case", help: "let --grep match either case" },
     { flags: "--from <LSN>", help: "start at this LSN" },
     { flags: "--to <LSN>", help: "end at this LSN" },
-    { flags: "--since <TIME>", help: "only entries from this time on; 15m means that long ago" },
+    { flags: "--since <TIME>", help: "only entries from this time on: today, 09:00, 15m (ago)" },
     { flags: "--until <TIME>", help: "only entries up to this time" },
     { flags: "--limit <N>", help: "stop after N entries" },
-    { flags: "--last <N>", help: "only the last N entries that match" },
+    { flags: "-n, --last <N>", help: "only the last N entries that match" },
     { flags: "--reverse", help: "newest first" },
     { flags: "-f, --follow", help: "wait for new entries" },
+    { flags: "-l, --long", help: "put the LSN, local time and topic before each entry" },
+    { flags: "--count", help: "print only the number of entries" },
     { flags: "-0, --null", help: "end each entry with NUL" },
     { flags: "--raw", help: "put nothing between entries" },
     { flags: "--json", help: "a JSON object a line, with the LSN, time and topic" },
@@ -143,6 +171,7 @@ export const commands: Command[] = [{
     "walctl append orders 'order 1 paid' 'order 2 paid'",
     "walctl replay orders",
     "walctl replay orders --since 15m --last 1 --json",
+    "walctl replay orders --since today --grep 'order [12]' -l -n 20",
   ],
   run,
 }];

@@ -40,7 +40,7 @@ export {
   signal,
   waitpid,
 } from "./real/libc.ts";
-export { timeOfLocalClock } from "./real/local_time.ts";
+export { localClockAt, timeOfLocalClock } from "./real/local_time.ts";
 export { createSecretFile, realDisk } from "./real/real_disk.ts";
 export { release } from "./release.ts";
 export { afterLock, blockForLock, type LockWait } from "./waiting.ts";

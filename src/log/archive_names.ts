@@ -5,7 +5,7 @@ export const INDEX_FILE = "archive.json";
 /** The index in force, or one that was retired when the store's history or key changed. */
 export const INDEX_NAME = /^archive(-\d+-[0-9a-f]{8}-\d+(-\d+)?)?\.json$/;
 /** A segment's own name, with its salt added if the store has ever been rewritten. */
-export const ARCHIVED_NAME = /^(\d{10})-(\d{16})(\.[0-9a-f]{8})?\.wal$/;
+export const ARCHIVED_NAME = /^(?:\w[\w.-]{0,63}@)?(\d{10})-(\d{16})(\.[0-9a-f]{8})?\.wal$/;
 
 /** True for any scheme, so that `s3://bucket` is never taken for a local directory. */
 export function isUrl(target: string): boolean {

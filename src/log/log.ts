@@ -24,7 +24,7 @@ import { HEAD, type Layout, WAL } from "./layout.ts";
 import { LoneLayout } from "./lone_layout.ts";
 import { type Position, positionAt } from "./format/position.ts";
 import { Segment } from "./read/segment.ts";
-import { indexNameOf, type SegmentName } from "./format/segment_header.ts";
+import { indexNameOf, prefixOf, type SegmentName, segmentName } from "./format/segment_header.ts";
 import type { Settings } from "./format/settings.ts";
 import type { Tail } from "./read/tail.ts";
 import { findWitnessedTail, rewrittenEnd } from "./read/tail_witness.ts";
@@ -73,6 +73,7 @@ export class Log {
   private readonly overrides: Partial<Settings>;
   private keyGeneration: number;
   private controlStart: Buffer | undefined;
+  private newestPrefix: string | undefined;
   private listing: SegmentName[] | undefined;
   private headFile: DiskFile | undefined;
   private writeLock: DiskLock | undefined;
@@ -256,6 +257,7 @@ export class Log {
     if (!isFirst || !current) this.adoptControl(this.layout.readControl());
     const { control } = this;
     const segments = this.layout.segments(control);
+    this.newestPrefix = prefixOf(segments.at(-1)?.name ?? "") ?? this.newestPrefix;
     const isLone = this.layout instanceof LoneLayout;
     const applies = found?.filesTag === this.generation &&
       (!isLone || found.sequence === segments[0].sequence);
@@ -323,19 +325,32 @@ export class Log {
     return this.layout.resolve(this.control, name);
   }
 
-  segmentPath({ name }: SegmentName): string {
-    return this.layout.pathOf(`${WAL}/${name}`);
+  /** What the names of new segments start with. A control file that was rebuilt does not say. */
+  get prefix(): string | undefined {
+    return this.control.prefix ?? this.newestPrefix;
+  }
+
+  /** The name of a segment's file. One that came from a copy may lack the store's prefix. */
+  fileNameOf({ name, sequence, firstLsn }: SegmentName): string {
+    const { prefix } = this;
+    if (prefix === undefined || !this.layout.knowsVersions || prefixOf(name)) return name;
+    const isThere = this.disk.stat(this.resolve(`${WAL}/${name}`)) !== undefined;
+    return isThere ? name : segmentName(sequence, firstLsn, prefix).name;
+  }
+
+  segmentPath(segment: SegmentName): string {
+    return this.layout.pathOf(`${WAL}/${this.fileNameOf(segment)}`);
   }
 
   openSegment(segment: SegmentName): Segment {
-    const file = this.openFile(`${WAL}/${segment.name}`, "read");
+    const file = this.openFile(`${WAL}/${this.fileNameOf(segment)}`, "read");
     if (!file) throw systemError("open", this.segmentPath(segment), "ENOENT");
     return new Segment(this.layout.corrected?.(segment.name, file) ?? file);
   }
 
   /** What a segment's index file has to say of the frames up to `limit`. */
   readIndex(name: SegmentName, salt: number, limit: number): { zones: Zone[]; length: number } {
-    const file = this.openFile(`${WAL}/${indexNameOf(name.name)}`, "read");
+    const file = this.openFile(`${WAL}/${indexNameOf(this.fileNameOf(name))}`, "read");
     if (!file) return { zones: [], length: 0 };
     return closing(file, () => {
       const bytes = Buffer.allocUnsafe(Math.min(file.size(), LONGEST_INDEX_BYTES));

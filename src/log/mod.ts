@@ -67,7 +67,13 @@ export {
 } from "./format/frame.ts";
 export { bytesOfHead, decodeHead, type Head, HEAD_BYTES, headOfNewSegment } from "./format/head.ts";
 export { joinItems } from "./format/joined_items.ts";
-export { checkEntryOptions, DEFAULT_TOPIC, entryLabel, type EntryOptions } from "./format/label.ts";
+export {
+  checkEntryOptions,
+  DEFAULT_TOPIC,
+  entryLabel,
+  type EntryOptions,
+  fixedEntryOptions,
+} from "./format/label.ts";
 export { PieceJoiner } from "./format/pieces.ts";
 export { type Point, type Position, positionAt } from "./format/position.ts";
 export {
@@ -137,6 +143,7 @@ export { controlAround, LoneLayout } from "./lone_layout.ts";
 export { PagesQueue } from "./pages_queue.ts";
 export { Bookmark } from "./read/bookmark.ts";
 export { followRuns, TailWatcher } from "./read/follow.ts";
+export { parsePattern } from "./read/pattern.ts";
 export {
   type Gap,
   readRuns,
@@ -152,6 +159,7 @@ export {
   readRecords,
   type RecordOptions,
 } from "./read/records.ts";
+export { searchFor } from "./read/search.ts";
 export { sealedEnd, Segment } from "./read/segment.ts";
 export {
   type DamageHandler,

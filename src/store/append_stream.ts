@@ -4,6 +4,7 @@ import {
   type Consent,
   entryLabel,
   EntrySpool,
+  fixedEntryOptions,
   type LogWriter,
   NEWLINE,
   type RunLabel,
@@ -149,8 +150,9 @@ class StreamAppender {
 export async function appendStream(
   engine: Engine,
   source: ChunkSource,
-  { ...options }: AppendStreamOptions,
+  given: AppendStreamOptions,
 ): Promise<AppendStreamReport> {
+  const options = fixedEntryOptions(given);
   const { format = "lines" } = options;
   if (!Object.hasOwn(DELIMITERS, format)) {
     throw new WalError("invalid", 'the format must be "lines", "null" or "raw"');

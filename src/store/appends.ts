@@ -9,12 +9,13 @@ import {
   refuseDedupe,
 } from "./admission.ts";
 import { WalError } from "../errors.ts";
-import { checkDataSize } from "../limits.ts";
+import { checkDataSize, millisecondsOf } from "../limits.ts";
 import {
   checkEntryOptions,
   entryLabel,
   type EntryOptions,
   EntrySpool,
+  fixedEntryOptions,
   ITEM_OVERHEAD,
   joinItems,
   type OperationContext,
@@ -39,7 +40,9 @@ export function append(engine: Engine, data: Bytes, options: AppendOptions): Pro
     const consent = engine.consent(options);
     const given = bytesOf(data);
     checkEntryOptions(options);
-    const { topic, time, ttlMs, delayMs, dueAt, ifLast } = options;
+    const { topic, ttlMs, delayMs, ifLast } = options;
+    const time = millisecondsOf(options.time);
+    const dueAt = millisecondsOf(options.dueAt);
     // The caller may fill its buffer again before the write runs.
     const bytes = given === data ? engine.queue.copyForWrite(given) : given;
     return engine.write(consent, (writer) => {
@@ -61,8 +64,9 @@ export function append(engine: Engine, data: Bytes, options: AppendOptions): Pro
 export async function appendBatch(
   engine: Engine,
   entries: Iterable<Bytes>,
-  { ...options }: AppendOptions,
+  given: AppendOptions,
 ): Promise<LsnRange> {
+  const options = fixedEntryOptions(given);
   if (typeof entries === "string" || entries instanceof Uint8Array) {
     throw new WalError("invalid", "a batch is a list of entries; for one entry, use append");
   }
@@ -98,7 +102,7 @@ class Pending {
   private readonly key: DedupeKey | undefined;
 
   constructor(private readonly engine: Engine, options: AppendOptions) {
-    this.options = { ...options };
+    this.options = fixedEntryOptions(options);
     this.origin = engine.consent(options).origin;
     checkEntryOptions(options);
     this.key = dedupeKeyOf(options);

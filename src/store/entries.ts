@@ -1,5 +1,6 @@
 // Entries as the library hands them out.
 import { WalError } from "../errors.ts";
+import { millisecondsOf } from "../limits.ts";
 import {
   Damage,
   followRuns,
@@ -11,6 +12,7 @@ import {
   reverseRun,
   type Run,
   type RunFilter,
+  searchFor,
   sliceRun,
   startOfLast,
 } from "../log/mod.ts";
@@ -31,11 +33,14 @@ export interface Entry {
 
 /** Which entries to read. All that is given applies, and bounds are inclusive. */
 export interface EntryFilter extends OperationContext {
-  topic?: string;
+  /** One topic, or any of several. */
+  topic?: string | readonly string[];
+  /** Only entries whose data holds this text or these bytes, or matches this pattern as UTF-8. */
+  grep?: string | Uint8Array | RegExp;
   from?: number;
   to?: number;
-  since?: number;
-  until?: number;
+  since?: number | Date;
+  until?: number | Date;
   /** Only the last so many of those that match. */
   last?: number;
   limit?: number;
@@ -74,21 +79,27 @@ export function entriesOfRun(run: Run): Entry[] {
 
 function runFilterOf(engine: Engine, filter: EntryFilter): RunFilter {
   for (const name of ["from", "to", "last", "limit", "since", "until"] as const) {
-    const value = filter[name] ?? 0;
     const isTime = name === "since" || name === "until";
+    const value = (isTime ? millisecondsOf(filter[name]) : filter[name]) ?? 0;
     const isCount = value === Infinity || (Number.isInteger(value) && value >= 0);
     if (isTime ? typeof value === "number" && !Number.isNaN(value) : isCount) continue;
-    const expected = isTime ? "milliseconds since 1970" : "a whole number, 0 or more";
+    const expected = isTime ? "milliseconds since 1970, or a Date" : "a whole number, 0 or more";
     throw new WalError("invalid", `${name} must be ${expected}`);
   }
   const { topic, from, to = Infinity, since = -Infinity, until = Infinity, last } = filter;
-  const { includeExpired, onDamage, onGap, snapshot } = filter;
+  const { grep, includeExpired, onDamage, onGap, snapshot } = filter;
+  const isSearchable = typeof grep === "string" || grep instanceof RegExp ||
+    grep instanceof Uint8Array;
+  if (grep !== undefined && !isSearchable) {
+    throw new WalError("invalid", "grep must be a string, bytes or a RegExp");
+  }
   const runs = {
-    topic,
+    topic: Array.isArray(topic) ? [...topic] : topic,
+    search: grep === undefined ? undefined : searchFor(grep),
     from,
     to: Math.min(to, snapshot?.lsn ?? Infinity),
-    sinceUs: Math.round(since * 1000),
-    untilUs: Math.round(until * 1000),
+    sinceUs: Math.round(Number(since) * 1000),
+    untilUs: Math.round(Number(until) * 1000),
     includeExpired,
     onDamage,
     onGap,
@@ -133,6 +144,13 @@ export function readEntries(engine: Engine, options: ReadOptions): IteratorObjec
   return (function* (): Generator<Entry> {
     for (const run of runs) yield* entriesOfRun(run);
   })();
+}
+
+export function countEntries(engine: Engine, filter: EntryFilter): number {
+  return selectedRuns(engine, { ...filter, reverse: false }).reduce(
+    (sum, run) => sum + run.count,
+    0,
+  );
 }
 
 /** Each batch has at least one entry, and otherwise at most `maxBytes` of data. */

@@ -13,7 +13,9 @@ import { type Disk, realDisk } from "../io/mod.ts";
 import { isArchive, Layout, Log, LoneLayout } from "../log/mod.ts";
 import type { RemoteOptions } from "../source/mod.ts";
 import {
+  countEntries,
   type Entry,
+  type EntryFilter,
   followEntries,
   type FollowOptions,
   readEntries,
@@ -62,6 +64,11 @@ export class LogReader implements AsyncDisposable {
 
   entries(options: ReadOptions = {}): IteratorObject<Entry> {
     return readEntries(this.#engine, options);
+  }
+
+  /** The number of entries that `entries` would give. */
+  count(filter: EntryFilter = {}): number {
+    return countEntries(this.#engine, filter);
   }
 
   replay(options: ReplayOptions = {}): IteratorObject<Buffer> {
@@ -122,7 +129,10 @@ async function openLayout(
  * for (const { lsn, data } of log.entries()) console.log(lsn, data.toString());
  * ```
  */
-export async function openLog(target: string, options: OpenLogOptions = {}): Promise<LogReader> {
+export async function openLog(
+  target: string | URL,
+  options: OpenLogOptions = {},
+): Promise<LogReader> {
   const { disk = realDisk, secret, askSecret, waitMs, remote } = copyOptions(options);
   const [layout, close] = await openLayout(disk, resolvePath(target, options), remote);
   let log;

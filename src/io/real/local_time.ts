@@ -10,7 +10,9 @@ const MOST_STEPS = 4;
 let zoneIsRead = false;
 
 /** What the local clock shows at a time, given as the time at which a clock in UTC shows the same. */
-function clockAt(timeMs: number): number {
+export function localClockAt(timeMs: number): number {
+  if (!zoneIsRead) tzset()();
+  zoneIsRead = true;
   const tm = new Int32Array(TM_INTEGERS);
   const seconds = BigInt64Array.of(BigInt(timeMs / 1000));
   localTime()(new Uint8Array(seconds.buffer), new Uint8Array(tm.buffer));
@@ -24,11 +26,9 @@ function clockAt(timeMs: number): number {
  * came twice its answer depends on earlier calls; this search gives the answer of its first call.
  */
 export function timeOfLocalClock(clockMs: number): number | undefined {
-  if (!zoneIsRead) tzset()();
-  zoneIsRead = true;
   let timeMs = clockMs;
   for (let step = 0; step < MOST_STEPS; step++) {
-    const aheadMs = clockAt(timeMs) - clockMs;
+    const aheadMs = localClockAt(timeMs) - clockMs;
     if (aheadMs === 0) return timeMs;
     timeMs -= aheadMs;
   }

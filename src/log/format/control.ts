@@ -20,7 +20,7 @@ import {
 } from "../../io/mod.ts";
 import { checkVersion, FORMAT_VERSION, MIB } from "../../limits.ts";
 import { findIntruder } from "./control_choice.ts";
-import type { Generations } from "./segment_header.ts";
+import { type Generations, isPrefix } from "./segment_header.ts";
 import { SETTINGS, type Settings } from "./settings.ts";
 import { type Versions, versionsAreSound } from "./versions.ts";
 
@@ -68,6 +68,8 @@ export interface Control {
   revision: number;
   /** Set once the store holds something that a reader of format 1 would get wrong. */
   format?: 2;
+  /** Starts the names of new segments. It needs format 2. */
+  prefix?: string;
   /** 16 random bytes, in hex. */
   storeId: string;
   createdUs: number;
@@ -143,7 +145,7 @@ function areCounts(least: number, ...values: unknown[]): boolean {
 
 /** A store is data: a removal list must not be able to name anything but the store's own files. */
 export function isRemovable(name: string): boolean {
-  return /^(pages\.[\w.-]+|(wal|quarantine)\/\w[\w.-]*)$/.test(name);
+  return /^(pages\.[\w.-]+|(wal|quarantine)\/\w[\w.@-]*)$/.test(name);
 }
 
 /** Throws, as well as returning false, where a whole part is missing. */
@@ -162,6 +164,7 @@ function isSound(control: Control): boolean {
     ) &&
     areCounts(0, control.rowsLostAt ?? 0, control.rekeys ?? 0, ...control.restoredFrom ?? []) &&
     areCounts(0, control.jobsLostFrom ?? 0) && (control.format ?? 2) === 2 &&
+    (control.prefix === undefined || isPrefix(control.prefix)) &&
     (control.versions === undefined || versionsAreSound(control.versions)) &&
     SETTINGS.every((setting) => setting.accepts(control.settings[setting.key])) &&
     (key === undefined || (CIPHERS.includes(key.cipher) && typeof key.wrapped === "string")) &&

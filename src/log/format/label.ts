@@ -1,5 +1,5 @@
 import { WalError } from "../../errors.ts";
-import { checkName } from "../../limits.ts";
+import { checkName, millisecondsOf } from "../../limits.ts";
 import type { Origin, RunLabel } from "./body.ts";
 
 export const DEFAULT_TOPIC = "default";
@@ -8,19 +8,20 @@ export const DEFAULT_TOPIC = "default";
 export interface EntryOptions {
   /** Up to 255 bytes of UTF-8. The default is `default`. */
   topic?: string;
-  /** Milliseconds since 1970, kept to the microsecond. The default is the time of the commit. */
-  time?: number;
+  /** A `Date`, or milliseconds since 1970, kept to the microsecond. The default is the commit's. */
+  time?: number | Date;
   /** The entry expires this long after its time. */
   ttlMs?: number;
   /** Consumers get the entry no sooner than this long after it is appended. Readers see it at once. */
   delayMs?: number;
-  /** As `delayMs`, but as a time, in milliseconds since 1970. */
-  dueAt?: number;
+  /** As `delayMs`, but as a time. */
+  dueAt?: number | Date;
 }
 
 const LONGEST_DELAY_MS = 100 * 365 * 24 * 3600 * 1000;
 
-function checkTime(time: number): void {
+function checkTime(given: number | Date): void {
+  const time = millisecondsOf(given);
   if (typeof time === "number" && Number.isSafeInteger(Math.round(time * 1000))) return;
   throw new WalError("invalid", "a time must be milliseconds since 1970, within 285 years of it");
 }
@@ -50,15 +51,20 @@ export function checkEntryOptions(options: EntryOptions): void {
   if (delayMs !== undefined || dueAt !== undefined) checkDelay(options);
 }
 
+/** A copy for a call that writes later, by when the caller may have changed the object or a `Date`. */
+export function fixedEntryOptions<Options extends EntryOptions>(options: Options): Options {
+  return { ...options, time: millisecondsOf(options.time), dueAt: millisecondsOf(options.dueAt) };
+}
+
 export function entryLabel(
   { topic = DEFAULT_TOPIC, time, ttlMs = Infinity, delayMs, dueAt }: EntryOptions,
   nowUs: number,
   origin: Origin | undefined,
 ): RunLabel {
-  const timeUs = time === undefined ? nowUs : Math.round(time * 1000);
+  const timeUs = time === undefined ? nowUs : Math.round(Number(time) * 1000);
   const expiry = timeUs + Math.round(ttlMs * 1000);
   const expiresUs = expiry < Number.MAX_SAFE_INTEGER ? expiry : Infinity;
-  const due = Math.ceil(dueAt === undefined ? nowUs + (delayMs ?? 0) * 1000 : dueAt * 1000);
+  const due = Math.ceil(dueAt === undefined ? nowUs + (delayMs ?? 0) * 1000 : Number(dueAt) * 1000);
   // An entry that is due already is an ordinary one, and does not move the store to format 2.
   const dueUs = (delayMs || dueAt) && due > nowUs ? due : undefined;
   return { topic, timeUs, expiresUs, dueUs, origin, takesLsn: true };

@@ -47,6 +47,8 @@ export interface Generations {
 export interface SegmentHeader {
   /** Set if the store had format 2 when the segment was made. */
   format?: 2;
+  /** What its file's name starts with. It is not among the stored bytes. */
+  prefix?: string;
   cipher: number;
   salt: number;
   /** In hex. */
@@ -67,14 +69,27 @@ export interface SegmentName {
   firstLsn: number;
 }
 
-export function segmentName(sequence: number, firstLsn: number): SegmentName {
+/** No copy that a person makes of a segment has `@` before its number, so none is taken for one. */
+const SEGMENT_FILE = /^(?:(\w[\w.-]{0,63})@)?(\d{10})-(\d{16})\.wal$/;
+
+export function segmentName(sequence: number, firstLsn: number, prefix?: string): SegmentName {
   const name = `${String(sequence).padStart(10, "0")}-${String(firstLsn).padStart(16, "0")}.wal`;
-  return { name, sequence, firstLsn };
+  return { name: prefix === undefined ? name : `${prefix}@${name}`, sequence, firstLsn };
 }
 
 export function parseSegmentName(name: string): SegmentName | undefined {
-  const match = /^(\d{10})-(\d{16})\.wal$/.exec(name);
-  return match ? { name, sequence: Number(match[1]), firstLsn: Number(match[2]) } : undefined;
+  const match = SEGMENT_FILE.exec(name);
+  return match ? { name, sequence: Number(match[2]), firstLsn: Number(match[3]) } : undefined;
+}
+
+export function prefixOf(segmentFile: string): string | undefined {
+  const at = segmentFile.indexOf("@");
+  return at > 0 ? segmentFile.slice(0, at) : undefined;
+}
+
+/** A prefix is stored data that becomes part of a path, so it must never hold more than a name. */
+export function isPrefix(prefix: unknown): boolean {
+  return typeof prefix === "string" && SEGMENT_FILE.test(segmentName(1, 1, prefix).name);
 }
 
 export function indexNameOf(segmentFile: string): string {

@@ -9,6 +9,7 @@ import type { Log } from "../log.ts";
 import { PieceJoiner } from "../format/pieces.ts";
 import type { Position } from "../format/position.ts";
 import { Bookmark } from "./bookmark.ts";
+import type { RunSearch } from "./search.ts";
 import { Overtaken, Walker } from "./walker.ts";
 import type { Zone } from "../format/zone.ts";
 
@@ -22,7 +23,10 @@ export interface Gap {
 
 /** Bounds are inclusive. */
 export interface RunFilter {
-  topic?: string;
+  /** One topic, or any of several. */
+  topic?: string | readonly string[];
+  /** Picks entries by their data. */
+  search?: RunSearch;
   from?: number;
   to?: number;
   sinceUs?: number;
@@ -51,11 +55,15 @@ export class RunReader {
   private reached: Bookmark | undefined;
   private runs: Run[] = [];
   private runIndex = 0;
+  /** What the search found in the current run and has not been returned, last first. */
+  private found: Run[] = [];
+  private readonly topics: readonly string[] | undefined;
   private readonly pieces = new PieceJoiner(MAX_DATA_BYTES);
   private nowUs = 0;
 
   constructor(private readonly log: Log, private readonly filter: RunFilter) {
     this.nextLsn = filter.from ?? 0;
+    this.topics = typeof filter.topic === "string" ? [filter.topic] : filter.topic;
     this.to = filter.to ?? Infinity;
     this.history = log.control.generations.history;
     this.started = filter.mustStartAtFrom ?? false;
@@ -69,10 +77,13 @@ export class RunReader {
   /** The next matching run, valid until the next call; undefined when there is none for now. */
   next(): Run | undefined {
     for (;;) {
-      while (this.runIndex < this.runs.length) {
+      while (this.found.length === 0 && this.runIndex < this.runs.length) {
         const run = this.clip(this.runs[this.runIndex++]);
-        if (run) return run;
+        if (!run) continue;
+        if (!this.filter.search) return run;
+        this.found = this.filter.search(run).reverse();
       }
+      if (this.found.length > 0) return this.found.pop();
       try {
         if (this.done || !this.readFrame()) return this.pause();
       } catch (error) {
@@ -103,18 +114,18 @@ export class RunReader {
   }
 
   private matches(run: Run): boolean {
-    const { topic, sinceUs = -Infinity, untilUs = Infinity } = this.filter;
-    return !run.erased && (topic === undefined || run.topic === topic) &&
+    const { sinceUs = -Infinity, untilUs = Infinity } = this.filter;
+    return !run.erased && (this.topics?.includes(run.topic) ?? true) &&
       run.timeUs >= sinceUs && run.timeUs <= untilUs && run.expiresUs > this.nowUs;
   }
 
   private skips(zone: Zone): boolean {
     // A zone that ends at the LSN wanted may hold its first pieces.
     if (zone.nextLsn < this.nextLsn) return true;
-    const { topic, sinceUs = -Infinity, untilUs = Infinity } = this.filter;
+    const { sinceUs = -Infinity, untilUs = Infinity } = this.filter;
     return zone.gaps === 0 && (zone.maxTimeUs < sinceUs || zone.minTimeUs > untilUs ||
       zone.maxExpiresUs <= this.nowUs ||
-      (topic !== undefined && zone.topics?.has(topic) === false));
+      this.topics?.every((topic) => zone.topics?.has(topic) === false) === true);
   }
 
   private clip(run: Run): Run | undefined {
@@ -229,6 +240,7 @@ export class RunReader {
     this.walker?.close();
     this.walker = undefined;
     this.runs = [];
+    this.found = [];
     this.pieces.reset();
   }
 }

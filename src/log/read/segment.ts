@@ -8,10 +8,12 @@ import {
   SEAL,
 } from "../format/frame.ts";
 import type { Point } from "../format/position.ts";
-import { crc32, type DiskFile, viewOf } from "../../io/mod.ts";
+import { crc32, type DiskFile, nameOf, viewOf } from "../../io/mod.ts";
 import { KIB } from "../../limits.ts";
 import {
   decodeSegmentHeader,
+  isPrefix,
+  prefixOf,
   SEGMENT_HEADER_BYTES,
   type SegmentHeader,
 } from "../format/segment_header.ts";
@@ -49,7 +51,8 @@ export class Segment {
       this.size = file.size();
       const bytes = Buffer.allocUnsafe(SEGMENT_HEADER_BYTES);
       const decoded = decodeSegmentHeader(bytes.subarray(0, file.read(bytes, 0)), file.path);
-      this.header = decoded?.header;
+      const prefix = prefixOf(nameOf(file.path));
+      this.header = decoded && isPrefix(prefix) ? { ...decoded.header, prefix } : decoded?.header;
       this.headerIntact = decoded?.intact ?? false;
       this.salt = this.header?.salt ?? this.saltFrom(SEGMENT_HEADER_BYTES) ??
         this.saltFrom(this.size - FRAME_HEADER_BYTES);

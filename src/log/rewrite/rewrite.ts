@@ -76,7 +76,8 @@ export class Rewrite {
     // The segment before may be replaced too, so a rewritten one names no seal.
     const header = newSegmentHeader(disk, { ...this.control, generations }, { ...start, link: 0 });
     header.createdUs = createdUs ?? header.createdUs;
-    const path = this.pathOf(`${WAL}/${segmentName(start.sequence, start.lsn).name}`);
+    const name = this.log.fileNameOf(segmentName(start.sequence, start.lsn));
+    const path = this.pathOf(`${WAL}/${name}`);
     this.closeBuilder();
     this.lastSequence = Math.max(this.lastSequence, start.sequence);
     return this.builder = new SegmentBuilder(disk, path, header);

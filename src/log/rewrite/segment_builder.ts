@@ -33,6 +33,7 @@ export function newSegmentHeader(
     generations: control.generations,
     ...start.link && { link: start.link },
     ...control.format && { format: control.format },
+    ...control.prefix && { prefix: control.prefix },
   };
 }
 

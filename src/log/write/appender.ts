@@ -148,7 +148,8 @@ export class Appender {
   private openSegment(): boolean {
     const { log, log: { head } } = this;
     this.closeSegment();
-    const file = log.openFile(`${WAL}/${segmentName(head.sequence, head.firstLsn).name}`, "update");
+    const name = log.fileNameOf(segmentName(head.sequence, head.firstLsn));
+    const file = log.openFile(`${WAL}/${name}`, "update");
     this.frames = file && new FrameFile(file, head.salt, head.acked, this.buffer);
     if (this.indexer.salt !== head.salt) this.indexer.forget(head.salt);
     return file !== undefined;

@@ -4,7 +4,6 @@ import { KIB } from "../../limits.ts";
 import { type Body, parseRuns } from "../format/body.ts";
 import { ENTRIES, type FrameLabel } from "../format/frame.ts";
 import type { Head } from "../format/head.ts";
-import { WAL } from "../layout.ts";
 import type { Log } from "../log.ts";
 import {
   indexNameOf,
@@ -21,7 +20,7 @@ export const LEAST_INDEXED_BYTES = 64 * KIB;
 export type Plain = Pick<Body, "bytes" | "outlines">;
 
 function indexPath(log: Log, segment: SegmentName): string {
-  return log.layout.pathOf(`${WAL}/${indexNameOf(segment.name)}`);
+  return indexNameOf(log.segmentPath(segment));
 }
 
 function writeZones(log: Log, segment: SegmentName, salt: number, zones: Zone[], at: number): void {
