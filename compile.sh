@@ -57,9 +57,9 @@ install_toolchain() {
 }
 
 # Without the last three flags, the binary would run code named by ./bunfig.toml, read ./.env, and
-# obey BUN_OPTIONS, whose --preload runs code too.
+# obey BUN_OPTIONS, whose --preload runs code too. Only Node needs koffi.
 compile() {
-  $BUN build --compile --format=esm $ENTRY_POINTS "$@" \
+  $BUN build --compile --format=esm --external=koffi $ENTRY_POINTS "$@" \
     --no-compile-autoload-bunfig --no-compile-autoload-dotenv --compile-exec-argv=--
 }
 
@@ -95,20 +95,39 @@ library_entry_points() {
   $BUN --print 'Object.values(require("./deno.json").exports).join(" ")'
 }
 
+# An optional property may also be undefined. Under `exactOptionalPropertyTypes`, which `tsc --init`
+# turns on, the declarations have to say so. A type of several lines ends at its own indentation.
+allow_undefined() {
+  find "$1" -name '*.d.ts' | while read -r file; do
+    awk '{ match($0, /^ */); depth = RLENGTH }
+      /^ +(readonly )?[A-Za-z0-9_]+\?: / { sub(/\?: /, "?: ("); optional[depth] = 1 }
+      optional[depth] && /;$/ { sub(/;$/, ") | undefined;"); optional[depth] = 0 }
+      { print }' "$file" >"$1/part" && mv "$1/part" "$file"
+  done
+}
+
 # Deno and Node do not strip types under node_modules, so the package holds JavaScript. Each entry
 # point keeps its path, and the chunks that they share lie at the top.
 build_package() {
   rm -rf dist/package
   library=$(library_entry_points)
-  $BUN build $ENTRY_POINTS $library --target=node --packages=external --splitting --root=. \
+  $BUN build $ENTRY_POINTS $library --target=node --packages=external --keep-names --splitting --root=. \
     --entry-naming='[dir]/[name].js' --chunk-naming='[name]-[hash].js' --outdir dist/package >/dev/null
   starter=$(grep -l '"./worker.ts"' dist/package/*.js)
   sed 's|"./worker.ts"|"./src/source/remote/worker.js"|' "$starter" >dist/package/part
   mv dist/package/part "$starter"
+  $BUN build src/io/real/node_version.ts --target=node --outdir dist/package >/dev/null
+  for entry in $library; do
+    built=dist/package/${entry%.ts}.js
+    top=$(dirname "${entry#./}" | sed 's|[^/][^/]*|..|g')
+    { echo "import \"$top/node_version.js\";" && cat "$built"; } >dist/package/part
+    mv dist/package/part "$built"
+  done
   $BUN build --library $library --root=src --outdir dist/package/types >dist/package/log 2>&1 ||
     { cat dist/package/log >&2 && exit 1; }
   rm dist/package/log
   find dist/package/types -type f ! -name '*.d.ts' -delete
+  allow_undefined dist/package/types
 }
 
 # Bun's own install script may not have moved it out of the platform's package yet, or be about to.

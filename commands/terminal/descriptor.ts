@@ -55,3 +55,15 @@ function isClosedOnExec(descriptor: number): boolean {
     return false;
   }
 }
+
+/**
+ * Gives a function that tells whether our terminal was closed in the last second or two. A process
+ * that has outlived its terminal for longer was detached from it on purpose, as by `disown`.
+ */
+export function watchTerminal(): () => boolean {
+  const attached = [STDIN, STDOUT, STDERR].filter(askIsTerminal);
+  const isClosed = (): boolean => !attached.every(askIsTerminal);
+  let closedTicks = 0;
+  setInterval(() => isClosed() && closedTicks++, 1000).unref();
+  return () => closedTicks < 2 && isClosed();
+}

@@ -27,7 +27,7 @@ export interface ServeOptions extends ServerSecrets {
   maxConnections?: number;
   /** How long a client may take over one request, or to send the token. The default is 30 s. */
   frameTimeoutMs?: number;
-  /** Told, in a sentence, of what an operator should know. */
+  /** Told, in a sentence, of refusals, dropped clients, outages and undelivered entries. */
   onWarning?: (message: string) => void;
 }
 

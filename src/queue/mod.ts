@@ -8,7 +8,7 @@ export {
   type Deliver,
 } from "./consume.ts";
 export { Consumer } from "./consumer.ts";
-export { countWaiting, type CursorInfo, describeCursors } from "./cursor_list.ts";
+export { countLags, countWaiting, type CursorInfo, describeCursors } from "./cursor_list.ts";
 export {
   checkCursorNames,
   deleteCursor,

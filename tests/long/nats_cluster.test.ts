@@ -49,7 +49,8 @@ natsTest(
     assert.match((await impatient.ask("REGISTER new"))[0]!, /^ERR the cluster is unavailable/);
     const { code, stderr } = await impatient.kill("SIGTERM");
     assert.equal(code, 0);
-    assert.match(stderr, isSafeVersion(natsVersion()) ? /^$/ : /^walctl: nats-server .* later\n$/);
+    assert.match(stderr, /^walctl: PUT failed: .* is unavailable/m);
+    assert.equal(/^walctl: nats-server .* later$/m.test(stderr), !isSafeVersion(natsVersion()));
   },
 );
 

@@ -100,9 +100,9 @@ test("npm install -g of a git URL gives a working command", () => {
 
 const CONSUMER = `import { restore, Store, WalError } from "walctl";
 
-const [path, url] = process.argv.slice(2);
+const [path = "", url = ""] = process.argv.slice(2);
 await using store = await Store.open(path, { secret: { key: new Uint8Array(32).fill(7) } });
-const lsn: number = await store.append("sealed");
+const lsn: number = await store.append("sealed", { topic: process.env.TOPIC });
 // @ts-expect-error: this line is an error only if the types were found.
 const text: string = store.lastLsn;
 // @ts-expect-error: this line is an error only if data is a Buffer rather than any.
@@ -113,7 +113,14 @@ console.log(text, store.read(lsn)?.data.toString(), failure instanceof WalError)
 
 test("the installed library runs, with its types and its worker, on Bun and on Deno", async () => {
   const project = tempDirectory();
-  const compilerOptions = { strict: true, module: "preserve", target: "esnext", types: [] };
+  const compilerOptions = {
+    strict: true,
+    exactOptionalPropertyTypes: true,
+    noUncheckedIndexedAccess: true,
+    module: "preserve",
+    target: "esnext",
+    types: [],
+  };
   writeFileSync(join(project, "package.json"), '{ "type": "module" }');
   writeFileSync(join(project, "tsconfig.json"), JSON.stringify({ compilerOptions }));
   writeFileSync(join(project, "use.ts"), CONSUMER);

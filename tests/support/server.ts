@@ -45,10 +45,11 @@ export class Served extends Running {
     return await client.drain(topic).finally(() => client.close());
   }
 
-  /** Ends it as a supervisor would, and checks that it had nothing to complain of. */
-  async stop(): Promise<void> {
+  /** Ends it as a supervisor would, and checks that it said only what is expected. */
+  async stop(expected = /^$/): Promise<void> {
     const { code, stderr } = await this.kill("SIGTERM");
-    assert.deepEqual({ code, stderr }, { code: 0, stderr: "" });
+    assert.match(stderr, expected);
+    assert.equal(code, 0);
   }
 }
 

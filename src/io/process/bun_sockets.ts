@@ -4,6 +4,7 @@ interface BunSocket {
   data: BunPeer | undefined;
   readonly localPort: number;
   readonly remotePort: number;
+  readonly remoteAddress: string;
   /** Returns how much the kernel took, or -1 if the socket is closed. */
   write(bytes: Uint8Array): number;
   pause(): void;
@@ -57,6 +58,10 @@ class BunPeer implements Peer {
 
   get unsentBytes(): number {
     return this.#unsent?.length ?? 0;
+  }
+
+  get address(): Peer["address"] {
+    return { host: this.#socket.remoteAddress ?? "?", port: this.#socket.remotePort ?? 0 };
   }
 
   ports(): [number, number] {

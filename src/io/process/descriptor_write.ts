@@ -1,6 +1,6 @@
 // Writing to an inherited descriptor, which another process may have made non-blocking.
 import { hasCode } from "../../errors.ts";
-import { errnoReader, errorOfErrno, IS_BUN, poll, write } from "../real/libc.ts";
+import { errnoReader, errorOfErrno, IS_DENO, poll, write } from "../real/libc.ts";
 
 const POLLOUT = 4;
 const POLL_TIMEOUT_MS = 1000;
@@ -22,7 +22,7 @@ let writeOnce: Write | undefined;
 
 /** Blocks until every byte is written. */
 export function writeAll(descriptor: number, bytes: Uint8Array): void {
-  writeOnce ??= IS_BUN ? process.getBuiltinModule("node:fs").writeSync : writeWithLibc();
+  writeOnce ??= IS_DENO ? writeWithLibc() : process.getBuiltinModule("node:fs").writeSync;
   for (let done = 0; done < bytes.length;) {
     try {
       done += writeOnce(descriptor, done === 0 ? bytes : bytes.subarray(done));

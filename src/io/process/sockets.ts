@@ -1,4 +1,4 @@
-// Listening sockets. `node:net` serves both runtimes; Bun's own sockets cost less a request.
+// Listening sockets. `node:net` serves every runtime; Bun's own sockets cost less a request.
 
 import type { AddressInfo, Socket } from "node:net";
 
@@ -6,6 +6,8 @@ import type { AddressInfo, Socket } from "node:net";
 export interface Peer {
   /** Bytes that were written and that the kernel has had no room for. */
   readonly unsentBytes: number;
+  /** Where it connected from. */
+  readonly address: { host: string; port: number };
   ports(): [local: number, remote: number];
   write(bytes: Buffer): void;
   pause(): void;
@@ -40,12 +42,16 @@ export interface ListenOptions {
   handshakeTimeoutMs: number;
   /** How long a connection is silent before the kernel asks whether its peer is still there. */
   keepAliveMs: number;
+  /** Told of a client whose TLS handshake failed or timed out. */
+  onFailedHandshake(address: Peer["address"]): void;
 }
 
 export interface Listener {
   readonly port: number;
   /** Stops accepting. Open connections stay. */
   close(): void;
+  /** For a listener with TLS: shows this certificate to the clients that connect from now on. */
+  setIdentity?(tls: TlsIdentity): void;
 }
 
 export type Accept = (peer: Peer) => PeerEvents;
@@ -58,19 +64,31 @@ export async function listen(options: ListenOptions, accept: Accept): Promise<Li
   }
   const onSocket = (socket: Socket) =>
     adopt(socket.setKeepAlive(true, options.keepAliveMs), accept);
-  const server = options.tls
-    ? (await import("node:tls")).createServer(
-      { ...options.tls, allowHalfOpen: true, handshakeTimeout: options.handshakeTimeoutMs },
-      onSocket,
-    ).on("tlsClientError", (_error, socket) => socket.destroy())
-    : (await import("node:net")).createServer({ allowHalfOpen: true }, onSocket);
+  const tlsServer = options.tls && (await import("node:tls")).createServer(
+    { ...options.tls, allowHalfOpen: true, handshakeTimeout: options.handshakeTimeoutMs },
+    onSocket,
+  ).on("tlsClientError", (error: NodeJS.ErrnoException, socket) => {
+    // A health check connects and hangs up, which is no refusal.
+    if (error.code !== "ECONNRESET") options.onFailedHandshake(addressOf(socket));
+    socket.destroy();
+  });
+  const server = tlsServer ??
+    (await import("node:net")).createServer({ allowHalfOpen: true }, onSocket);
   server.maxConnections = options.maxSockets;
   await new Promise<void>((resolve, reject) => {
     // The handler stays: a failed accept is the loss of one client, not of the server.
     server.on("error", reject);
     server.listen({ host: options.host, port: options.port, backlog: BACKLOG }, resolve);
   });
-  return { port: (server.address() as AddressInfo).port, close: () => void server.close() };
+  return {
+    port: (server.address() as AddressInfo).port,
+    close: () => void server.close(),
+    setIdentity: (tls) => tlsServer?.setSecureContext(tls),
+  };
+}
+
+function addressOf({ remoteAddress = "?", remotePort = 0 }: Socket): Peer["address"] {
+  return { host: remoteAddress, port: remotePort };
 }
 
 function adopt(socket: Socket, accept: Accept): void {
@@ -80,6 +98,7 @@ function adopt(socket: Socket, accept: Accept): void {
     get unsentBytes() {
       return unsentBytes;
     },
+    address: addressOf(socket),
     ports: () => [socket.localPort ?? 0, socket.remotePort ?? 0],
     write(bytes) {
       unsentBytes += bytes.length;

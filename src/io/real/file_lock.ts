@@ -1,7 +1,7 @@
-// `flock` on each runtime. Both make the same system call, so Bun and Deno exclude each other.
+// `flock` on each runtime. All make the same system call, so they exclude each other.
 import { hasCode, systemError } from "../../errors.ts";
 import type { DiskLock } from "../disk.ts";
-import { errnoReader, flock, IS_BUN } from "./libc.ts";
+import { errnoReader, flock, IS_DENO } from "./libc.ts";
 import { createFile } from "./ownership.ts";
 import { identify, identifyOpen, PathCheck } from "./identity.ts";
 
@@ -14,7 +14,7 @@ const LOCK_UN = 8;
 const EINTR = 4;
 const EWOULDBLOCK = process.platform === "darwin" ? 35 : 11;
 
-function bunLock(path: string): DiskLock {
+function libcLock(path: string): DiskLock {
   const call = flock();
   const fd = fs.openSync(path, "r");
   const check = new PathCheck(path, () => identifyOpen(fd));
@@ -77,7 +77,7 @@ function createLockFile(path: string): void {
 export function openRealLock(path: string, create: boolean): DiskLock {
   try {
     if (create && !fs.existsSync(path)) createLockFile(path);
-    return IS_BUN ? bunLock(path) : denoLock(path);
+    return IS_DENO ? denoLock(path) : libcLock(path);
   } catch (error) {
     throw systemError("open the lock", path, error);
   }

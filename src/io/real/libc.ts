@@ -1,4 +1,6 @@
 // The few C calls that the runtimes lack. Each is bound at first use, since binding costs time.
+// Bun and Deno can call C by themselves, and Node does it through the package koffi.
+import { WalError } from "../../errors.ts";
 
 type Call = (...args: (number | Uint8Array | null)[]) => number;
 type CType = "i32" | "u32" | "i64" | "u64" | "ptr" | "void";
@@ -17,7 +19,13 @@ interface DenoFfi extends Loader {
   UnsafePointerView: new (pointer: unknown) => { getInt32(): number };
 }
 
+interface Koffi {
+  load(library: string): { func(name: string, returns: string, args: string[]): Call };
+  errno(): number;
+}
+
 export const IS_BUN = "Bun" in globalThis;
+export const IS_DENO = "Deno" in globalThis;
 
 const deno = Reflect.get(globalThis, "Deno") as unknown as DenoFfi | undefined;
 
@@ -29,6 +37,29 @@ function bunFfi(): BunFfi {
   return process.getBuiltinModule("bun:ffi") as unknown as BunFfi;
 }
 
+let loadedKoffi: Koffi | undefined;
+
+/** An optional dependency, which compile.sh leaves out of the binary. */
+function koffi(): Koffi {
+  try {
+    const { createRequire } = process.getBuiltinModule("node:module");
+    return loadedKoffi ??= createRequire(import.meta.url)("koffi") as Koffi;
+  } catch (cause) {
+    const message = "on Node, walctl needs the package koffi for its locks, and cannot load it; " +
+      "run `npm install --include=optional koffi`";
+    throw new WalError("system", message, { cause });
+  }
+}
+
+const KOFFI_TYPES = {
+  i32: "int32",
+  u32: "uint32",
+  i64: "int64",
+  u64: "uint64",
+  ptr: "void *",
+  void: "void",
+};
+
 /** Whether Deno would put a question to the user, or refuse, if we used this permission. */
 export function lacksPermission(name: "ffi" | "sys"): boolean {
   return deno !== undefined && deno.permissions.querySync({ name }).state !== "granted";
@@ -36,6 +67,13 @@ export function lacksPermission(name: "ffi" | "sys"): boolean {
 
 function load(library: string, name: string, args: CType[], returns: CType): Call {
   if (IS_BUN) return bunFfi().dlopen(library, { [name]: { args, returns } }).symbols[name];
+  if (!IS_DENO) {
+    return koffi().load(library).func(
+      name,
+      KOFFI_TYPES[returns],
+      args.map((type) => KOFFI_TYPES[type]),
+    );
+  }
   const parameters = args.map((type) => type === "ptr" ? "buffer" : type);
   const result = returns === "ptr" ? "pointer" : returns;
   return deno!.dlopen(library, { [name]: { parameters, result } }).symbols[name];
@@ -65,7 +103,7 @@ function bindIfPossible(name: string, args: CType[]): () => Call | undefined {
     try {
       return call = lacksPermission("ffi") ? undefined : bind(name, args)();
     } catch {
-      // The C library is too old for the call.
+      // The C library is too old for the call, or Node lacks koffi, and then `flock` fails too.
     }
   };
 }
@@ -101,6 +139,7 @@ export function addressOf(bytes: Uint8Array): number {
 
 /** A function that gives the errno of the last failed call. Get it first, since that changes errno. */
 export function errnoReader(): () => number {
+  if (!IS_BUN && !IS_DENO) return koffi().errno;
   const address = errnoAddress()();
   if (IS_BUN) return () => bunFfi().read.i32(address);
   const view = new deno!.UnsafePointerView(address);

@@ -25,7 +25,7 @@ function attempt<T>(action: string, path: string, call: () => T): T {
 
 function syncDescriptor(fd: number, plainSync: (fd: number) => void): void {
   plainSync(fd);
-  // On macOS a plain sync stops at the drive's cache. Deno's already goes further.
+  // On macOS a plain sync stops at the drive's cache. Deno's and Node's already go further.
   if (IS_BUN && process.platform === "darwin" && fcntl()(fd, F_FULLFSYNC, 0) !== 0) {
     throw new Error("F_FULLFSYNC failed");
   }

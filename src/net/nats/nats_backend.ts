@@ -10,6 +10,7 @@ import { EXPIRES_HEADER } from "./subjects.ts";
 
 /** Each entry costs a round trip, and a longer look is likelier to lose to another gateway. */
 const MAX_TAKE_ENTRIES = 128;
+const TOPICS_AT_ONCE = 16;
 
 /** Topics in JetStream. It keeps no state that matters, so any number can serve one cluster. */
 export class NatsBackend implements Backend {
@@ -21,7 +22,9 @@ export class NatsBackend implements Backend {
 
   static async open(options: ClusterOptions): Promise<NatsBackend> {
     checkClusterOptions(options);
-    return new NatsBackend(await Cluster.open(options));
+    const cluster = await Cluster.open(options);
+    if (options.onWarning) reportOutages(cluster, options.onWarning);
+    return new NatsBackend(cluster);
   }
 
   private constructor(cluster: Cluster) {
@@ -79,9 +82,7 @@ export class NatsBackend implements Backend {
   }
 
   async state(topic: string): Promise<object> {
-    const { subjects } = this.#cluster;
-    const cursor = await this.#cursors.current(topic, await this.#cursors.read(topic));
-    const info = await this.#cluster.info(subjects.entryStream, subjects.entry(topic, "*"));
+    const [cursor, info] = await this.#readTopic(topic);
     return {
       current_segment: null,
       leader_node: this.#leaderOf(info),
@@ -93,6 +94,22 @@ export class NatsBackend implements Backend {
       cursor: cursor.position,
       lag: await this.#lagOf(topic, cursor, info),
     };
+  }
+
+  async lags(topics: string[]): Promise<(number | null)[]> {
+    const lagOf = async (topic: string) =>
+      await this.#lagOf(topic, ...await this.#readTopic(topic));
+    const lags = [];
+    for (let at = 0; at < topics.length; at += TOPICS_AT_ONCE) {
+      lags.push(...await Promise.all(topics.slice(at, at + TOPICS_AT_ONCE).map(lagOf)));
+    }
+    return lags;
+  }
+
+  async #readTopic(topic: string): Promise<[SharedCursor, StreamInfo]> {
+    const { subjects } = this.#cluster;
+    const cursor = await this.#cursors.current(topic, await this.#cursors.read(topic));
+    return [cursor, await this.#cluster.info(subjects.entryStream, subjects.entry(topic, "*"))];
   }
 
   /** Null where it cannot be told. `info` has the counts of the topic's subjects. */
@@ -187,6 +204,14 @@ export class NatsBackend implements Backend {
   /** A server that is not in a cluster leads its own streams. */
   #leaderOf(info: StreamInfo): string | null {
     return info.cluster?.leader ?? this.#cluster.connection.info?.server_name ?? null;
+  }
+}
+
+/** An idle gateway has no request that would show these. It ends when the connection is closed. */
+async function reportOutages({ connection }: Cluster, warn: (message: string) => void) {
+  for await (const status of connection.status()) {
+    if (status.type === "disconnect") warn(`lost the connection to NATS at ${status.server}`);
+    if (status.type === "reconnect") warn(`connected to NATS again, at ${status.server}`);
   }
 }
 

@@ -7,6 +7,7 @@ import { DEFAULT_MAX_CONNECTIONS } from "../options.ts";
 import { type Address, formatAddress, networkReason } from "../protocol/address.ts";
 import type { Backend } from "./backend.ts";
 import { Connection, type Host, type Throttle } from "./connection.ts";
+import { Notices } from "./notices.ts";
 import { Service } from "./service.ts";
 
 export interface AcceptorOptions {
@@ -16,6 +17,8 @@ export interface AcceptorOptions {
   maxConnections?: number;
   /** How long a client may take over one message, or to authenticate. */
   frameTimeoutMs?: number;
+  /** Told, in a sentence, of refusals, dropped clients and failing requests. */
+  onWarning: (message: string) => void;
   /** Told, in a sentence, of entries that GET took and that their client may not have got. */
   onUndelivered?: (message: string) => void;
 }
@@ -37,20 +40,27 @@ export class Acceptor implements Host {
 
   readonly #options: AcceptorOptions;
   readonly #maxConnections: number;
-  readonly #tokenDigest: Buffer | undefined;
+  readonly #notices: Notices;
   readonly #connections = new Set<Connection>();
   readonly #refused = new Set<Connection>();
   readonly #startMs = performance.now();
+  #tokenDigest: Buffer | undefined;
   #listener: Listener | undefined;
   #heldBytes = 0;
   #freedBytes = 0;
   #refusedCount = 0;
   #droppedCount = 0;
+  #wrongTokenCount = 0;
   #reliefTimer: ReturnType<typeof setInterval> | undefined;
   #onEmpty: (() => void) | undefined;
 
-  constructor(backend: Backend, options: AcceptorOptions = {}) {
-    this.service = new Service(backend, () => this.#metrics(), (text) => this.undelivered(text));
+  constructor(backend: Backend, options: AcceptorOptions) {
+    this.#notices = new Notices(options.onWarning);
+    this.service = new Service(backend, {
+      metrics: () => this.#metrics(),
+      undelivered: (message) => this.undelivered(message),
+      notices: this.#notices,
+    });
     this.frameTimeoutMs = options.frameTimeoutMs ?? 30_000;
     this.needsToken = options.token !== undefined;
     this.#options = options;
@@ -67,6 +77,7 @@ export class Acceptor implements Host {
         maxSockets: this.#maxConnections + MAX_REFUSALS,
         handshakeTimeoutMs: this.frameTimeoutMs,
         keepAliveMs: KEEP_ALIVE_MS,
+        onFailedHandshake: (address) => this.refused(address, "the TLS handshake failed"),
       }, (peer) => this.#accept(peer));
     } catch (cause) {
       const message = `cannot listen on ${formatAddress(address)}: ${networkReason(cause)}; ` +
@@ -85,6 +96,13 @@ export class Acceptor implements Host {
     for (const connection of this.#connections) connection.finish();
     if (this.#connections.size > 0) await empty;
     clearTimeout(timer);
+    this.#notices.endPeriod();
+  }
+
+  /** Clients that are connected and have sent their token are not asked again. */
+  setSecrets(token: string | undefined, tls: TlsIdentity | undefined): void {
+    if (tls) this.#listener!.setIdentity!(tls);
+    if (token !== undefined) this.#tokenDigest = digest(token);
   }
 
   /** Ends a drain without waiting any longer. */
@@ -93,7 +111,13 @@ export class Acceptor implements Host {
   }
 
   acceptsToken(token: Buffer): boolean {
-    return !this.#tokenDigest || timingSafeEqual(this.#tokenDigest, digest(token));
+    const isRight = !this.#tokenDigest || timingSafeEqual(this.#tokenDigest, digest(token));
+    if (!isRight) this.#wrongTokenCount++;
+    return isRight;
+  }
+
+  refused(address: Address, reason: string): void {
+    this.#notices.add("refused client", `refused ${formatAddress(address)}: ${reason}`);
   }
 
   heldBytesChanged(byBytes: number): void {
@@ -153,6 +177,8 @@ export class Acceptor implements Host {
       if (stuckBytes <= MAX_HELD_BYTES / 16) break;
       stuckBytes -= connection.heldBytes;
       this.#droppedCount++;
+      const client = formatAddress(connection.address);
+      this.#notices.add("dropped client", `dropped ${client}: it had stopped reading its replies`);
       connection.destroy();
     }
   }
@@ -163,6 +189,7 @@ export class Acceptor implements Host {
       connections: this.#connections.size,
       connections_refused: this.#refusedCount,
       connections_dropped: this.#droppedCount,
+      auth_failures: this.#wrongTokenCount,
       buffered_bytes: this.#heldBytes,
     };
   }

@@ -17,6 +17,8 @@ export interface Backend {
    */
   take(topic: string, demand: Demand): Promise<Uint8Array[] | undefined>;
   state(topic: string): Promise<object>;
+  /** How many entries wait for GET in each of these topics, or null where that cannot be told. */
+  lags(topics: string[]): Promise<(number | null)[]>;
   metrics(): Promise<object>;
   topics(): Promise<string[]>;
   close(): Promise<void>;

@@ -26,6 +26,8 @@ const LINGER_MS = 1000;
 /** The wait is repeated, up to this often, for a peer that may still be receiving entries. */
 const MOST_LINGERS = 20;
 
+const AUTH_REQUIRED = "authentication required; send AUTH token first";
+
 /** Whom the server does not read from, because it holds too much already. */
 export type Throttle = "nobody" | "heavy" | "everyone";
 
@@ -40,6 +42,8 @@ export interface Host {
   heldBytesChanged(byBytes: number): void;
   /** Reports entries that a cursor has passed and that their client may never get. */
   undelivered(message: string): void;
+  /** Reports that a client was turned away, and what it was told. */
+  refused(address: Peer["address"], reason: string): void;
   closed(connection: Connection): void;
 }
 
@@ -84,6 +88,10 @@ export class Connection implements PeerEvents, Receiver {
         () => this.refuse("timed out waiting for AUTH"),
       );
     }
+  }
+
+  get address(): Peer["address"] {
+    return this.#peer.address;
   }
 
   get isGone(): boolean {
@@ -140,6 +148,7 @@ export class Connection implements PeerEvents, Receiver {
   /** Sends a last error and closes. */
   refuse(reason: string): void {
     if (this.#isClosing) return;
+    this.#host.refused(this.address, reason);
     this.#peer.write(errorReply(reason));
     this.#close();
   }
@@ -200,7 +209,8 @@ export class Connection implements PeerEvents, Receiver {
       if (!first) return this.#idle();
       if (first.verb === "AUTH") return this.#authenticate(first.token);
       if (!this.#isAuthenticated && first.verb !== "malformed") {
-        return this.#reply([errorReply("authentication required; send AUTH token first")]);
+        this.#host.refused(this.address, AUTH_REQUIRED);
+        return this.#reply([errorReply(AUTH_REQUIRED)]);
       }
       this.#gatherRun(first);
     }

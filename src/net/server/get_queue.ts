@@ -1,14 +1,7 @@
 import { MIB } from "../../limits.ts";
 import { counted } from "../../units.ts";
 import type { Backend } from "./backend.ts";
-import { reasonOf } from "../protocol/address.ts";
-import {
-  EMPTY,
-  entryReply,
-  errorReply,
-  MAX_MESSAGE_BYTES,
-  repeated,
-} from "../protocol/protocol.ts";
+import { EMPTY, entryReply, MAX_MESSAGE_BYTES, repeated } from "../protocol/protocol.ts";
 
 const MAX_ROUND_BYTES = MIB;
 
@@ -18,6 +11,14 @@ export interface Receiver {
   readonly isGone: boolean;
   /** The topic of the latest entry that it was given. The queue sets this. */
   lastEntryTopic: string | undefined;
+}
+
+interface GetEvents {
+  /** The backend has answered, perhaps with no entries. */
+  taken(entries: number): void;
+  /** Returns the reply. */
+  failed(error: unknown, requests: number): Buffer;
+  undelivered(message: string): void;
 }
 
 interface Waiter {
@@ -38,14 +39,14 @@ interface TopicQueue {
 /** Serves all the GETs that wait on a topic with one move of its cursor. */
 export class GetQueue {
   readonly #backend: Backend;
-  readonly #onUndelivered: (message: string) => void;
+  readonly #events: GetEvents;
   readonly #queues = new Map<string, TopicQueue>();
   /** It is used again until it has been aborted, since most rounds never are. */
   #spareController: AbortController | undefined;
 
-  constructor(backend: Backend, onUndelivered: (message: string) => void) {
+  constructor(backend: Backend, events: GetEvents) {
     this.#backend = backend;
-    this.#onUndelivered = onUndelivered;
+    this.#events = events;
   }
 
   /** Resolves to the replies to the first of `count` GETs: at least one, perhaps not all. */
@@ -86,16 +87,17 @@ export class GetQueue {
     try {
       payloads = await this.#backend.take(topic, { entries: wantedBy(round), maxBytes, signal });
     } catch (error) {
-      return answerAll(round, errorReply(reasonOf(error)));
+      return answerAll(round, this.#events.failed(error, wantedBy(round)));
     }
     if (payloads === undefined) return void queue.waiting.unshift(...round);
+    this.#events.taken(payloads.length);
     if (payloads.length === 0) return answerAll(round, EMPTY);
     // If someone left after it was too late to call the round off, those behind get that share.
     const present = [...round, ...queue.waiting].filter(isPresent);
     const spare = payloads.splice(wantedBy(present));
     queue.waiting = deal(topic, present, payloads);
     if (spare.length === 0) return;
-    this.#onUndelivered(
+    this.#events.undelivered(
       `GET took ${counted(spare.length, "entry", "entries")} of topic ${JSON.stringify(topic)} ` +
         "for a client that left before the reply",
     );

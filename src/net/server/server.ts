@@ -1,7 +1,13 @@
 // One run of `serve`, from listening to the end of its drain.
 import { WalError } from "../../errors.ts";
+import type { TlsIdentity } from "../../io/mod_process.ts";
 import type { Store } from "../../store/mod.ts";
-import { checkServeOptions, type NatsOptions, type ServeOptions } from "../options.ts";
+import {
+  checkServeOptions,
+  type NatsOptions,
+  type ServeOptions,
+  type ServerSecrets,
+} from "../options.ts";
 import { DEFAULT_ADDRESS, formatAddress, parseAddress } from "../protocol/address.ts";
 import { Acceptor } from "./acceptor.ts";
 import type { Backend } from "./backend.ts";
@@ -17,12 +23,21 @@ export interface Server extends AsyncDisposable {
    * store was closed, poisoned or replaced, or if a client may not have got what GET took.
    */
   readonly closed: Promise<void>;
+  /**
+   * Replaces the token, the certificate or both, for the clients that come from now on. It cannot
+   * turn either on or off. If it throws, nothing has changed.
+   */
+  reload(secrets: ServerSecrets): void;
   /** Stops listening, and closes each connection once its requests are answered. */
   stop(): void;
   /** Stops, and closes every connection at once. */
   abort(): void;
   /** Stops, and returns `closed`. The store stays open. */
   close(): Promise<void>;
+}
+
+function identityOf({ tlsCert: cert, tlsKey: key }: ServerSecrets): TlsIdentity | undefined {
+  return cert && key ? { cert, key } : undefined;
 }
 
 async function openBackend(
@@ -55,10 +70,11 @@ export async function startServer(
   let isDraining = false;
   let isDrainIncomplete = false;
   const backend = await openBackend(source, options, stop);
-  const { token, tlsCert: cert, tlsKey: key, maxConnections, frameTimeoutMs } = options;
+  const { token, maxConnections, frameTimeoutMs } = options;
   const acceptor = new Acceptor(backend, {
     token,
-    tls: cert && key ? { cert, key } : undefined,
+    tls: identityOf(options),
+    onWarning: (message) => options.onWarning?.(message),
     maxConnections,
     frameTimeoutMs,
     onUndelivered(message) {
@@ -93,6 +109,14 @@ export async function startServer(
     address: formatAddress(address),
     ...address,
     closed,
+    reload(secrets) {
+      checkServeOptions({ ...secrets, insecure: true });
+      if ((secrets.token && !token) || (secrets.tlsCert && !options.tlsCert)) {
+        const message = "a server cannot gain a token or TLS while it runs; start another";
+        throw new WalError("invalid", message);
+      }
+      acceptor.setSecrets(secrets.token, identityOf(secrets));
+    },
     stop: () => stop(undefined),
     abort() {
       isAborted = true;

@@ -1,7 +1,8 @@
 // Topics in a local store, which other processes may use at the same time.
 import { hasCode, isKind, type WalError } from "../../errors.ts";
 import { Store } from "../../store/mod.ts";
-import { findCursor } from "../../queue/mod.ts";
+import { type Log, untilSettled } from "../../log/mod.ts";
+import { countLags, findCursor } from "../../queue/mod.ts";
 import type { Engine } from "../../engine/mod.ts";
 import { PagesLock, Tables } from "../../tables/mod.ts";
 import type { Backend, Demand, Failures } from "../server/backend.ts";
@@ -136,10 +137,21 @@ export class StoreBackend implements Backend {
     await this.known.require(topic);
     return await this.whenReadable(() => {
       const log = engine.refreshed();
-      const saved = findCursor(engine, topicCursorName("serve", topic))?.position;
-      const position = this.readers.get(topic)?.unsavedPosition ?? saved ?? log.firstLsn - 1;
-      return this.states.describe(topic, position);
+      return this.states.describe(topic, this.positionOf(topic, log));
     });
+  }
+
+  lags(topics: string[]): Promise<number[]> {
+    return this.whenReadable(() => {
+      const log = this.engine.refreshed();
+      const places = topics.map((topic) => ({ topic, position: this.positionOf(topic, log) }));
+      return untilSettled(log, () => countLags(log, places));
+    });
+  }
+
+  private positionOf(topic: string, log: Log): number {
+    const saved = findCursor(this.engine, topicCursorName("serve", topic))?.position;
+    return this.readers.get(topic)?.unsavedPosition ?? saved ?? log.firstLsn - 1;
   }
 
   metrics(): Promise<object> {

@@ -68,7 +68,7 @@ needing("openssl")("TLS carries the protocol, and the client checks the certific
     assert.ok(stderr.includes(server.address), stderr);
     assert.equal(code, 6);
   }
-  await server.stop();
+  await server.stop(/^(walctl: refused 127\.0\.0\.1:\d+: the TLS handshake failed\n)+$/);
   const mismatched = [[ours.cert, other.key], [ours.key, ours.cert], [ours.cert, "absent"]];
   for (const [cert, key] of mismatched) {
     const args = ["serve", tempStore(), "--addr", "0", "--tls-cert", cert, "--tls-key", key];

@@ -67,5 +67,5 @@ natsTest("a gateway names what is wrong with NATS, and reconnects when it is bac
   assert.match(await refusal(), /^6 .*cannot connect to NATS at 127\.0\.0\.1/);
   await cluster.restart("n1");
   await waitFor("the entry", async () => (await gateway.ask("GET t"))[0] === "OK a");
-  await gateway.stop();
+  await gateway.stop(/^walctl: lost the connection to NATS .*\n[^]*connected to NATS again/);
 });

@@ -82,7 +82,8 @@ natsTest(
       const warning = `walctl: nats-server ${version} may lose acknowledged entries`;
       return assert.ok(gateways.every(({ stderr }) => stderr.startsWith(warning)));
     }
-    assert.deepEqual(gateways.map(({ stderr }) => stderr), ["", "", ""]);
+    // The gateway beside the leader may have left it, and says nothing else.
+    for (const { stderr } of gateways) assert.match(stderr, /^(walctl: .*connect.* NATS.*\n)*$/);
     await waitFor("the old leader to lead again", async () => {
       const { current_leader, replicas } = await gateways[at].askJson("METRICS");
       if (current_leader === leader) return true;

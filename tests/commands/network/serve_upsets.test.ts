@@ -71,7 +71,7 @@ test("under nohup, with nobody reading its output, a server outlasts a hangup", 
   await waitFor("the server", () => server.ask("REGISTER t").catch(() => undefined));
   server.signal("SIGHUP");
   assert.deepEqual(await server.ask("PUT t a", "GET t"), ["OK", "OK a"]);
-  await server.stop();
+  await server.stop(/^walctl: SIGHUP: there is no token or certificate to read again\n$/);
 });
 
 needing("mount", "unshare")("GET drains a store on a full disk, where PUT is refused", async () => {
