@@ -30,3 +30,4 @@ export {
 } from "./retention/retention.ts";
 export { moveTopicCursors, movingCursorsIfPossible } from "./retention/topic_cursors.ts";
 export { heldWarning } from "./retention/warnings.ts";
+export { JOB_PREFIX, JOB_STATES, JobRows } from "./job_rows.ts";

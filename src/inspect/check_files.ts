@@ -94,6 +94,15 @@ function checkRemovedSegments(log: Log, findings: Findings): void {
   }
 }
 
+function checkJobs(log: Log, findings: Findings): void {
+  if (log.control.jobsLostFrom === undefined) return;
+  const description = "a repair may have lost the states of jobs, and consumers skip those until " +
+    `a repair ${log.control.key ? "with the key " : ""}has moved the cursors back`;
+  const found = about(log, "lost-jobs", CONTROL_FILES[0], description);
+  if (log.sealer.usable) findings.problem(found);
+  else findings.warn(found);
+}
+
 const LOST_CONTROLS = {
   lost: "both copies of the control file are damaged or missing",
   foreign: "the control file belongs to another store than the segments do",
@@ -114,4 +123,5 @@ export function checkFiles({ log, recovered }: Subject, findings: Findings): voi
   }
   checkHead(log!, findings);
   checkRemovedSegments(log!, findings);
+  checkJobs(log!, findings);
 }

@@ -1,7 +1,8 @@
 // The checks of the log that `verify` reports and that `repair` plans from.
-import { lsnRange } from "../errors.ts";
-import { closing } from "../io/mod.ts";
+import { segmentHeaderAt } from "../lineage/mod.ts";
+import { claimsFormat1, needsFormat2 } from "./check_format.ts";
 import {
+  CONTROL_FILES,
   type Frame,
   GAP,
   type Gap,
@@ -11,6 +12,8 @@ import {
   type SegmentName,
   WAL,
 } from "../log/mod.ts";
+import { lsnRange } from "../errors.ts";
+import { closing } from "../io/mod.ts";
 import { counted } from "../units.ts";
 import { IndexChecker, type IndexState } from "./check_index.ts";
 import { type Findings, problemAt, problemOf } from "./problem.ts";
@@ -76,7 +79,11 @@ class LogChecker {
   readonly result: LogCheck = { segments: 0, bytes: 0, entries: 0, badIndexes: [] };
   private index: IndexChecker | undefined;
 
-  constructor(private readonly log: Log, private readonly findings: Findings) {}
+  private checksFormat: boolean;
+
+  constructor(private readonly log: Log, private readonly findings: Findings) {
+    this.checksFormat = claimsFormat1(log);
+  }
 
   add(step: Step): void {
     const { frame } = step;
@@ -86,7 +93,25 @@ class LogChecker {
     const visible = frame.firstLsn + frame.count - this.log.firstLsn;
     this.result.entries += Math.max(0, Math.min(frame.entries, visible));
     if (frame.kind === GAP && this.log.codec.isUnconfirmedGap(frame)) this.reportGap(step);
+    if (this.checksFormat && needsFormat2(step)) this.reportFormat();
     if (frame.kind === SEAL) this.leave();
+  }
+
+  finish(): void {
+    this.leave();
+    // The newest segment may have no frame, and then the walk has not shown its header.
+    const newest = this.checksFormat ? segmentHeaderAt(this.log, this.log.end.sequence) : undefined;
+    if (newest?.format === 2 && newest.storeId === this.log.control.storeId) this.reportFormat();
+  }
+
+  private reportFormat(): void {
+    this.checksFormat = false;
+    // A writer may have taken the step to format 2 since the walk began.
+    if (!claimsFormat1(this.log)) return;
+    const description = "the control file says format 1, so consumers would overlook the delayed " +
+      "entries and unfinished jobs in the log";
+    const file = this.log.layout.pathOf(CONTROL_FILES[0]);
+    this.findings.problem(problemAt("old-format", file, undefined, description));
   }
 
   private enter({ segment, name, frame }: Step): void {
@@ -99,7 +124,7 @@ class LogChecker {
     this.findings.problem(problemAt("bad-segment-header", segment.path, 0, description));
   }
 
-  leave(): void {
+  private leave(): void {
     const { index } = this;
     this.index = undefined;
     if (!index || index.state === "sound") return;
@@ -150,7 +175,7 @@ export function checkLog(log: Log, findings: Findings, options: LogCheckOptions 
     onProgress?.(checker.result.bytes, total!);
     visit?.(step);
   }
-  checker.leave();
+  checker.finish();
   checkTail(log, findings, tail);
   return checker.result;
 }

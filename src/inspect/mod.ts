@@ -8,7 +8,12 @@ export { inspect, inspectMap, inspectPage } from "./inspect.ts";
 export { inspectFrames, inspectRecords, type ListOptions } from "./listings.ts";
 export type { SegmentMap, SliceKind } from "./map.ts";
 export { checkPageFile, isInOrder, type PageCheck } from "./pages/check.ts";
-export type { CellDescription, ImageDescription, RecordDescription } from "./pages/describe.ts";
+export {
+  type CellDescription,
+  describeRecord,
+  type ImageDescription,
+  type RecordDescription,
+} from "./pages/describe.ts";
 export { Findings, type Problem, problemAt } from "./problem.ts";
 export type {
   Inspected,

@@ -1,4 +1,5 @@
 // Plans the part of a repair that concerns the control files, the head, the stage and a torn tail.
+import { planCursorMoves } from "./lost_jobs.ts";
 import { lsnRange, shellPath, WalError } from "../errors.ts";
 import { nameOf } from "../io/mod.ts";
 import { HEAD, type Log, STAGE } from "../log/mod.ts";
@@ -100,5 +101,7 @@ export function planHousekeeping(subject: Subject, copy: CopySource | undefined)
     }
   }
   addTail(plan, log, copy);
+  const { jobsLostFrom } = log.control;
+  if (jobsLostFrom !== undefined && log.sealer.usable) planCursorMoves(plan, jobsLostFrom);
   return plan;
 }

@@ -1,4 +1,6 @@
 // Plans the repair of a store's log. The page file has a plan of its own, which is carried out after.
+import type { CopySource } from "./log/copy_source.ts";
+import { firstLostRecord, planCursorMoves } from "./lost_jobs.ts";
 import { hasCertainLoss, isLossy, joinPlans, type RepairAction } from "./plan.ts";
 import {
   earlierVersions,
@@ -33,6 +35,10 @@ export interface StorePlan extends LogPlan {
   resetsPages: boolean;
   /** Whether table changes come back into the log behind a page file that stays. */
   outdatesPages: boolean;
+  /** Whether the control file has to be raised to format 2. */
+  raisesFormat: boolean;
+  /** The serial from which job rows may be lost, if any may be. */
+  jobsLostFrom: number | undefined;
   /** Whether the log keeps every record that the page file may hold. */
   keepsRecords: boolean;
 }
@@ -104,6 +110,24 @@ function originalsFor(
   return [...setAside, ...originalsOf(log, [...names, ...resetsPages ? PAGE_FILES : []])];
 }
 
+function planJobs(
+  log: Log,
+  { plan, repair }: LogPlan,
+  copy: CopySource | undefined,
+  appliedSerial: number,
+): Pick<StorePlan, "raisesFormat" | "jobsLostFrom"> {
+  const takesFormat2 = repair.copied.length > 0 && copy?.log.control.format === 2;
+  const raisesFormat = log.control.format !== 2 &&
+    (takesFormat2 || plan.problems.some(({ kind }) => kind === "old-format"));
+  if (raisesFormat) {
+    plan.actions.push({ kind: "raise-format", message: "mark the store as being in format 2" });
+  }
+  const hasJobs = raisesFormat || log.control.format === 2;
+  const jobsLostFrom = hasJobs ? firstLostRecord(repair, appliedSerial) : undefined;
+  if (jobsLostFrom !== undefined) planCursorMoves(plan, jobsLostFrom);
+  return { raisesFormat, jobsLostFrom };
+}
+
 function planOnce(
   subject: Subject,
   options: StorePlanOptions & Pick<LogPlanOptions, "rewritten" | "earlierVersions">,
@@ -136,6 +160,7 @@ function planOnce(
   const keepsRecords = !planned.repair.omissions.some(({ cause, mayHoldRecords, from }) =>
     cause !== "old-gap" && mayHoldRecords && from.serial < appliedSerial
   );
+  const jobs = planJobs(log, planned, options.copy, resetsPages ? 0 : reached?.serial ?? 0);
   const badIndexes = planned.badIndexes.filter(({ state }) =>
     log.sealer.usable || state !== "short"
   );
@@ -165,7 +190,7 @@ function planOnce(
   });
   const strayNames = strays.map(({ name }) => name);
   const decided = { badIndexes, strayNames, originals, overwritten, resetsPages, keepsRecords };
-  return { ...planned, ...decided, outdatesPages, plan, fingerprint };
+  return { ...planned, ...decided, ...jobs, outdatesPages, plan, fingerprint };
 }
 
 /** It throws `Overtaken` if files are replaced under it. */

@@ -16,7 +16,10 @@ import { repair as repairOn, type RepairOptions, type RepairReport } from "./rep
  * console.log(lostRecords === 0 ? "nothing was lost" : lostRecords);
  * ```
  */
-export async function repair(path: string, options: RepairOptions = {}): Promise<RepairReport> {
+export async function repair(
+  path: string | URL,
+  options: RepairOptions = {},
+): Promise<RepairReport> {
   const fixed = { ...copyOptions(options), from: resolvePath(options.from, options) };
   return await repairOn(options.disk ?? realDisk, resolvePath(path, options), fixed);
 }

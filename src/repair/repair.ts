@@ -23,7 +23,7 @@ export interface RepairOptions extends SourceOptions {
   /** Keep the intact entries of a damaged batch or import. By default, it is dropped whole. */
   keepPartial?: boolean;
   /** A backup, archive, URL, plain copy or segment of the store, to take what is damaged from. */
-  from?: string;
+  from?: string | URL;
   /** Refuse, changing nothing, if more records than this would be lost or in doubt. */
   maxLoss?: number;
   /** Is shown the plan before anything is changed. */
@@ -142,7 +142,7 @@ export async function repair(
   const { from, dryRun, maxLoss = 0 } = options;
   if (!(maxLoss >= 0)) throw new WalError("invalid", "maxLoss must be a number, 0 or more");
   refuseArchive(disk, path);
-  const copy = from === undefined ? undefined : await openCopy(disk, from, options);
+  const copy = from === undefined ? undefined : await openCopy(disk, String(from), options);
   let subject;
   try {
     subject = await openDamaged(disk, path, { ...options, donor: copy && logOfCopy(copy) });

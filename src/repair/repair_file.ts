@@ -58,6 +58,7 @@ export function withHeaderRestored(disk: Disk, file: string): Disk {
     }
     const header = encodeSegmentHeader({
       cipher: home ? cipherOf(home) : 0,
+      format: home?.format,
       salt: segment.salt!,
       storeId: home?.storeId ?? NO_STORE_ID,
       sequence: name?.sequence || 1,
@@ -147,9 +148,10 @@ export function repairSegment(subject: Subject, options: StoreRepairOptions): Pr
     }
   }
   // As a later version of the original, the copy is accepted if someone puts it in its place.
-  const { generations } = (log.layout as LoneLayout).header;
+  const { generations, format } = (log.layout as LoneLayout).header;
   const control = {
     ...log.control,
+    format: format ?? log.control.format ?? options.copy?.log.control.format,
     generations: { ...generations, rewrite: generations.rewrite + 1 },
   };
   const spans = [{ firstSequence: start.sequence, lastSequence: start.sequence, start }];

@@ -1,5 +1,15 @@
 // Carries out the repair of a store, in two commits of a `Rewrite`: the log, then the page file.
 // Each leaves a store from which a new repair plans the rest, so an interrupted one is run again.
+import { ANY_SERIAL, markJobsLost, rewindCursors } from "./lost_jobs.ts";
+import {
+  emptyPlan,
+  hasCertainLoss,
+  isLossy,
+  joinPlans,
+  lostRecords,
+  type RepairAction,
+  type RepairPlan,
+} from "./plan.ts";
 import { amended, isDiskFull, shellPath, WalError } from "../errors.ts";
 import { randomU32 } from "../io/mod.ts";
 import { branchOff } from "../lineage/mod.ts";
@@ -22,14 +32,6 @@ import { segmentBytes } from "../inspect/mod.ts";
 import { checkRepairedStore } from "./check_result.ts";
 import { keepOriginals, originalsOf, requireKeyForQuarantine } from "./keep_originals.ts";
 import { keepControls } from "./kept_controls.ts";
-import {
-  emptyPlan,
-  hasCertainLoss,
-  isLossy,
-  joinPlans,
-  lostRecords,
-  type RepairPlan,
-} from "./plan.ts";
 import { type PagePlan, type PagePlanOptions, planPages } from "./pages/plan_pages.ts";
 import {
   planStore,
@@ -87,6 +89,8 @@ function stageLog(rewrite: Rewrite, planned: StorePlan, options: StorePlanOption
     // The tables are made again from a log that is whole, so they lack nothing.
     rewrite.control.rowsLostAt = undefined;
   }
+  if (planned.raisesFormat) rewrite.control.format = 2;
+  if (planned.jobsLostFrom !== undefined) markJobsLost(rewrite.control, planned.jobsLostFrom);
   const total = replaced.reduce((sum, name) => sum + segmentBytes(log, name), 0);
   let done = 0;
   rebuildLog({
@@ -115,7 +119,7 @@ function applyToLog(rewrite: Rewrite, planned: StorePlan, options: StorePlanOpti
   const { log, log: { disk } } = rewrite;
   const written: string[] = [];
   if (planned.overwritten.some((name) => name !== HEAD)) writeControl(disk, log.path, log.control);
-  if (planned.repair.spans.length + planned.strayNames.length > 0) {
+  if (planned.repair.spans.length + planned.strayNames.length > 0 || planned.raisesFormat) {
     stageLog(rewrite, planned, options);
     written.push(keepOriginals(rewrite, planned.originals, planned.plan));
     (log.layout as AmendedLayout).forgetAmendments();
@@ -167,15 +171,19 @@ class StoreRepair {
 
     const logDone = logPlan.plan.actions.length > 0 ? await this.repairLog(logPlan) : logPlan.plan;
     // Mending the log may change what the page file needs, and what that costs.
-    const pages = spans.length > 0 ? await this.planPagesAgain(logDone, whole, forPages) : foreseen;
+    const pages = spans.length > 0 || logPlan.raisesFormat
+      ? await this.planPagesAgain(logDone, whole, forPages)
+      : foreseen;
     if (pages.needsKey) throw amended(pages.needsKey, "the rest of the store has been repaired");
     const pagesDone = pages.write ? await this.repairPages(pages.plan, forPages) : pages.plan;
-    if (pages.write || pages.wantsCheckpoint || logPlan.resetsPages) await this.catchPagesUp();
+    const needsCheckpoint = Boolean(pages.write || pages.wantsCheckpoint || logPlan.resetsPages);
+    const moves = await this.finishTables(needsCheckpoint);
     if (whole.actions.length + whole.problems.length > 0) {
       await checkRepairedStore(this.writable, options.onProgress);
     }
     const { problems, warnings } = whole;
-    return { ...joinPlans(logDone, pagesDone), problems, warnings, written };
+    const done = joinPlans(logDone, pagesDone);
+    return { ...done, actions: [...done.actions, ...moves], problems, warnings, written };
   }
 
   close(): void {
@@ -236,10 +244,13 @@ class StoreRepair {
   private repairPages(approved: RepairPlan, forPages: PagePlanOptions): Promise<RepairPlan> {
     const { writable, writable: { log } } = this;
     return rewriteStore(log, (rewrite) => {
-      const { plan, write, rowsLostAt } = planPages(writable, forPages);
+      const { plan, write, rowsLostAt, losesJobs } = planPages(writable, forPages);
       requireApproved(plan, approved, log.path);
       if (!write) return plan;
       write(rewrite.stage);
+      if (losesJobs) markJobsLost(rewrite.control, ANY_SERIAL);
+      const takesPages = plan.actions.some(({ kind }) => kind === "copy-pages");
+      if (takesPages) rewrite.control.format ??= forPages.copy?.log.control.format;
       if (isLossy(plan)) rewrite.control.rowsLostAt = rewrite.control.generations.rewrite;
       else if (rowsLostAt !== undefined) rewrite.control.rowsLostAt = rowsLostAt || undefined;
       this.written.push(keepOriginals(rewrite, originalsOf(log, PAGE_FILES), plan));
@@ -248,13 +259,17 @@ class StoreRepair {
     });
   }
 
-  /** A page file from far back in the log would make every later read replay all that follows. */
-  private async catchPagesUp(): Promise<void> {
-    if (!this.writable.log.sealer.usable) return;
-    this.writable.log.refresh();
-    const engine = new Engine(this.writable.log);
+  /** The steps that need the key and a sound store. Returns the moves of cursors. */
+  private async finishTables(needsCheckpoint: boolean): Promise<RepairAction[]> {
+    const { log } = this.writable;
+    const hasLostJobs = log.control.jobsLostFrom !== undefined;
+    if (!log.sealer.usable || !(needsCheckpoint || hasLostJobs)) return [];
+    log.refresh();
+    const engine = new Engine(log);
     try {
-      await engine.part(Tables).checkpoint();
+      // A page file from far back in the log would make every later read replay all that follows.
+      if (needsCheckpoint) await engine.part(Tables).checkpoint();
+      return hasLostJobs ? await rewindCursors(engine) : [];
     } finally {
       await engine.close();
     }

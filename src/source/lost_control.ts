@@ -211,7 +211,8 @@ function controlFromSegments(disk: Disk, path: string, donor?: Log): Control | u
     return (a.key - b.key || a.history - b.history || a.rewrite - b.rewrite) > 0 ? header : best;
   });
   const { start, createdUs } = controlFrom(headers[0]);
-  const control = { ...controlFrom(newest), start, createdUs };
+  const format = headers.find(({ format }) => format)?.format;
+  const control = { ...controlFrom(newest), start, createdUs, format };
   const [first] = segmentsIn(disk, `${path}/${WAL}`);
   const firstFile = `${path}/${WAL}/${first.name}`;
   // Another store's segment says nothing of where this log starts.
@@ -255,6 +256,7 @@ function completed(
     if (other?.storeId !== control.storeId) continue;
     const theirs = Math.min(other.releasedSerial, control.start.serial - 1);
     control = { ...control, releasedSerial: Math.max(control.releasedSerial, theirs) };
+    control.format ??= other.format;
   }
   const fromDonor = withSettingsOf(control, donor?.control);
   const filled = fromDonor ?? withSettingsOf(control, older);

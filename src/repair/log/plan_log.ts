@@ -125,7 +125,9 @@ function addLosses(
       const reason = isUnsynced ? "acknowledged, but never synced" : REASONS[omission.cause];
       plan.lost.push({ firstLsn, lastLsn: to.lsn - 1, reason });
     } else if (isUnapplied) {
-      const description = `cursor moves or other bookkeeping before LSN ${to.lsn}, so a consumer ` +
+      const jobs = log.control.format === 2 ? ", the states of jobs" : "";
+      const description =
+        `cursor moves${jobs} or other bookkeeping before LSN ${to.lsn}, so a consumer ` +
         "may be given some entries again";
       plan.lostRows.push({ rows: to.serial - from.serial, description });
     }

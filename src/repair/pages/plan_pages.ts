@@ -5,6 +5,7 @@
 //     2  with the whole page file of the copy, if that is shown to be from this store's past
 //     3  with single pages from the copy, or with flipped bits corrected, and then by itself
 //     4  with the whole page file of a copy that nothing vouches for, if ours is of no use
+import { ANY_SERIAL, mayLoseJobRows, planCursorMoves } from "../lost_jobs.ts";
 import {
   compareStores,
   holdsSameTree,
@@ -46,6 +47,8 @@ export interface PagePlan {
   write?(directory: string): void;
   /** Set if they are a copy's, which has been through no loss of rows after this generation. */
   rowsLostAt?: number;
+  /** Set if the new files may lack job rows. */
+  losesJobs?: boolean;
   /** Set if they are damaged and only the key's holder can mend them. */
   needsKey?: WalError;
   /** Set if they are sound, and a checkpoint is all that they need. */
@@ -291,8 +294,11 @@ export function planPages(subject: Subject, options: PagePlanOptions): PagePlan 
   const chosen = isCostly(own)
     ? improved(own, log, check, copy, isLogMended)
     : withLostRows(own, log, check, options);
+  const losesJobs = log.control.format === 2 && chosen.write && mayLoseJobRows(chosen.plan);
+  if (losesJobs) planCursorMoves(chosen.plan, ANY_SERIAL);
   return {
     ...chosen,
+    losesJobs,
     plan: { ...chosen.plan, problems: findings.problems, warnings: findings.warnings },
   };
 }
