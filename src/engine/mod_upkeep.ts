@@ -15,6 +15,7 @@ export {
   readCursor,
   writeCursor,
 } from "./cursor_rows.ts";
+export { JOB_PREFIX, JOB_STATES, JobRows } from "./job_rows.ts";
 export {
   decodeOperations,
   type Operation,
@@ -30,4 +31,3 @@ export {
 } from "./retention/retention.ts";
 export { moveTopicCursors, movingCursorsIfPossible } from "./retention/topic_cursors.ts";
 export { heldWarning } from "./retention/warnings.ts";
-export { JOB_PREFIX, JOB_STATES, JobRows } from "./job_rows.ts";

@@ -243,6 +243,26 @@ function hasUnseenRewrite(disk: Disk, path: string, control: Control, known: num
   return false;
 }
 
+/**
+ * Takes from other control files what has left the log. The page file cannot say, since it may be
+ * an old one. Where none of them saw it go, any LSN before the start may have been a live entry.
+ */
+function withRemovalsOf(control: Control, others: (Control | undefined)[]): Control {
+  const { start, trimBefore, storeId } = control;
+  let { releasedSerial, format } = control;
+  let releasedLsn = start.sequence > 1 ? start.lsn - 1 : 0;
+  const lastHiddenLsn = Math.max(start.lsn, trimBefore) - 1;
+  // The file that the settings came from is the first, and has the last word.
+  for (const other of others.toReversed()) {
+    if (other?.storeId !== storeId) continue;
+    format ??= other.format;
+    releasedSerial = Math.max(releasedSerial, Math.min(other.releasedSerial, start.serial - 1));
+    const theirs = Math.min(other.releasedLsn, lastHiddenLsn);
+    releasedLsn = other.start.sequence >= start.sequence ? theirs : Math.max(releasedLsn, theirs);
+  }
+  return { ...control, releasedSerial, releasedLsn, format };
+}
+
 /** Adds what the copy, or else the store's outdated control file, knows beyond the segments. */
 function completed(
   disk: Disk,
@@ -251,13 +271,6 @@ function completed(
   donor: Log | undefined,
   older?: Control,
 ): RecoveredControl {
-  // The page file may be an old one, so the other control files also say what has left the log.
-  for (const other of [donor?.layout.knowsVersions ? donor.control : undefined, older]) {
-    if (other?.storeId !== control.storeId) continue;
-    const theirs = Math.min(other.releasedSerial, control.start.serial - 1);
-    control = { ...control, releasedSerial: Math.max(control.releasedSerial, theirs) };
-    control.format ??= other.format;
-  }
   const fromDonor = withSettingsOf(control, donor?.control);
   const filled = fromDonor ?? withSettingsOf(control, older);
   const { rewrite } = control.generations;
@@ -269,7 +282,10 @@ function completed(
       : 0,
   );
   return withStartOf({
-    control: filled ?? control,
+    control: withRemovalsOf(filled ?? control, [
+      donor?.layout.knowsVersions ? donor.control : undefined,
+      older,
+    ]),
     exact: false,
     donor: fromDonor ? donor!.path : filled && "the older control file",
     hasUnseenRewrite: hasUnseenRewrite(disk, path, control, known),

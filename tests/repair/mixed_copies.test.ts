@@ -312,3 +312,18 @@ test("a copy's page file that went further in a removed segment is seen", async 
   await scene.repair();
   assert.deepEqual([...await scene.use(rowsOf)], [["key", "ours"]]);
 });
+
+test("rebuilt control files still show that a cursor has missed entries", async () => {
+  for (const from of [BACKUP, undefined]) {
+    const scene = await new Scene().write("a b | c");
+    await scene.use(async (store) => {
+      await store.cursors.set("slow", 1);
+      await store.trim(3);
+    });
+    await scene.backup();
+    scene.remove(...CONTROLS);
+    await scene.repair({ from });
+    const [{ missed }] = await scene.use((store) => store.cursors.list());
+    assert.deepEqual(missed, { firstLsn: 2, lastLsn: 2 });
+  }
+});
