@@ -24,6 +24,7 @@ const SECTIONS: Record<string, Record<string, Loader>> = {
   "Queue": {
     consume: () => import("./queue/consume.ts"),
     cursor: () => import("./queue/cursor.ts"),
+    job: () => import("./queue/job.ts"),
   },
   "Upkeep": {
     rotate: () => import("./upkeep/rotate.ts"),

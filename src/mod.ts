@@ -55,6 +55,11 @@ export type { Delivery } from "./store/mod.ts";
 export type { Consumed, ConsumeFailure } from "./queue/mod.ts";
 export type { CursorInfo } from "./queue/mod.ts";
 
+export type { Jobs } from "./store/mod.ts";
+export type { JobInfo } from "./queue/mod.ts";
+export type { Attempt } from "./queue/mod.ts";
+export type { JobState } from "./engine/mod_upkeep.ts";
+
 export type { Application } from "./store/mod.ts";
 export type { CheckpointReport } from "./engine/mod_upkeep.ts";
 export type { CheckpointOptions, Destination, DiscardOptions } from "./store/mod.ts";

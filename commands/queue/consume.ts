@@ -2,7 +2,7 @@ import { type ConsumeOptions, type Delivery, type EntryFormat, WalError } from "
 import { STDOUT } from "../terminal/descriptor.ts";
 import { stdout } from "../terminal/output.ts";
 import { hasRoom, isHungUp, widenPipe } from "../terminal/readiness.ts";
-import { parseCount, parseSize } from "../../src/text.ts";
+import { parseCount, parseDuration, parseSize } from "../../src/text.ts";
 import type { Command, Flags } from "../cli/command.ts";
 import { contextOf, flagValue, topicOf, withStore, writeFlags } from "../flags/store.ts";
 import { formatOf, printOnTerminal, reportGap } from "../views/print_entries.ts";
@@ -14,12 +14,20 @@ const FAST_READER_MS = 10;
 /** A write of up to this many bytes never blocks on a pipe that has room. */
 const SHORT_BYTES = 512;
 
+const NEED_EXEC = ["batch", "jobs", "max-attempts", "timeout", "backoff"];
+
 function refuse(message: string): never {
   throw new WalError("invalid", message);
 }
 
 function optionsOf(flags: Flags): ConsumeOptions & { batch?: number } {
-  if (flags.batch && flags.exec === undefined) refuse("--batch needs --exec");
+  for (const name of NEED_EXEC) {
+    const isGiven = flagValue(flags, name, () => true);
+    if (isGiven && flags.exec === undefined) refuse(`--${name} needs --exec`);
+  }
+  if (flags.backoff && !(flags.follow || flags.jobs || flags.maxAttempts)) {
+    refuse("--backoff needs --follow, --jobs or --max-attempts, since nothing is retried without");
+  }
   if (flags.exec !== undefined && String(flags.exec).trim() === "") {
     refuse("--exec was given an empty command, which would drop every entry");
   }
@@ -41,6 +49,10 @@ function optionsOf(flags: Flags): ConsumeOptions & { batch?: number } {
     peek: flags.peek === true,
     atMostOnce: flags.atMostOnce === true,
     commitEvery,
+    jobs: flagValue(flags, "jobs", parsePositive),
+    maxAttempts: flagValue(flags, "max-attempts", parsePositive),
+    timeoutMs: flagValue(flags, "timeout", parseDuration),
+    backoffMs: flagValue(flags, "backoff", parseDuration),
     ...contextOf(flags),
     onGap: reportGap,
   };
@@ -88,12 +100,12 @@ function printer(format: EntryFormat, signals?: StopSignals): (delivery: Deliver
 
 async function run([path, cursor]: string[], flags: Flags): Promise<void> {
   const options = optionsOf(flags);
-  const exec = flags.exec && (await import("./consume_exec.ts")).prepareExec(flags);
+  const exec = flags.exec && new (await import("./consume_exec.ts")).Execution(flags, options);
   await withStore(path, flags, { mode: options.peek ? "read" : "write" }, async (store) => {
     const signals = exec || options.follow ? new StopSignals() : undefined;
     signals?.setCatching(true);
     options.signal = signals?.signal;
-    if (exec) return await exec(store, cursor, options);
+    if (exec) return await exec.run(store, cursor, signals!);
     if (signals) setInterval(() => isHungUp(STDOUT) && signals.stop(), HANG_UP_POLL_MS);
     await store.cursors.deliver(cursor, printer(formatOf(flags), signals), options);
   });
@@ -108,7 +120,10 @@ export const commands: Command[] = [{
     "after delivery, so a crash may repeat entries and never loses one.\n\n" +
     "--exec runs CMD through `sh -c` for each entry, with the payload on stdin and WALCTL_LSN " +
     "and WALCTL_TOPIC in the environment. The cursor moves only on exit 0. A failure stops with " +
-    "exit 1 or, with --follow, is retried with back-off. SIGTERM lets the command finish.",
+    "exit 1 or, with --follow, is retried with back-off. SIGTERM lets the command finish.\n\n" +
+    "With --jobs or --max-attempts, failures are kept in the store; see `walctl job list`. " +
+    "Without --follow it then stays for a retry that is due within a minute, and exits 1 if a " +
+    "job died or is left to retry. With --jobs alone it tries each job once a run.",
   flags: [
     { flags: "--topic <T>", help: "only this topic; the cursor remembers it" },
     { flags: "--limit <N>", help: "stop after N entries" },
@@ -123,6 +138,13 @@ export const commands: Command[] = [{
     { flags: "--exec <CMD>", help: "run CMD for each entry, with the payload on stdin" },
     { flags: "--batch <N>", help: "give CMD up to N entries at a time, one a line" },
     {
+      flags: "-j, --jobs <N>",
+      help: "run up to N commands at once, in any order; share the work with other such consumers",
+    },
+    { flags: "--timeout <DURATION>", help: "end a command that takes longer; that attempt fails" },
+    { flags: "--max-attempts <N>", help: "set a job aside as dead after N attempts, and go on" },
+    { flags: "--backoff <DURATION>", help: "the first wait between attempts (100ms); it doubles" },
+    {
       flags: "--at-most-once",
       help: "move the cursor before delivery: a crash loses, never repeats",
     },
@@ -133,6 +155,7 @@ export const commands: Command[] = [{
     "walctl append jobs 'resize a.png' 'resize b.png' 'resize c.png'",
     "walctl consume jobs worker --limit 1",
     `walctl consume jobs worker --exec 'echo "job $WALCTL_LSN: $(cat)"'`,
+    "walctl consume jobs pool --jobs 4 --timeout 5m --max-attempts 3 --exec 'wc -c'",
   ],
   run,
 }];

@@ -6,11 +6,20 @@ import { type Cell, formatTable } from "../terminal/table.ts";
 import type { Command, Flags } from "../cli/command.ts";
 import { contextOf, jsonFlag, storeFlags, topicOf, withStore, writeFlags } from "../flags/store.ts";
 
-function rowOf({ name, position, lag, topic, missed }: CursorInfo): Cell[] {
-  const note: Cell[] = missed
-    ? [{ text: `missed ${lsnRange(missed.firstLsn, missed.lastLsn)}`, colour: "red" }]
-    : [];
-  return [name, position, lag, topic ?? "(all)", ...note];
+const STATES = ["running", "retrying", "delayed", "dead"] as const;
+
+/** A state of jobs has a column only if some cursor has such jobs. */
+function tableOf(cursors: CursorInfo[]): Cell[][] {
+  const states = STATES.filter((state) => cursors.some((cursor) => cursor[state]));
+  const rows = cursors.map((cursor): Cell[] => {
+    const { name, position, lag, topic = "(all)", missed } = cursor;
+    const note: Cell[] = missed
+      ? [{ text: `missed ${lsnRange(missed.firstLsn, missed.lastLsn)}`, colour: "red" }]
+      : [];
+    return [name, position, lag, ...states.map((state) => cursor[state] ?? 0), topic, ...note];
+  });
+  const headings = ["cursor", "position", "lag", ...states, "topic"];
+  return [headings.map((heading) => heading.toUpperCase()), ...rows];
 }
 
 async function list([path]: string[], flags: Flags): Promise<void> {
@@ -25,7 +34,7 @@ async function list([path]: string[], flags: Flags): Promise<void> {
   if (flags.json) cursors.map(cursorJson).forEach(printJson);
   else if (cursors.length === 0) {
     sayOnTerminal(`${path} has no cursors; \`walctl consume\` makes one`);
-  } else stdout.write(formatTable([["CURSOR", "POSITION", "LAG", "TOPIC"], ...cursors.map(rowOf)]));
+  } else stdout.write(formatTable(tableOf(cursors)));
   // Positions are most wanted when a consumer has stopped at damage, so they are printed first.
   if (damage) throw damage;
 }
@@ -64,7 +73,7 @@ export const commands: Command[] = [{
   operands: "<STORE>",
   summary: "Show each cursor's position and lag",
   description: "A cursor's position is the last LSN that it has consumed. Its lag is the number " +
-    "of entries that are waiting for it. --json prints an object a line.",
+    "of entries that it has yet to finish, dead jobs aside. --json prints an object a line.",
   flags: [jsonFlag, ...storeFlags],
   examples: [...SET_UP, "walctl cursor list jobs"],
   run: list,
@@ -73,7 +82,8 @@ export const commands: Command[] = [{
   operands: "<STORE> <CURSOR> <LSN>",
   summary: "Put a cursor after an LSN",
   description: "The next entry delivered is the first after LSN, so 0 starts again from the " +
-    "oldest. It makes the cursor if there is none. A running consumer goes on from the new place.",
+    "oldest. It makes the cursor if there is none. A running consumer goes on from the new place. " +
+    "The cursor forgets its delayed and retrying jobs, and its dead ones after LSN.",
   flags: [{ flags: "--topic <T>", help: "give the cursor this topic filter" }, ...writeFlags],
   examples: [...SET_UP, "walctl cursor set jobs worker 0"],
   run: set,

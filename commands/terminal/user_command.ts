@@ -1,5 +1,12 @@
 // Runs the shell commands of `consume --exec` and `--archive-command` with what walctl inherited.
-import { runShell, type ShellJob, type ShellOutcome } from "../../src/io/mod_process.ts";
+import { writeAll } from "../../src/io/mod.ts";
+import { STDERR } from "./descriptor.ts";
+import {
+  interruptSessions,
+  runShell,
+  type ShellJob,
+  type ShellOutcome,
+} from "../../src/io/mod_process.ts";
 import { exactBytes } from "./escape.ts";
 import {
   exactVariable,
@@ -46,11 +53,20 @@ function escapeStrayBytes(variables: Variables): string {
   return code;
 }
 
-export type { ShellOutcome };
+export { interruptSessions, type ShellOutcome };
+
+/** Passes on what a command wrote to its stderr. A failure to do so must not stop the work. */
+export function writeError(bytes: Uint8Array): void {
+  try {
+    writeAll(STDERR, bytes);
+  } catch {
+    // There is nowhere left to report it.
+  }
+}
 
 export type UserCommand = (
   variables: Variables,
-  job: Pick<ShellJob, "input" | "lockDescriptors" | "stdoutToStderr">,
+  job: Omit<ShellJob, "command" | "env" | "descriptors">,
 ) => Promise<ShellOutcome>;
 
 /** Call it before a store is opened or a signal is caught, while what we inherited can be seen. */

@@ -9,13 +9,22 @@ export {
   type CursorRows,
   decodeCursor,
   decodeCursors,
+  isFromEarlierHistory,
   missedAfter,
   newCursor,
   pullCursorsBack,
   readCursor,
   writeCursor,
 } from "./cursor_rows.ts";
-export { JOB_PREFIX, JOB_STATES, JobRows } from "./job_rows.ts";
+export {
+  JOB_PREFIX,
+  JOB_STATES,
+  type JobRow,
+  JobRows,
+  type JobState,
+  lastLsnOf,
+  UNFINISHED_STATES,
+} from "./job_rows.ts";
 export {
   decodeOperations,
   type Operation,

@@ -1,5 +1,5 @@
 // Child processes and listening sockets, which most commands never load.
-export { runShell, type ShellJob, type ShellOutcome } from "./process/child.ts";
+export { interruptSessions, runShell, type ShellJob, type ShellOutcome } from "./process/child.ts";
 export {
   listen,
   type Listener,

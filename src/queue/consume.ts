@@ -1,10 +1,11 @@
 // Delivers what lies after a cursor, in batches, and decides when the cursor moves.
-import { isKind, WalError } from "../errors.ts";
+import { isKind } from "../errors.ts";
 import { monotonicMs } from "../io/mod.ts";
 import { KIB, MAX_DATA_BYTES } from "../limits.ts";
 import { keepRun, type Run, TailWatcher } from "../log/mod.ts";
-import { Consumer, type ConsumerOptions } from "./consumer.ts";
-import type { Cursor } from "../engine/mod_upkeep.ts";
+import { Consumer } from "./consumer.ts";
+import { backoffAfter, type Deliver, RunningAttempt, withTimeout } from "./attempts.ts";
+import { checkPlan, type Consumed, type ConsumePlan, keepsJobs } from "./plan.ts";
 import type { Engine } from "../engine/mod.ts";
 
 /** A batch of a stream ends after about this many bytes. */
@@ -14,68 +15,19 @@ const AT_MOST_ONCE_BATCH_BYTES = 48 * KIB;
 const STREAM_COMMIT_MS = 100;
 /** A follower that has only passed over other topics need not sync for each of them. */
 const SKIP_COMMIT_MS = 1000;
-const FIRST_RETRY_MS = 100;
+/** Without `backoffMs`, the wait between attempts stops doubling here. */
 const LONGEST_RETRY_MS = 30_000;
 const SIGNAL_POLL_MS = 100;
 
-/** A delivery that failed. */
-export interface ConsumeFailure {
-  error: unknown;
-  firstLsn: number;
-  lastLsn: number;
-  /** From 1. */
-  attempt: number;
-  /** How long until the next attempt; undefined in at-most-once mode, which never retries. */
-  retryMs: number | undefined;
-}
-
-export interface ConsumePlan extends Omit<ConsumerOptions, "bounded"> {
-  /** The most entries in one delivery. Without it, they stream and the cursor moves on a timer. */
-  batch?: number;
-  limit?: number;
-  /** Stop before the entry that would pass this, unless it is the first. */
-  maxBytes?: number;
-  follow?: boolean;
-  atMostOnce?: boolean;
-  commitEvery?: number;
-  /** Stops it once the delivery in hand has ended. */
-  signal?: AbortSignal;
-  /** With this, a failed delivery is retried with back-off. Without it, the failure is thrown. */
-  onFailure?: (failure: ConsumeFailure) => void;
-}
-
-/** What `consume` has done. */
-export interface Consumed {
-  /** The number of entries delivered. */
-  entries: number;
-  /** Where the cursor stands. */
-  position: number;
-}
-
-/** One try at a delivery. */
-export interface Attempt {
-  /** From 1. */
-  number: number;
-  cursor: Cursor;
-}
-
-/** It must read all of `runs` before its first `await`. Each run is valid until the next. */
-export type Deliver = (runs: Iterable<Run>, attempt: Attempt) => unknown;
-
 interface Batch {
+  /** How far the consumer had got before the first entry. */
+  reachedBefore: number;
+  /** Set if its entries are jobs from behind the cursor. */
+  state?: string;
   firstLsn: number;
   lastLsn: number;
   entries: number;
   bytes: number;
-}
-
-function checkPlan(plan: ConsumePlan): void {
-  const least = { batch: 1, commitEvery: 1, limit: 0, maxBytes: 0 };
-  for (const name of Object.keys(least) as (keyof typeof least)[]) {
-    const value = plan[name] ?? Infinity;
-    if (value === Infinity || (Number.isSafeInteger(value) && value >= least[name])) continue;
-    throw new WalError("invalid", `${name} must be a whole number, ${least[name]} or more`);
-  }
 }
 
 class Consumption {
@@ -112,7 +64,13 @@ class Consumption {
     const claim = (): Promise<boolean> =>
       consumer.claim(plan.follow ? Infinity : undefined, plan.signal);
     while (!this.stopping && (consumer.isClaimed || await this.retryIfLocked(claim))) {
-      if (await this.deliverBatch()) continue;
+      const hasDelivered = await this.deliverBatch();
+      if (hasDelivered && !consumer.jobs?.isFull) continue;
+      if (consumer.jobs?.hasUnsaved && consumer.isClaimed) {
+        await this.commit();
+        continue;
+      }
+      if (hasDelivered) continue;
       if (!watcher || this.isFull) break;
       await this.idle(watcher);
     }
@@ -124,6 +82,10 @@ class Consumption {
     return this.retryIfLocked(() => this.consumer.look());
   }
 
+  private hasDueJob(): Promise<boolean> {
+    return this.retryIfLocked(() => this.consumer.hasDueJob());
+  }
+
   private async idle(watcher: TailWatcher): Promise<void> {
     const { consumer, engine } = this;
     const owesCommit = (): boolean =>
@@ -131,16 +93,30 @@ class Consumption {
       this.sinceCommitMs >= SKIP_COMMIT_MS;
     if (this.uncommitted > 0 || owesCommit()) await this.commit();
     consumer.release();
-    while (consumer.reached >= engine.log.end.lsn - 1 && !owesCommit()) {
+    while (consumer.reached >= engine.log.end.lsn - 1 && !owesCommit() && !await this.hasDueJob()) {
       if (!await watcher.wait()) return;
       await this.look();
     }
   }
 
+  /**
+   * A handler may move the cursor to its last entry in a transaction, and that has to stand for its
+   * whole batch and no more. So a batch has one kind of entries, and skips none that are delayed.
+   */
+  private mustEndBefore(batch: Batch): boolean {
+    const { jobs } = this.consumer;
+    if (!jobs || !this.plan.batch) return false;
+    const state = jobs.upcomingState;
+    if (batch.entries === 0) batch.state = state;
+    else if (state !== batch.state || (state && state !== "delayed")) return true;
+    return jobs.hasSetAside;
+  }
+
   private take(batch: Batch, maxEntries: number): Run | undefined {
     const { consumer, plan: { maxBytes = Infinity } } = this;
     const size = consumer.nextSize();
-    if (size === undefined) return undefined;
+    if (size === undefined || this.mustEndBefore(batch)) return undefined;
+    if (batch.entries === 0) batch.reachedBefore = consumer.reached;
     const isFirst = this.entries + batch.entries === 0;
     const bytesLeft = isFirst ? Math.max(maxBytes, size) : maxBytes - this.bytes - batch.bytes;
     this.isFull = size > bytesLeft;
@@ -175,7 +151,7 @@ class Consumption {
   /** False if there was nothing to deliver. */
   private async deliverBatch(): Promise<boolean> {
     if (!this.readError) await this.look().catch((error) => this.readError = error);
-    const batch: Batch = { firstLsn: 0, lastLsn: 0, entries: 0, bytes: 0 };
+    const batch: Batch = { reachedBefore: 0, firstLsn: 0, lastLsn: 0, entries: 0, bytes: 0 };
     const filling = this.fill(batch);
     const first = this.readError ? undefined : filling.next().value;
     if (first) await this.handOver(startingWith(first, filling), batch);
@@ -198,7 +174,7 @@ class Consumption {
     }
     if (batch.firstLsn !== this.failedLsn) this.failures = 0;
     try {
-      await this.deliver(runs, { number: this.failures + 1, cursor: consumer.cursor });
+      await this.deliver(runs, new RunningAttempt(this.failures + 1, consumer.cursor));
     } catch (error) {
       return await this.handleFailure(error, batch);
     }
@@ -206,7 +182,7 @@ class Consumption {
     if (plan.atMostOnce) return;
     this.count(batch);
     this.uncommitted += batch.entries;
-    if (this.isCommitDue() && !consumer.mustSpareDisk) await this.commit();
+    if ((batch.state || this.isCommitDue()) && !consumer.mustSpareDisk) await this.commit();
   }
 
   private count(batch: Batch): void {
@@ -224,7 +200,7 @@ class Consumption {
     const { consumer, plan } = this;
     const { firstLsn, lastLsn } = batch;
     if (!plan.atMostOnce) {
-      consumer.restartAfter(firstLsn - 1);
+      consumer.restartAfter(batch.reachedBefore);
       this.readError = undefined;
       // When a stream breaks, what went into it last was probably never read.
       if (plan.batch) await this.commit();
@@ -233,7 +209,10 @@ class Consumption {
     consumer.release();
     this.failedLsn = firstLsn;
     const attempt = ++this.failures;
-    const backOffMs = Math.min(FIRST_RETRY_MS * 2 ** (attempt - 1), LONGEST_RETRY_MS);
+    const backOffMs = Math.min(
+      backoffAfter(attempt, plan.backoffMs),
+      plan.backoffMs ? Infinity : LONGEST_RETRY_MS,
+    );
     const retryMs = plan.atMostOnce ? undefined : backOffMs;
     plan.onFailure({ error, firstLsn, lastLsn, attempt, retryMs });
     if (retryMs) await this.backOff(retryMs);
@@ -281,12 +260,17 @@ export async function consumeRuns(
   engine: Engine,
   name: string,
   plan: ConsumePlan,
-  deliver: Deliver,
+  handler: Deliver,
 ): Promise<Consumed> {
   checkPlan(plan);
+  const deliver = withTimeout(handler, plan.timeoutMs);
   const consumer = await Consumer.open(engine, name, { ...plan, bounded: !plan.follow });
   const watcher = plan.follow ? new TailWatcher(engine.log, plan.signal) : undefined;
   try {
+    if (keepsJobs(plan)) {
+      const { Worker } = await import("./worker.ts");
+      return await new Worker(engine, consumer, plan, deliver, watcher).run();
+    }
     const consumption = new Consumption(engine, consumer, plan, deliver);
     await consumption.run(watcher);
     return { entries: consumption.entries, position: consumer.cursor.position };

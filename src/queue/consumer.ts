@@ -3,8 +3,9 @@
 // 1. Entries are taken only under the cursor's own kernel lock, so no two consumers take the same.
 //    The write lock is held only inside `commit`.
 // 2. `reached` is how far this consumer has got: every entry up to it was taken or ruled out.
+//    An entry that is not due is ruled out by setting it aside as a delayed job.
 // 3. If someone sets the cursor, or moves it past `reached`, this consumer goes on from there.
-import { hasCode, lsnRange, shellPath, shellWord, WalError } from "../errors.ts";
+import { hasCode, WalError } from "../errors.ts";
 import type { DiskLock } from "../io/mod.ts";
 import { forkSince } from "../lineage/mod.ts";
 import {
@@ -23,19 +24,24 @@ import {
   type Cursor,
   cursorKey,
   decodeCursor,
-  missedAfter,
+  JobRows,
   newCursor,
   writeCursor,
 } from "../engine/mod_upkeep.ts";
 import {
   checkCursorNames,
+  checkNothingMissed,
+  deletedError,
+  describeCursor,
   ensureCursor,
   findCursor,
+  leavesSegment,
   lockNameOf,
   setMarkKey,
   withTopic,
   writeCursors,
 } from "./cursors.ts";
+import { DueJobs } from "./due_jobs.ts";
 import type { Engine } from "../engine/mod.ts";
 
 const LONGEST_POLL_MS = 50;
@@ -46,6 +52,8 @@ export interface ConsumerOptions {
   peek?: boolean;
   /** Stop at the end of the log as it is at the first `look`. */
   bounded?: boolean;
+  /** Take delayed entries at once, as for copying them elsewhere. */
+  ignoresDelays?: boolean;
   context?: OperationContext;
   /** Told of LSNs that a repair found lost. Without it, a gap that no key vouches for is damage. */
   onGap?: (gap: Gap) => void;
@@ -54,6 +62,8 @@ export interface ConsumerOptions {
 export class Consumer {
   reached: number;
   private readonly log: Log;
+  /** Only a store of format 2 can have jobs. */
+  jobs: DueJobs | undefined;
   private lock: DiskLock | undefined;
   isClaimed = false;
   private reader: RunReader | undefined;
@@ -104,14 +114,19 @@ export class Consumer {
    * Waits for the cursor's lock, for as long as its holder keeps moving the cursor and then for
    * `waitMs`. False if the signal came first.
    */
-  async claim(waitMs: number = this.log.waitMs, signal?: AbortSignal): Promise<boolean> {
+  async claim(
+    waitMs: number = this.log.waitMs,
+    signal?: AbortSignal,
+    mode: "exclusive" | "shared" = "exclusive",
+  ): Promise<boolean> {
     if (this.isClaimed || this.options.peek) return true;
     const { log } = this;
     const name = lockNameOf("cursor", this.cursor);
     const lock = this.lock ??= log.lock(name);
-    for (let stillMs = 0, pollMs = 1; !lock.tryLock("exclusive"); stillMs += pollMs) {
+    for (let stillMs = 0, pollMs = 1; !lock.tryLock(mode); stillMs += pollMs) {
       if (stillMs >= waitMs) {
-        const message = `timed out waiting for another consumer of ${this.described}; ` +
+        const message =
+          `timed out waiting for another consumer of ${describeCursor(log, this.cursor.name)}; ` +
           "try again, or wait longer with `{ waitMs }`";
         throw new WalError("locked", message, { file: log.path });
       }
@@ -127,10 +142,6 @@ export class Consumer {
   release(): void {
     if (this.isClaimed) this.lock!.unlock();
     this.isClaimed = false;
-  }
-
-  private get described(): string {
-    return `cursor ${JSON.stringify(this.cursor.name)} of ${this.log.path}`;
   }
 
   /** Catches up with the log and the cursor. Call it before taking, and again after any wait. */
@@ -159,8 +170,10 @@ export class Consumer {
 
   private adopt(current: Cursor | undefined): void {
     const { cursor, log: { control } } = this;
-    if (current?.id !== cursor.id) {
-      throw new WalError("not-found", `${this.described} was deleted while it was being consumed`);
+    if (current?.id !== cursor.id) throw deletedError(this.log, cursor.name);
+    if (control.format === 2 && !this.options.ignoresDelays) {
+      this.jobs ??= new DueJobs(this.log, this.engine.part(Tables), cursor.name, this.options);
+      this.jobs.forgetUpcoming();
     }
     if (control.revision !== this.revision) {
       // What has been read ahead may since have been erased, trimmed or truncated.
@@ -175,33 +188,40 @@ export class Consumer {
     this.cursor = current;
   }
 
-  /** Makes what lies after `lsn` the next to be taken. */
+  /** Makes what lies after `lsn` the next to be taken, and puts back the jobs that are not saved. */
   restartAfter(lsn: number): void {
+    this.jobs?.restartAfter(lsn);
     this.reader?.pause();
     this.reader = this.rest = undefined;
     this.reached = lsn;
   }
 
   private checkNothingMissed(): void {
-    const missed = missedAfter(this.log, this.reached);
-    if (!missed) return;
-    const { firstLsn: lsn, lastLsn } = missed;
-    const { name } = this.cursor;
-    const message = `${this.described} missed ${lsnRange(lsn, lastLsn)}, which retention or a ` +
-      `trim removed; to go on from there, run \`walctl cursor set ${shellPath(this.log.path)} ${
-        shellWord(name)
-      } ${lastLsn}\``;
-    throw new WalError("damaged", message, { file: this.log.path, lsn, lastLsn, code: "released" });
+    checkNothingMissed(this.log, this.cursor.name, this.reached);
+  }
+
+  /** Whether a job behind the cursor can be taken now. */
+  hasDueJob(): boolean {
+    if (!this.jobs?.mayHaveDue()) return false;
+    this.keepRest();
+    return this.jobs.upcoming(this.cursor) !== undefined;
   }
 
   /** The run that `take` would start with. It is valid until anything else reads the store. */
   private upcoming(): Run | undefined {
-    const { log, to = Infinity } = this;
+    const { log, jobs, to = Infinity } = this;
+    if (this.hasDueJob()) return jobs!.upcoming(this.cursor);
     for (;;) {
       const { rest } = this;
+      if (jobs?.isFull) return undefined;
       // The reader judged expiry when it set out, which may be many deliveries ago.
       if (rest && (rest.expiresUs === Infinity || rest.expiresUs > log.disk.now() * 1000)) {
-        return rest;
+        if (rest.dueUs === undefined || this.options.ignoresDelays) return rest;
+        if (rest.dueUs <= log.disk.now() * 1000) return rest;
+        // The store has moved to format 2 since the last look.
+        if (!jobs) return undefined;
+        jobs.putAside(rest);
+        this.reached = rest.lsn + rest.count - 1;
       }
       const reader = this.reader ??= new RunReader(log, {
         topic: this.cursor.topic,
@@ -244,8 +264,11 @@ export class Consumer {
       count = fitting;
     }
     if (count === 0) return undefined;
-    this.rest = count < run.count ? sliceRun(run, count, run.count) : undefined;
-    this.reached = run.lsn + count - 1;
+    if (run !== this.rest) this.jobs!.take(count);
+    else {
+      this.rest = count < run.count ? sliceRun(run, count, run.count) : undefined;
+      this.reached = run.lsn + count - 1;
+    }
     return sliceRun(run, 0, count);
   }
 
@@ -261,34 +284,39 @@ export class Consumer {
    */
   async commit(sync = false): Promise<boolean> {
     const { engine, log, reached } = this;
-    if (this.options.peek || reached <= this.cursor.position) return true;
+    if (this.options.peek || (reached <= this.cursor.position && !this.jobs?.hasUnsaved)) {
+      return true;
+    }
     if (!this.isClaimed) throw new Error("a cursor was moved without its lock");
     this.keepRest();
     const tables = engine.part(Tables);
-    const before = this.cursor.position;
+    const { restarts = 0 } = this.jobs ?? {};
+    let before = this.cursor.position;
     this.cursor = await writeCursors(engine, "consume", this.options.context, (writer) => {
       const rows = tables.system(writer);
       this.adoptStored(rows);
-      if (this.reached === this.cursor.position) return this.cursor;
+      const jobs = this.jobs?.hasUnsaved ? this.jobs : undefined;
+      if (this.reached === this.cursor.position && !jobs) return this.cursor;
+      if (jobs) writer.beginGroup(false);
       const moved = writeCursor(log, rows, { ...this.cursor, position: this.reached });
+      if (jobs) {
+        before = Math.min(before, jobs.save(new JobRows(rows, moved.name, log.path)));
+        writer.endGroup();
+      }
       if (sync) writer.commit(true);
       return moved;
     });
+    this.jobs?.saved();
     // The producer may have finished, and then nobody else would give the space back.
-    if (log.settings.dropConsumed && this.leavesSegment(before, this.cursor.position)) {
+    if (log.settings.dropConsumed && leavesSegment(log, before, this.cursor.position)) {
       engine.startUpkeep();
     }
-    return this.reached === reached;
+    return this.reached === reached && (this.jobs?.restarts ?? 0) === restarts;
   }
 
   /** On a full disk, the last of the reserve is kept for the move that frees a segment. */
   get mustSpareDisk(): boolean {
-    return isReserveLow(this.log) && !this.leavesSegment(this.cursor.position, this.reached);
-  }
-
-  /** Whether a cursor that moves between these positions is done with a segment. */
-  private leavesSegment(from: number, to: number): boolean {
-    return this.log.segments().some(({ firstLsn }) => firstLsn > from + 1 && firstLsn <= to + 1);
+    return isReserveLow(this.log) && !leavesSegment(this.log, this.cursor.position, this.reached);
   }
 
   /** Lets go of the lock and of all files. The consumer can be claimed again afterwards. */

@@ -1,5 +1,17 @@
 // Where cursors stand, and how far behind they are.
-import { type Cursor, type CursorRows, decodeCursors, missedAfter } from "../engine/mod_upkeep.ts";
+import type { Engine } from "../engine/mod.ts";
+import { type SystemRows, Tables } from "../tables/mod.ts";
+import { asItStands, missedJobs } from "./jobs.ts";
+import {
+  type Cursor,
+  CURSOR_PREFIX,
+  type CursorRows,
+  decodeCursors,
+  JobRows,
+  type JobState,
+  lastLsnOf,
+  missedAfter,
+} from "../engine/mod_upkeep.ts";
 import {
   type DamageHandler,
   ENTRIES,
@@ -19,10 +31,15 @@ export interface CursorInfo {
   position: number;
   /** Its filter, if it has one. */
   topic?: string;
-  /** How many entries are waiting for it. */
+  /** How many entries it has yet to finish, its running, retrying and delayed jobs included. */
   lag: number;
   /** Set if retention or a trim has taken entries that it had not consumed. */
   missed?: { firstLsn: number; lastLsn: number };
+  /** The number of its jobs in each state. Each is absent if it is 0. */
+  running?: number;
+  retrying?: number;
+  delayed?: number;
+  dead?: number;
 }
 
 type Place = Pick<Cursor, "position" | "topic">;
@@ -114,18 +131,63 @@ export function countWaiting(log: Log, place: Place, onDamage?: DamageHandler): 
   return countLags(log, [place], onDamage)[0];
 }
 
-/** `rows` are the system rows under `CURSOR_PREFIX`. */
+function describeJobs(log: Log, system: SystemRows, cursor: Cursor): Partial<CursorInfo> {
+  const rows = new JobRows(system, cursor.name, log.path);
+  const counts: Partial<Record<JobState, number>> = {};
+  const add = (state: JobState, count: number): void => {
+    if (count > 0) counts[state] = (counts[state] ?? 0) + count;
+  };
+  for (const job of rows.list("running")) {
+    if (job.lsn <= cursor.position) add(asItStands(log, cursor, job).state, 1);
+  }
+  for (const state of ["retrying", "delayed", "dead"] as const) {
+    add(state, rows.count(state, cursor.position));
+  }
+  const lost = missedJobs(log, rows);
+  if (lost.length === 0) return counts;
+  const firstLsn = lost.reduce((lowest, { lsn }) => Math.min(lowest, lsn), Infinity);
+  const lastLsn = lost.reduce((highest, job) => Math.max(highest, lastLsnOf(job)), 0);
+  return { ...counts, missed: { firstLsn, lastLsn: Math.min(lastLsn, log.firstLsn - 1) } };
+}
+
+/** With `onDamage`, a lag leaves out the entries that cannot be read. */
+export function listCursors(engine: Engine, onDamage?: DamageHandler): CursorInfo[] {
+  const { log } = engine;
+  const { cursors, jobs } = engine.part(Tables).readSystem((system) => {
+    const cursors = decodeCursors(log, system.scan(CURSOR_PREFIX));
+    const jobs = log.control.format === 2
+      ? cursors.map((cursor) => describeJobs(log, system, cursor))
+      : [];
+    return { cursors, jobs };
+  });
+  return describe(log, cursors, jobs, onDamage);
+}
+
+/** `rows` are the system rows under `CURSOR_PREFIX`. Jobs are counted only if `system` is given. */
 export function describeCursors(
   log: Log,
   rows: CursorRows,
   onDamage?: DamageHandler,
+  system?: SystemRows,
 ): CursorInfo[] {
   const cursors = decodeCursors(log, rows);
+  const jobs = system ? cursors.map((cursor) => describeJobs(log, system, cursor)) : [];
+  return describe(log, cursors, jobs, onDamage);
+}
+
+function describe(
+  log: Log,
+  cursors: Cursor[],
+  jobs: Partial<CursorInfo>[],
+  onDamage?: DamageHandler,
+): CursorInfo[] {
   const lags = untilSettled(log, () => countLags(log, cursors, onDamage));
   return cursors.map(({ name, position, topic }, index) => {
-    const lag = lags[index];
+    const { running = 0, retrying = 0, delayed = 0 } = jobs[index] ?? {};
+    const lag = lags[index] + running + retrying + delayed;
     const missed = missedAfter(log, position);
-    return { name, position, ...topic !== undefined && { topic }, lag, ...missed && { missed } };
+    const filter = topic !== undefined && { topic };
+    return { name, position, ...filter, lag, ...jobs[index], ...missed && { missed } };
   });
 }
 

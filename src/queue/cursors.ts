@@ -1,33 +1,37 @@
 // Making, moving and deleting cursors. None of this waits for a consumer: a running one finds the
 // change when it next looks.
-import { WalError } from "../errors.ts";
+import { lsnRange, shellPath, shellWord, WalError } from "../errors.ts";
 import { listIfPresent } from "../io/mod.ts";
 import { checkName } from "../limits.ts";
 import {
-  type DamageHandler,
   type Job,
   LOCKS,
   type Log,
+  type LogWriter,
   type OperationContext,
   type Purpose,
   withReserve,
 } from "../log/mod.ts";
 import { type SystemRows, Tables, type TableTransaction } from "../tables/mod.ts";
-import { type CursorInfo, describeCursors } from "./cursor_list.ts";
 import {
   checkPosition,
   type Cursor,
-  CURSOR_PREFIX,
   cursorKey,
   decodeCursor,
+  JOB_STATES,
+  type JobRow,
+  JobRows,
+  type JobState,
+  missedAfter,
   newCursor,
   readCursor,
+  UNFINISHED_STATES,
   writeCursor,
 } from "../engine/mod_upkeep.ts";
 import type { Engine } from "../engine/mod.ts";
 
-/** `cursor` is held while entries are being taken; `handler` by a command that has been given them. */
-const LOCK_KINDS = ["cursor", "handler"] as const;
+/** A consumer holds `cursor`. The command that it runs holds `handler`, or a numbered `job`. */
+const LOCK_KINDS = ["cursor", "handler", "job"] as const;
 
 export function lockNameOf(kind: typeof LOCK_KINDS[number], { id }: Cursor): string {
   return `${kind}-${id.toString(16).padStart(8, "0")}`;
@@ -41,8 +45,8 @@ export function setMarkKey(name: string): string {
   return `cursor-set/${name}`;
 }
 
-function isBeingConsumed(log: Log, cursor: Cursor): boolean {
-  const lock = log.layout.openLock(lockNameOf("cursor", cursor), false);
+export function isLockHeld(log: Log, name: string): boolean {
+  const lock = log.layout.openLock(name, false);
   try {
     return lock?.tryLock("exclusive") === false;
   } finally {
@@ -60,6 +64,36 @@ export function writeCursors<T>(
   return withReserve(engine.log, purpose, () => engine.write(engine.consent(context), job));
 }
 
+export function describeCursor(log: Log, name: string): string {
+  return `cursor ${JSON.stringify(name)} of ${log.path}`;
+}
+
+export function noCursorError({ path }: Log, name: string): WalError {
+  const message = `${path} has no cursor ${JSON.stringify(name)}; ` +
+    `\`walctl cursor list ${shellPath(path)}\` shows those that it has`;
+  return new WalError("not-found", message, { file: path });
+}
+
+export function deletedError(log: Log, name: string): WalError {
+  const message = `${describeCursor(log, name)} was deleted while it was being consumed`;
+  return new WalError("not-found", message);
+}
+
+export function checkNothingMissed(log: Log, name: string, position: number): void {
+  const missed = missedAfter(log, position);
+  if (!missed) return;
+  const { firstLsn: lsn, lastLsn } = missed;
+  const message = `${describeCursor(log, name)} missed ${lsnRange(lsn, lastLsn)}, which ` +
+    "retention or a trim removed; to go on from there, run " +
+    `\`walctl cursor set ${shellPath(log.path)} ${shellWord(name)} ${lastLsn}\``;
+  throw new WalError("damaged", message, { file: log.path, lsn, lastLsn, code: "released" });
+}
+
+/** Whether a cursor that moves between these positions is done with a segment. */
+export function leavesSegment(log: Log, from: number, to: number): boolean {
+  return log.segments().some(({ firstLsn }) => firstLsn > from + 1 && firstLsn <= to + 1);
+}
+
 export function checkCursorNames(name: string, topic: string | undefined): void {
   checkName("cursor name", name);
   if (topic !== undefined) checkName("topic", topic);
@@ -68,12 +102,6 @@ export function checkCursorNames(name: string, topic: string | undefined): void 
 export function findCursor(engine: Engine, name: string): Cursor | undefined {
   const value = engine.part(Tables).systemRow(cursorKey(name));
   return value && decodeCursor(engine.log, name, value);
-}
-
-/** With `onDamage`, a lag leaves out the entries that cannot be read. */
-export function listCursors(engine: Engine, onDamage?: DamageHandler): CursorInfo[] {
-  const rows = engine.part(Tables).systemRows(CURSOR_PREFIX);
-  return describeCursors(engine.log, rows, onDamage);
 }
 
 /** Gives the cursor its topic filter. Returns the same object if nothing has to be written. */
@@ -100,6 +128,22 @@ export function ensureCursor(
   return cursor === found ? found : writeCursor(log, rows, cursor);
 }
 
+/** Makes a change to a cursor and forgets its jobs in some states, all or nothing. */
+function changeWithJobs(
+  writer: LogWriter,
+  rows: SystemRows,
+  name: string,
+  states: readonly JobState[],
+  change: () => void,
+): void {
+  const { log } = writer;
+  if (log.control.format !== 2) return change();
+  writer.beginGroup(false);
+  change();
+  new JobRows(rows, name, log.path).forget(0, Infinity, states);
+  writer.endGroup();
+}
+
 export interface SetCursorOptions {
   /** Gives the cursor this filter, in place of any that it had. */
   topic?: string;
@@ -108,7 +152,7 @@ export interface SetCursorOptions {
 
 /**
  * Puts a cursor, made if it is absent, after `lsn`. Resolves to its position, which is higher if the
- * log no longer reaches back that far.
+ * log no longer reaches back that far. Of its jobs, only the dead ones up to there stay.
  */
 export async function setCursor(
   engine: Engine,
@@ -125,8 +169,13 @@ export async function setCursor(
     const cursor = readCursor(log, rows, name) ?? newCursor(log, name);
     const position = Math.max(lsn, log.firstLsn - 1);
     const filter = topic !== undefined && { topicChosen: true, topic };
-    if (isBeingConsumed(log, cursor)) rows.put(setMarkKey(name), String(writer.nextSerial));
-    return writeCursor(log, rows, { ...cursor, position, ...filter }).position;
+    if (isLockHeld(log, lockNameOf("cursor", cursor))) {
+      rows.put(setMarkKey(name), String(writer.nextSerial));
+    }
+    changeWithJobs(writer, rows, name, UNFINISHED_STATES, () => {
+      writeCursor(log, rows, { ...cursor, position, ...filter });
+    });
+    return position;
   });
 }
 
@@ -142,7 +191,7 @@ export async function deleteCursor(
   const deleted = await writeCursors(engine, "cursor", context, (writer) => {
     const rows = tables.system(writer);
     const cursor = readCursor(log, rows, name);
-    if (cursor) rows.delete(cursorKey(name));
+    if (cursor) changeWithJobs(writer, rows, name, JOB_STATES, () => rows.delete(cursorKey(name)));
     if (rows.get(setMarkKey(name))) rows.delete(setMarkKey(name));
     return cursor;
   });
@@ -172,6 +221,7 @@ export function moveCursorIn(
     checkPosition(log, lsn, firstEntryLsn - 1);
     const cursor = readCursor(log, rows, name) ?? newCursor(log, name);
     const { position } = cursor;
+    if (position >= lsn && log.control.format === 2 && finishDueJobs(log, rows, name, lsn)) return;
     if (position >= lsn || position !== (from ?? position)) {
       const expected = from === undefined || position >= lsn
         ? `before LSN ${lsn}`
@@ -181,5 +231,40 @@ export function moveCursorIn(
       throw new WalError("condition", message, { lsn: position });
     }
     writeCursor(log, rows, { ...cursor, position: lsn });
+  });
+}
+
+/**
+ * For an entry that was delivered from behind the cursor. Delayed jobs are delivered in the order of
+ * their due times, so all before this one are done too. False if there is no such job.
+ */
+function finishDueJobs(log: Log, system: SystemRows, name: string, lsn: number): boolean {
+  const rows = new JobRows(system, name, log.path);
+  const job = rows.find(lsn);
+  if (!job || job.state === "dead") return false;
+  if (job.state === "delayed") {
+    if (job.dueUs! > log.disk.now() * 1000) return false;
+    const earlier: JobRow[] = [];
+    for (const other of rows.listByDue("delayed")) {
+      if (other.lsn === job.lsn) break;
+      earlier.push(other);
+    }
+    for (const other of earlier) rows.finish(other);
+  }
+  rows.finish(job, job.lsn, lsn);
+  return true;
+}
+
+/** Makes the commit finish a running job, or fail with kind `condition` if it is not running. */
+export function finishJobIn(transaction: TableTransaction, name: string, lsn: number): void {
+  checkName("cursor name", name);
+  transaction.check((system, firstEntryLsn, { log }) => {
+    checkPosition(log, lsn, firstEntryLsn - 1);
+    const rows = new JobRows(system, name, log.path);
+    const job = lsn <= (readCursor(log, system, name)?.position ?? 0) && rows.get("running", lsn);
+    if (job) return rows.finish(job);
+    const message = `cursor ${JSON.stringify(name)} has no running job at LSN ${lsn}; ` +
+      "nothing was committed";
+    throw new WalError("condition", message, { lsn });
   });
 }

@@ -6,7 +6,7 @@ import type { Cursor } from "../engine/mod_upkeep.ts";
 import { lockNameOf } from "./cursors.ts";
 
 /** Bounded, since what holds the lock may be a daemon that the command left behind. */
-const ORPHAN_WAIT_MS = 5000;
+export const ORPHAN_WAIT_MS = 5000;
 const ORPHAN_POLL_MS = 5;
 
 /**
@@ -36,4 +36,10 @@ export async function takeHandlerLock(
     }
     onOrphan();
   }
+}
+
+/** Lets the command of a killed consumer end before a worker takes its entry up as a job. */
+export async function awaitOrphanedHandler(log: Log, cursor: Cursor): Promise<void> {
+  if (!log.disk.stat(log.layout.pathOf(`${LOCKS}/${lockNameOf("handler", cursor)}`))) return;
+  (await takeHandlerLock(log, cursor, () => {})).close();
 }

@@ -2,6 +2,7 @@
 import type { Gap, OperationContext } from "../log/mod.ts";
 import { copyContext, copyOptions, type Engine } from "../engine/mod.ts";
 import {
+  type Attempt,
   type Consumed,
   type ConsumeFailure,
   consumeRuns,
@@ -32,9 +33,23 @@ export interface ConsumeOptions extends Omit<OperationContext, "snapshot"> {
   atMostOnce?: boolean;
   /** Move the cursor once for this many entries, so that a crash repeats up to as many. */
   commitEvery?: number;
-  /** Stops it once the handler in hand has ended. */
+  /**
+   * Run up to this many handlers at once, in any order. A job that fails holds up no other. All
+   * consumers with this option share the cursor's work.
+   */
+  jobs?: number;
+  /** Count attempts in the store, and set a job aside as dead after this many. */
+  maxAttempts?: number;
+  /** An attempt that takes longer has failed, and its signal is aborted. */
+  timeoutMs?: number;
+  /** The first wait between attempts, which then doubles. The default is 100. */
+  backoffMs?: number;
+  /** Stops it once the handlers that are running have ended. */
   signal?: AbortSignal;
-  /** With this, a handler that throws is tried again with back-off. Throw from it to give up. */
+  /**
+   * With this, a handler that throws is tried again with back-off. Throw from it to give up. With
+   * `jobs` or `maxAttempts`, failures are retried in any case, and this is only told of them.
+   */
   onFailure?: (failure: ConsumeFailure) => void;
   /** Told of LSNs that a repair recorded as lost. Without it an unconfirmed gap is damage. */
   onGap?: (gap: Gap) => void;
@@ -64,24 +79,31 @@ export class Cursors {
 
   /**
    * Calls `handler` for each entry after the cursor, in order, and moves the cursor when it has
-   * returned. A new cursor starts at the oldest entry. It rejects with what the handler throws.
+   * returned. A new cursor starts at the oldest entry. It rejects with what the handler throws,
+   * unless `jobs` or `maxAttempts` is given, which keep failures in the store.
    */
   consume(
     cursor: string,
-    handler: (entry: Entry) => unknown,
+    handler: (entry: Entry, attempt: Attempt) => unknown,
     options: ConsumeOptions = {},
   ): Promise<Consumed> {
-    return this.consumeBatches(cursor, 1, (entries) => handler(entries[0]), options);
+    return this.consumeBatches(
+      cursor,
+      1,
+      (entries, attempt) => handler(entries[0], attempt),
+      options,
+    );
   }
 
   /** As `consume`, with up to `size` entries a call: those that are there, up to about 64 MiB. */
   consumeBatches(
     cursor: string,
     size: number,
-    handler: (entries: Entry[]) => unknown,
+    handler: (entries: Entry[], attempt: Attempt) => unknown,
     options: ConsumeOptions = {},
   ): Promise<Consumed> {
-    const deliver: Deliver = (runs) => handler(Array.from(runs, entriesOfRun).flat());
+    const deliver: Deliver = (runs, attempt) =>
+      handler(Array.from(runs, entriesOfRun).flat(), attempt);
     return this.#consume(cursor, { ...copyOptions(options), batch: size }, deliver);
   }
 
@@ -152,7 +174,8 @@ export class Cursors {
 
   /**
    * Puts a cursor, made if it is absent, after `lsn`, and with `topic` gives it that filter. It
-   * resolves to the position, which is higher if the log no longer reaches back that far.
+   * resolves to the position, which is higher if the log no longer reaches back that far. The cursor
+   * forgets its jobs, except for the dead ones up to there.
    */
   set(
     cursor: string,

@@ -1,7 +1,7 @@
 // The entries that a consumer hands over in one go.
 import type { DiskLock } from "../io/mod.ts";
 import { keepRun, type Log, type Run } from "../log/mod.ts";
-import { type Attempt, type Deliver, takeHandlerLock } from "../queue/mod.ts";
+import { type Deliver, type RunningAttempt, takeHandlerLock } from "../queue/mod.ts";
 import { entriesOfRun, type Entry } from "./entries.ts";
 import { type EntryFormat, runFormatter } from "./replay.ts";
 
@@ -17,12 +17,17 @@ export class Delivery {
   topic = "";
 
   readonly #log: Log;
-  readonly #attempt: Attempt;
+  readonly #attempt: RunningAttempt;
   readonly #formatters: Formatters;
   #runs: Iterator<Run>;
   #lock: DiskLock | undefined;
 
-  private constructor(log: Log, runs: Iterable<Run>, attempt: Attempt, formatters: Formatters) {
+  private constructor(
+    log: Log,
+    runs: Iterable<Run>,
+    attempt: RunningAttempt,
+    formatters: Formatters,
+  ) {
     this.#log = log;
     this.#runs = runs[Symbol.iterator]();
     this.#attempt = attempt;
@@ -52,6 +57,11 @@ export class Delivery {
     return this.#attempt.number;
   }
 
+  /** Aborted when `timeoutMs` has passed. */
+  get signal(): AbortSignal {
+    return this.#attempt.signal;
+  }
+
   #nextRun(): Run | undefined {
     const run: Run | undefined = this.#runs.next().value;
     if (!run) return undefined;
@@ -74,9 +84,15 @@ export class Delivery {
 
   /**
    * Descriptors for a child process to inherit. If this process is killed and the child is not, the
-   * next consumer waits for the child here. It gives up after 5 s, and tells `onOrphan`.
+   * next consumer waits for the child here. It gives up after 5 s, and tells `onOrphan`. A job
+   * stays running for as long as such a child lives.
    */
   async lockForChild(onOrphan: () => void = () => {}): Promise<readonly number[]> {
+    const { slot } = this.#attempt;
+    if (slot) {
+      slot.isLent = true;
+      return slot.lock.descriptors ?? [];
+    }
     this.#lock ??= await takeHandlerLock(this.#log, this.#attempt.cursor, onOrphan);
     return this.#lock.descriptors ?? [];
   }

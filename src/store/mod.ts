@@ -8,6 +8,7 @@ export { type ConsumeOptions, Cursors } from "./cursor_api.ts";
 export { Delivery } from "./delivery.ts";
 export type { Entry, EntryFilter, FollowOptions, ReadOptions } from "./entries.ts";
 export type { ChunkSource } from "./item_reader.ts";
+export { Jobs } from "./job_api.ts";
 export { LogReader, openLog, type OpenLogOptions } from "./log_reader.ts";
 export type { StoreOptions } from "./options.ts";
 export type { EntryFormat, ReplayFollowingOptions, ReplayOptions } from "./replay.ts";

@@ -35,6 +35,7 @@ import {
 } from "./replay.ts";
 import { Blocks } from "./blocks.ts";
 import { type CheckpointReport, type SegmentInfo, segmentInfos } from "../engine/mod_upkeep.ts";
+import { Jobs } from "./job_api.ts";
 import { Cursors } from "./cursor_api.ts";
 import {
   type Entry,
@@ -363,6 +364,11 @@ export class Store implements AsyncDisposable, Disposable {
   /** Named, durable places in the log, and the consuming of what lies after them. */
   get cursors(): Cursors {
     return new Cursors(this.#engine, this.#closed.signal);
+  }
+
+  /** The entries that cursors have passed and not finished: running, retrying, delayed or dead. */
+  get jobs(): Jobs {
+    return new Jobs(this.#engine);
   }
 
   table(name: string): Table {

@@ -24,7 +24,7 @@ import {
 } from "../tables/mod.ts";
 import { type Call, copyContext, copyOptions, type Engine } from "../engine/mod.ts";
 import type { ApplyOptions, ApplyReport, ApplySource } from "../exchange/mod_apply.ts";
-import { moveCursorIn } from "../queue/mod.ts";
+import { finishJobIn, moveCursorIn } from "../queue/mod.ts";
 
 /**
  * Changes to tables, blocks and topics that are committed all or none. It may be larger than memory.
@@ -128,6 +128,14 @@ export class Transaction implements Disposable {
    */
   moveCursor(name: string, lsn: number, options: { from?: number } = {}): void {
     moveCursorIn(this.#inner, name, lsn, options.from);
+  }
+
+  /**
+   * Finishes a job that `consume` is running with `jobs` or `maxAttempts`, so that its effects happen
+   * exactly once. The commit fails with kind `condition` if the job is not running.
+   */
+  finishJob(cursor: string, lsn: number): void {
+    finishJobIn(this.#inner, cursor, lsn);
   }
 
   /** Resolves once it is acknowledged. If it rejects, the transaction has been aborted. */

@@ -188,12 +188,13 @@ export class TableTransaction {
   }
 
   /** An entry's time is when it is appended, not when the transaction commits. */
-  append(topic: string, data: Bytes, { time, ttlMs }: EntryOptions = {}): void {
-    checkEntryOptions({ topic, time, ttlMs });
+  append(topic: string, data: Bytes, { time, ttlMs, delayMs, dueAt }: EntryOptions = {}): void {
+    const options = { topic, time, ttlMs, delayMs, dueAt };
+    checkEntryOptions(options);
     const nowUs = Math.round(this.session.log.disk.now() * 1000);
     // Entries that share a time share a run, so one time serves for a millisecond.
     if (Math.abs(nowUs - this.nowUs) >= 1000) this.nowUs = nowUs;
-    const label = entryLabel({ topic, time, ttlMs }, this.nowUs, this.permit.origin);
+    const label = entryLabel(options, this.nowUs, this.permit.origin);
     this.addEntry(label, toValue(data, "an entry"));
   }
 
@@ -305,6 +306,7 @@ export class TableTransaction {
       for (const check of this.checks) check(rows, firstEntryLsn, writer);
     }
     const { entries, permit: { origin } } = this;
+    if (entries?.hasDelayed) writer.useFormat2();
     return { origin, system: memory.sort(), entries, firstEntryLsn };
   }
 

@@ -10,6 +10,8 @@ import {
   queueStore,
 } from "../../support/queue_stores.ts";
 
+const NO_JOBS = { running: 0, retrying: 0, delayed: 0, dead: 0 };
+
 /** Flips a bit of an entry in the oldest segment, in place. */
 function damage(store, entry) {
   const segment = filesOf(store.path).sort().find((file) => file.endsWith(".wal"));
@@ -30,8 +32,8 @@ for (const kind of KINDS) {
     assert.equal(store.run("append", "a3", "--topic", "a"), "5\n", "moves take no LSN");
     store.run("checkpoint");
     assert.deepEqual(store.cursors(), [
-      { name: "all", position: 1, topic: null, lag: 4 },
-      { name: "only-b", position: 3, topic: "b", lag: 1 },
+      { name: "all", position: 1, topic: null, lag: 4, ...NO_JOBS },
+      { name: "only-b", position: 3, topic: "b", lag: 1, ...NO_JOBS },
     ]);
     assert.equal(store.run("consume", "only-b"), "b2\n");
     assert.equal(store.run("consume", "all", "-0"), "a2\0b1\0b2\0a3\0");
