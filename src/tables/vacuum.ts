@@ -149,6 +149,7 @@ class Vacuum {
     private readonly session: Session,
     private readonly permit: Consent,
     private readonly options: VacuumOptions,
+    private readonly mustReplace: boolean,
   ) {
     this.log = session.log;
   }
@@ -236,8 +237,10 @@ class Vacuum {
         writer.pagesChanging();
         own.settle();
         const bytesBefore = own.header.pageCount * PAGE_BYTES;
-        const bytesAfter = Math.min(bytesBefore, copy.pager.pageCount * PAGE_BYTES);
-        if (bytesAfter === bytesBefore) return { bytesBefore, bytesAfter };
+        const bytesAfter = copy.pager.pageCount * PAGE_BYTES;
+        if (bytesAfter >= bytesBefore && !this.mustReplace) {
+          return { bytesBefore, bytesAfter: bytesBefore };
+        }
         session.closePageFile();
         replacePageFile(own.file, copy.pager.file);
         withPageFile(log.disk, own.file.paths, (file) => file.settle());
@@ -249,8 +252,15 @@ class Vacuum {
   }
 }
 
-/** Checkpoints, and then makes the page file as small as its rows allow. */
-export async function vacuum(tables: Tables, options: VacuumOptions = {}): Promise<VacuumReport> {
+/**
+ * Checkpoints, and then makes the page file as small as its rows allow. With `mustReplace`, the old
+ * file goes even if the new one is no smaller, so that nothing of a deleted row stays in it.
+ */
+export async function vacuum(
+  tables: Tables,
+  options: VacuumOptions = {},
+  mustReplace = false,
+): Promise<VacuumReport> {
   const { session, session: { log, access } } = tables;
   const permit = access.consent(options);
   options.signal?.throwIfAborted();
@@ -261,7 +271,8 @@ export async function vacuum(tables: Tables, options: VacuumOptions = {}): Promi
       const advice = "vacuum needs free space for a checkpoint first; make room, and run it again";
       throw isDiskFull(error) ? amended(error, advice) : error;
     });
-    const run = (): Promise<VacuumReport> => new Vacuum(session, permit, options).run();
+    const run = (): Promise<VacuumReport> =>
+      new Vacuum(session, permit, options, mustReplace).run();
     const { pages, freePages } = tables.stats();
     const isSmall = (pages - freePages) * PAGE_BYTES <= RESERVE_BYTES;
     return await (isSmall ? withReserve(log, "checkpoint", run) : run());
