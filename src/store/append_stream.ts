@@ -55,7 +55,7 @@ class StreamAppender {
   }
 
   /** Commits the entries as they come. */
-  async appendEach(items: ItemReader, call: Call): Promise<void> {
+  async appendEach(items: ItemReader, call?: Call): Promise<void> {
     do {
       const first = items.next() ?? await items.wait();
       // Even an empty input is committed, so that its condition is checked.
@@ -67,7 +67,7 @@ class StreamAppender {
       );
       if (failure) throw failure.error;
       // Retention has to run between the commits, and it waits at the end of the queue.
-      call.detach();
+      call?.detach();
       await this.engine.settled();
     } while (!items.ended);
   }
@@ -147,6 +147,14 @@ class StreamAppender {
   }
 }
 
+/** A short list of bytes that ends in the delimiter, as one chunk. Undefined for any other source. */
+function joinedIfShort(source: ChunkSource, delimiter: number | undefined): Buffer | undefined {
+  if (!Array.isArray(source) || !source.every((chunk) => chunk instanceof Uint8Array)) return;
+  const bytes = source.reduce((sum, chunk) => sum + chunk.length, 0);
+  const isShort = bytes > 0 && bytes <= MIB && delimiter !== undefined;
+  return isShort && source.at(-1)!.at(-1) === delimiter ? Buffer.concat(source) : undefined;
+}
+
 export async function appendStream(
   engine: Engine,
   source: ChunkSource,
@@ -158,12 +166,19 @@ export async function appendStream(
     throw new WalError("invalid", 'the format must be "lines", "null" or "raw"');
   }
   const appender = new StreamAppender(engine, options);
-  const items = new ItemReader(source, DELIMITERS[format]);
+  const isWhole = options.atomic || format === "raw" || appender.key !== undefined;
+  const short = joinedIfShort(source, DELIMITERS[format]);
+  const items = new ItemReader(short ? [short] : source, DELIMITERS[format]);
+  // This takes one write. A call around it would add a millisecond to the start of a command.
+  if (short && !isWhole && engine.log.settings.maxSize === 0) {
+    await appender.appendEach(items);
+    return appender.report;
+  }
   return await engine.call({}, async (call) => {
     // A source that may keep it waiting must not stop the handle's other calls.
     if (items.isAsync) call.detach();
     try {
-      if (options.atomic || format === "raw" || appender.key) await appender.appendAll(items);
+      if (isWhole) await appender.appendAll(items);
       else await appender.appendEach(items, call);
     } finally {
       await items.close();

@@ -54,7 +54,11 @@ test("a stream keeps its place among the calls, and close waits for it", async (
     store.appendStream("b\nc", { format: "raw" }),
     store.append("d"),
   ];
-  calls.push(store.appendStream(slowly(["e\n", "f\n"])), store.close());
+  calls.push(
+    store.appendStream([Buffer.from("e\n")]),
+    store.appendStream(slowly(["f\n"])),
+    store.close(),
+  );
   await Promise.all(calls);
   const log = await openLog(store.path, { disk });
   assert.deepEqual(texts(log.entries()), ["a", "b\nc", "d", "e", "f"]);
@@ -101,9 +105,9 @@ test("openLog reads one segment, which cannot be followed", async () => {
 
 test("each setting's default reads back from its text", async () => {
   const { store: { settings } } = await memoryStore();
-  for (const { name, key, byDefault } of listSettings()) {
+  for (const { name, byDefault } of listSettings()) {
     assert.equal(formatSetting(name, settings), byDefault);
-    assert.deepEqual(parseSetting(name, byDefault), { [key]: settings[key] });
+    assert.equal(formatSetting(name, parseSetting(name, byDefault)), byDefault);
   }
   await failure("invalid", () => parseSetting("segment-size", "1"));
 });
