@@ -2,6 +2,7 @@
 import { runWithOutput } from "./commands/cli/closed_output.ts";
 import { idleFlags } from "./commands/cli/idle_flags.ts";
 import { parse } from "./commands/cli/parse.ts";
+import { foreignRunner } from "./commands/foreign/dispatch.ts";
 import { loadCommands } from "./commands/index.ts";
 import { type ErrorKind, WalError } from "./src/mod.ts";
 import { exactArguments } from "./commands/terminal/arguments.ts";
@@ -37,7 +38,8 @@ async function run(): Promise<number | void> {
     if (!invocation) continue;
     for (const warning of idleFlags(command.name, invocation)) say(`walctl: warning: ${warning}`);
     const { operands, flags } = invocation;
-    return await runWithOutput(command.name, () => command.run(operands, flags));
+    const run = await foreignRunner(command.name, operands, flags) ?? command.run;
+    return await runWithOutput(command.name, () => run(operands, flags));
   }
   const { explain } = await import("./commands/cli/usage.ts");
   return await explain(words);

@@ -15,7 +15,10 @@ export const FIRST_EXAMPLES: string[] = [
 export const NOTATION: [string, string][] = [
   ["SIZE", "4096, 64K, 64MiB or 1gb. Every unit is a power of 1024."],
   ["DURATION", "200ms, 90s, 15m, 1h30m or 3d."],
-  ["TIME", 'ISO 8601, "2026-12-21 09:00" (local), @1766307600, or a duration: that long ago.'],
+  [
+    "TIME",
+    'ISO 8601, "2026-12-21 09:00" (local), @1766307600, today, 09:00, now, or 15m or "1 hour ago".',
+  ],
   ["--", "Ends the flags, so that the operands after it may start with a dash."],
 ];
 

@@ -5,7 +5,7 @@ import { HELP_FLAG, operandsOf, shapeOf } from "./grammar.ts";
 /** What to offer for a value: file names, or these words, of which there may be none. */
 type Offer = "files" | readonly string[];
 
-const PATH_NAME = /\b(STORE|SEGMENT|FILE|F|DIR|SOURCE|DEST|COPY)\b/;
+const PATH_NAME = /\b(STORE|PATH|SEGMENT|FILE|F|DIR|SOURCE|DEST|COPY)\b/;
 
 function offerFor(name: string, choices?: readonly string[]): Offer {
   if (choices) return choices;

@@ -192,6 +192,11 @@ export const commands: Command[] = [{
     { flags: "--sync <SCHEDULE>", help: "for this run: always, never, 200ms, 1MiB or 200ms,1MiB" },
     { flags: "--strict", help: "check the whole log first, and refuse even a torn tail" },
     { flags: "--json", help: "print JSON" },
+    {
+      flags: "--format <NAME>",
+      help: "add to this JSON Lines log of another system, not to a store",
+      choices: ["waly", "sentinel"],
+    },
     ...writeFlags,
   ],
   binary: ["DATA"],

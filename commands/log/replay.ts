@@ -6,6 +6,7 @@ import {
   WalError,
 } from "../../src/mod.ts";
 import { parseCount, parsePattern, parseTime } from "../../src/text.ts";
+import { formatFlag, showSecretsFlag } from "../foreign/dispatch.ts";
 import type { Command, Flags } from "../cli/command.ts";
 import { remoteFlags, remoteOptionsOf } from "../flags/archive.ts";
 import { askSecret, givenSecret } from "../flags/secrets.ts";
@@ -141,10 +142,12 @@ async function run([target]: string[], flags: Flags): Promise<number> {
 
 export const commands: Command[] = [{
   name: "replay",
-  operands: "<STORE|SEGMENT|URL>",
+  operands: "<PATH>",
   summary: "Print entries",
   description: "Prints each entry and a newline, in the order of their LSNs. Bounds are " +
-    "inclusive. It changes nothing and holds up no writer. At damage it stops with exit 3.",
+    "inclusive. It changes nothing and holds up no writer. At damage it stops with exit 3.\n\n" +
+    "PATH is a store, a segment, an archive or a URL. Given the log or data directory of another " +
+    "system, it prints a line for each record.",
   flags: [
     { flags: "--topic <T>", help: "only this topic; repeat it for several", repeats: true },
     { flags: "--grep <REGEX>", help: "only entries whose data matches" },
@@ -164,6 +167,8 @@ export const commands: Command[] = [{
     { flags: "--json", help: "a JSON object a line, with the LSN, time and topic" },
     { flags: "--skip-damaged", help: "go on past damage, name it, and still exit 3" },
     { flags: "--include-expired", help: "print expired entries that are still in the log" },
+    formatFlag,
+    showSecretsFlag,
     ...remoteFlags,
     ...storeFlags,
   ],

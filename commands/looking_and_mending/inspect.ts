@@ -1,6 +1,7 @@
 import { WalError } from "../../src/mod.ts";
 import { parseCount } from "../../src/text.ts";
 import { remoteFlags } from "../flags/archive.ts";
+import { formatFlag, showSecretsFlag } from "../foreign/dispatch.ts";
 import type { Command, Flags } from "../cli/command.ts";
 import { sourceOptionsOf } from "../flags/target.ts";
 import type { View, ViewOptions } from "../views/view.ts";
@@ -31,9 +32,10 @@ async function run([target]: string[], flags: Flags): Promise<void> {
 
 export const commands: Command[] = [{
   name: "inspect",
-  operands: "<STORE>",
+  operands: "<PATH>",
   summary: "Show what a store holds, down to its records, pages and bytes",
-  description: "STORE may also be a segment file, a page file, an archive or a URL. With no flag " +
+  description: "PATH is a store, a segment file, a page file, an archive, a URL, or the log or " +
+    "data directory of another system, which it reads whole. With no flag " +
     "it prints a summary, which is quick on a store of any size because it reads little: use " +
     "`verify` to check everything. It goes on past damage, marks it, and then exits 3.\n\n" +
     "It never writes. Without the key of an encrypted store it shows the structure.",
@@ -45,6 +47,8 @@ export const commands: Command[] = [{
     { flags: "--map", help: "draw the segments and the pages, with damage marked" },
     { flags: "--page <N>", help: "show one page's header and cells" },
     { flags: "--hex", help: "dump the bytes of each record or of the page; alone, of each frame" },
+    formatFlag,
+    showSecretsFlag,
     jsonFlag,
     ...storeFlags,
     ...remoteFlags,

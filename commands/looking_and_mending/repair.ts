@@ -1,4 +1,5 @@
 import { repair } from "../../src/mod.ts";
+import { formatFlag } from "../foreign/dispatch.ts";
 import type { Command, Flags } from "../cli/command.ts";
 import { remoteFlags } from "../flags/archive.ts";
 import { sourceOptionsOf } from "../flags/target.ts";
@@ -17,8 +18,8 @@ async function run([path]: string[], flags: Flags): Promise<void> {
 
 export const commands: Command[] = [{
   name: "repair",
-  operands: "<STORE>",
-  summary: "Mend a damaged store, keeping every intact record",
+  operands: "<PATH>",
+  summary: "Mend a damaged store or log, keeping every intact record",
   description: "It prints a plan, then carries it out. What loses nothing is simply done. Give " +
     "--from if you have a backup or a copy; it also fills the gaps of earlier repairs. What loses " +
     "data, or leaves it in doubt, needs a yes at the prompt, or --yes: a single flipped bit is " +
@@ -26,7 +27,10 @@ export const commands: Command[] = [{
     "transaction with a lost part goes whole. The files that it replaces go to STORE/quarantine " +
     "with a report, and it verifies the result. If it is interrupted, run it again.\n\n" +
     "Given a segment or a page file, it writes FILE.repaired and leaves the original alone. The " +
-    "log of an encrypted store can be repaired without the key.",
+    "log of an encrypted store can be repaired without the key.\n\n" +
+    "Given the log or data directory of another system, it repairs that in place, with the " +
+    "originals in walctl-quarantine. Do so before that system is started again. It exits 4 while " +
+    "the system runs, and 3 with no change where no safe repair exists.",
   flags: [
     { flags: "--dry-run", help: "print the plan and change nothing; exit 3 if there is damage" },
     { flags: "--from <COPY>", help: "take what is damaged from this backup, archive, URL or copy" },
@@ -36,6 +40,11 @@ export const commands: Command[] = [{
       flags: "--max-loss <N>",
       help: "change nothing and exit 3 if more would be lost or in doubt",
     },
+    {
+      flags: "--skip-damaged",
+      help: "go past damage in another system's log that has no checksums",
+    },
+    formatFlag,
     yesFlag,
     jsonFlag,
     ...storeFlags,

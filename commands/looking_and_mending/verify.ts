@@ -5,6 +5,7 @@ import { printJson, stdout } from "../terminal/output.ts";
 import { Progress } from "../terminal/progress.ts";
 import { counted, formatSize } from "../../src/text.ts";
 import { remoteFlags } from "../flags/archive.ts";
+import { formatFlag } from "../foreign/dispatch.ts";
 import type { Command, Flags } from "../cli/command.ts";
 import { damageFound, NO_KEY, printFindings, problemJson } from "../views/findings.ts";
 import { sourceOptionsOf } from "../flags/target.ts";
@@ -59,14 +60,15 @@ async function run([target]: string[], flags: Flags): Promise<void> {
 
 export const commands: Command[] = [{
   name: "verify",
-  operands: "<STORE>",
-  summary: "Check every byte of a store, and say what is damaged",
+  operands: "<PATH>",
+  summary: "Check every byte of a store or a log, and say what is damaged",
   description:
-    "STORE may also be a segment file, a page file, an archive or a URL. It exits 3 if " +
+    "PATH is a store, a segment file, a page file, an archive, a URL, or the log or data " +
+    "directory of another system. It exits 3 if " +
     "anything is damaged or missing. What a crash leaves behind, such as a torn tail, is only a " +
     "warning. It never writes, and can run beside writers.\n\n" +
     "Without the key of an encrypted store it checks checksums and structure, and says so.",
-  flags: [jsonFlag, ...storeFlags, ...remoteFlags],
+  flags: [formatFlag, jsonFlag, ...storeFlags, ...remoteFlags],
   examples: ["walctl append events one two", "walctl verify events"],
   run,
 }];

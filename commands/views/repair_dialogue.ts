@@ -25,16 +25,24 @@ export type SharedRepairOptions = Pick<
 
 function planJson(plan: RepairPlan, outcome: Pick<RepairReport, "changed" | "written">): object {
   const count = summarizeRepair(plan).lostRecords;
+  const isForeign = "format" in plan;
   return {
+    format: isForeign ? plan.format : undefined,
     changed: outcome.changed,
     problems: plan.problems.map(problemJson),
     warnings: plan.warnings.map(problemJson),
     actions: plan.actions,
-    lost: plan.lost.map(({ firstLsn, lastLsn = null, reason }) => ({
-      first_lsn: firstLsn,
-      last_lsn: lastLsn,
-      reason,
-    })),
+    // Another system's records have no LSNs, so all that is lost of them is in the second list.
+    lost: isForeign
+      ? plan.lostRows.map(({ rows = null, description }) => ({
+        records: rows,
+        reason: description,
+      }))
+      : plan.lost.map(({ firstLsn, lastLsn = null, reason }) => ({
+        first_lsn: firstLsn,
+        last_lsn: lastLsn,
+        reason,
+      })),
     lost_rows: plan.lostRows.map(({ rows = null, description }) => ({ rows, description })),
     doubts: plan.doubts.map(({ records = null, firstLsn, lastLsn, description, keys }) => (
       { records, first_lsn: firstLsn, last_lsn: lastLsn, description, keys }
@@ -128,7 +136,7 @@ class Dialogue {
 
   /** A script that is refused still learns what the repair would have cost. */
   fail(error: unknown): never {
-    const isRefusal = hasCode(error, "max-loss") || isKind(error, "invalid");
+    const isRefusal = hasCode(error, "max-loss", "no-safe-repair") || isKind(error, "invalid");
     if (this.flags.json && this.shown && isRefusal) {
       printJson(planJson(this.shown, { changed: false, written: [] }));
     }

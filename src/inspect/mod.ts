@@ -6,7 +6,7 @@ export { checkLog, gapOf, type LogCheck, type OnProgress, segmentBytes } from ".
 export { checkPages, isIrreversible } from "./check_pages.ts";
 export { inspect, inspectMap, inspectPage } from "./inspect.ts";
 export { inspectFrames, inspectRecords, type ListOptions } from "./listings.ts";
-export type { SegmentMap, SliceKind } from "./map.ts";
+export { type SegmentMap, type SliceKind, SLICES } from "./map.ts";
 export { checkPageFile, isInOrder, type PageCheck } from "./pages/check.ts";
 export {
   type CellDescription,

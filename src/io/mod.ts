@@ -25,7 +25,7 @@ export {
   syncAncestors,
   writeNewFile,
 } from "./files.ts";
-export { findFlippedBit, mistakenOnceIn } from "./flipped_bit.ts";
+export { CRC32C_POLYNOMIAL, findFlippedBit, mistakenOnceIn } from "./flipped_bit.ts";
 export { collectGarbage, noteBulkWork } from "./garbage.ts";
 export { getI64, getU64, set64, viewOf } from "./integers.ts";
 export { LastingLock } from "./lasting_lock.ts";
@@ -41,6 +41,7 @@ export {
   waitpid,
 } from "./real/libc.ts";
 export { localClockAt, timeOfLocalClock } from "./real/local_time.ts";
+export { isLockedByAnother } from "./real/lock_probe.ts";
 export { createSecretFile, realDisk } from "./real/real_disk.ts";
 export { release } from "./release.ts";
 export { afterLock, blockForLock, type LockWait } from "./waiting.ts";

@@ -1,8 +1,14 @@
 // Plans a repair, carries it out and verifies the result. It claims that nothing was lost only where
 // it can show that, and whatever it replaces goes to the quarantine.
 export {
+  checkMaxLoss,
+  describeCost,
+  describeDoubt,
   type Doubt,
+  emptyPlan,
+  isLossy,
   type LostLsns,
+  lostRecords,
   type LostRows,
   type RepairAction,
   type RepairPlan,

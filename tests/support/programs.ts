@@ -1,7 +1,7 @@
 // What a test may need of the machine beyond Node and npm, and whether this machine has it.
 import assert from "node:assert/strict";
 import { spawnSync } from "node:child_process";
-import { existsSync, readFileSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { ROOT } from "./paths.ts";
 
@@ -26,8 +26,16 @@ const RIGHTS: Record<string, () => boolean> = {
   namespaces: () => runs("unshare", "--pid", "--fork", "true"),
 };
 
+/** Debian keeps PostgreSQL's server and Python's modules off the PATH. */
+function otherDirectories(): string[] {
+  const versions = existsSync("/usr/lib/postgresql") ? readdirSync("/usr/lib/postgresql") : [];
+  const postgres = versions.map((version) => `/usr/lib/postgresql/${version}/bin`);
+  return [...postgres, "/usr/lib/python3/dist-packages"];
+}
+
 export function findProgram(name: string): string | undefined {
-  return SEARCH_PATH.split(":").map((directory) => join(directory, name)).find(existsSync);
+  const directories = [...SEARCH_PATH.split(":"), ...otherDirectories()];
+  return directories.map((directory) => join(directory, name)).find(existsSync);
 }
 
 /** Those of `needs` that this machine lacks. Each is a program, or else one of `RIGHTS`. */
