@@ -34,7 +34,7 @@ export const PASSTHROUGH: Sealer = {
 /** The context of an encrypted store that was opened without its key. */
 export function keyless(cipher: number, store: string): Sealer {
   const refuse = (): never => {
-    const message = `${store} is encrypted; give its key with --key-file or --passphrase-file`;
+    const message = `${store} is encrypted; give its key with \`{ key }\` or \`{ passphrase }\``;
     throw new WalError("key", message, { file: store });
   };
   return { cipher, usable: false, seal: refuse, open: refuse };

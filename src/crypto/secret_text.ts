@@ -45,7 +45,7 @@ export function parseKey(bytes: Uint8Array, file?: string): Uint8Array {
   if (hex) return Buffer.from(hex[1], "hex");
   if (BASE64_KEY.test(text)) return Buffer.from(text, "base64");
   const forms = `${KEY_BYTES} bytes, 64 hex digits or 44 characters of base64`;
-  const advice = "`walctl keygen FILE` makes one, and --passphrase-file takes a passphrase";
+  const advice = "`walctl keygen FILE` makes one, and `{ passphrase }` takes a passphrase";
   throw new WalError("key", `${file ?? "the file"} does not hold a key (${forms}); ${advice}`, {
     file,
   });
