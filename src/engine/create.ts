@@ -16,6 +16,7 @@ import {
   headOfNewSegment,
   holdsRemains,
   isArchive,
+  isPrefix,
   Layout,
   LOCK_NAMES,
   LOCKS,
@@ -48,6 +49,7 @@ import { createPageFile, PAGE_FILES } from "../pages/mod_header.ts";
 export interface CreateOptions {
   settings?: Partial<Settings>;
   firstLsn?: number;
+  prefix?: string;
   /** Makes the store an encrypted one. */
   secret?: Secret;
   cipher?: CipherName;
@@ -97,7 +99,12 @@ export function makePlace(disk: Disk, path: string): void {
 }
 
 function newControl(disk: Disk, options: CreateOptions): Control {
-  const { firstLsn = 1 } = options;
+  const { firstLsn = 1, prefix } = options;
+  if (prefix !== undefined && !isPrefix(prefix)) {
+    const message = "`{ prefix }` must be 1 to 64 letters, digits, dots, dashes or underscores, " +
+      `and not start with a dot or dash, unlike ${JSON.stringify(prefix)}`;
+    throw new WalError("invalid", message);
+  }
   if (!Number.isSafeInteger(firstLsn + 1) || firstLsn < 1) {
     throw new WalError("invalid", `the first LSN must be a whole number from 1 to 2^53 - 2`);
   }
@@ -105,6 +112,8 @@ function newControl(disk: Disk, options: CreateOptions): Control {
   const storeId = Buffer.alloc(16);
   disk.random(storeId);
   return {
+    // A reader of format 1 would not find segments with such names.
+    ...prefix !== undefined && { format: 2 as const, prefix },
     revision: 1,
     storeId: storeId.toString("hex"),
     createdUs: Math.round(disk.now() * 1000),
@@ -124,7 +133,7 @@ function writeFiles(disk: Disk, path: string, control: Control): void {
   const header = newSegmentHeader(disk, control, control.start);
   disk.makeDirectory(`${path}/${WAL}`);
   removeSegments(disk, path, () => true);
-  const { name } = segmentName(header.sequence, header.firstLsn);
+  const { name } = segmentName(header.sequence, header.firstLsn, header.prefix);
   new SegmentBuilder(disk, `${path}/${WAL}/${name}`, header).finish();
   disk.syncDirectory(`${path}/${WAL}`);
   const head: Head = {

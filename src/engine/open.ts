@@ -38,9 +38,10 @@ export interface OpenOptions extends UnlockOptions {
   strict?: boolean;
   /** For this handle, in place of the store's own. */
   overrides?: Partial<Settings>;
-  /** These three apply to a store that is created. */
+  /** These four apply to a store that is created. */
   settings?: Partial<Settings>;
   firstLsn?: number;
+  prefix?: string;
   cipher?: CipherName;
 }
 

@@ -81,6 +81,7 @@ export {
   encodeSegmentHeader,
   firstPoint,
   indexNameOf,
+  isPrefix,
   parseSegmentName,
   SEGMENT_HEADER_BYTES,
   SEGMENT_MAGIC,

@@ -31,6 +31,8 @@ export interface StoreOptions extends PathOptions {
   settings?: Partial<Settings>;
   /** For a store that is created: the LSN of its first entry. */
   firstLsn?: number;
+  /** For a store that is created: its segment files are named `PREFIX@…`. It gets format 2. */
+  prefix?: string;
   /** For a store that is created with a secret. */
   cipher?: CipherName;
 
@@ -77,11 +79,11 @@ export function engineOptionsOf(options: StoreOptions): EngineOptions {
     throw new WalError("invalid", `${name} must be a number, 0 or more`);
   }
   const { readOnly, create = true, sync, cacheSize, bufferSize } = options;
-  const { disk, strict, secret, settings, firstLsn, cipher, waitMs, onError } = options;
+  const { disk, strict, secret, settings, firstLsn, prefix, cipher, waitMs, onError } = options;
   const { askSecret, keyless, allowPlain } = options;
   return {
     ...{ askSecret, keyless, allowPlain },
-    ...{ disk, strict, secret, settings, firstLsn, cipher, waitMs, onError },
+    ...{ disk, strict, secret, settings, firstLsn, prefix, cipher, waitMs, onError },
     mode: readOnly ? "read" : create ? "create" : "write",
     overrides: { sync, cacheSize },
     bufferBytes: bufferSize,

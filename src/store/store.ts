@@ -38,7 +38,9 @@ import { type CheckpointReport, type SegmentInfo, segmentInfos } from "../engine
 import { Jobs } from "./job_api.ts";
 import { Cursors } from "./cursor_api.ts";
 import {
+  countEntries,
   type Entry,
+  type EntryFilter,
   followEntries,
   type FollowOptions,
   inBatches,
@@ -307,8 +309,12 @@ export class Store implements AsyncDisposable, Disposable {
     return replayFollowing(this.#engine, options, this.#closed.signal);
   }
 
-  /** The number of entries. Those that have expired count until their segment goes. */
-  count(): number {
+  /**
+   * The number of entries. Those that have expired count until their segment goes. With a filter, it
+   * reads the log, and counts what `entries` would give.
+   */
+  count(filter?: EntryFilter): number {
+    if (filter) return countEntries(this.#engine, filter);
     const log = this.#engine.refreshed();
     return untilSettled(log, () => takeCensus(log).entries);
   }
