@@ -7,6 +7,7 @@ import {
   holdsData,
   type Log,
   type Point,
+  RECORDS,
   type SegmentName,
   Walker,
 } from "../log/mod.ts";
@@ -49,10 +50,12 @@ function nextNumbered(walker: Walker): Frame | undefined {
   }
 }
 
-function isSameFrame(a: Frame, b: Frame, hasSameKey: boolean): boolean {
+function isSameFrame(a: Frame, b: Frame, hasSameKey: boolean, hasJobs: boolean): boolean {
   const isSameWrite = a.kind === b.kind && a.firstLsn === b.firstLsn && a.count === b.count &&
     a.serial === b.serial && a.timeUs === b.timeUs;
-  const isEdited = !hasSameKey || a.entries !== b.entries || a.flags !== b.flags;
+  // An erasure also takes a dead job's data out of the records that hold it.
+  const lacksJobData = hasJobs && a.kind === RECORDS && a.plainLength !== b.plainLength;
+  const isEdited = !hasSameKey || a.entries !== b.entries || a.flags !== b.flags || lacksJobData;
   return isSameWrite && (isEdited || Buffer.compare(a.body, b.body) === 0);
 }
 
@@ -65,6 +68,7 @@ export function compareFrames(
 ): FrameComparison {
   const result: FrameComparison = { sharedLsn: 0, isErased: false, isRevived: false };
   const hasSameKey = log.control.generations.key === other.control.generations.key;
+  const hasJobs = log.control.format === 2 || other.control.format === 2;
   const from = { sequence: name.sequence, salt: 0, offset: 0, lsn: name.firstLsn, serial: 0 };
   const ours = new Walker(log, { from, oneSegment: true });
   const theirs = new Walker(other, { lsn: name.firstLsn });
@@ -79,7 +83,7 @@ export function compareFrames(
         if (nextLsn > other.firstLsn) {
           result.lost = [result.lost?.[0] ?? frame.firstLsn, nextLsn - 1];
         }
-      } else if (isSameFrame(frame, match, hasSameKey)) {
+      } else if (isSameFrame(frame, match, hasSameKey, hasJobs)) {
         result.sharedLsn = nextLsn;
         result.isErased ||= match.entries < frame.entries;
         result.isRevived ||= match.entries > frame.entries;
