@@ -31,15 +31,21 @@ function settingsOf(flags: Flags): Partial<Settings> {
 async function run([path]: string[], flags: Flags): Promise<void> {
   const settings = settingsOf(flags);
   const firstLsn = flagValue(flags, "first-lsn", (what, text) => parseCount(what, text, 1));
+  const prefix = flags.prefix as string | undefined;
   const cipher = flags.cipher as CipherName | undefined;
   const needsSecret = (flags.encrypt || cipher) &&
     !await Store.exists(path, { relativePaths: true });
   const secret = needsSecret ? await newSecret(flags) : await givenSecret(flags);
-  await withStore(path, flags, { mode: "new", settings, firstLsn, cipher, secret }, (store) => {
-    const encrypted = store.cipher !== undefined;
-    if (flags.json) printJson({ path, store_id: store.id, first_lsn: store.firstLsn, encrypted });
-    else sayOnTerminal(`Created ${path}${encrypted ? `, encrypted with ${store.cipher}` : ""}.`);
-  });
+  await withStore(
+    path,
+    flags,
+    { mode: "new", settings, firstLsn, prefix, cipher, secret },
+    (store) => {
+      const encrypted = store.cipher !== undefined;
+      if (flags.json) printJson({ path, store_id: store.id, first_lsn: store.firstLsn, encrypted });
+      else sayOnTerminal(`Created ${path}${encrypted ? `, encrypted with ${store.cipher}` : ""}.`);
+    },
+  );
 }
 
 export const commands: Command[] = [{
@@ -51,6 +57,10 @@ export const commands: Command[] = [{
   flags: [
     ...settingFlags,
     { flags: "--first-lsn <N>", help: "the LSN of the first entry (default 1)" },
+    {
+      flags: "--prefix <NAME>",
+      help: "start the segment files' names with NAME@ (needs format 2)",
+    },
     { flags: "--encrypt", help: "encrypt it, asking for a passphrase if no key is given" },
     { flags: "--cipher <NAME>", help: `the cipher (default ${CIPHERS[0]})`, choices: CIPHERS },
     jsonFlag,
@@ -58,6 +68,7 @@ export const commands: Command[] = [{
   ],
   examples: [
     "walctl create orders",
+    "walctl create invoices --prefix billing",
     "walctl create metrics --sync 200ms,1MiB --compress zstd --max-size 1GiB",
   ],
   run,
