@@ -31,7 +31,8 @@ export const commands: Command[] = [{
   operands: "<STORE> <LSN...>",
   summary: "Remove single entries from every file of the store",
   description: "For a secret that was logged by mistake. All the entries go at once, and the " +
-    "other LSNs stay as they are. Quarantined copies of their segments are deleted too. Backups, " +
+    "other LSNs stay as they are. Their jobs go with them, dead ones too, as do quarantined " +
+    "copies of their segments. Backups, " +
     "archives and freed disk blocks keep what they had.",
   flags: [yesFlag, jsonFlag, ...writeFlags],
   examples: ["walctl append audit login password=hunter2 logout", "walctl erase audit 2 --yes"],

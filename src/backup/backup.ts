@@ -235,6 +235,8 @@ class BackupRun {
     const { source, earlier } = this;
     const isNewest = earlier?.log.head.sequence === held.header.sequence && !earlier.log.damage;
     if (!isNewest || earlier.log.generation !== source.generation) return false;
+    // The first release must refuse the backup before any of it is in format 2.
+    if (earlier.log.control.format !== source.control.format) return false;
     let [syncs, synced] = [0, held.end.offset];
     walkFrames(source, held, (frame) => {
       if (frame.durable > synced) [syncs, synced] = [syncs + 1, frame.offset];
@@ -260,8 +262,8 @@ class BackupRun {
  * ```
  */
 export async function backup(
-  store: string,
-  destination: string,
+  store: string | URL,
+  destination: string | URL,
   options: BackupOptions = {},
 ): Promise<BackupReport> {
   options = copyOptions(options);

@@ -52,8 +52,8 @@ export function isLeftover(name: string, leftovers: string[]): boolean {
     /^\.new-[\da-f-]{36}$/.test(name);
 }
 
-export function fileNameOf({ sequence, firstLsn }: SegmentHeader): string {
-  return segmentName(sequence, firstLsn).name;
+export function fileNameOf({ sequence, firstLsn, prefix }: SegmentHeader): string {
+  return segmentName(sequence, firstLsn, prefix).name;
 }
 
 /** A URL is refused without being shown, as it may hold a password. */

@@ -10,7 +10,13 @@ export {
   refuseMisplacedSecret,
   resolvePath,
 } from "./arguments.ts";
-export { expiredKeyRows, findKeyUse, writeKeyUse } from "./dedupe_rows.ts";
+export {
+  decodeKeyUse,
+  DEDUPE_KEY_PREFIX,
+  expiredKeyRows,
+  findKeyUse,
+  writeKeyUse,
+} from "./dedupe_rows.ts";
 export { Engine, type EngineOptions } from "./engine.ts";
 export { storePath, unlockLog, type UnlockOptions } from "./open.ts";
 export { Call } from "./queued.ts";

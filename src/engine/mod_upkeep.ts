@@ -17,12 +17,15 @@ export {
   writeCursor,
 } from "./cursor_rows.ts";
 export {
+  cursorOfJobKey,
+  describeJobKey,
   JOB_PREFIX,
   JOB_STATES,
   type JobRow,
   JobRows,
   type JobState,
   lastLsnOf,
+  lsnOfJobText,
   UNFINISHED_STATES,
 } from "./job_rows.ts";
 export {

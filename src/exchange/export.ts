@@ -1,4 +1,5 @@
 // An export is one snapshot of a store: entries with the cursors among them, then rows, then blocks.
+import { QueueState } from "./queue_state.ts";
 import { lsnRange } from "../errors.ts";
 import { KIB, MIB } from "../limits.ts";
 import { type Gap, type Log, readRuns, sliceRun } from "../log/mod.ts";
@@ -90,9 +91,8 @@ export class Exporter {
   }
 
   /** The cursors that the format can hold. The one that is furthest behind comes last. */
-  private cursors(): Cursor[] {
-    const { log, snapshot } = this;
-    const cursors = decodeCursors(log, snapshot.scan(SYSTEM_SPACE, { prefix: CURSOR_PREFIX }));
+  private cursors(cursors: Cursor[]): Cursor[] {
+    const { log } = this;
     if (!this.writer.cursor) {
       this.leaveOut(cursors.length, "cursor");
       return [];
@@ -117,9 +117,29 @@ export class Exporter {
     }
   }
 
+  /** A job's line comes before that of its cursor, and after those of the cursors behind it. */
+  private *jobsBefore(lsn: number, queue: QueueState, cursors: Cursor[]): Generator<Buffer> {
+    while (queue.nextJobLsn < lsn) {
+      this.writeCursorsBefore(queue.nextJobLsn, cursors);
+      const job = queue.takeJob();
+      if (job) this.writer.job!(job);
+      if (this.hasChunk) yield* this.giveChunk();
+    }
+  }
+
+  private leaveOutQueue(queue: QueueState): void {
+    let jobs = 0;
+    for (; queue.nextJobLsn < Infinity; jobs++) queue.takeJob();
+    this.leaveOut(jobs, "job's state", "jobs' states");
+    this.leaveOut(queue.keys().reduce((count) => count + 1, 0), "dedupe key");
+  }
+
   private *entriesAndCursors(): Generator<Buffer> {
     const { log, writer } = this;
-    const cursors = this.cursors();
+    const all = decodeCursors(log, this.snapshot.scan(SYSTEM_SPACE, { prefix: CURSOR_PREFIX }));
+    const queue = new QueueState(log, this.snapshot, all);
+    const cursors = this.cursors(all);
+    if (!writer.job) this.leaveOutQueue(queue);
     if (!writer.entries) {
       return this.leaveOut(
         countWaiting(log, { position: 0, topic: undefined }),
@@ -130,13 +150,28 @@ export class Exporter {
     const bounds = { from: log.firstLsn, to: this.snapshot.lsn, mustStartAtFrom: true };
     for (const run of readRuns(log, { ...bounds, onGap: this.options.onGap })) {
       for (let from = 0, to; from < run.count; from = to) {
+        if (queue.nextJobLsn < run.lsn + from) {
+          yield* this.jobsBefore(run.lsn + from, queue, cursors);
+        }
         this.writeCursorsBefore(run.lsn + from, cursors);
-        to = Math.min(run.count, (cursors.at(-1)?.position ?? Infinity) + 1 - run.lsn);
+        to = Math.min(
+          run.count,
+          Math.min(cursors.at(-1)?.position ?? Infinity, queue.nextJobLsn) + 1 - run.lsn,
+        );
+        queue.noteEntries(run.lsn + from, to - from);
         writer.entries(sliceRun(run, from, to));
       }
       if (this.hasChunk) yield* this.giveChunk();
     }
+    yield* this.jobsBefore(Infinity, queue, cursors);
     this.writeCursorsBefore(Infinity, cursors);
+    if (!writer.dedupeKey) return;
+    for (const key of queue.keys()) {
+      writer.dedupeKey(key);
+      if (this.hasChunk) yield* this.giveChunk();
+    }
+    if (queue.missed === 0) return;
+    this.warnings.push(`left out ${counted(queue.missed, "unfinished job")} whose entry is gone`);
   }
 
   private *rows(): Generator<Buffer> {

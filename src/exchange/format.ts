@@ -1,4 +1,5 @@
 // What a format of JSON Lines has to provide, and what it is given.
+import type { JobRow } from "../engine/mod_upkeep.ts";
 import type { Run, RunLabel } from "../log/mod.ts";
 import type { Bytes } from "../tables/mod.ts";
 import type { JsonEncoder } from "./json/encoder.ts";
@@ -24,7 +25,28 @@ export interface EntryFacts {
   topic: string | undefined;
   timeUs: number | undefined;
   expiresUs: number;
+  dueUs?: number;
   origin: RunLabel["origin"];
+}
+
+/** A cursor's unfinished or dead job. */
+export interface ExchangedJob
+  extends Omit<JobRow, "lsn" | "count" | "slot" | "serial" | "hasData"> {
+  cursor: string;
+  /** How many of the entries just before it are this job's; 0 if its entry has left the log. */
+  count: number;
+  /** The job's own copy of its entry. */
+  data: Buffer | undefined;
+  stderr: Buffer | undefined;
+}
+
+/** A dedupe key that is in use. */
+export interface ExchangedKey {
+  digest: Buffer;
+  expiresMs: number;
+  /** The place of its append's last entry among all entries, from 1, and how many it has there. */
+  lastEntry: number;
+  count: number;
 }
 
 /** Takes what is read. Nothing reaches the store until the whole input has been read. */
@@ -35,6 +57,8 @@ export interface ImportSink {
   block(ref: string, data: Bytes): void;
   /** A cursor that has consumed the entries given so far. */
   cursor(name: string, topic: string | undefined): void;
+  job(job: ExchangedJob): void;
+  dedupeKey(key: ExchangedKey): void;
   /** Keeps bytes out of memory until the function that it returns is called. */
   setAside(bytes: Buffer): () => Buffer;
 }
@@ -61,6 +85,8 @@ export interface FormatWriter {
   row?(table: string, row: ExchangedRow): void;
   block?(ref: string, data: Uint8Array): void;
   cursor?(name: string, topic: string | undefined): void;
+  job?(job: ExchangedJob): void;
+  dedupeKey?(key: ExchangedKey): void;
   /** What was lost from the things that it did take, as phrases to follow "left out". */
   losses?(): string[];
   /** Whole sentences on anything else that a reader of the export should know. */

@@ -1,33 +1,16 @@
 // An import is one transaction: the input is spooled as it is read, and takes the lock at its end.
+import { Importer } from "./importer.ts";
 import { amended, isKind, WalError } from "../errors.ts";
-import { checkName, KIB } from "../limits.ts";
-import { DEFAULT_TOPIC, type OperationContext, type Origin, Spool } from "../log/mod.ts";
-import { newCursor, readCursor, writeCursor } from "../engine/mod_upkeep.ts";
+import { checkName } from "../limits.ts";
+import type { OperationContext } from "../log/mod.ts";
 import type { Engine } from "../engine/mod.ts";
-import {
-  BLOCK_SPACE,
-  blockKey,
-  type Bytes,
-  STAMPED,
-  Tables,
-  tableSpace,
-  type TableTransaction,
-  toBuffer,
-} from "../tables/mod.ts";
-import {
-  type EntryFacts,
-  type FormatReader,
-  type ImportSink,
-  INCOMPLETE,
-  type Omissions,
-  type RowTimes,
-} from "./format.ts";
+import { type Bytes, Tables, toBuffer } from "../tables/mod.ts";
+import { type FormatReader, type ImportSink, INCOMPLETE, type Omissions } from "./format.ts";
 import type { ExchangeFormat } from "./format_names.ts";
 import { checkFormat, detectFormat, FORMATS } from "./formats.ts";
 import { BAD_LINE, type JsonLine, lineError } from "./json/line.ts";
 import { readJsonLines } from "./json/lines.ts";
 
-const SCRATCH_BYTES = 64 * KIB;
 /** How every line of an export in our own format starts. */
 const EXPORT_LINE_START = '{"type":';
 const PARTIAL_EXPORT = "export the store again, or take what there is with `{ skipDamaged }`";
@@ -60,102 +43,6 @@ export interface ImportReport extends Omissions {
   /** How many bad lines were skipped. */
   skipped: number;
   lastLsn: number;
-}
-
-class Importer implements ImportSink {
-  /** `consumed` is the number of entries that came before the cursor in the input. */
-  private readonly cursors = new Map<string, { topic: string | undefined; consumed: number }>();
-  private readonly aside: Spool;
-  private readonly scratch = Buffer.allocUnsafe(SCRATCH_BYTES);
-  private readonly nowUs: number;
-  private readonly origin: Origin | undefined;
-  private table = "";
-  private space: Buffer | undefined;
-
-  constructor(
-    private readonly engine: Engine,
-    private readonly transaction: TableTransaction,
-    private readonly options: ImportOptions,
-    private readonly report: ImportReport,
-  ) {
-    this.aside = new Spool(engine.log);
-    this.nowUs = Math.round(engine.log.disk.now() * 1000);
-    this.origin = engine.consent(options).origin;
-  }
-
-  /** Valid until the next call. */
-  private bytesOf(data: Bytes): Uint8Array {
-    if (typeof data !== "string") return data;
-    if (3 * data.length > SCRATCH_BYTES) return Buffer.from(data);
-    return this.scratch.subarray(0, this.scratch.write(data));
-  }
-
-  private spaceOf(table: string): Buffer {
-    if (table !== this.table) this.space = tableSpace(this.table = table);
-    return this.space!;
-  }
-
-  entry(facts: EntryFacts, data: Bytes): void {
-    const topic = this.options.topic ?? facts.topic ?? DEFAULT_TOPIC;
-    const { timeUs = this.nowUs, expiresUs, origin = this.origin } = facts;
-    this.transaction.addEntry(
-      { topic, timeUs, expiresUs, origin, takesLsn: true },
-      this.bytesOf(data),
-    );
-    this.report.entries++;
-  }
-
-  put(table: string, key: Bytes, value: Bytes, { expires, time }: RowTimes): void {
-    if (expires === undefined && time !== undefined) expires = STAMPED + Math.max(time, 0);
-    this.transaction.put(this.spaceOf(table), key, this.bytesOf(value), { expires });
-    this.report.puts++;
-  }
-
-  delete(table: string, key: Bytes): void {
-    this.transaction.delete(this.spaceOf(table), key);
-    this.report.deletes++;
-  }
-
-  block(ref: string, data: Bytes): void {
-    this.transaction.put(BLOCK_SPACE, blockKey(ref), data);
-    this.report.blocks++;
-  }
-
-  cursor(name: string, filter: string | undefined): void {
-    const topic = filter && (this.options.topic ?? filter);
-    this.cursors.set(name, { topic, consumed: this.report.entries });
-  }
-
-  setAside(bytes: Buffer): () => Buffer {
-    const handle = this.aside.append(bytes);
-    return () => this.aside.read(handle);
-  }
-
-  async commit(): Promise<void> {
-    const { report, transaction, engine: { log } } = this;
-    const existing = new Set<string>();
-    transaction.check((rows, firstEntryLsn) => {
-      for (const [name, { topic, consumed }] of this.cursors) {
-        // Moving a cursor that is in use would skip the entries that are waiting for it.
-        if (readCursor(log, rows, name)) existing.add(name);
-        else {
-          const position = firstEntryLsn + consumed - 1;
-          writeCursor(log, rows, { ...newCursor(log, name), position, topicChosen: true, topic });
-        }
-      }
-    });
-    report.lastLsn = (await transaction.commit()).lsn;
-    report.cursors = this.cursors.size - existing.size;
-    for (const name of existing) {
-      report.warnings.push(
-        `cursor ${JSON.stringify(name)} exists already, and was left where it is`,
-      );
-    }
-  }
-
-  close(): void {
-    this.aside.close();
-  }
 }
 
 function readNamingLine(reader: FormatReader, line: JsonLine): void {

@@ -1,14 +1,25 @@
 // Our own format. Each line stands alone, and has a `type`:
 //
-//   entry    time, topic, data; expires, principal and request_id if set
+//   entry    time, topic, data; expires, due, principal and request_id if set
 //   row      table, key, value; expires or time if set
 //   delete   table, key; an import takes it, and an export never has one
 //   block    ref, data
 //   cursor   name; topic if it has a filter
+//   job      a job of the entries just before it; see queue_lines.ts, also for the next
+//   dedupe   a key that is in use
 //
 // There are no LSNs, since an import hands out new ones. A cursor's line follows the last entry
 // that it has consumed, which stays true when lines are filtered out. A line with no `type` is an
 // entry, as `replay --json` prints it.
+import {
+  JOB_FIELDS,
+  JOB_FIELDS_WITH_TWINS,
+  KEY_FIELDS,
+  readJob,
+  readKey,
+  writeJob,
+  writeKey,
+} from "./queue_lines.ts";
 import { MAX_KEY_BYTES } from "../limits.ts";
 import type { Origin } from "../log/mod.ts";
 import { EntryJson } from "./entry_json.ts";
@@ -17,7 +28,7 @@ import { type JsonEncoder, jsonString } from "./json/encoder.ts";
 import type { JsonLine } from "./json/line.ts";
 import { TimeReader } from "./json/time_field.ts";
 
-const TYPES = ["entry", "row", "delete", "block", "cursor"] as const;
+const TYPES = ["entry", "row", "delete", "block", "cursor", "job", "dedupe"] as const;
 
 function isType(type: unknown): type is typeof TYPES[number] {
   return TYPES.includes(type as typeof TYPES[number]);
@@ -29,27 +40,35 @@ function fieldSet(plain: string[], withTwins: string[]): Set<string> {
 
 class Reader implements FormatReader {
   private readonly fields = {
-    entry: fieldSet(["lsn", "time", "expires", "principal", "request_id"], ["topic", "data"]),
+    entry: fieldSet(["lsn", "time", "expires", "due", "principal", "request_id"], [
+      "topic",
+      "data",
+    ]),
     row: fieldSet(["expires", "time"], ["table", "key", "value"]),
     delete: fieldSet([], ["table", "key"]),
     block: fieldSet(["ref"], ["data"]),
     cursor: fieldSet([], ["name", "topic"]),
+    job: fieldSet(JOB_FIELDS, JOB_FIELDS_WITH_TWINS),
+    dedupe: fieldSet(KEY_FIELDS, []),
   };
   private readonly times = new TimeReader();
   private readonly expiries = new TimeReader();
+  private readonly dueTimes = new TimeReader();
   private origin: Origin | undefined;
 
   constructor(private readonly sink: ImportSink) {}
 
   read(line: JsonLine): void {
     const type = line.fields.type ?? "entry";
-    if (!isType(type)) throw line.wrong("type", "entry, row, delete, block or cursor");
+    if (!isType(type)) throw line.wrong("type", "entry, row, delete, block, cursor, job or dedupe");
     line.allowOnly(this.fields[type]);
     if (type === "entry") this.readEntry(line);
     else if (type === "row") this.readRow(line);
     else if (type === "delete") {
       this.sink.delete(line.name("table"), line.bytes("key", MAX_KEY_BYTES));
     } else if (type === "block") this.sink.block(line.string("ref"), line.bytes("data"));
+    else if (type === "job") this.sink.job(readJob(line, this.times));
+    else if (type === "dedupe") this.sink.dedupeKey(readKey(line, this.expiries));
     else this.sink.cursor(line.name("name"), line.optionalName("topic"));
   }
 
@@ -60,6 +79,7 @@ class Reader implements FormatReader {
       topic: line.optionalName("topic"),
       timeUs: line.has("time") ? this.times.read(line, "time") : undefined,
       expiresUs: line.has("expires") ? this.expiries.read(line, "expires") : Infinity,
+      dueUs: line.has("due") ? this.dueTimes.read(line, "due") : undefined,
       origin: this.originOf(line),
     }, data);
   }
@@ -98,6 +118,8 @@ function writer(output: JsonEncoder): FormatWriter {
       output.raw("}\n");
     },
     block: (ref, data) => void start("block", "ref", ref).raw(",").field("data", data).raw("}\n"),
+    job: (job) => writeJob(output, json, job),
+    dedupeKey: (key) => writeKey(output, json, key),
     cursor(name, topic): void {
       start("cursor", "name", name);
       output.raw(topic === undefined ? "}\n" : `,"topic":${jsonString(topic)}}\n`);

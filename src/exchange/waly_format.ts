@@ -58,6 +58,7 @@ class Writer implements FormatWriter {
   private readonly lost = {
     "topic": 0,
     "expiry": 0,
+    "due time": 0,
     "principal and request id": 0,
     "fraction of a second in the time": 0,
     "time, which is before 1970,": 0,
@@ -70,6 +71,7 @@ class Writer implements FormatWriter {
     const { count, timeUs, payload } = run;
     if (run.topic !== DEFAULT_TOPIC) lost.topic += count;
     if (run.expiresUs !== Infinity) lost.expiry += count;
+    if (run.dueUs !== undefined) lost["due time"] += count;
     if (run.origin) lost["principal and request id"] += count;
     if (timeUs < 0) lost["time, which is before 1970,"] += count;
     else if (timeUs % 1e6 !== 0) lost["fraction of a second in the time"] += count;

@@ -26,6 +26,7 @@ export {
   decodeControl,
   encodeControl,
   filesTag,
+  formatOf,
   isRemovable,
   LONGEST_CONTROL_BYTES,
   readControl,

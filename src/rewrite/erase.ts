@@ -1,3 +1,5 @@
+import { Tables } from "../tables/mod.ts";
+import { findJobRecords, jobEraser, type JobRecords, jobsAt } from "./erase_jobs.ts";
 import { WalError } from "../errors.ts";
 import { listIfPresent } from "../io/mod.ts";
 import {
@@ -28,6 +30,9 @@ export interface EraseReport {
 
 export interface ErasePlan extends EraseReport {
   segments: SegmentName[];
+  jobs: JobRecords;
+  /** Whether the page file holds a job's copy of an entry, or may hold remains of one. */
+  touchesPages: boolean;
 }
 
 function notFound(log: Log, lsn: number, reason: string): WalError {
@@ -52,20 +57,56 @@ function locate(log: Log, lsn: number): { name: SegmentName; present: boolean } 
   }
 }
 
-export function planErase(log: Log, lsns: Iterable<number>): ErasePlan {
+/** `copied` are the LSNs of which a job's rows hold a copy. */
+function plan(log: Log, lsns: Iterable<number>, copied: ReadonlySet<number>): ErasePlan {
   const wanted = [...new Set(lsns)].sort((a, b) => a - b);
-  const found = untilSettled(log, () => wanted.map((lsn) => ({ lsn, ...locate(log, lsn) })));
+  const { jobs, found } = untilSettled(log, () => {
+    const jobs = findJobRecords(log, new Set(wanted));
+    // A dead job keeps its data after its entry has left the log.
+    const isOnlyJob = (lsn: number): boolean =>
+      lsn < log.control.start.lsn && (copied.has(lsn) || jobs.known.has(lsn));
+    const found = wanted.filter((lsn) => !isOnlyJob(lsn)).map((lsn) => ({
+      lsn,
+      ...locate(log, lsn),
+    }));
+    return { jobs, found };
+  });
   const present = found.filter((entry) => entry.present);
-  const segments = [...new Map(present.map(({ name }) => [name.sequence, name])).values()];
+  const sequences = new Set([...present.map(({ name }) => name.sequence), ...jobs.sequences]);
+  const segments = log.segments().filter(({ sequence }) => sequences.has(sequence));
+  const touchesPages = copied.size + jobs.known.size > 0;
   const quarantineRemoved = listIfPresent(log.disk, log.layout.pathOf(QUARANTINE))
     .filter((file) =>
+      (touchesPages && file.includes("pages.")) ||
       segments.some(({ name }) => file.includes(name.slice(0, name.indexOf("-") + 1)))
     )
     .map((file) => `${QUARANTINE}/${file}`).filter(isRemovable).sort();
-  return { erased: present.map(({ lsn }) => lsn), segments, quarantineRemoved };
+  const hasData = new Set([...present.map(({ lsn }) => lsn), ...copied, ...jobs.present]);
+  const erased = wanted.filter((lsn) => hasData.has(lsn));
+  return { erased, segments, quarantineRemoved, jobs, touchesPages };
 }
 
-function rewriteSegment(rewrite: Rewrite, name: SegmentName, lsns: number[]): void {
+function liveJobs(engine: Engine, lsns: number[]): { lsn: number; hasCopy: boolean }[] {
+  const log = engine.refreshed();
+  const sound = lsns.filter((lsn) => Number.isSafeInteger(lsn) && lsn > 0);
+  if (log.control.format !== 2) return [];
+  return engine.part(Tables).readSystem((rows) => jobsAt(log, rows, sound));
+}
+
+function copiedIn(jobs: { lsn: number; hasCopy: boolean }[]): Set<number> {
+  return new Set(jobs.filter(({ hasCopy }) => hasCopy).map(({ lsn }) => lsn));
+}
+
+export function planErase(engine: Engine, lsns: number[]): ErasePlan {
+  const copied = copiedIn(liveJobs(engine, lsns));
+  return plan(engine.log, lsns, copied);
+}
+
+function rewriteSegment(
+  rewrite: Rewrite,
+  name: SegmentName,
+  { erased: lsns, jobs }: ErasePlan,
+): void {
   const { log } = rewrite;
   const erased = new Set(lsns);
   let next = 0;
@@ -76,24 +117,58 @@ function rewriteSegment(rewrite: Rewrite, name: SegmentName, lsns: number[]): vo
   };
   const builder = rewrite.replacementOf(name);
   const walker = walkSegment(log, name);
+  const withoutJobs = jobs.sequences.has(name.sequence)
+    ? jobEraser(log, walker, erased, jobs)
+    : undefined;
   stepThrough(walker, () => {
     const frame = walker.next();
     if (!frame) return false;
+    const edited = withoutJobs?.(frame);
     if (holdsOne(frame)) builder.add(eraseInFrame(frame, walker.runs(frame), erased, log.codec));
+    else if (edited) builder.add(edited);
     else builder.copy(frame);
     return true;
   });
   builder.finish();
 }
 
-function eraseIn(rewrite: Rewrite, lsns: number[]): EraseReport {
-  const { segments, ...report } = planErase(rewrite.log, lsns);
-  if (segments.length === 0) return report;
+function eraseIn(rewrite: Rewrite, lsns: number[], copied: ReadonlySet<number>): EraseReport {
+  const found = plan(rewrite.log, lsns, copied);
+  const { erased, quarantineRemoved } = found;
+  if (erased.length + quarantineRemoved.length === 0) return { erased, quarantineRemoved };
   rewrite.control.erasedAt = rewrite.control.generations.rewrite;
-  for (const name of segments) rewriteSegment(rewrite, name, report.erased);
-  for (const name of report.quarantineRemoved) rewrite.remove(name);
+  for (const name of found.segments) rewriteSegment(rewrite, name, found);
+  for (const name of quarantineRemoved) rewrite.remove(name);
   rewrite.commit();
-  return report;
+  return { erased, quarantineRemoved };
+}
+
+/**
+ * Ends the jobs of these entries, and takes their copies out of the page file. It returns the LSNs
+ * that had one. It comes before the log's turn, so that an erasure that is interrupted finds its
+ * entries again.
+ */
+async function eraseJobs(
+  engine: Engine,
+  lsns: number[],
+  context?: OperationContext,
+): Promise<Set<number>> {
+  const { log } = engine;
+  const live = liveJobs(engine, lsns);
+  const copied = copiedIn(live);
+  if (log.control.format !== 2) return copied;
+  const { touchesPages } = plan(log, lsns, copied);
+  const tables = engine.part(Tables);
+  if (live.length > 0) {
+    await engine.write(engine.consent(context), (writer) => {
+      const found = jobsAt(log, tables.system(writer), lsns);
+      writer.beginGroup(false);
+      for (const { jobs, lsn } of found) jobs.forget(lsn, lsn);
+      writer.endGroup();
+    });
+  }
+  if (touchesPages) await (await import("../tables/mod_vacuum.ts")).vacuum(tables, context, true);
+  return copied;
 }
 
 /**
@@ -109,7 +184,15 @@ export async function erase(
   const wanted = [...lsns];
   const permit = engine.consent(context);
   const detail = `${wanted.length === 1 ? "LSN" : "LSNs"} ${wanted.join(", ")}`;
-  const work = (): Promise<EraseReport> =>
-    engine.rewrite(permit, (rewrite) => eraseIn(rewrite, wanted), onStart);
+  const round = async (): Promise<EraseReport> => {
+    const copied = await eraseJobs(engine, wanted, context);
+    return await engine.rewrite(permit, (rewrite) => eraseIn(rewrite, wanted, copied), onStart);
+  };
+  const work = async (): Promise<EraseReport> => {
+    const report = await round();
+    // A worker may have taken up one of the entries while it was still there.
+    if (liveJobs(engine, wanted).length > 0) await round();
+    return report;
+  };
   return await recordOperation(engine, context, "erase", detail, work);
 }

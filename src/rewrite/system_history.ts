@@ -5,18 +5,25 @@ import {
   bareLabel,
   BATCH,
   type Control,
+  ENTRIES,
   type Frame,
   JOINED,
   type Log,
   type LogRecord,
+  MORE,
   Packer,
   type Position,
   readRecords,
   type RecordOptions,
   RECORDS,
+  REST,
   type SegmentBuilder,
+  SPLIT,
+  stepThrough,
   TRANSACTION,
+  Walker,
 } from "../log/mod.ts";
+import { fateOfUnloggedJob } from "./job_history.ts";
 import { setU64, u64 } from "../pages/mod_header.ts";
 import { SYSTEM, SYSTEM_SPACE, TableRecord } from "../tables/mod.ts";
 import { CURSOR_PREFIX } from "../engine/mod_upkeep.ts";
@@ -28,9 +35,10 @@ export interface Lack {
    * - `table-changes`: all that those LSNs held is lost, and the tables do not reflect it.
    * - `cursor-moves`: a move of some cursor is lost, or could not be taken back.
    * - `cursor`: where the named cursor stood is unknown, so it was put at `lsn`.
+   * - `job`: the dead job at `lsn` of the named cursor was dropped later, and its data is gone.
    * - `history`: the LSNs from `lsn` on were dropped later, and may have existed at that time.
    */
-  kind: "entries" | "table-changes" | "cursor-moves" | "cursor" | "history";
+  kind: "entries" | "table-changes" | "cursor-moves" | "cursor" | "job" | "history";
   lsn?: number;
   lastLsn?: number;
   cursor?: string;
@@ -93,24 +101,40 @@ function valuesBefore(log: Log, serial: number, later: RecordsByKey): SystemReco
   if (later.size === 0) return result;
   const found: RecordsByKey = new Map();
   const certain = new Set<string>();
-  let isWhole = log.control.releasedSerial === 0;
+  let isUnbroken = true;
   const doubtAll = (): void => {
     certain.clear();
-    isWhole = false;
+    isUnbroken = false;
   };
   const onGap = (gap: Frame): void => void (hidesRecords(log, gap) && doubtAll());
   const start = { ...log.control.start, salt: 0, offset: 0 };
   const options = { beforeSerial: serial, onDamage: doubtAll, onGap };
   for (const { key, bytes } of systemRecords(log, start, options)) {
-    if (!later.has(key)) continue;
+    if (!later.has(key) && !key.startsWith(CURSOR_KEYS)) continue;
     found.set(key, bytes);
     certain.add(key);
   }
+  const isWhole = isUnbroken && log.control.releasedSerial === 0;
+  /** The cursors whose jobs may have lost their rows in a gap or in damage. */
+  const doubted = new Set<string>();
   for (const [key, bytes] of later) {
     const record = decoded(found.get(key) ?? bytes);
     const { after } = record;
+    const rowKey = Buffer.from(key.slice(SYSTEM_SPACE.length), "latin1");
+    const job = certain.has(key) ? undefined : fateOfUnloggedJob(log, rowKey, !after.present);
     if (isWhole && !found.has(key)) after.clear();
-    else if (!certain.has(key)) {
+    else if (job) {
+      const { fate, cursor, lsn } = job;
+      if (!isUnbroken) doubted.add(cursor);
+      if (fate === "lost") {
+        const message =
+          `cursor ${JSON.stringify(cursor)} had a dead job at LSN ${lsn}, whose data ` +
+          "has been dropped since; only an older backup has it";
+        result.lacks.push({ kind: "job", cursor, lsn, message });
+      }
+      if (fate !== "absent") continue;
+      after.clear();
+    } else if (!certain.has(key)) {
       if (!key.startsWith(CURSOR_KEYS)) continue;
       if (after.present && !found.has(key)) setU64(after.bytes, after.start, log.firstLsn - 1);
       const lsn = after.present ? u64(after.bytes, after.start) : undefined;
@@ -123,7 +147,32 @@ function valuesBefore(log: Log, serial: number, later: RecordsByKey): SystemReco
     }
     result.records.push(record.encode());
   }
+  for (const cursor of doubted) {
+    const key = CURSOR_KEYS + Buffer.from(cursor).toString("latin1");
+    rewindCursor(log, cursor, found.get(key) ?? later.get(key), result);
+  }
   return result;
+}
+
+/** Puts a cursor at the log's start, so that it repeats the jobs whose state is unknown. */
+function rewindCursor(
+  log: Log,
+  cursor: string,
+  bytes: Buffer | undefined,
+  result: SystemRecords,
+): void {
+  const problem = `the log does not show which jobs of cursor ${JSON.stringify(cursor)} were ` +
+    "unfinished at that point";
+  const record = bytes && decoded(bytes);
+  if (!record) {
+    result.lacks.push({ kind: "cursor-moves", cursor, message: `${problem}, so it may skip some` });
+  } else if (record.after.present) {
+    const lsn = log.firstLsn - 1;
+    setU64(record.after.bytes, record.after.start, lsn);
+    result.records.push(record.encode());
+    const message = `${problem}; it is put at LSN ${lsn}, and may deliver entries again`;
+    result.lacks.push({ kind: "cursor", cursor, lsn, message });
+  }
 }
 
 /** The records that take the system rows of a page file at `pages` back to `cut`. */
@@ -155,6 +204,26 @@ export function systemRowsAt(log: Log, cut: Position, pages: Position): SystemRe
 }
 
 /**
+ * The serials of the frames of records, from `cut` on, that were written together with entries: by a
+ * transaction that changed no table, or by an append with a dedupe key.
+ */
+function serialsAfterEntries(log: Log, cut: Position): Set<number> {
+  const serials = new Set<number>();
+  const walker = new Walker(log, { from: cut });
+  let beganWithEntries = true;
+  stepThrough(walker, () => {
+    const frame = walker.next();
+    if (!frame) return false;
+    if (!(frame.flags & JOINED)) beganWithEntries = frame.kind === ENTRIES;
+    else if (beganWithEntries && frame.kind === RECORDS && frame.flags & BATCH) {
+      serials.add(frame.serial);
+    }
+    return true;
+  });
+  return serials;
+}
+
+/**
  * The records that are to follow a truncation at `cut`. A change to a system row that was made by
  * itself is kept. One that a dropped transaction made is taken back with that transaction, and so is
  * any later move that leaves the cursor further on, since it builds on the dropped one.
@@ -163,9 +232,9 @@ export function systemRowsAfterTruncation(log: Log, cut: Position): SystemRecord
   const kept: RecordsByKey = new Map();
   const dropped: RecordsByKey = new Map();
   const afterDropped: RecordsByKey = new Map();
-  for (const { key, bytes, flags } of systemRecords(log, cut)) {
-    // A transaction that changes no table is a batch of its entries, and then its system rows.
-    const isDropped = flags & TRANSACTION || (flags & BATCH && flags & JOINED);
+  const withEntries = serialsAfterEntries(log, cut);
+  for (const { key, bytes, flags, serial } of systemRecords(log, cut)) {
+    const isDropped = flags & TRANSACTION || withEntries.has(serial);
     if (isDropped && !dropped.has(key)) dropped.set(key, bytes);
     if (isDropped) afterDropped.delete(key);
     else (dropped.has(key) ? afterDropped : kept).set(key, bytes);
@@ -191,8 +260,12 @@ export function addRecords(
   records: Buffer[],
   timeUs: number,
 ): void {
-  const packer = new Packer(({ bytes }) => {
-    builder.add(log.codec.encode(bareLabel(RECORDS, builder.point, timeUs), bytes, false));
+  const packer = new Packer(({ bytes, flags }) => {
+    // The pieces of a long record, such as a dead job's data, form a group.
+    if (flags & SPLIT) flags |= MORE;
+    if (flags & REST) flags |= JOINED;
+    const label = { ...bareLabel(RECORDS, builder.point, timeUs), flags };
+    builder.add(log.codec.encode(label, bytes, false));
   });
   const label = { topic: "", timeUs, expiresUs: Infinity, origin: undefined, takesLsn: false };
   for (const record of records) packer.add(RECORDS, label, record);

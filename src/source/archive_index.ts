@@ -10,12 +10,13 @@
 //    its `retiredName` and a new one takes over what the two have in common.
 import { WalError } from "../errors.ts";
 import { crc32, type Disk, readSmallFile } from "../io/mod.ts";
-import { checkVersion, FORMAT_VERSION, MIB } from "../limits.ts";
+import { checkVersion, MIB } from "../limits.ts";
 import {
   ARCHIVED_NAME,
   type Control,
   decodeControl,
   encodeControl,
+  formatOf,
   type Point,
   SEGMENT_HEADER_BYTES,
   type SegmentName,
@@ -82,7 +83,10 @@ export function archivedControl(control: Control): Control {
 export function encodeIndex({ control, segments, superseded }: ArchiveIndex): Buffer {
   const content = JSON.stringify({ control, segments, superseded });
   const checksum = crc32(Buffer.from(content));
-  const start = JSON.stringify({ format: FORMAT, version: FORMAT_VERSION, checksum }).slice(0, -1);
+  const start = JSON.stringify({ format: FORMAT, version: formatOf(control), checksum }).slice(
+    0,
+    -1,
+  );
   return Buffer.from(`${start},"content":${content}}\n`);
 }
 

@@ -43,6 +43,7 @@ export function scanDirectory(disk: Disk, directory: string): ArchiveIndex | und
   const segments: ArchivedSegment[] = [];
   const branches: Branch[] = [];
   let last: LoneLayout | undefined;
+  let format: SegmentHeader["format"];
   for (const file of [...names].filter((name) => ARCHIVED_NAME.test(name)).sort()) {
     const layout = new LoneLayout(disk, `${directory}/${file}`);
     const { sequence, firstLsn, firstSerial, salt, generations } = layout.header;
@@ -58,9 +59,10 @@ export function scanDirectory(disk: Disk, directory: string): ArchiveIndex | und
     const [end, indexed] = [endOf(layout), names.has(indexNameOf(file))];
     segments.push({ file, sequence, firstLsn, firstSerial, salt, end, rewrite, indexed });
     last = layout;
+    format ??= layout.header.format;
   }
   if (!last) return undefined;
-  const control = archivedControl(last.readControl());
+  const control = archivedControl({ ...last.readControl(), ...format && { format } });
   if (control.branches.length === 0) control.branches = branches;
   return { control, segments, superseded: [] };
 }

@@ -220,7 +220,7 @@ export async function erase(
   return await engine.call({ needsPages: true }, async (call) => {
     const { erase, planErase } = await import("../rewrite/mod.ts");
     await requireConsent(engine, options, () => {
-      const { erased, quarantineRemoved } = planErase(engine.refreshed(), lsns);
+      const { erased, quarantineRemoved } = planErase(engine, lsns);
       return { erased, quarantineRemoved };
     });
     return await erase(engine, lsns, options, () => {

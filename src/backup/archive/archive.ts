@@ -85,6 +85,10 @@ class ArchiveRound {
       this.superseded = old.superseded;
       this.published = encodeIndex(old);
     } else if (!isNew) checkMayStart(log, archive);
+    // Without an index, the first release would read the segments, and one of them may not show that
+    // it holds something of format 2.
+    const isUnmarked = log.control.format === 2 && old?.control.format !== 2;
+    if (isUnmarked && !archive.isRemote) await this.publish(0);
     const knownSequence = this.segments.at(-1)?.sequence ?? 0;
     const due = this.sealed.filter((name) => !this.isArchived(name, recheck));
     const total = due.reduce((sum, name) => sum + surveySegment(this.log, name).size, 0);
@@ -204,8 +208,9 @@ async function recordArchived(
   return await access.write(access.consent(options.context), (writer) => {
     if (access.log.generation !== generation) return false;
     const { control } = access.log;
+    const timeMs = Math.floor(access.log.disk.now());
     const archivedSequence = Math.max(safeSequence, control.archivedSequence);
-    const archives = mark ? withMark(control.archives, mark) : control.archives;
+    const archives = mark ? withMark(control.archives, { ...mark, timeMs }) : control.archives;
     if (archivedSequence > control.archivedSequence || archives !== control.archives) {
       writer.updateControl({ archivedSequence, archives });
     }

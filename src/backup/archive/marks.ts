@@ -27,7 +27,8 @@ export function markOf(archive: Place, { control, segments }: ArchiveIndex): Arc
 
 /** The marks with this one among them; the same array if it is there already. */
 export function withMark(marks: ArchiveMark[] = [], mark: ArchiveMark): ArchiveMark[] {
-  if (marks.some((old) => JSON.stringify(old) === JSON.stringify(mark))) return marks;
+  const textOf = (each: ArchiveMark): string => JSON.stringify({ ...each, timeMs: undefined });
+  if (marks.some((old) => textOf(old) === textOf(mark))) return marks;
   return [mark, ...marks.filter(({ place }) => place !== mark.place)].slice(0, MARKS_KEPT);
 }
 

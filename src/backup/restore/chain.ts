@@ -193,6 +193,7 @@ export function chainOf(backup: Log, archive: Log | undefined): Chain {
     links,
     control: {
       ...control,
+      format: control.format ?? archive.control.format,
       generations: { ...generations, rewrite },
       branches,
       earlierBranches,

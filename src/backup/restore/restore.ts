@@ -1,5 +1,6 @@
 // A restore builds a new store in the stage of an empty directory, which becomes a store in one
 // step. The next restore clears away what an interrupted one left. The sources are only read.
+import { millisecondsOf } from "../../limits.ts";
 import { checkpointRestored, checkVacant, setRoomAside, undoDestination } from "./destination.ts";
 import {
   copyOptions,
@@ -37,11 +38,11 @@ import { localPath, StoreCopy } from "../store_copy.ts";
 /** Options of `restore`. */
 export interface RestoreOptions extends PathOptions, Pick<UnlockOptions, "secret" | "askSecret"> {
   /** An archive directory or URL, or the store itself, with the log that follows the backup. */
-  archive?: string;
+  archive?: string | URL;
   /** The last LSN to restore. */
   to?: number;
   /** The last time of writing to restore, in milliseconds since 1970. */
-  until?: number;
+  until?: number | Date;
   /** Work out the tables from the start of the log, and leave the backup's page file aside. */
   rebuildTables?: boolean;
   remote?: RemoteOptions;
@@ -63,7 +64,8 @@ export interface RestoreReport {
   lacks?: Lack[];
 }
 
-function goalOf({ to, until }: RestoreOptions): Goal {
+function goalOf(options: RestoreOptions): Goal {
+  const [to, until] = [options.to, millisecondsOf(options.until)];
   if (to !== undefined && until !== undefined) {
     throw new WalError("invalid", "give either `{ to }` or `{ until }`, not both");
   }
@@ -304,11 +306,12 @@ async function restoreInto(
  * ```
  */
 export async function restore(
-  source: string,
-  destination: string,
+  source: string | URL,
+  destination: string | URL,
   options: RestoreOptions = {},
 ): Promise<RestoreReport> {
   options = copyOptions(options);
+  options.until = millisecondsOf(options.until);
   options.remote &&= copyOptions(options.remote);
   const { disk = realDisk } = options;
   const path = localPath(resolvePath(destination, options));

@@ -61,6 +61,8 @@ export interface ArchiveMark {
   sequence: number;
   link: number;
   inherited?: boolean;
+  /** When the archive last changed, in milliseconds since 1970. */
+  timeMs?: number;
 }
 
 export interface Control {
