@@ -122,14 +122,13 @@ for (const version of VERSIONS) {
   });
 }
 
+// tests/long/node.test.ts runs the slower ones, and those that reach into the source.
 test("the tests of the public API pass on each Node", async () => {
   project.bundle([
     "tests/store",
-    "tests/queue",
     "tests/net",
     "tests/exchange",
     "tests/rewrite",
-    "tests/tables",
   ]);
   for (const version of VERSIONS) await project.assertPass(version, project.bundled("public"));
 });

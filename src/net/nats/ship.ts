@@ -70,7 +70,15 @@ class Shipment {
       await this.cluster.ensureStreams();
       this.shipper!.forgetCluster();
     }
-    const consuming = { topic, follow, signal, onGap, batch: 1, commitEvery: COMMIT_EVERY };
+    const consuming = {
+      topic,
+      follow,
+      signal,
+      onGap,
+      batch: 1,
+      commitEvery: COMMIT_EVERY,
+      ignoresDelays: true,
+    };
     await consumeRuns(engine, cursor, consuming, (runs) => this.send(runs));
   }
 

@@ -92,7 +92,7 @@ export class TopicReader {
     return true;
   }
 
-  /** Undefined if it was called off, or someone moved the cursor meanwhile. */
+  /** Undefined if it was called off, or has to look again. */
   private async takeOnce({ entries, maxBytes, signal }: Demand): Promise<Buffer[] | undefined> {
     const { engine, topic } = this;
     const consumer = this.consumer ??= await this.whenReadable(() =>
@@ -107,14 +107,16 @@ export class TopicReader {
     try {
       const payloads = this.gather(consumer, entries, maxBytes);
       consumer.keepRest();
-      if (this.unsaved + payloads.length < this.commitEvery) {
+      // Delayed entries that were set aside must be saved, and one of them may be due by then.
+      const hadJobs = consumer.jobs?.hasUnsaved;
+      if (this.unsaved + payloads.length < this.commitEvery && !hadJobs) {
         this.unsaved += payloads.length;
         return payloads;
       }
       signal.addEventListener("abort", putBack);
       const isSaved = await consumer.commit();
       this.unsaved = 0;
-      return isSaved ? payloads : undefined;
+      return isSaved && (payloads.length > 0 || !hadJobs) ? payloads : undefined;
     } catch (error) {
       putBack();
       throw error;
@@ -126,7 +128,7 @@ export class TopicReader {
   /** Copies of the next entries, up to one that cannot be read or sent. That fails if it is first. */
   private gather(consumer: Consumer, maxEntries: number, maxBytes: number): Buffer[] {
     const payloads: Buffer[] = [];
-    let lastLsn = 0;
+    const before = consumer.reached;
     try {
       for (let bytesLeft = maxBytes; payloads.length < maxEntries;) {
         const size = payloads.length === 0 ? consumer.nextSize() ?? 0 : 0;
@@ -137,13 +139,14 @@ export class TopicReader {
           const payload = copy.subarray(at, at += itemLength(run, index));
           this.requireSendable(payload, run.lsn + index);
           payloads.push(payload);
-          lastLsn = run.lsn + index;
         }
         bytesLeft -= copy.length;
       }
     } catch (error) {
       if (payloads.length === 0) throw error;
-      consumer.restartAfter(lastLsn);
+      // A delayed entry lies behind the cursor, so the good ones are taken again from the start.
+      consumer.restartAfter(before);
+      return this.gather(consumer, payloads.length, maxBytes);
     }
     return payloads;
   }

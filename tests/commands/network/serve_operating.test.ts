@@ -123,3 +123,17 @@ terminalTest("a server stops when its terminal is closed", async () => {
   writeFileSync(gate, "");
   assert.equal(await client.reply(), undefined);
 });
+
+test("GET passes over a delayed entry, and gives it when it is due, also after a kill", async () => {
+  const store = tempStore();
+  succeed(["append", store, "--topic", "t", "--delay", "1h", "much later"]);
+  succeed(["append", store, "--topic", "t", "--delay", "1s", "soon"]);
+  succeed(["append", store, "--topic", "t", "now"]);
+  const first = await serve([store, "--commit-every", "100"]);
+  const taken = await first.drain("t");
+  await first.kill();
+  const second = await serve([store]);
+  await waitFor("the delayed entry", async () => taken.push(...await second.drain("t")) >= 2);
+  assert.deepEqual(taken.sort(), ["now", "soon"]);
+  assert.deepEqual(await second.ask("GET t"), ["EMPTY"]);
+});
