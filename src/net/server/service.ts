@@ -69,7 +69,10 @@ export class Service {
   /** Counts failed requests, reports a failure that is not the client's own, and gives the reply. */
   #failed(verb: string, error: unknown, requests = 1): Buffer {
     const reason = reasonOf(error);
-    if (isKind(error, "not-found") || isKind(error, "invalid")) return errorReply(reason);
+    const isLongName = verb === "REGISTER" && isKind(error, "limit");
+    if (isLongName || isKind(error, "not-found") || isKind(error, "invalid")) {
+      return errorReply(reason);
+    }
     this.#counts.requests_failed += requests;
     if (this.#outages.get(verb) !== reason) {
       this.#host.notices.add("failed request", `${verb} failed: ${reason}`);

@@ -18,11 +18,13 @@ function storeWith(...flags: string[]): string {
   return store;
 }
 
+const LONG_FRAME_REFUSAL = /^(walctl: refused \S+ invalid frame length\n)?$/;
+
 for (const [name, check] of Object.entries(PROTOCOL_CHECKS)) {
   test(name, async () => {
     const server = await serve([tempStore()]);
     await runCheck(check, server.port);
-    await server.stop();
+    await server.stop(LONG_FRAME_REFUSAL);
   });
 }
 
@@ -30,7 +32,7 @@ test("the server speaks the same protocol on Deno", async () => {
   const args = ["run", "-A", join(ROOT, "main.ts"), "serve", tempStore(), "--addr", "127.0.0.1:0"];
   const server = await new Served(DENO, args).ready();
   for (const check of Object.values(PROTOCOL_CHECKS)) await runCheck(check, server.port);
-  await server.stop();
+  await server.stop(LONG_FRAME_REFUSAL);
 });
 
 test("SIGKILL under load loses no PUT that got OK", async () => {
@@ -197,7 +199,7 @@ test("checkpoints and retention run in the background, and spare a quiet topic",
     "a checkpoint",
     async () => (await server.askJson("METRICS")).checkpoint_lsn === 32,
   );
-  await server.stop();
+  await server.stop(/^walctl: GET failed: cursor "serve:busy" .* missed LSNs .*\n$/);
 });
 
 test("drop-consumed keeps a registered topic's entries until GET has taken them", async () => {

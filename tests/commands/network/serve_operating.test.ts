@@ -10,6 +10,7 @@ import {
   Terminal,
   terminalTest,
   test,
+  waitFor,
   WALCTL,
   walctl,
 } from "../../support/cli.ts";
