@@ -5,6 +5,7 @@ import type { ArchiveDestination, ArchiveReport } from "../backup/mod.ts";
 import { WalError } from "../errors.ts";
 import {
   changeSettings,
+  formatFor,
   type Job,
   type OperationContext,
   SETTINGS,
@@ -97,7 +98,8 @@ export async function configure(
   const detail = SETTINGS.filter(({ key }) => wanted[key] !== undefined)
     .map(({ name, key, format }) => `${name} ${format(checked[key])}`).join(", ");
   await recordedWrite(engine, context, ["config", detail], (writer) => {
-    writer.updateControl({ settings: changeSettings(engine.log.control.settings, wanted) });
+    const settings = changeSettings(engine.log.control.settings, wanted);
+    writer.updateControl({ settings, ...formatFor(settings) });
   });
 }
 
