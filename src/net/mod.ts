@@ -1,4 +1,3 @@
-/// <reference types="node" preserve="true" />
 /**
  * Serves a store over TCP, talks to such a server, and forwards a store to NATS JetStream.
  *
@@ -16,6 +15,7 @@
  *
  * @module
  */
+/// <reference types="node" preserve="true" />
 import type { Store } from "../store/mod.ts";
 import { Client } from "./client/client.ts";
 import type {
