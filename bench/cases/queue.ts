@@ -40,6 +40,14 @@ function cpuMs(pid: number): number {
   return nanoseconds.reduce((sum, each) => sum + each) / 1e6;
 }
 
+/** The percentage of a core that a process uses once it has settled. */
+export async function idleShare(pid: number): Promise<number> {
+  await sleep(SETTLE_MS);
+  const beforeMs = cpuMs(pid);
+  await sleep(IDLE_MS);
+  return (cpuMs(pid) - beforeMs) / IDLE_MS * 100;
+}
+
 /** From handing a line to `append`, through its sync, to reading it from the follower. */
 async function latencyMs(
   producer: ChildProcessWithoutNullStreams,
@@ -66,10 +74,7 @@ async function follow(bench: Bench): Promise<void> {
     try {
       const title = `\`${name} -f\`: from a line's append to its delivery, median`;
       bench.record({ title, value: await latencyMs(producer, follower), unit: "ms", atMost: 10 });
-      await sleep(SETTLE_MS);
-      const beforeMs = cpuMs(follower.pid!);
-      await sleep(IDLE_MS);
-      const value = (cpuMs(follower.pid!) - beforeMs) / IDLE_MS * 100;
+      const value = await idleShare(follower.pid!);
       bench.record({ title: `\`${name} -f\`, idle`, value, unit: "% of a core", atMost: 1 });
     } finally {
       producer.kill("SIGKILL");
