@@ -2,9 +2,9 @@ import { WalError } from "../errors.ts";
 import type { Format } from "./format.ts";
 import { EXCHANGE_FORMATS, type ExchangeFormat } from "./format_names.ts";
 import type { JsonLine } from "./json/line.ts";
-import { sentinelFormat } from "./sentinel_format.ts";
-import { walctlFormat } from "./walctl_format.ts";
-import { walyFormat } from "./waly_format.ts";
+import { sentinelFormat } from "./formats/sentinel.ts";
+import { walctlFormat } from "./formats/walctl.ts";
+import { walyFormat } from "./formats/waly.ts";
 
 /** In the order in which they are tried: all three have a `data` field. */
 export const FORMATS: Record<ExchangeFormat, Format> = {

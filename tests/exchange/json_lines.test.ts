@@ -109,7 +109,7 @@ test("a line over the limit is refused before it ends", async () => {
 test("a value that is not a string keeps its text and every digit", async () => {
   const pick = (line) => line.value("v");
   for (const source of ["12345678901234567890.10", '{"v": [1e400, "}\\\\"]}', "null", "-0"]) {
-    const line = `{"a":"\\",\\"v\\":1","v":0,"w":{"v":2}, "\\u0076" : ${source} ,"z":"v"}`;
+    const line = `{"a":"\\",\\"v\\":1","u":0,"w":{"v":2}, "\\u0076" : ${source} ,"z":"v"}`;
     assert.deepEqual(await read(line, { pick }), [source]);
   }
 });

@@ -5,7 +5,8 @@ import { succeed, tempStore, test, walctl } from "../../support/cli.ts";
 test("create is silent off a terminal, and takes every setting as a flag", () => {
   const store = tempStore();
   const flags = "--sync 200ms,1MiB --segment-size 1gb --compress zstd --auto-checkpoint off " +
-    "--cache-size 64K --max-size 2GiB --max-age 3d --max-segments 9 --drop-consumed --archive true";
+    "--cache-size 64K --max-size 2GiB --when-full wait " +
+    "--max-age 3d --max-segments 9 --drop-consumed --archive true";
   const { code, stdout, stderr } = walctl([
     "create",
     store,
@@ -21,6 +22,7 @@ test("create is silent off a terminal, and takes every setting as a flag", () =>
     "auto-checkpoint": "off",
     "cache-size": "64KiB",
     "max-size": "2GiB",
+    "when-full": "wait",
     "max-age": "3d",
     "max-segments": "9",
     "drop-consumed": "on",

@@ -20,13 +20,13 @@ import {
   writeJob,
   writeKey,
 } from "./queue_lines.ts";
-import { MAX_KEY_BYTES } from "../limits.ts";
-import type { Origin } from "../log/mod.ts";
-import { EntryJson } from "./entry_json.ts";
-import type { Format, FormatReader, FormatWriter, ImportSink, RowTimes } from "./format.ts";
-import { type JsonEncoder, jsonString } from "./json/encoder.ts";
-import type { JsonLine } from "./json/line.ts";
-import { TimeReader } from "./json/time_field.ts";
+import { MAX_KEY_BYTES } from "../../limits.ts";
+import type { Origin } from "../../log/mod.ts";
+import { EntryJson } from "../entry_json.ts";
+import type { Format, FormatReader, FormatWriter, ImportSink, RowTimes } from "../format.ts";
+import { type JsonEncoder, jsonString } from "../json/encoder.ts";
+import type { JsonLine } from "../json/line.ts";
+import { TimeReader } from "../json/time_field.ts";
 
 const TYPES = ["entry", "row", "delete", "block", "cursor", "job", "dedupe"] as const;
 

@@ -1,5 +1,5 @@
-import type { Omissions } from "./format.ts";
-import { type JsonLine, quoted } from "./json/line.ts";
+import type { Omissions } from "../format.ts";
+import { type JsonLine, quoted } from "../json/line.ts";
 
 const MOST_NAMED = 5;
 

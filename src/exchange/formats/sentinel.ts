@@ -5,8 +5,8 @@
 //
 // The time is in milliseconds. The changes of a group take effect at its Commit. A null or absent
 // `data` stands for an empty value.
-import { MAX_KEY_BYTES, MIB } from "../limits.ts";
-import { counted } from "../units.ts";
+import { MAX_KEY_BYTES, MIB } from "../../limits.ts";
+import { counted } from "../../units.ts";
 import { warnOfOtherFields } from "./foreign_fields.ts";
 import type {
   ExchangedRow,
@@ -15,9 +15,9 @@ import type {
   FormatWriter,
   ImportSink,
   Omissions,
-} from "./format.ts";
-import { type JsonEncoder, jsonString } from "./json/encoder.ts";
-import type { JsonLine } from "./json/line.ts";
+} from "../format.ts";
+import { type JsonEncoder, jsonString } from "../json/encoder.ts";
+import type { JsonLine } from "../json/line.ts";
 
 const FIELDS = ["entry_type", "transaction_id", "collection", "document_id", "timestamp", "data"];
 /** Past this, the changes of all open groups are set aside. */

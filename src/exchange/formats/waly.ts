@@ -1,12 +1,12 @@
 // waly's format: {"id":0,"timestamp":1640995200,"data":[72,105]}. The time is in seconds.
-import { checkDataSize } from "../limits.ts";
-import { DEFAULT_TOPIC, itemLength, type Run } from "../log/mod.ts";
-import { counted } from "../units.ts";
+import { checkDataSize } from "../../limits.ts";
+import { DEFAULT_TOPIC, itemLength, type Run } from "../../log/mod.ts";
+import { counted } from "../../units.ts";
 import { warnOfOtherFields } from "./foreign_fields.ts";
-import type { Format, FormatReader, FormatWriter, ImportSink, Omissions } from "./format.ts";
-import type { JsonEncoder } from "./json/encoder.ts";
-import { type JsonLine, quoted } from "./json/line.ts";
-import { LongValue } from "./json/long_line.ts";
+import type { Format, FormatReader, FormatWriter, ImportSink, Omissions } from "../format.ts";
+import type { JsonEncoder } from "../json/encoder.ts";
+import { type JsonLine, quoted } from "../json/line.ts";
+import { LongValue } from "../json/long_line.ts";
 
 function copyBytes(line: JsonLine, numbers: unknown[], into: Buffer, at: number): number {
   for (let index = 0; index < numbers.length; index++) {

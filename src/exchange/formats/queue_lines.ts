@@ -1,10 +1,10 @@
 // The lines of our own format for jobs and dedupe keys.
-import { JOB_STATES } from "../engine/mod_upkeep.ts";
-import type { EntryJson } from "./entry_json.ts";
-import type { ExchangedJob, ExchangedKey } from "./format.ts";
-import { type JsonEncoder, jsonString } from "./json/encoder.ts";
-import type { JsonLine } from "./json/line.ts";
-import type { TimeReader } from "./json/time_field.ts";
+import { JOB_STATES } from "../../engine/mod_upkeep.ts";
+import type { EntryJson } from "../entry_json.ts";
+import type { ExchangedJob, ExchangedKey } from "../format.ts";
+import { type JsonEncoder, jsonString } from "../json/encoder.ts";
+import type { JsonLine } from "../json/line.ts";
+import type { TimeReader } from "../json/time_field.ts";
 
 const REASONS = ["failed", "timeout", "crash"] as const;
 
