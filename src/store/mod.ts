@@ -1,13 +1,13 @@
 // The public classes and functions, which `src/mod.ts` exports.
-export type { LsnRange } from "./admission.ts";
-export type { AppendStreamOptions, AppendStreamReport } from "./append_stream.ts";
-export { type AppendOptions, Batch, EntryWriter } from "./appends.ts";
+export type { LsnRange } from "./append/admission.ts";
+export type { AppendStreamOptions, AppendStreamReport } from "./append/append_stream.ts";
+export { type AppendOptions, Batch, EntryWriter } from "./append/appends.ts";
+export type { ChunkSource } from "./append/item_reader.ts";
 export type { Application } from "./application.ts";
 export { type BlockInfo, Blocks } from "./blocks.ts";
 export { type ConsumeOptions, Cursors } from "./cursor_api.ts";
 export { Delivery } from "./delivery.ts";
 export type { Entry, EntryFilter, FollowOptions, ReadOptions } from "./entries.ts";
-export type { ChunkSource } from "./item_reader.ts";
 export { Jobs } from "./job_api.ts";
 export { LogReader, openLog, type OpenLogOptions } from "./log_reader.ts";
 export type { StoreOptions } from "./options.ts";

@@ -18,15 +18,15 @@ import {
   type TableStats,
   type TableSummary,
 } from "../tables/mod.ts";
-import { append, appendBatch, type AppendOptions, Batch, EntryWriter } from "./appends.ts";
-import type { LsnRange } from "./admission.ts";
+import { append, appendBatch, type AppendOptions, Batch, EntryWriter } from "./append/appends.ts";
+import type { LsnRange } from "./append/admission.ts";
 import type { CipherName } from "../crypto/mod.ts";
 import {
   appendStream,
   type AppendStreamOptions,
   type AppendStreamReport,
-} from "./append_stream.ts";
-import type { ChunkSource } from "./item_reader.ts";
+} from "./append/append_stream.ts";
+import type { ChunkSource } from "./append/item_reader.ts";
 import {
   replay,
   replayFollowing,

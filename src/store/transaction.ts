@@ -1,4 +1,4 @@
-import { refuseDedupe } from "./admission.ts";
+import { refuseDedupe } from "./append/admission.ts";
 import { hasCode } from "../errors.ts";
 import { type Disk, monotonicMs, randomU32 } from "../io/mod.ts";
 import { DEFAULT_TOPIC, type EntryOptions, type OperationContext } from "../log/mod.ts";

@@ -17,7 +17,7 @@ import type { CheckpointReport, ReleaseOptions } from "../engine/mod_upkeep.ts";
 import type { VacuumOptions, VacuumReport } from "../tables/mod_vacuum.ts";
 import type { StoreOptions } from "./options.ts";
 import type { EraseReport, TrimReport, TruncateReport } from "../rewrite/mod.ts";
-import type { LsnRange } from "./admission.ts";
+import type { LsnRange } from "./append/admission.ts";
 
 /** Options of a call that discards data. */
 export interface DiscardOptions<Plan> extends OperationContext {

@@ -1,8 +1,8 @@
 // What every append passes before it is logged: its dedupe key, its condition, and `when-full`.
-import { type Engine, expiredKeyRows, findKeyUse, writeKeyUse } from "../engine/mod.ts";
-import { WalError } from "../errors.ts";
-import type { EntrySpool, LogWriter } from "../log/mod.ts";
-import { type Bytes, Tables, toBuffer } from "../tables/mod.ts";
+import { type Engine, expiredKeyRows, findKeyUse, writeKeyUse } from "../../engine/mod.ts";
+import { WalError } from "../../errors.ts";
+import type { EntrySpool, LogWriter } from "../../log/mod.ts";
+import { type Bytes, Tables, toBuffer } from "../../tables/mod.ts";
 
 const DEFAULT_DEDUPE_MS = 24 * 60 * 60 * 1000;
 

@@ -8,10 +8,10 @@ import {
   type LogWriter,
   NEWLINE,
   type RunLabel,
-} from "../log/mod.ts";
-import type { Call, Engine } from "../engine/mod.ts";
-import { WalError } from "../errors.ts";
-import { MIB } from "../limits.ts";
+} from "../../log/mod.ts";
+import type { Call, Engine } from "../../engine/mod.ts";
+import { WalError } from "../../errors.ts";
+import { MIB } from "../../limits.ts";
 import { appendSpooled, type DedupeKey, dedupeKeyOf, type LsnRange } from "./admission.ts";
 import type { AppendOptions } from "./appends.ts";
 import { type ChunkSource, ItemReader } from "./item_reader.ts";

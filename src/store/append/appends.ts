@@ -8,8 +8,8 @@ import {
   type LsnRange,
   refuseDedupe,
 } from "./admission.ts";
-import { WalError } from "../errors.ts";
-import { checkDataSize, millisecondsOf } from "../limits.ts";
+import { WalError } from "../../errors.ts";
+import { checkDataSize, millisecondsOf } from "../../limits.ts";
 import {
   checkEntryOptions,
   entryLabel,
@@ -20,9 +20,9 @@ import {
   joinItems,
   type OperationContext,
   type RunLabel,
-} from "../log/mod.ts";
-import { type Bytes, toBuffer } from "../tables/mod.ts";
-import type { Engine } from "../engine/mod.ts";
+} from "../../log/mod.ts";
+import { type Bytes, toBuffer } from "../../tables/mod.ts";
+import type { Engine } from "../../engine/mod.ts";
 
 export interface AppendOptions extends EntryOptions, AppendConditions, OperationContext {}
 

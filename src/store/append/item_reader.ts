@@ -1,8 +1,8 @@
 // Cuts chunks of bytes into stretches of whole items. Only an item that spans two chunks is copied.
-import { WalError } from "../errors.ts";
-import { KIB, MAX_DATA_BYTES, MIB } from "../limits.ts";
-import { NEWLINE } from "../log/mod.ts";
-import { type Bytes, toBuffer } from "../tables/mod.ts";
+import { WalError } from "../../errors.ts";
+import { KIB, MAX_DATA_BYTES, MIB } from "../../limits.ts";
+import { NEWLINE } from "../../log/mod.ts";
+import { type Bytes, toBuffer } from "../../tables/mod.ts";
 
 /** Bytes in chunks of any size. A chunk may be overwritten once the next has been asked for. */
 export type ChunkSource = Iterable<Bytes> | AsyncIterable<Bytes>;
