@@ -181,7 +181,9 @@ export class PageFile {
     const files = this.openForWriting();
     if (this.header.staged) {
       if (!force) this.requireStaging();
-      this.applyStaged(files, force);
+      // After a vacuum the shadow is still the old file's, so a torn page 0 would have no stand-in.
+      const isOnlyCopy = this.headerSource === "page" && this.header.staged.count === 0;
+      this.applyStaged(files, force, isOnlyCopy);
     } else if (this.headerSource !== "page" || files.staging.size() > 0) {
       // If the next step tears a header, only a staging file that is not empty shows it was a crash.
       this.sync(files.staging);
@@ -233,9 +235,9 @@ export class PageFile {
   }
 
   /** Steps 2 (its sync) to 6. Each is done again after a crash: a write may not have been synced. */
-  private applyStaged(files: WritableFiles, force: boolean): void {
+  private applyStaged(files: WritableFiles, force: boolean, keepsPage0 = false): void {
     this.sync(files.staging);
-    files.pages.write(encodeHeader(this.header), 0);
+    if (!keepsPage0) files.pages.write(encodeHeader(this.header), 0);
     this.sync(files.pages);
     const page = Buffer.alloc(PAGE_BYTES);
     for (const id of this.staging?.copyTo(files.pages) ?? []) {

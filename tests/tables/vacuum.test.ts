@@ -108,3 +108,19 @@ test("the plain copy of a killed vacuum does not outlast an encryption", async (
   await encrypt(STORE, SECRET, { disk });
   assert.deepEqual(leftovers(disk), []);
 });
+
+test("whenever a vacuum writes page 0, a torn write leaves a header that fits", async () => {
+  const rig = await sparseStore();
+  const rows = rig.rows();
+  const states: MemoryDisk[] = [];
+  rig.disk.hook = ({ name, path, position }) => {
+    const isPage0 = name === "write" && path === `${STORE}/pages.db` && position === 0;
+    if (isPage0) states.push(rig.disk.clone());
+  };
+  await vacuum(rig.tables);
+  assert.ok(states.length > 0);
+  for (const state of states) {
+    for (const offset of [40, 41]) state.flipBit(`${STORE}/pages.db`, offset, 0);
+    assert.deepEqual((await StoreRig.open(state)).rows(), rows);
+  }
+});

@@ -44,12 +44,17 @@ function increment(step: Step): Promise<void> {
   );
 }
 
-function deleteRange(step: Step): Promise<void> {
+async function deleteRange(step: Step): Promise<void> {
   const [table, prefix] = [step.dice.pick(["a", "a", "b"]), step.dice.pick(["", "k", "1"])];
   const effect = changingRows((rows) => {
     for (const name of rows.keys()) if (name.startsWith(`${table}/${prefix}`)) rows.delete(name);
   });
-  return commit(step, effect, (tables) => tables.deleteRange(rangeOf(SPACES[table], { prefix })));
+  let deleted = 0;
+  await commit(step, effect, async (tables) => {
+    deleted = await tables.deleteRange(rangeOf(SPACES[table], { prefix }));
+  });
+  // Deleting no rows writes nothing, so it does not make earlier writes durable either.
+  if (deleted === 0) step.withdraw(effect);
 }
 
 async function deleteIfValue(step: Step): Promise<void> {
