@@ -10,7 +10,8 @@ export {
   retiredName,
 } from "./archive_index.ts";
 export { ArchiveLayout } from "./archive_layout.ts";
-export { readSegmentHeader, type RecoveredControl } from "./lost_control.ts";
+export { readSegmentHeader } from "./control_from_segments.ts";
+export type { RecoveredControl } from "./lost_control.ts";
 export { closeAny, openAny, type SourceOptions, withSource } from "./open.ts";
 export { closeArchiveLayout, openArchiveLayout } from "./open_archive.ts";
 export type { RemoteOptions } from "./remote/options.ts";
