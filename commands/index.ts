@@ -20,6 +20,7 @@ const SECTIONS: Record<string, Record<string, Loader>> = {
   "Tables and blocks": {
     kv: () => import("./tables/kv.ts"),
     block: () => import("./tables/block.ts"),
+    vacuum: () => import("./tables/vacuum.ts"),
   },
   "Queue": {
     consume: () => import("./queue/consume.ts"),

@@ -126,14 +126,17 @@ export { EXCHANGE_FORMATS, type ExchangeFormat } from "./exchange/mod_names.ts";
 export { verify } from "./store/mod.ts";
 export {
   type CellDescription,
+  type CursorMetrics,
   type ImageDescription,
   inspect,
   type Inspected,
   inspectFrames,
   type Inspection,
   inspectMap,
+  inspectMetrics,
   inspectPage,
   inspectRecords,
+  inspectTimeline,
   type ListedDamage,
   type ListedFrame,
   type ListedRecord,
@@ -141,6 +144,7 @@ export {
   type ListOptions,
   type LogInspection,
   type MapInspection,
+  type Metrics,
   type PageFileInspection,
   type PageInspection,
   type Problem,
@@ -148,6 +152,7 @@ export {
   type SegmentMap,
   type SegmentSummary,
   type SliceKind,
+  type Timeline,
   type Verification,
   type VerifyOptions,
 } from "./inspect/mod.ts";

@@ -11,6 +11,32 @@ import { commandHelp, groupHelp, programHelp } from "./help.ts";
 
 const BAD_USAGE = 2;
 
+/** What people type because another tool taught them to, and what does that here. */
+const HINTS: Record<string, string> = {
+  "tail": "replay STORE -n 10 -f",
+  "head": "replay STORE --limit 10",
+  "cat": "replay STORE",
+  "grep": "replay STORE --grep REGEX",
+  "ls": "inspect STORE",
+  "status": "inspect STORE",
+  "info": "inspect STORE",
+  "get": "kv get STORE TABLE KEY",
+  "put": "kv put STORE TABLE KEY VALUE",
+  "set": "kv put STORE TABLE KEY VALUE",
+  "del": "kv delete STORE TABLE KEY",
+  "incr": "kv incr STORE TABLE KEY",
+  "init": "create STORE",
+  "fsck": "verify STORE",
+  "check": "verify STORE",
+  "kv set": "kv put STORE TABLE KEY VALUE",
+  "kv del": "kv delete STORE TABLE KEY",
+  "kv rm": "kv delete STORE TABLE KEY",
+  "kv ls": "kv list STORE",
+  "kv keys": "kv scan STORE TABLE",
+  "cursor ls": "cursor list STORE",
+  "job ls": "job list STORE CURSOR",
+};
+
 function newProgram(): Program {
   return new Program("walctl").exitOverride().helpCommand(false)
     .configureOutput({ writeOut() {}, writeErr() {} });
@@ -93,6 +119,13 @@ function explainChoice(group: string, names: string[], word: string, help: strin
   }
   if (word.startsWith("-")) {
     throw mistake(`a command must come before '${word.split("=")[0]}'`, group);
+  }
+  const line = `${group} ${word}`.trim();
+  if (Object.hasOwn(HINTS, line)) {
+    throw new WalError(
+      "invalid",
+      `unknown command '${line}'; you may want \`walctl ${HINTS[line]}\``,
+    );
   }
   const program = newProgram();
   for (const name of new Set(names)) program.command(name);

@@ -10,10 +10,20 @@ import { flagValue, jsonFlag, storeFlags } from "../flags/store.ts";
 async function viewFor(flags: Flags, { from, to, txn, page, hex }: ViewOptions): Promise<View> {
   const bounded = from !== undefined || to !== undefined;
   const records = flags.records || txn !== undefined || (bounded && !hex);
-  if ([records || bounded, flags.map, page !== undefined].filter(Boolean).length > 1) {
-    throw new WalError("invalid", "give only one of --records, --map and --page");
+  if (
+    [records || bounded, flags.map, page !== undefined, flags.timeline, flags.metrics].filter(
+      Boolean,
+    ).length > 1
+  ) {
+    throw new WalError(
+      "invalid",
+      "give only one of --records, --map, --page, --timeline and --metrics",
+    );
   }
-  if (flags.map && hex) throw new WalError("invalid", "--hex does not go with --map");
+  const picture = ["map", "timeline", "metrics"].find((name) => flags[name]);
+  if (picture && hex) throw new WalError("invalid", `--hex does not go with --${picture}`);
+  if (flags.timeline) return (await import("../views/show_timeline.ts")).showTimeline;
+  if (flags.metrics) return (await import("../views/show_metrics.ts")).showMetrics;
   if (flags.map) return (await import("../views/show_map.ts")).showMap;
   if (page !== undefined) return (await import("../views/show_page.ts")).showPage;
   if (records) return (await import("../views/show_records.ts")).showRecords;
@@ -45,6 +55,8 @@ export const commands: Command[] = [{
     { flags: "--to <LSN>", help: "list up to this LSN" },
     { flags: "--txn <ID>", help: "list one transaction; its id is the LSN of its begin record" },
     { flags: "--map", help: "draw the segments and the pages, with damage marked" },
+    { flags: "--timeline", help: "draw the entries over time, a row for each topic" },
+    { flags: "--metrics", help: "print sizes, lags and ages in Prometheus's text format" },
     { flags: "--page <N>", help: "show one page's header and cells" },
     { flags: "--hex", help: "dump the bytes of each record or of the page; alone, of each frame" },
     formatFlag,
@@ -58,6 +70,8 @@ export const commands: Command[] = [{
     "walctl inspect events",
     "walctl inspect events --records --from 2",
     "walctl inspect events --map",
+    "walctl inspect events --timeline",
+    "walctl inspect events --metrics",
   ],
   run,
 }];

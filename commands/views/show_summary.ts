@@ -1,5 +1,6 @@
 import { basename } from "node:path";
 import {
+  type CursorInfo,
   formatSetting,
   inspect,
   type Inspection,
@@ -38,6 +39,12 @@ function logJson(log: LogInspection | undefined): object {
   };
 }
 
+/** A count of jobs is left out where it is 0, as most cursors never have any. */
+function cursorWithItsJobs(cursor: CursorInfo): object {
+  const { running, retrying, delayed, dead } = cursor;
+  return { ...cursorJson(cursor), running, retrying, delayed, dead };
+}
+
 function summaryJson(summary: Inspection): object {
   const { pages, contentRead } = summary;
   return {
@@ -53,7 +60,7 @@ function summaryJson(summary: Inspection): object {
     oldest_segment_held_by: summary.oldestHeldBy ?? null,
     tables: summary.tables,
     blocks: summary.blocks,
-    cursors: summary.cursors.map(cursorJson),
+    cursors: summary.cursors.map(cursorWithItsJobs),
     operations: summary.operations?.map(operationJson) ?? null,
     pages: pages ? { count: pages.pageCount, free: pages.freePages, rows: pages.rows } : null,
     quarantine: summary.quarantine,
@@ -115,6 +122,17 @@ function printSection(headings: string[], rows: Cell[][]): void {
 
 const right = (text: string): Cell => ({ text, right: true });
 
+function jobsCell(
+  { running, retrying, delayed, dead }: Pick<
+    CursorInfo,
+    "running" | "retrying" | "delayed" | "dead"
+  >,
+): Cell {
+  const counts = Object.entries({ running, retrying, delayed, dead }).filter(([, count]) => count);
+  const text = counts.map(([state, count]) => `${grouped(count!)} ${state}`).join(", ");
+  return dead ? { text, colour: "red" } : text;
+}
+
 function printLists({ log, tables, cursors }: Inspection): void {
   printSection(
     ["segment", "first LSN", "last LSN", "size", ""],
@@ -145,12 +163,14 @@ function printLists({ log, tables, cursors }: Inspection): void {
   printSection(["table", "rows"], tables.map(({ name, rows }) => [name, right(grouped(rows))]));
   printSection(
     ["cursor", "position", "waiting", "topic", ""],
-    cursors.map(({ name, position, lag, topic, missed }) => [
+    cursors.map(({ name, position, lag, topic, missed, ...jobs }) => [
       name,
       position,
       right(grouped(lag)),
       topic ?? "(all)",
-      missed ? { text: `missed ${lsnRange(missed.firstLsn, missed.lastLsn)}`, colour: "red" } : "",
+      missed
+        ? { text: `missed ${lsnRange(missed.firstLsn, missed.lastLsn)}`, colour: "red" }
+        : jobsCell(jobs),
     ]),
   );
 }

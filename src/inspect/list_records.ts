@@ -17,7 +17,7 @@ import {
   SPLIT,
   TRANSACTION,
 } from "../log/mod.ts";
-import { type Cursor, CURSOR_PREFIX, decodeCursor } from "../engine/mod_upkeep.ts";
+import { type Cursor, CURSOR_PREFIX, decodeCursor, describeJobKey } from "../engine/mod_upkeep.ts";
 import { describeRecord, type RecordDescription } from "./pages/describe.ts";
 import { orDamage } from "../tables/mod.ts";
 import { gapOf } from "./check_log.ts";
@@ -68,6 +68,9 @@ function describeRow(log: Log, bytes: Buffer) {
     const cursor = after ? orDamage(() => decodeCursor(log, name, after.value)) : undefined;
     if (!(cursor instanceof WalError)) return { type: "cursor", name, cursor, bytes } as const;
   }
+  // A job's key holds binary numbers, so it is shown by a readable name.
+  const job = space === "system" ? describeJobKey(key!) : undefined;
+  if (job) record.key = Buffer.from(job);
   return { type: "record", record, bytes } as const;
 }
 

@@ -7,6 +7,7 @@ export { checkPages, isIrreversible } from "./check_pages.ts";
 export { inspect, inspectMap, inspectPage } from "./inspect.ts";
 export { inspectFrames, inspectRecords, type ListOptions } from "./listings.ts";
 export { type SegmentMap, type SliceKind, SLICES } from "./map.ts";
+export { type CursorMetrics, inspectMetrics, type Metrics } from "./metrics.ts";
 export { checkPageFile, isInOrder, type PageCheck } from "./pages/check.ts";
 export {
   type CellDescription,
@@ -28,5 +29,6 @@ export type {
   PageInspection,
 } from "./reports.ts";
 export { listGaps, type SegmentSummary } from "./summary.ts";
+export { inspectTimeline, type Timeline } from "./timeline.ts";
 export { type Verification, verify, verifyOpened, type VerifyOptions } from "./verify.ts";
 export { type BadStep, type Step, walkLog } from "./walk.ts";

@@ -5,6 +5,7 @@ import { FORMAT_VERSION } from "../limits.ts";
 import {
   type Control,
   Damage,
+  formatOf,
   FRAME_HEADER_BYTES,
   GAP,
   type Gap,
@@ -177,7 +178,9 @@ function addTables({ log, kind }: Subject, summary: Summary): void {
     if (summary.contentRead) {
       summary.tables = tables.listTables();
       summary.blocks = tables.count(BLOCK_SPACE);
-      summary.cursors = describeCursors(log!, tables.systemRows(CURSOR_PREFIX), () => {});
+      summary.cursors = tables.readSystem((system) =>
+        describeCursors(log!, system.scan(CURSOR_PREFIX), () => {}, system)
+      );
       summary.operations = decodeOperations(tables.systemRows(OPERATION_PREFIX));
     }
     if (kind === "store") summary.oldestHeldBy = describeHold(engine, summary.cursors);
@@ -244,7 +247,7 @@ async function addPages(subject: Subject, summary: Summary): Promise<void> {
 export async function summarize(subject: Subject): Promise<Summary> {
   const { log, kind } = subject;
   const summary: Summary = {
-    formatVersion: FORMAT_VERSION,
+    formatVersion: log ? formatOf(log.control) : FORMAT_VERSION,
     bytes: 0,
     contentRead: log?.sealer.usable ?? true,
     tables: [],

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { mkdirSync, writeFileSync } from "node:fs";
+import { existsSync, mkdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { loadAllCommands } from "../../../commands/index.ts";
 import {
@@ -24,6 +24,11 @@ const COMPLETIONS = [
   ["walctl replay --topic t ev", "walctl replay --topic t events/"],
   ["walctl replay s --key-file my", "walctl replay s --key-file my.key"],
   ["walctl replay s --topic ev", "walctl replay s --topic ev"],
+  ["walctl config s max-si", "walctl config s max-size"],
+  ["walctl replay shop --topic pay", "walctl replay shop --topic payments"],
+  ["walctl kv get shop us", "walctl kv get shop users"],
+  ["walctl consume shop bil", "walctl consume shop billing"],
+  ["walctl consume shop odd", String.raw`walctl consume shop odd\\\$\\\(touch\\ ran\\\)`],
   ["walctl completions z", "walctl completions zsh"],
 ];
 
@@ -49,6 +54,9 @@ for (const [name, [program, setUp]] of Object.entries(SHELLS)) {
       const cwd = tempDirectory();
       mkdirSync(join(cwd, "events"));
       writeFileSync(join(cwd, "my.key"), "");
+      const fill = `walctl append shop x --topic payments; walctl kv put shop users k v
+        walctl cursor set shop billing 0; walctl cursor set shop 'odd$(touch ran)' 0`;
+      assert.equal(runProgram("bash", ["-ec", fill], { cwd }).code, 0);
       const terminal = new Terminal({ cwd, program, env: { HOME: tempDirectory() } });
       terminal.enter(`${setUp}; printf 'is %s\\n' ready`);
       await terminal.waitFor("is ready");
@@ -57,6 +65,7 @@ for (const [name, [program, setUp]] of Object.entries(SHELLS)) {
         await terminal.waitFor(new RegExp(`${expected} ?@${index}@`));
         terminal.press("C-u");
       }
+      assert.ok(!existsSync(join(cwd, "ran")));
     },
   );
 }
