@@ -85,15 +85,8 @@ export type { CheckpointOptions, DiscardOptions } from "./store/mod.ts";
 export type { EraseReport, Lack, TrimReport, TruncateReport } from "./rewrite/mod.ts";
 
 // Keys
-export {
-  type CipherName,
-  CIPHERS,
-  generateKey,
-  parseKey,
-  parsePassphrase,
-  type Secret,
-  type WrappedKey,
-} from "./crypto/mod.ts";
+export { type CipherName, CIPHERS, type Secret, type WrappedKey } from "./crypto/mod_keys.ts";
+export { generateKey, parseKey, parsePassphrase } from "./crypto/mod.ts";
 export {
   type ConvertOptions,
   type ConvertReport,

@@ -1,7 +1,7 @@
 // What each cipher costs the log's main job, and how fast a store is converted.
 import assert from "node:assert/strict";
 import { join } from "node:path";
-import type { CipherName } from "../../src/crypto/sealer.ts";
+import type { CipherName } from "../../src/crypto/encryption.ts";
 import {
   type Bench,
   type Case,

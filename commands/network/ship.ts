@@ -6,7 +6,7 @@ import { jsonFlag, storeFlags, topicOf, withStore } from "../flags/store.ts";
 import { printJson, sayOnTerminal } from "../terminal/output.ts";
 import { Progress } from "../terminal/progress.ts";
 import { StopSignals } from "../terminal/stop_signals.ts";
-import { reportGap } from "../views/print_runs.ts";
+import { reportGap } from "../views/print_entries.ts";
 
 function printReport(report: ShipReport, flags: Flags): void {
   const { sent, duplicates, late, unconfirmed, unanswered, cursor, position = null } = report;

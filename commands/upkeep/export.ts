@@ -5,7 +5,7 @@ import { say, stdout } from "../terminal/output.ts";
 import { Progress } from "../terminal/progress.ts";
 import type { Command, Flags } from "../cli/command.ts";
 import { storeFlags, withStore } from "../flags/store.ts";
-import { reportGap } from "../views/print_runs.ts";
+import { reportGap } from "../views/print_entries.ts";
 
 /** The last line of a failed export. It is also due if the store fails to open, so we print it. */
 const INCOMPLETE = Buffer.from('{"type":"incomplete"}\n');

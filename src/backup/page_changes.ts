@@ -57,8 +57,10 @@ export function checkPages(disk: Disk, paths: PagePaths): void {
 function keyMismatch(log: Log, header: PageHeader): string | undefined {
   const shadow = readShadow(log.disk, pagePathsOf(log));
   const hasOtherTag = header.cipher !== 0 && shadow?.epoch === header.epoch &&
-    Buffer.compare(shadow.seal, header.seal) !== 0;
-  if (hasOtherTag || header.cipher !== log.sealer.cipher) return "is not encrypted as the store is";
+    Buffer.compare(shadow.tag, header.tag) !== 0;
+  if (hasOtherTag || header.cipher !== log.encryption.cipher) {
+    return "is not encrypted as the store is";
+  }
 }
 
 /** The header of a store's page file, which must go with its log. The caller shares the lock. */

@@ -166,7 +166,7 @@ export function indexBytesOf(log: Log, name: SegmentName, { header, end }: Exten
   if (end.offset < LEAST_INDEXED_BYTES) return Buffer.alloc(0);
   const { zones, length } = log.readIndex(name, header.salt, end.offset);
   const isSealed = name.sequence < log.head.sequence || log.head.sealed;
-  if (isSealed && log.sealer.usable && zones.at(-1)?.endOffset !== end.offset) {
+  if (isSealed && log.encryption.usable && zones.at(-1)?.endOffset !== end.offset) {
     return Buffer.concat(
       zonesOf(log, name).map((zone) => encodeZone(zone, header.salt, log.codec)),
     );

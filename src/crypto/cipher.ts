@@ -1,12 +1,18 @@
 import type { Disk } from "../io/mod.ts";
-import { type CipherName, CIPHERS, NONCE_BYTES, SEAL_BYTES, type Sealer } from "./sealer.ts";
+import {
+  type CipherName,
+  CIPHERS,
+  type Encryption,
+  ENCRYPTION_OVERHEAD,
+  NONCE_BYTES,
+} from "./encryption.ts";
 
 /** An authenticated cipher with a 24-byte nonce and a 16-byte tag, bound to one key. */
 export interface Cipher {
   /** Fills `into` with the ciphertext and then the tag. */
   encrypt(nonce: Uint8Array, plain: Uint8Array, associated: Uint8Array, into: Uint8Array): void;
   /** Takes the ciphertext and then the tag. Returns new bytes, or undefined if the tag is wrong. */
-  decrypt(nonce: Uint8Array, sealed: Uint8Array, associated: Uint8Array): Uint8Array | undefined;
+  decrypt(nonce: Uint8Array, encrypted: Uint8Array, associated: Uint8Array): Uint8Array | undefined;
 }
 
 /** One call for randomness costs about as much as encrypting a page, so it is made for many. */
@@ -29,29 +35,33 @@ export async function loadCipher(name: CipherName, key: Uint8Array): Promise<Cip
     : (await import("./xchacha.ts")).xchacha20Poly1305(key);
 }
 
-/** What `seal` and `open` return is the caller's to keep. */
-export async function makeSealer(disk: Disk, name: CipherName, key: Uint8Array): Promise<Sealer> {
+/** What `encrypt` and `decrypt` return is the caller's to keep. */
+export async function makeEncryption(
+  disk: Disk,
+  name: CipherName,
+  key: Uint8Array,
+): Promise<Encryption> {
   const cipher = await loadCipher(name, key);
   const nonces = new Uint8Array(NONCES_PER_DRAW * NONCE_BYTES);
   let nextNonce = nonces.length;
   return {
     cipher: CIPHERS.indexOf(name) + 1,
     usable: true,
-    seal(plain, associated) {
+    encrypt(plain, associated) {
       if (nextNonce === nonces.length) {
         disk.random(nonces);
         nextNonce = 0;
       }
       const nonce = nonces.subarray(nextNonce, nextNonce += NONCE_BYTES);
-      const output = allocateOutput(plain.length + SEAL_BYTES);
+      const output = allocateOutput(plain.length + ENCRYPTION_OVERHEAD);
       output.set(nonce);
       cipher.encrypt(nonce, plain, associated, output.subarray(NONCE_BYTES));
       return output;
     },
-    open(sealed, associated) {
-      if (sealed.length < SEAL_BYTES) return undefined;
-      const nonce = sealed.subarray(0, NONCE_BYTES);
-      return cipher.decrypt(nonce, sealed.subarray(NONCE_BYTES), associated);
+    decrypt(encrypted, associated) {
+      if (encrypted.length < ENCRYPTION_OVERHEAD) return undefined;
+      const nonce = encrypted.subarray(0, NONCE_BYTES);
+      return cipher.decrypt(nonce, encrypted.subarray(NONCE_BYTES), associated);
     },
   };
 }

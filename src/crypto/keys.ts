@@ -8,15 +8,15 @@ import type { Disk } from "../io/mod.ts";
 import {
   type CipherName,
   CIPHERS,
+  type Encryption,
+  ENCRYPTION_OVERHEAD,
   KEY_BYTES,
   NONCE_BYTES,
-  SEAL_BYTES,
-  type Sealer,
   type Secret,
   TAG_BYTES,
   type WrappedKey,
-} from "./sealer.ts";
-import { loadCipher, makeSealer } from "./cipher.ts";
+} from "./encryption.ts";
+import { loadCipher, makeEncryption } from "./cipher.ts";
 
 type Scrypt = NonNullable<WrappedKey["scrypt"]>;
 
@@ -27,8 +27,8 @@ const SALT_BYTES = 16;
 const MAX_SCRYPT_MEMORY_BYTES = 512 * 2 ** 20;
 const MAX_SCRYPT_WORK = 2 ** 24;
 
-/** Kept beside the sealers, so that no inspection or log of a store object can show a key. */
-const dataKeys = new WeakMap<Sealer, Uint8Array>();
+/** Kept outside the `Encryption` objects, so that no inspection or log of a store object can show a key. */
+const dataKeys = new WeakMap<Encryption, Uint8Array>();
 
 /** Makes a data key for a store, and wraps it under `secret`. */
 export async function createKey(
@@ -36,31 +36,33 @@ export async function createKey(
   storeId: Uint8Array,
   cipher: CipherName,
   secret: Secret,
-): Promise<{ key: WrappedKey; sealer: Sealer }> {
+): Promise<{ key: WrappedKey; encryption: Encryption }> {
   if (!CIPHERS.includes(cipher)) {
     const message = `there is no cipher ${JSON.stringify(cipher)}; use ${CIPHERS.join(" or ")}`;
     throw new WalError("invalid", message);
   }
-  const sealer = await dataSealer(disk, cipher, randomBytes(disk, KEY_BYTES));
-  return { key: await rewrapKey(disk, storeId, sealer, secret), sealer };
+  const encryption = await dataEncryption(disk, cipher, randomBytes(disk, KEY_BYTES));
+  return { key: await rewrapKey(disk, storeId, encryption, secret), encryption };
 }
 
-/** Wraps the data key of a sealer that `createKey` or `unlockKey` gave under another secret. */
+/** Wraps the data key of an `Encryption` that `createKey` or `unlockKey` gave under another secret. */
 export async function rewrapKey(
   disk: Disk,
   storeId: Uint8Array,
-  sealer: Sealer,
+  encryption: Encryption,
   secret: Secret,
 ): Promise<WrappedKey> {
   checkSecret(secret);
-  const dataKey = dataKeys.get(sealer);
+  const dataKey = dataKeys.get(encryption);
   if (!dataKey) throw new WalError("key", "cannot change the key without the present one");
-  const cipher = CIPHERS[sealer.cipher - 1];
+  const cipher = CIPHERS[encryption.cipher - 1];
   const scrypt = "passphrase" in secret
     ? { salt: randomBytes(disk, SALT_BYTES).toString("base64"), ...SCRYPT_COST }
     : undefined;
-  const wrapper = await makeSealer(disk, cipher, await wrappingKey(secret, scrypt));
-  const wrapped = Buffer.from(wrapper.seal(dataKey, binding(storeId, wrapper))).toString("base64");
+  const wrapper = await makeEncryption(disk, cipher, await wrappingKey(secret, scrypt));
+  const wrapped = Buffer.from(wrapper.encrypt(dataKey, binding(storeId, wrapper))).toString(
+    "base64",
+  );
   return scrypt ? { cipher, scrypt, wrapped } : { cipher, wrapped };
 }
 
@@ -73,7 +75,7 @@ export async function unlockKey(
   storeId: Uint8Array,
   key: WrappedKey,
   secret: Secret,
-): Promise<Sealer> {
+): Promise<Encryption> {
   checkSecret(secret);
   if (key.wrapped === "") {
     const message = "an encrypted segment can be read only within its store or archive, which " +
@@ -89,9 +91,9 @@ export async function unlockKey(
     const advice = "pass --key-file or set WALCTL_KEY_FILE";
     throw new WalError("key", `the store is locked by a key, not by a passphrase; ${advice}`);
   }
-  const wrapper = await makeSealer(disk, key.cipher, await wrappingKey(secret, key.scrypt));
-  const dataKey = wrapper.open(Buffer.from(key.wrapped, "base64"), binding(storeId, wrapper));
-  if (dataKey) return await dataSealer(disk, key.cipher, dataKey);
+  const wrapper = await makeEncryption(disk, key.cipher, await wrappingKey(secret, key.scrypt));
+  const dataKey = wrapper.decrypt(Buffer.from(key.wrapped, "base64"), binding(storeId, wrapper));
+  if (dataKey) return await dataEncryption(disk, key.cipher, dataKey);
   const what = key.scrypt ? "passphrase" : "key";
   const isPadded = "passphrase" in secret && secret.passphrase !== secret.passphrase.trim();
   const advice = isPadded
@@ -101,28 +103,32 @@ export async function unlockKey(
 }
 
 /** Decrypts a nonce and any part of its ciphertext in place. Nothing vouches for the result. */
-export type Salvager = (sealedStart: Uint8Array) => void;
+export type Salvager = (encryptedStart: Uint8Array) => void;
 
 /** For what was cut out of a store as torn or damaged, whose tag can no longer hold. */
-export async function makeSalvager(sealer: Sealer): Promise<Salvager> {
-  const cipher = await loadCipher(CIPHERS[sealer.cipher - 1], dataKeys.get(sealer)!);
-  return (sealedStart) => {
-    if (sealedStart.length <= NONCE_BYTES) return;
-    const text = sealedStart.subarray(NONCE_BYTES);
+export async function makeSalvager(encryption: Encryption): Promise<Salvager> {
+  const cipher = await loadCipher(CIPHERS[encryption.cipher - 1], dataKeys.get(encryption)!);
+  return (encryptedStart) => {
+    if (encryptedStart.length <= NONCE_BYTES) return;
+    const text = encryptedStart.subarray(NONCE_BYTES);
     const output = new Uint8Array(text.length + TAG_BYTES);
     // Both are stream ciphers, so encrypting again decrypts. The new tag must never be kept.
-    cipher.encrypt(sealedStart.subarray(0, NONCE_BYTES), text, new Uint8Array(0), output);
+    cipher.encrypt(encryptedStart.subarray(0, NONCE_BYTES), text, new Uint8Array(0), output);
     text.set(output.subarray(0, text.length));
   };
 }
 
-async function dataSealer(disk: Disk, cipher: CipherName, dataKey: Uint8Array): Promise<Sealer> {
-  const sealer = await makeSealer(disk, cipher, dataKey);
-  dataKeys.set(sealer, dataKey);
-  return sealer;
+async function dataEncryption(
+  disk: Disk,
+  cipher: CipherName,
+  dataKey: Uint8Array,
+): Promise<Encryption> {
+  const encryption = await makeEncryption(disk, cipher, dataKey);
+  dataKeys.set(encryption, dataKey);
+  return encryption;
 }
 
-function binding(storeId: Uint8Array, wrapper: Sealer): Uint8Array {
+function binding(storeId: Uint8Array, wrapper: Encryption): Uint8Array {
   return Buffer.concat([Buffer.from("walctl key"), Uint8Array.of(wrapper.cipher), storeId]);
 }
 
@@ -160,8 +166,11 @@ function checkSecret(secret: Secret): void {
 function checkWrappedKey({ cipher, scrypt, wrapped }: WrappedKey): void {
   let fault: string | undefined;
   if (!CIPHERS.includes(cipher)) fault = "names an unknown cipher";
-  else if (base64Length(wrapped) !== KEY_BYTES + SEAL_BYTES) fault = "has the wrong length";
-  else if (scrypt !== undefined && !isBounded(scrypt)) fault = "has scrypt parameters out of range";
+  else if (base64Length(wrapped) !== KEY_BYTES + ENCRYPTION_OVERHEAD) {
+    fault = "has the wrong length";
+  } else if (scrypt !== undefined && !isBounded(scrypt)) {
+    fault = "has scrypt parameters out of range";
+  }
   if (fault === undefined) return;
   const message = `the store's wrapped key ${fault}; run \`walctl verify\` on the store`;
   throw new WalError("damaged", message, { code: "wrapped-key" });

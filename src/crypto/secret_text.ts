@@ -1,7 +1,7 @@
 // Reads keys and passphrases as people and their editors save them. No message quotes the content.
 import { WalError } from "../errors.ts";
 import { realDisk } from "../io/mod.ts";
-import { KEY_BYTES } from "./sealer.ts";
+import { KEY_BYTES } from "./encryption.ts";
 
 /** No key or passphrase file is larger. */
 export const MAX_SECRET_FILE_BYTES = 4096;

@@ -1,8 +1,8 @@
 // XAES-256-GCM (c2sp.org/XAES-256-GCM). The first half of the nonce derives a key for one message,
 // by two one-block CMACs; the second half is the nonce of plain AES-256-GCM under that key.
-import { release } from "../io/mod.ts";
+import { freeBuffer } from "../io/mod.ts";
 import type { Cipher } from "./cipher.ts";
-import { TAG_BYTES } from "./sealer.ts";
+import { TAG_BYTES } from "./encryption.ts";
 
 const BLOCK_BYTES = 16;
 const HALF_NONCE_BYTES = 12;
@@ -32,15 +32,15 @@ export function xaes256Gcm(key: Uint8Array): Cipher {
       gcm.setAAD(associated);
       const ciphertext = gcm.update(plain);
       into.set(ciphertext);
-      release(ciphertext);
+      freeBuffer(ciphertext);
       gcm.final();
       into.set(gcm.getAuthTag(), plain.length);
     },
-    decrypt(nonce, sealed, associated) {
+    decrypt(nonce, encrypted, associated) {
       const gcm = createDecipheriv("aes-256-gcm", keyFor(nonce), nonce.subarray(HALF_NONCE_BYTES));
       gcm.setAAD(associated);
-      gcm.setAuthTag(sealed.subarray(-TAG_BYTES));
-      const plain = gcm.update(sealed.subarray(0, -TAG_BYTES));
+      gcm.setAuthTag(encrypted.subarray(-TAG_BYTES));
+      const plain = gcm.update(encrypted.subarray(0, -TAG_BYTES));
       try {
         gcm.final();
         return plain;

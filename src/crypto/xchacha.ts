@@ -1,6 +1,6 @@
 import { xchacha20poly1305 } from "@noble/ciphers/chacha.js";
 import type { Cipher } from "./cipher.ts";
-import { TAG_BYTES } from "./sealer.ts";
+import { TAG_BYTES } from "./encryption.ts";
 
 /** XChaCha20-Poly1305, as in draft-irtf-cfrg-xchacha. */
 export function xchacha20Poly1305(key: Uint8Array): Cipher {
@@ -16,11 +16,11 @@ export function xchacha20Poly1305(key: Uint8Array): Cipher {
     encrypt(nonce, plain, associated, into) {
       xchacha20poly1305(key, nonce, associated).encrypt(aligned(plain), into);
     },
-    decrypt(nonce, sealed, associated) {
+    decrypt(nonce, encrypted, associated) {
       const cipher = xchacha20poly1305(key, nonce, associated);
-      const plain = Buffer.allocUnsafeSlow(sealed.length - TAG_BYTES);
+      const plain = Buffer.allocUnsafeSlow(encrypted.length - TAG_BYTES);
       try {
-        cipher.decrypt(aligned(sealed), plain);
+        cipher.decrypt(aligned(encrypted), plain);
         return plain;
       } catch (error) {
         if (error instanceof Error && error.message === "invalid tag") return undefined;

@@ -1,7 +1,7 @@
 // A call may do its work long after it was made. These functions fix its arguments at the moment
 // of the call, so that the caller can reuse an object or change directory straight afterwards.
 import { isUrl, type OperationContext, type Settings } from "../log/mod.ts";
-import type { Secret } from "../crypto/mod.ts";
+import type { Secret } from "../crypto/mod_keys.ts";
 import { WalError } from "../errors.ts";
 import { type Disk, realDisk } from "../io/mod.ts";
 

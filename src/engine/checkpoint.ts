@@ -4,10 +4,10 @@ import { afterLock, monotonicMs } from "../io/mod.ts";
 import { type OperationContext, PagesQueue, withReserve } from "../log/mod.ts";
 import { Tables } from "../tables/mod.ts";
 import type { Engine } from "./engine.ts";
-import type { ReleasePlan } from "./retention/holds.ts";
+import type { RemovalPlan } from "./retention/removal_plan.ts";
 import {
   currentPlan,
-  type ReleaseOptions,
+  type RemovalOptions,
   removePlanned,
   sealIfDone,
 } from "./retention/retention.ts";
@@ -41,7 +41,7 @@ export interface CheckpointReport {
   bytesFreed: number;
 }
 
-export interface CheckpointOptions extends ReleaseOptions {
+export interface CheckpointOptions extends RemovalOptions {
   context?: OperationContext;
   /** Runs between the flush and retention. */
   archive?: () => Promise<void>;
@@ -52,16 +52,16 @@ export async function checkpoint(
   options: CheckpointOptions = {},
 ): Promise<CheckpointReport> {
   const { context, keepAfterLsn, archive } = options;
-  const permit = engine.consent(context);
+  const permit = engine.permit(context);
   let flushed;
   let early = { segments: 0, bytes: 0 };
   try {
-    flushed = await engine.part(Tables).checkpoint(context);
+    flushed = await engine.component(Tables).checkpoint(context);
   } catch (error) {
     // What retention can free without the flush may be just the room that the flush lacks.
     if (!isDiskFull(error)) throw error;
     early = await removePlanned(engine, permit, currentPlan(engine, keepAfterLsn), options);
-    const flush = () => engine.part(Tables).checkpoint(context);
+    const flush = () => engine.component(Tables).checkpoint(context);
     flushed = await withReserve(engine.log, "checkpoint", flush);
   }
   let plan = await sealIfDone(engine, permit, keepAfterLsn);
@@ -87,14 +87,14 @@ export async function checkpoint(
   };
 }
 
-function limitWarning({ log }: Engine, { overdue, hold }: ReleasePlan): WalError | undefined {
+function limitWarning({ log }: Engine, { overdue, hold }: RemovalPlan): WalError | undefined {
   return overdue && heldWarning(log, `keep ${log.path} within its ${overdue}`, hold);
 }
 
 /** Flushes the tables if their readers leave within `waitMs`. New readers queue behind it. */
 export async function checkpointWithin(engine: Engine, waitMs: number): Promise<boolean> {
   const { log } = engine;
-  const tables = engine.part(Tables);
+  const tables = engine.component(Tables);
   const place = PagesQueue.of(log).join();
   let isDone = false;
   const attempt = (waitedMs: number): boolean =>
@@ -121,7 +121,7 @@ async function flushIfWanted(
     retains && currentPlan(engine, keepAfterLsn).hold === "tables";
   if (!log.hasPending || (autoCheckpoint === 0 && !holdsSegments())) return true;
   try {
-    if (engine.part(Tables).tryCheckpoint()) return true;
+    if (engine.component(Tables).tryCheckpoint()) return true;
   } catch (error) {
     // The reserve is only for a checkpoint that gives space back.
     if (!isDiskFull(error) || !holdsSegments()) throw error;
@@ -136,8 +136,8 @@ async function flushIfWanted(
 }
 
 /** The automatic checkpoint and retention. It waits for readers of the tables only briefly. */
-export async function keepUp(engine: Engine, options: ReleaseOptions = {}): Promise<void> {
-  const permit = engine.consent();
+export async function keepUp(engine: Engine, options: RemovalOptions = {}): Promise<void> {
+  const permit = engine.permit();
   const state = upkeepStates.get(engine) ?? { waitMs: FIRST_WAIT_MS, restsUntilMs: 0 };
   upkeepStates.set(engine, state);
   let isKeptOut = false;

@@ -33,7 +33,7 @@ import {
   writeControl,
   WriteLock,
 } from "../log/mod.ts";
-import { type CipherName, CIPHERS, type Sealer, type Secret } from "../crypto/mod.ts";
+import { type CipherName, CIPHERS, type Encryption, type Secret } from "../crypto/mod_keys.ts";
 import { WalError } from "../errors.ts";
 import {
   afterLock,
@@ -167,16 +167,16 @@ export async function createStore(
   disk: Disk,
   path: string,
   options: CreateOptions = {},
-): Promise<{ control: Control; sealer?: Sealer } | undefined> {
+): Promise<{ control: Control; encryption?: Encryption } | undefined> {
   if (storeExists(disk, path)) return undefined;
   const control = newControl(disk, options);
   checkPlace(disk, path);
-  let sealer: Sealer | undefined;
+  let encryption: Encryption | undefined;
   if (options.secret) {
     const { createKey } = await import("../crypto/mod_keys.ts");
     const storeId = Buffer.from(control.storeId, "hex");
     const made = await createKey(disk, storeId, options.cipher ?? CIPHERS[0], options.secret);
-    [control.key, sealer] = [made.key, made.sealer];
+    [control.key, encryption] = [made.key, made.encryption];
   } else if (options.cipher) {
     throw new WalError("key", "a cipher was named, but no key or passphrase was given");
   }
@@ -186,7 +186,7 @@ export async function createStore(
     return await afterLock(disk, lock, () => {
       if (storeExists(disk, path)) return undefined;
       writeFiles(disk, path, control);
-      return { control, sealer };
+      return { control, encryption };
     });
   } finally {
     lock.close();

@@ -1,6 +1,5 @@
 import {
   changeSettings,
-  type Consent,
   formatFor,
   type Job,
   type Log,
@@ -11,6 +10,7 @@ import {
   type RecoverOptions,
   type Settings,
   sparesNeeded,
+  type WritePermit,
 } from "../log/mod.ts";
 import type { Room } from "./retention/room.ts";
 import { poisons, type WalError } from "../errors.ts";
@@ -38,7 +38,7 @@ export interface EngineOptions extends OpenOptions {
   onError?: (error: unknown) => void;
 }
 
-interface Part {
+interface Component {
   close(): void;
 }
 
@@ -47,7 +47,7 @@ export class Engine implements LogAccess {
   readonly gate: WriteGate;
   readonly queue: CallQueue = new CallQueue(() => this.committer.commitReady());
   private lazyCommitter: Committer | undefined;
-  private readonly parts = new Map<unknown, Part>();
+  private readonly components = new Map<unknown, Component>();
   private room: Room | undefined;
   private syncTimer: ReturnType<typeof setTimeout> | undefined;
   /** The automatic upkeep, from when it is queued until it ends. */
@@ -86,12 +86,12 @@ export class Engine implements LogAccess {
   }
 
   /** The one object of this class for this engine. It is closed with the engine. */
-  part<T extends Part>(Kind: new (engine: Engine) => T): T {
-    if (!this.parts.has(Kind)) {
+  component<T extends Component>(Kind: new (engine: Engine) => T): T {
+    if (!this.components.has(Kind)) {
       this.gate.checkOpen();
-      this.parts.set(Kind, new Kind(this));
+      this.components.set(Kind, new Kind(this));
     }
-    return this.parts.get(Kind) as T;
+    return this.components.get(Kind) as T;
   }
 
   /** The log, caught up with other processes. */
@@ -101,11 +101,11 @@ export class Engine implements LogAccess {
     return this.log;
   }
 
-  consent(context?: OperationContext): Consent {
-    return this.gate.consent(context);
+  permit(context?: OperationContext): WritePermit {
+    return this.gate.permit(context);
   }
 
-  write<T>(_permit: Consent, job: Job<T>, options?: RecoverOptions): Promise<T> {
+  write<T>(_permit: WritePermit, job: Job<T>, options?: RecoverOptions): Promise<T> {
     this.checkTakesWork();
     return this.queue.write(job, options);
   }
@@ -125,7 +125,7 @@ export class Engine implements LogAccess {
     return await this.queue.call(options, work);
   }
 
-  withPagesAlone<T>(work: () => Promise<T>): Promise<T> {
+  withExclusivePages<T>(work: () => Promise<T>): Promise<T> {
     return this.call({ needsPages: true }, work);
   }
 
@@ -138,7 +138,7 @@ export class Engine implements LogAccess {
     if (this.gate.closed || (this.closing && !this.queue.current)) throw this.gate.closedError();
   }
 
-  writeNow<T>(_permit: Consent, job: Job<T>): T {
+  writeNow<T>(_permit: WritePermit, job: Job<T>): T {
     this.gate.checkOpen();
     return this.committer.writeNow(job);
   }
@@ -148,7 +148,7 @@ export class Engine implements LogAccess {
    * called just before the first try at the locks.
    */
   async rewrite<T>(
-    _permit: Consent,
+    _permit: WritePermit,
     work: (rewrite: Rewrite) => T,
     onStart?: () => void,
   ): Promise<T> {
@@ -170,7 +170,7 @@ export class Engine implements LogAccess {
   /** Changes the store's own settings. */
   async configure(changes: Partial<Settings>, context?: OperationContext): Promise<void> {
     const wanted = copySettings(changes);
-    await this.write(this.consent(context), (writer) => {
+    await this.write(this.permit(context), (writer) => {
       const settings = changeSettings(this.log.control.settings, wanted);
       writer.updateControl({ settings, ...formatFor(settings) });
     });
@@ -192,7 +192,7 @@ export class Engine implements LogAccess {
 
   /** Makes all that is acknowledged durable, whoever wrote it. */
   async sync(): Promise<void> {
-    await this.write(this.consent(), (writer) => writer.commit(true));
+    await this.write(this.permit(), (writer) => writer.commit(true));
   }
 
   private get hasUnsynced(): boolean {
@@ -250,7 +250,7 @@ export class Engine implements LogAccess {
     this.backlogSeen = this.log.backlogBytes;
     return this.upkeep = this.queue.call({ background: true }, (call) => {
       call.letOthersPass();
-      return this.alone(() => upkeep(this));
+      return this.runExclusive(() => upkeep(this));
     }).catch((error) => {
       if (!this.gate.closed) this.failedUnwatched(error);
     }).then(() => {
@@ -261,7 +261,7 @@ export class Engine implements LogAccess {
   }
 
   /** Runs one round of retention at a time, so that no callback is asked the same thing twice. */
-  alone<T>(work: () => Promise<T>): Promise<T> {
+  runExclusive<T>(work: () => Promise<T>): Promise<T> {
     const result = Promise.resolve(this.lastRetention).then(work);
     this.lastRetention = result.catch(() => {});
     return result;
@@ -323,7 +323,7 @@ export class Engine implements LogAccess {
     if (this.gate.closed) return;
     const committer = this.lazyCommitter;
     try {
-      for (const part of this.parts.values()) part.close();
+      for (const component of this.components.values()) component.close();
       if (committer?.writer.appender.hasReserved && !this.gate.isPoisoned) {
         committer.tryNow((writer) => writer.appender.releaseReserve());
       }

@@ -1,8 +1,8 @@
 import { WalError } from "../errors.ts";
 import { checkName } from "../limits.ts";
-import type { Consent, Log, OperationContext } from "../log/mod.ts";
+import type { Log, OperationContext, WritePermit } from "../log/mod.ts";
 
-const ANONYMOUS = { origin: undefined } as Consent;
+const ANONYMOUS = { origin: undefined } as WritePermit;
 
 /** The only maker of write permits. It refuses a store that is read-only, closed, poisoned or damaged. */
 export class WriteGate {
@@ -43,7 +43,7 @@ export class WriteGate {
     throw new WalError("poisoned", message, { ...cause, file: path, cause });
   }
 
-  consent(context?: OperationContext): Consent {
+  permit(context?: OperationContext): WritePermit {
     const { log } = this;
     this.checkOpen();
     this.checkPoison();
@@ -59,6 +59,6 @@ export class WriteGate {
     const { principal, requestId } = context;
     if (principal !== undefined) checkName("principal", principal);
     if (requestId !== undefined) checkName("request id", requestId);
-    return { origin: { principal, requestId } } as Consent;
+    return { origin: { principal, requestId } } as WritePermit;
   }
 }

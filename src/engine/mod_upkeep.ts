@@ -34,10 +34,15 @@ export {
   OPERATION_PREFIX,
   recordOperation,
 } from "./operations.ts";
-export { type Hold, type ReleasePlan, type SegmentInfo, segmentInfos } from "./retention/holds.ts";
+export {
+  type Hold,
+  type RemovalPlan,
+  type SegmentInfo,
+  segmentInfos,
+} from "./retention/removal_plan.ts";
 export {
   currentPlan,
-  type ReleaseOptions,
+  type RemovalOptions,
   removePlanned,
   sealIfDone,
 } from "./retention/retention.ts";

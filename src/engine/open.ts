@@ -12,7 +12,7 @@ import {
   untilSettled,
   Walker,
 } from "../log/mod.ts";
-import type { CipherName, Secret, WrappedKey } from "../crypto/mod.ts";
+import type { CipherName, Secret, WrappedKey } from "../crypto/mod_keys.ts";
 import { isKind, shellPath, WalError } from "../errors.ts";
 import { type Disk, realDisk } from "../io/mod.ts";
 
@@ -47,7 +47,7 @@ export interface OpenOptions extends UnlockOptions {
 
 export async function unlockLog(log: Log, options: UnlockOptions): Promise<void> {
   const { key } = log.control;
-  if (!key || log.sealer.usable || (options.keyless && !options.secret)) return;
+  if (!key || log.encryption.usable || (options.keyless && !options.secret)) return;
   const secret = options.secret ?? await options.askSecret?.(key);
   if (!secret) {
     const wanted = key.scrypt ? "passphrase" : "key";
@@ -62,7 +62,7 @@ function checkWholeLog(log: Log): void {
     const walker = new Walker(log);
     stepThrough(walker, () => {
       const frame = walker.next();
-      if (frame && log.sealer.usable) walker.runs(frame);
+      if (frame && log.encryption.usable) walker.runs(frame);
       return frame !== undefined;
     });
   });
@@ -89,7 +89,7 @@ async function openOrCreate(layout: Layout, open: OpenOptions, options: LogOptio
     throw new WalError("invalid", message, { file, code: "EEXIST" });
   }
   const log = new Log(layout, options, created?.control);
-  if (created?.sealer) log.unlock(created.sealer);
+  if (created?.encryption) log.unlock(created.encryption);
   return log;
 }
 

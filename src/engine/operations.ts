@@ -25,8 +25,8 @@ export interface Operation {
 }
 
 function save(engine: Engine, key: string, operation: Operation): Promise<void> {
-  const tables = engine.part(Tables);
-  return engine.write(engine.consent(), (writer) => {
+  const tables = engine.component(Tables);
+  return engine.write(engine.permit(), (writer) => {
     const rows = tables.system(writer);
     rows.put(key, JSON.stringify(operation));
     if (operation.outcome !== "started") return;
@@ -46,7 +46,7 @@ export async function recordOperation<T>(
   detail: string,
   work: () => T | Promise<T>,
 ): Promise<T> {
-  const { origin } = engine.consent(context);
+  const { origin } = engine.permit(context);
   if (!origin) return await work();
   const { disk } = engine.log;
   const timeMs = Math.floor(disk.now());

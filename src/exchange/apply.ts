@@ -170,7 +170,7 @@ export async function applyLines(
   options: ApplyOptions,
 ): Promise<ApplyReport> {
   const { name = "the input", signal, onProgress } = options;
-  const transaction = engine.part(Tables).begin(options);
+  const transaction = engine.component(Tables).begin(options);
   call.releaseSnapshot = () => transaction.pause();
   if (Symbol.asyncIterator in Object(source)) call.holdBriefly();
   let operations = 0;

@@ -52,7 +52,7 @@ export class Exporter {
     this.log = engine.log;
     this.format = options.format ?? "walctl";
     this.writer = FORMATS[this.format].writer(this.output, this.log.disk.now());
-    this.snapshot = engine.part(Tables).snapshot();
+    this.snapshot = engine.component(Tables).snapshot();
   }
 
   /** The caller may keep each chunk. After a failure, the last one marks the export incomplete. */

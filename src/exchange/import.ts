@@ -123,7 +123,7 @@ export async function runImport(
   const counts = { entries: 0, puts: 0, deletes: 0, blocks: 0, cursors: 0, skipped: 0 };
   const omissions = { rolledBack: 0, unfinished: 0, warnings: [] };
   const report: ImportReport = { format: options.format, ...counts, ...omissions, lastLsn: 0 };
-  const transaction = engine.part(Tables).begin(options);
+  const transaction = engine.component(Tables).begin(options);
   let importer: Importer | undefined;
   try {
     importer = new Importer(engine, transaction, options, report);

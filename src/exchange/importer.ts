@@ -50,7 +50,7 @@ export class Importer implements ImportSink {
   ) {
     this.aside = new Spool(engine.log);
     this.nowUs = Math.round(engine.log.disk.now() * 1000);
-    this.origin = engine.consent(options).origin;
+    this.origin = engine.permit(options).origin;
   }
 
   /** Valid until the next call. */

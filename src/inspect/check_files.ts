@@ -16,7 +16,7 @@ import {
 import { lsnRange, shellPath } from "../errors.ts";
 import { closing } from "../io/mod.ts";
 import { type Findings, type Problem, problemAt } from "./problem.ts";
-import type { Subject } from "../source/mod.ts";
+import type { CheckTarget } from "../source/mod.ts";
 
 /** A live writer overwrites these files in place, so one bad read proves nothing. */
 const READS = 3;
@@ -99,7 +99,7 @@ function checkJobs(log: Log, findings: Findings): void {
   const description = "a repair may have lost the states of jobs, and consumers skip those until " +
     `a repair ${log.control.key ? "with the key " : ""}has moved the cursors back`;
   const found = about(log, "lost-jobs", CONTROL_FILES[0], description);
-  if (log.sealer.usable) findings.problem(found);
+  if (log.encryption.usable) findings.problem(found);
   else findings.warn(found);
 }
 
@@ -110,7 +110,7 @@ const LOST_CONTROLS = {
   trimmed: "the control files come from a copy that was trimmed, which this store was not",
 };
 
-export function checkFiles({ log, recovered }: Subject, findings: Findings): void {
+export function checkFiles({ log, recovered }: CheckTarget, findings: Findings): void {
   if (recovered) {
     const kind = recovered.unfit === "stale" ? "stale-control" : "bad-control";
     findings.problem(about(log!, kind, CONTROL_FILES[0], LOST_CONTROLS[recovered.unfit ?? "lost"]));

@@ -151,7 +151,7 @@ class LogChecker {
       ...problemAt("unconfirmed-gap", segment.path, frame.offset, description),
       ...range,
     };
-    if (this.log.sealer.usable) this.findings.problem(found);
+    if (this.log.encryption.usable) this.findings.problem(found);
     else this.findings.warn(found);
   }
 }

@@ -12,7 +12,7 @@ import { type Log, untilSettled } from "../log/mod.ts";
 import type { PageHeader } from "../pages/mod_header.ts";
 import type { OnProgress } from "./check_log.ts";
 import type { Findings } from "./problem.ts";
-import type { Subject } from "../source/mod.ts";
+import type { CheckTarget } from "../source/mod.ts";
 
 /** After a power cut the head may lag behind the pages, until a writer at work has put it right. */
 const LAGGING_HEAD_PAUSES = 20;
@@ -27,7 +27,7 @@ function awaitHead(log: Log, { position }: PageHeader): void {
 
 /** The caller holds the pages lock. */
 export function checkPages(
-  { kind, log }: Subject,
+  { kind, log }: CheckTarget,
   target: PageTarget,
   findings: Findings,
   onProgress?: OnProgress,
@@ -43,7 +43,7 @@ export function checkPages(
 }
 
 export function isIrreversible(log: Log, header: PageHeader): boolean {
-  return header.openTransaction !== undefined && log.sealer.usable &&
+  return header.openTransaction !== undefined && log.encryption.usable &&
     analyse(log, header, PAST_DAMAGE).irreversible;
 }
 

@@ -1,11 +1,11 @@
 // The library's summary, map and page of a store. None of them writes, or needs the key.
-import { CIPHERS } from "../crypto/mod.ts";
+import { CIPHERS } from "../crypto/mod_keys.ts";
 import { shellPath, WalError } from "../errors.ts";
 import { repairAdvice } from "../log/mod.ts";
 import { checkpointLsn, PAGE_BYTES, type PageHeader } from "../pages/mod_header.ts";
 import { type SourceOptions, withPages, withSource } from "../source/mod.ts";
 import type { OnProgress } from "./check_log.ts";
-import { mapSubject, PAGE_TYPES } from "./map.ts";
+import { mapTarget, PAGE_TYPES } from "./map.ts";
 import { describePage } from "./pages/describe.ts";
 import {
   inspected,
@@ -78,7 +78,7 @@ export function inspectMap(
 ): Promise<MapInspection> {
   const { onProgress } = options;
   return withSource(path, options, async (source) => {
-    const { pages, findings: { problems, unlisted, warnings }, ...rest } = await mapSubject(
+    const { pages, findings: { problems, unlisted, warnings }, ...rest } = await mapTarget(
       source,
       onProgress,
     );

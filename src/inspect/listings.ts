@@ -16,7 +16,7 @@ import {
   TRANSACTION,
   ZSTD,
 } from "../log/mod.ts";
-import { closeAny, logOf, openAny, type SourceOptions, type Subject } from "../source/mod.ts";
+import { type CheckTarget, closeAny, logOf, openAny, type SourceOptions } from "../source/mod.ts";
 import { type Listed, listRecords, listTransaction, walkBetween } from "./list_records.ts";
 import { problemOf } from "./problem.ts";
 import {
@@ -97,13 +97,13 @@ function recordOf(item: Listed): ListedRecord {
 }
 
 function* recordsOf(
-  source: Subject,
+  source: CheckTarget,
   options: ListOptions & { transaction?: number },
 ): Generator<ListedRecord | ListedDamage> {
   const { path } = source;
   const log = logOf(source);
   const { transaction, from = 0, to = Infinity } = options;
-  if (!log.sealer.usable && transaction !== undefined) {
+  if (!log.encryption.usable && transaction !== undefined) {
     const message =
       `${path} is encrypted; listing a transaction needs its key or passphrase (\`{ secret }\`)`;
     throw new WalError("key", message, { file: path });
@@ -125,7 +125,10 @@ function* recordsOf(
   throw new WalError("not-found", message, { file: path, lsn: transaction });
 }
 
-function* framesOf(source: Subject, options: ListOptions): Generator<ListedFrame | ListedDamage> {
+function* framesOf(
+  source: CheckTarget,
+  options: ListOptions,
+): Generator<ListedFrame | ListedDamage> {
   for (const step of walkBetween(logOf(source), options)) {
     if ("damage" in step) {
       yield damageOf(step);
@@ -145,7 +148,7 @@ function* framesOf(source: Subject, options: ListOptions): Generator<ListedFrame
 async function openListing<Item>(
   path: string | URL,
   options: SourceOptions,
-  items: (source: Subject) => Generator<Item | ListedDamage>,
+  items: (source: CheckTarget) => Generator<Item | ListedDamage>,
 ): Promise<Listing<Item>> {
   const source = await openAny(path, options);
   const close = (): Promise<void> => closeAny(source);

@@ -6,7 +6,7 @@ import { checkLog, type OnProgress } from "./check_log.ts";
 import { checkPages } from "./check_pages.ts";
 import { listSegments, type SegmentSummary } from "./summary.ts";
 import { Findings } from "./problem.ts";
-import { hasPages, type Subject, withPages } from "../source/mod.ts";
+import { type CheckTarget, hasPages, withPages } from "../source/mod.ts";
 import type { BadStep, Step } from "./walk.ts";
 
 /** Where several fall in one slice, the later in this list is the one shown. */
@@ -91,7 +91,7 @@ function mapLog(
   return segments;
 }
 
-export async function mapSubject(subject: Subject, onProgress?: OnProgress): Promise<StoreMap> {
+export async function mapTarget(subject: CheckTarget, onProgress?: OnProgress): Promise<StoreMap> {
   const { log, kind } = subject;
   const map: StoreMap = { segments: [], findings: new Findings() };
   const pageFindings = new Findings();

@@ -63,7 +63,7 @@ function oldestWaiting(
 }
 
 function cursorsOf(log: Log): CursorMetrics[] {
-  const tables = new Engine(log).part(Tables);
+  const tables = new Engine(log).component(Tables);
   try {
     return tables.readSystem((system) =>
       describeCursors(log, system.scan(CURSOR_PREFIX), undefined, system).map((cursor) => {
@@ -121,7 +121,7 @@ export function inspectMetrics(path: string | URL, options: SourceOptions = {}):
         checkpointLsn: checkpointLsn(header),
         checkpointMs: timeOfCheckpoint(log, header),
         archivedMs: archivings.length > 0 ? Math.max(...archivings) : undefined,
-        cursors: log.sealer.usable ? cursorsOf(log) : [],
+        cursors: log.encryption.usable ? cursorsOf(log) : [],
       };
     });
   });

@@ -1,9 +1,9 @@
 // What the library's `inspect` functions give: plain data, with times in milliseconds since 1970.
-import type { CipherName } from "../crypto/mod.ts";
+import type { CipherName } from "../crypto/mod_keys.ts";
 import type { Operation } from "../engine/mod_upkeep.ts";
 import type { Gap, Settings } from "../log/mod.ts";
 import type { CursorInfo } from "../queue/mod.ts";
-import type { Subject } from "../source/mod.ts";
+import type { CheckTarget } from "../source/mod.ts";
 import type { SegmentMap } from "./map.ts";
 import type { CellDescription, PageSummary, RecordDescription } from "./pages/describe.ts";
 import type { Problem } from "./problem.ts";
@@ -18,8 +18,8 @@ export interface Inspected {
   contentRead: boolean;
 }
 
-export function inspected({ kind, path, log }: Subject): Inspected {
-  return { kind, path, contentRead: log?.sealer.usable ?? true };
+export function inspected({ kind, path, log }: CheckTarget): Inspected {
+  return { kind, path, contentRead: log?.encryption.usable ?? true };
 }
 
 export interface LogInspection {

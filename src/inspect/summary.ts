@@ -45,7 +45,7 @@ import {
 import { checkFiles } from "./check_files.ts";
 import { checkTail, gapOf, segmentBytes } from "./check_log.ts";
 import { Findings, problemAt, problemOf } from "./problem.ts";
-import { hasPages, type Subject, withPages } from "../source/mod.ts";
+import { type CheckTarget, hasPages, withPages } from "../source/mod.ts";
 
 export interface SegmentSummary {
   file: string;
@@ -170,10 +170,10 @@ function addFailure(error: WalError, path: string, findings: Findings): void {
 }
 
 /** What keeps the tables from being read is a finding, and the rest of the summary stands. */
-function addTables({ log, kind }: Subject, summary: Summary): void {
+function addTables({ log, kind }: CheckTarget, summary: Summary): void {
   const { findings } = summary;
   const engine = new Engine(log!);
-  const tables = engine.part(Tables);
+  const tables = engine.component(Tables);
   try {
     if (summary.contentRead) {
       summary.tables = tables.listTables();
@@ -225,7 +225,7 @@ function measureQuarantine({ disk, layout }: Log): Summary["quarantine"] {
   return { files: names.length, bytes };
 }
 
-async function addPages(subject: Subject, summary: Summary): Promise<void> {
+async function addPages(subject: CheckTarget, summary: Summary): Promise<void> {
   await withPages(subject, (target) => {
     const { header, headerFault } = withSurvey(target, (survey) => ({ ...survey }));
     const { findings } = summary;
@@ -244,12 +244,12 @@ async function addPages(subject: Subject, summary: Summary): Promise<void> {
   });
 }
 
-export async function summarize(subject: Subject): Promise<Summary> {
+export async function summarize(subject: CheckTarget): Promise<Summary> {
   const { log, kind } = subject;
   const summary: Summary = {
     formatVersion: log ? formatOf(log.control) : FORMAT_VERSION,
     bytes: 0,
-    contentRead: log?.sealer.usable ?? true,
+    contentRead: log?.encryption.usable ?? true,
     tables: [],
     blocks: 0,
     cursors: [],

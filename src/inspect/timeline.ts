@@ -82,7 +82,7 @@ export async function inspectTimeline(
   if (!(intervals >= 2)) throw new WalError("invalid", "intervals must be 2 or more");
   return await withSource(path, options, (source) => {
     const log = logOf(source);
-    if (!log.sealer.usable) {
+    if (!log.encryption.usable) {
       const message =
         `${source.path} is encrypted; a timeline needs its key or passphrase (\`{ secret }\`)`;
       throw new WalError("key", message, { file: source.path });

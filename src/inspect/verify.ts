@@ -2,11 +2,11 @@ import type { Disk } from "../io/mod.ts";
 import { Damage, isUrl, untilSettled } from "../log/mod.ts";
 import { PAGE_BYTES } from "../pages/mod_header.ts";
 import {
+  type CheckTarget,
   closeAny,
   hasPages,
   openAny,
   type SourceOptions,
-  type Subject,
   withPages,
 } from "../source/mod.ts";
 import { checkFiles } from "./check_files.ts";
@@ -16,7 +16,7 @@ import { checkPages } from "./check_pages.ts";
 import { Findings, type Problem, problemOf } from "./problem.ts";
 
 export interface Verification {
-  kind: Subject["kind"];
+  kind: CheckTarget["kind"];
   /** Fit for messages: a URL has lost its password and its query. */
   path: string;
   /** True if there are no problems. Warnings do not count. */
@@ -43,14 +43,14 @@ export interface VerifyOptions extends SourceOptions {
 const NOTHING = { segments: 0, entries: 0, pages: 0, bytes: 0 };
 
 /** Checks every byte of an open subject. */
-export async function verifySubject(
-  subject: Subject,
+export async function verifyTarget(
+  subject: CheckTarget,
   { onProgress }: VerifyOptions = {},
 ): Promise<Verification> {
   const { log, kind } = subject;
   const totals = { ...NOTHING };
   let findings = new Findings();
-  let contentChecked = log?.sealer.usable ?? true;
+  let contentChecked = log?.encryption.usable ?? true;
   if (log && kind !== "pages") {
     const { segments, entries, bytes } = untilSettled(
       log,
@@ -92,14 +92,14 @@ export async function verifySubject(
 
 /** Verifies what `open` gives and closes it. Damage that keeps it from opening is a result too. */
 export async function verifyOpened(
-  open: () => Promise<Subject>,
+  open: () => Promise<CheckTarget>,
   options?: VerifyOptions,
   path?: string,
 ): Promise<Verification> {
   let subject;
   try {
     subject = await open();
-    return await verifySubject(subject, options);
+    return await verifyTarget(subject, options);
   } catch (error) {
     if (!(error instanceof Damage)) throw error;
     const found = { problems: [problemOf(error)], unlisted: 0, warnings: [] };

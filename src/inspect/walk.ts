@@ -87,7 +87,7 @@ export function* walkLog(log: Log, options: WalkOptions = {}): Generator<Step | 
         if (!frame) return;
         const { position } = walker;
         if ((position.sequence - end.sequence || position.offset - end.offset) > 0) return;
-        const runs = log.sealer.usable ? walker.runs(frame) : undefined;
+        const runs = log.encryption.usable ? walker.runs(frame) : undefined;
         if (runs) items.check(frame, runs, walker.segment!.path);
         step = { frame, runs, segment: walker.segment!, name: walker.name! };
         from = position;

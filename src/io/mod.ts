@@ -26,6 +26,7 @@ export {
   writeNewFile,
 } from "./files.ts";
 export { CRC32C_POLYNOMIAL, findFlippedBit, mistakenOnceIn } from "./flipped_bit.ts";
+export { freeBuffer } from "./free_buffer.ts";
 export { collectGarbage, noteBulkWork } from "./garbage.ts";
 export { getI64, getU64, set64, viewOf } from "./integers.ts";
 export { LastingLock } from "./lasting_lock.ts";
@@ -43,5 +44,4 @@ export {
 export { localClockAt, timeOfLocalClock } from "./real/local_time.ts";
 export { isLockedByAnother } from "./real/lock_probe.ts";
 export { createSecretFile, realDisk } from "./real/real_disk.ts";
-export { release } from "./release.ts";
 export { afterLock, blockForLock, type LockWait } from "./waiting.ts";

@@ -1,4 +1,4 @@
-import { keyless, PASSTHROUGH, type Sealer } from "../crypto/mod.ts";
+import { type Encryption, keyless, PASSTHROUGH } from "../crypto/mod_keys.ts";
 import { hasCode, isKind, systemError, WalError } from "../errors.ts";
 import {
   closing,
@@ -98,13 +98,13 @@ export class Log {
     this.adoptControl(control);
   }
 
-  get sealer(): Sealer {
-    return this.codec.sealer;
+  get encryption(): Encryption {
+    return this.codec.encryption;
   }
 
-  /** Gives the log the sealer that goes with the key in `control`. */
-  unlock(sealer: Sealer, control: Control = this.control): void {
-    this.codec = new FrameCodec(this.storeId, sealer);
+  /** Gives the log the encryption that goes with the key in `control`. */
+  unlock(encryption: Encryption, control: Control = this.control): void {
+    this.codec = new FrameCodec(this.storeId, encryption);
     this.keyGeneration = control.generations.key;
   }
 

@@ -173,7 +173,7 @@ export {
 export { Overtaken, untilSettled, Walker, type WalkOptions } from "./read/walker.ts";
 export { newSegmentHeader, SegmentBuilder } from "./rewrite/segment_builder.ts";
 export { clearStage, removeSegments, syncStage } from "./rewrite/stage.ts";
-export type { Consent, Job, LogAccess, OperationContext } from "./write/access.ts";
+export type { Job, LogAccess, OperationContext, WritePermit } from "./write/access.ts";
 export { EntrySpool } from "./write/entry_spool.ts";
 export { HeadWriter } from "./write/head_writer.ts";
 export { LEAST_INDEXED_BYTES, rebuildIndex } from "./write/indexer.ts";

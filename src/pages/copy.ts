@@ -1,6 +1,6 @@
 // Copies of a page file, for backups and conversions. The caller holds the pages lock, shared at
 // least, or the write lock. A copy of a file in mid-checkpoint has that checkpoint finished.
-import type { Sealer } from "../crypto/mod.ts";
+import type { Encryption } from "../crypto/mod_keys.ts";
 import { isKind, WalError } from "../errors.ts";
 import { closing, type Disk } from "../io/mod.ts";
 import { type PagePaths, pagePaths, writeCompanions } from "./create.ts";
@@ -9,7 +9,7 @@ import {
   isAuthentic,
   type PageHeader,
   type PageState,
-  sealHeader,
+  withHeaderTag,
 } from "./header.ts";
 import { LinkLedger, stateLinkSum, WRONG_PAGE } from "./ledger.ts";
 import { PAGE_BYTES, PageCodec, pageDamage, repairAdvice, storedPageFault } from "./page.ts";
@@ -27,12 +27,12 @@ export function readPageHeader(disk: Disk, paths: PagePaths): PageHeader {
  * Writes all three page files into `directory`, with every page decrypted by `from` and encrypted by
  * `to`. The files are synced; the caller syncs the directory.
  */
-export function resealPageFile(
+export function reencryptPageFile(
   disk: Disk,
   source: PagePaths,
-  from: Sealer,
+  from: Encryption,
   directory: string,
-  to: Sealer,
+  to: Encryption,
   progress?: PageProgress,
 ): void {
   withPageFile(disk, source, (file) => {
@@ -42,7 +42,7 @@ export function resealPageFile(
     }
     const decoder = new PageCodec(from, file.header.storeId);
     const encoder = new PageCodec(to, file.header.storeId);
-    const header = sealHeader({ ...file.header, cipher: to.cipher, staged: undefined }, to);
+    const header = withHeaderTag({ ...file.header, cipher: to.cipher, staged: undefined }, to);
     const paths = pagePaths(directory);
     const runs = checkedRuns(file, progress, (page, id) => {
       const fault = decoder.decode(page, id);
@@ -96,10 +96,10 @@ export function copyOpenPageFile(
   disk: Disk,
   file: PageFile,
   directory: string,
-  moved?: { state: Partial<PageState>; sealer: Sealer },
+  moved?: { state: Partial<PageState>; encryption: Encryption },
 ): void {
   const same = { ...file.header, ...moved?.state, staged: undefined };
-  const header = moved ? sealHeader(same, moved.sealer) : same;
+  const header = moved ? withHeaderTag(same, moved.encryption) : same;
   const paths = pagePaths(directory);
   writeWhole(disk, paths.pages, header, checkedRuns(file));
   writeCompanions(disk, paths, header);

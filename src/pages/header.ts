@@ -15,7 +15,7 @@
 //     64  u64  rows                         and the offset may hold a stamp.
 //     72  u64  earliest expiry
 //     80  u64  checkpoint LSN
-import { SEAL_BYTES, type Sealer } from "../crypto/mod.ts";
+import { type Encryption, ENCRYPTION_OVERHEAD } from "../crypto/mod_keys.ts";
 import { crc32 } from "../io/mod.ts";
 import { checkVersion, FORMAT_VERSION } from "../limits.ts";
 import type { Position } from "../log/mod.ts";
@@ -68,7 +68,7 @@ export interface PageHeader extends PageState {
   freeCount: number;
   /** Set while a checkpoint is in progress: these pages are to be read from the staging file. */
   staged?: { count: number; checksum: number };
-  seal: Uint8Array;
+  tag: Uint8Array;
 }
 
 const MAGIC = "walpages";
@@ -94,7 +94,7 @@ const AT = {
   inProgress: 192,
   stagedCount: 196,
   stagedChecksum: 200,
-  seal: 208,
+  tag: 208,
   checksum: PAGE_BYTES - 4,
 } as const;
 const POSITION_FIELDS = ["sequence", "salt", "offset", "lsn", "serial"] as const;
@@ -102,8 +102,8 @@ const POSITION_FIELDS = ["sequence", "salt", "offset", "lsn", "serial"] as const
 /** The header of a file with no rows. */
 export function emptyHeader(storeId: Uint8Array, cipher: number, position: Position): PageHeader {
   const space = { epoch: 0, pageCount: 1, freeHead: 0, freeCount: 0 };
-  const seal = new Uint8Array(SEAL_BYTES);
-  return { storeId, cipher, ...space, root: EMPTY_TREE, position, lastChangeLsn: 0, seal };
+  const tag = new Uint8Array(ENCRYPTION_OVERHEAD);
+  return { storeId, cipher, ...space, root: EMPTY_TREE, position, lastChangeLsn: 0, tag };
 }
 
 /** The last LSN that the pages account for. */
@@ -143,7 +143,7 @@ export function encodeHeader(header: PageHeader): Buffer {
     setU32(page, AT.stagedCount, header.staged.count);
     setU32(page, AT.stagedChecksum, header.staged.checksum);
   }
-  page.set(header.seal, AT.seal);
+  page.set(header.tag, AT.tag);
   setU32(page, AT.checksum, crc32(page.subarray(0, AT.checksum)));
   return page;
 }
@@ -174,7 +174,7 @@ export function decodeHeader(page: Buffer, file: string): PageHeader | undefined
     staged: page[AT.inProgress] === 0
       ? undefined
       : { count: u32(page, AT.stagedCount), checksum: u32(page, AT.stagedChecksum) },
-    seal: Uint8Array.from(page.subarray(AT.seal, AT.seal + SEAL_BYTES)),
+    tag: Uint8Array.from(page.subarray(AT.tag, AT.tag + ENCRYPTION_OVERHEAD)),
   };
   // Encoding it again also refuses a wrong page size and stray bytes in the unused parts.
   return isPlausible(header) && encodeHeader(header).equals(page) ? header : undefined;
@@ -192,19 +192,19 @@ function isPlausible(header: PageHeader): boolean {
 }
 
 /** Adds the tag that ties the header of an encrypted store to its key. */
-export function sealHeader(header: PageHeader, sealer: Sealer): PageHeader {
-  if (sealer.cipher === 0) return { ...header, seal: new Uint8Array(SEAL_BYTES) };
+export function withHeaderTag(header: PageHeader, encryption: Encryption): PageHeader {
+  if (encryption.cipher === 0) return { ...header, tag: new Uint8Array(ENCRYPTION_OVERHEAD) };
   return {
     ...header,
-    seal: Uint8Array.from(sealer.seal(new Uint8Array(0), authenticatedPart(header))),
+    tag: Uint8Array.from(encryption.encrypt(new Uint8Array(0), authenticatedPart(header))),
   };
 }
 
 /** A new file's header needs no tag, since it holds nothing. */
-export function isAuthentic(header: PageHeader, sealer: Sealer): boolean {
-  if (header.cipher !== sealer.cipher) return false;
-  if (sealer.cipher === 0 || (header.epoch === 0 && header.pageCount === 1)) return true;
-  return sealer.open(header.seal, authenticatedPart(header)) !== undefined;
+export function isAuthentic(header: PageHeader, encryption: Encryption): boolean {
+  if (header.cipher !== encryption.cipher) return false;
+  if (encryption.cipher === 0 || (header.epoch === 0 && header.pageCount === 1)) return true;
+  return encryption.decrypt(header.tag, authenticatedPart(header)) !== undefined;
 }
 
 function authenticatedPart(header: PageHeader): Uint8Array {

@@ -8,7 +8,7 @@ export {
   copyPageFile,
   type PageProgress,
   readPageHeader,
-  resealPageFile,
+  reencryptPageFile,
 } from "./copy.ts";
 export { isLaterEpoch } from "./epoch.ts";
 export { readShadow } from "./find_header.ts";

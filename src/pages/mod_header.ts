@@ -36,9 +36,9 @@ export {
   type PageHeader,
   type PagePosition,
   type PageState,
-  sealHeader,
   STAMP_LIMIT,
   type Subtree,
+  withHeaderTag,
 } from "./header.ts";
 export {
   BODY_AT,

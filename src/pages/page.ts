@@ -17,7 +17,7 @@
 // 1. Whatever points to a page also states its epoch. So a page from before or after the state
 //    being read, left by a lost write or by a checkpoint under way, is never taken for the right one.
 // 2. Bytes 0 to 31 stay plaintext, for checks without the key. Bytes 4 to 31 are authenticated.
-import { NONCE_BYTES, type Sealer, TAG_BYTES } from "../crypto/mod.ts";
+import { type Encryption, NONCE_BYTES, TAG_BYTES } from "../crypto/mod_keys.ts";
 import { WalError } from "../errors.ts";
 import { crc32 } from "../io/mod.ts";
 import { repairAdvice as adviceFor } from "../log/mod.ts";
@@ -82,15 +82,18 @@ export function storedPageFault(page: Buffer, id: number): string | undefined {
 export class PageCodec {
   private readonly associated: Buffer;
 
-  constructor(readonly sealer: Sealer, storeId: Uint8Array) {
+  constructor(readonly encryption: Encryption, storeId: Uint8Array) {
     this.associated = Buffer.concat([Buffer.alloc(ENCRYPTED_AT - ID_AT), storeId]);
   }
 
   encode(page: Buffer): void {
-    page[CIPHER_AT] = this.sealer.cipher;
-    if (this.sealer.cipher !== 0) {
+    page[CIPHER_AT] = this.encryption.cipher;
+    if (this.encryption.cipher !== 0) {
       page.copy(this.associated, 0, ID_AT, ENCRYPTED_AT);
-      page.set(this.sealer.seal(page.subarray(BODY_AT, BODY_END), this.associated), ENCRYPTED_AT);
+      page.set(
+        this.encryption.encrypt(page.subarray(BODY_AT, BODY_END), this.associated),
+        ENCRYPTED_AT,
+      );
     }
     setU32(page, 0, crc32(page.subarray(ID_AT)));
   }
@@ -99,10 +102,10 @@ export class PageCodec {
   decode(page: Buffer, id: number): string | undefined {
     const fault = storedPageFault(page, id);
     if (fault !== undefined) return fault;
-    if (page[CIPHER_AT] !== this.sealer.cipher) return "is not encrypted as the store is";
-    if (this.sealer.cipher === 0) return;
+    if (page[CIPHER_AT] !== this.encryption.cipher) return "is not encrypted as the store is";
+    if (this.encryption.cipher === 0) return;
     page.copy(this.associated, 0, ID_AT, ENCRYPTED_AT);
-    const body = this.sealer.open(page.subarray(ENCRYPTED_AT), this.associated);
+    const body = this.encryption.decrypt(page.subarray(ENCRYPTED_AT), this.associated);
     if (body === undefined) return "fails authentication";
     page.set(body, BODY_AT);
     page.fill(0, ENCRYPTED_AT, BODY_AT).fill(0, BODY_END);

@@ -5,11 +5,11 @@
 // 3. A freed page is overwritten, so every sound leaf in the file is part of the tree. Salvage
 //    relies on this, so that it never brings a deleted key back.
 // 4. After a failed change or flush, the pager is closed and another is opened.
-import type { Sealer } from "../crypto/mod.ts";
+import type { Encryption } from "../crypto/mod_keys.ts";
 import { WalError } from "../errors.ts";
 import { drawEpoch } from "./epoch.ts";
 import { setU32, setU64, u32 } from "./fields.ts";
-import { isAuthentic, type PageHeader, type PageState, sealHeader } from "./header.ts";
+import { isAuthentic, type PageHeader, type PageState, withHeaderTag } from "./header.ts";
 import { stateLinkSum } from "./ledger.ts";
 import { nodeFault } from "./node.ts";
 import {
@@ -85,12 +85,16 @@ export class Pager {
   private runFirst = 0;
   private runCount = 0;
 
-  constructor(readonly file: PageFile, readonly sealer: Sealer, readonly stats: PagerStats) {
+  constructor(
+    readonly file: PageFile,
+    readonly encryption: Encryption,
+    readonly stats: PagerStats,
+  ) {
     const { header } = file;
-    if (!isAuthentic(header, sealer)) {
+    if (!isAuthentic(header, encryption)) {
       throw this.damage(0, "is not a header of this store under its key", "page-header");
     }
-    this.codec = new PageCodec(sealer, header.storeId);
+    this.codec = new PageCodec(encryption, header.storeId);
     this.pageCount = header.pageCount;
     this.freeHead = header.freeHead;
     this.freeCount = header.freeCount;
@@ -228,7 +232,7 @@ export class Pager {
     const header = { ...this.header, pageCount, freeHead, freeCount, epoch, staged: undefined };
     this.runCount = 0;
     this.file.commit(
-      sealHeader({ ...header, root, position, openTransaction, lastChangeLsn }, this.sealer),
+      withHeaderTag({ ...header, root, position, openTransaction, lastChangeLsn }, this.encryption),
     );
     this.nextEpoch = undefined;
     this.stats.flushes++;
@@ -256,7 +260,7 @@ export class Pager {
     slots.forEach((slot, index) => {
       const stored = run.subarray(index * PAGE_BYTES, (index + 1) * PAGE_BYTES);
       stored.set(slot.page);
-      if (this.sealer.cipher !== 0) stateLinkSum(stored);
+      if (this.encryption.cipher !== 0) stateLinkSum(stored);
       this.codec.encode(stored);
     });
     this.file.write(run);

@@ -94,12 +94,12 @@ export class Consumer {
   ): Promise<Consumer> {
     const { topic, peek, context } = options;
     checkCursorNames(name, topic);
-    const consent = peek ? undefined : engine.consent(context);
+    const permit = peek ? undefined : engine.permit(context);
     const log = engine.refreshed();
     const found = findCursor(engine, name);
     let cursor = withTopic(found ?? newCursor(log, name), topic);
-    if (consent && cursor !== found) {
-      const tables = engine.part(Tables);
+    if (permit && cursor !== found) {
+      const tables = engine.component(Tables);
       cursor = await writeCursors(
         engine,
         "consume",
@@ -155,7 +155,7 @@ export class Consumer {
     const { head, control } = this.engine.refreshed();
     if (head.acked.serial === this.serial && control.revision === this.revision) return;
     if (this.options.peek) this.adopt(this.cursor);
-    else this.engine.part(Tables).readSystem((rows) => this.adoptStored(rows));
+    else this.engine.component(Tables).readSystem((rows) => this.adoptStored(rows));
     this.serial = head.acked.serial;
   }
 
@@ -172,7 +172,7 @@ export class Consumer {
     const { cursor, log: { control } } = this;
     if (current?.id !== cursor.id) throw deletedError(this.log, cursor.name);
     if (control.format === 2 && !this.options.ignoresDelays) {
-      this.jobs ??= new DueJobs(this.log, this.engine.part(Tables), cursor.name, this.options);
+      this.jobs ??= new DueJobs(this.log, this.engine.component(Tables), cursor.name, this.options);
       this.jobs.forgetUpcoming();
     }
     if (control.revision !== this.revision) {
@@ -289,7 +289,7 @@ export class Consumer {
     }
     if (!this.isClaimed) throw new Error("a cursor was moved without its lock");
     this.keepRest();
-    const tables = engine.part(Tables);
+    const tables = engine.component(Tables);
     const { restarts = 0 } = this.jobs ?? {};
     let before = this.cursor.position;
     this.cursor = await writeCursors(engine, "consume", this.options.context, (writer) => {

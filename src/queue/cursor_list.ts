@@ -153,7 +153,7 @@ function describeJobs(log: Log, system: SystemRows, cursor: Cursor): Partial<Cur
 /** With `onDamage`, a lag leaves out the entries that cannot be read. */
 export function listCursors(engine: Engine, onDamage?: DamageHandler): CursorInfo[] {
   const { log } = engine;
-  const { cursors, jobs } = engine.part(Tables).readSystem((system) => {
+  const { cursors, jobs } = engine.component(Tables).readSystem((system) => {
     const cursors = decodeCursors(log, system.scan(CURSOR_PREFIX));
     const jobs = log.control.format === 2
       ? cursors.map((cursor) => describeJobs(log, system, cursor))
@@ -189,10 +189,4 @@ function describe(
     const filter = topic !== undefined && { topic };
     return { name, position, ...filter, lag, ...jobs[index], ...missed && { missed } };
   });
-}
-
-/** With the field names that `--json` prints. */
-export function cursorJson({ name, position, topic, lag, missed }: CursorInfo): object {
-  const range = missed && { first_lsn: missed.firstLsn, last_lsn: missed.lastLsn };
-  return { name, position, topic: topic ?? null, lag, missed: range };
 }

@@ -61,7 +61,7 @@ export function writeCursors<T>(
   context: OperationContext | undefined,
   job: Job<T>,
 ): Promise<T> {
-  return withReserve(engine.log, purpose, () => engine.write(engine.consent(context), job));
+  return withReserve(engine.log, purpose, () => engine.write(engine.permit(context), job));
 }
 
 export function describeCursor(log: Log, name: string): string {
@@ -100,7 +100,7 @@ export function checkCursorNames(name: string, topic: string | undefined): void 
 }
 
 export function findCursor(engine: Engine, name: string): Cursor | undefined {
-  const value = engine.part(Tables).systemRow(cursorKey(name));
+  const value = engine.component(Tables).systemRow(cursorKey(name));
   return value && decodeCursor(engine.log, name, value);
 }
 
@@ -162,7 +162,7 @@ export async function setCursor(
 ): Promise<number> {
   checkCursorNames(name, topic);
   const { log } = engine;
-  const tables = engine.part(Tables);
+  const tables = engine.component(Tables);
   return await writeCursors(engine, "cursor", context, (writer) => {
     checkPosition(log, lsn, writer.nextLsn - 1);
     const rows = tables.system(writer);
@@ -187,7 +187,7 @@ export async function deleteCursor(
 ): Promise<boolean> {
   checkCursorNames(name, undefined);
   const { log } = engine;
-  const tables = engine.part(Tables);
+  const tables = engine.component(Tables);
   const deleted = await writeCursors(engine, "cursor", context, (writer) => {
     const rows = tables.system(writer);
     const cursor = readCursor(log, rows, name);

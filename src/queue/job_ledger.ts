@@ -105,7 +105,7 @@ export class JobLedger {
     private readonly options: LedgerOptions,
   ) {
     this.log = engine.log;
-    this.tables = engine.part(Tables);
+    this.tables = engine.component(Tables);
     this.picker = new JobPicker(this.log, cursor.name, options);
     this.slots = new Slots(this.log, cursor);
     this.history = this.log.control.generations.history;

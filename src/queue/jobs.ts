@@ -94,7 +94,7 @@ function* jobsFrom(
 
 function* inSteps(engine: Engine, name: string, state: JobState): Generator<JobInfo> {
   for (let fromLsn = 0;;) {
-    const step = engine.part(Tables).readSystem((system) => {
+    const step = engine.component(Tables).readSystem((system) => {
       const jobs: JobInfo[] = [];
       let bytes = 0;
       for (const job of jobsFrom(engine.log, system, name, state, fromLsn)) {
@@ -161,7 +161,7 @@ async function changeJobs(
 ): Promise<number> {
   checkName("cursor name", name);
   const { log } = engine;
-  const tables = engine.part(Tables);
+  const tables = engine.component(Tables);
   const named = choice === "dead" ? undefined : [...new Set(choice)];
   for (let count = 0, fromLsn = 0;;) {
     const changed = await writeCursors(engine, "cursor", context, (writer) => {
@@ -216,7 +216,7 @@ export async function dropJobs(
   const count = choice !== "missed"
     ? await changeJobs(engine, name, choice, context, drop)
     : await writeCursors(engine, "cursor", context, (writer) => {
-      const { rows } = openJobs(log, engine.part(Tables).system(writer), name);
+      const { rows } = openJobs(log, engine.component(Tables).system(writer), name);
       const missed = missedJobs(log, rows);
       writer.beginGroup(false);
       let count = 0;

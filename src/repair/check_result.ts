@@ -3,16 +3,16 @@ import { shellPath, WalError } from "../errors.ts";
 import type { Disk } from "../io/mod.ts";
 import { Layout, Log } from "../log/mod.ts";
 import { type OnProgress, verify, verifyOpened } from "../inspect/mod.ts";
-import type { Subject } from "../source/mod.ts";
+import type { CheckTarget } from "../source/mod.ts";
 
 /** Reads the store as any other command would, without the repair's amendments. */
 export async function checkRepairedStore(
-  { disk, path, log: repaired }: Subject & { log: Log },
+  { disk, path, log: repaired }: CheckTarget & { log: Log },
   onProgress?: OnProgress,
 ): Promise<void> {
-  const open = (): Promise<Subject> => {
+  const open = (): Promise<CheckTarget> => {
     const log = new Log(new Layout(disk, path), { readOnly: true, waitMs: repaired.waitMs });
-    log.unlock(repaired.sealer);
+    log.unlock(repaired.encryption);
     log.refresh();
     return Promise.resolve({ kind: "store", disk, path, log });
   };

@@ -1,5 +1,5 @@
 // What a repair replaces goes to quarantine/, with a report, in the same commit as the new files.
-import { SEALED_SUFFIX, sealFile } from "../crypto/mod_keys.ts";
+import { ENCRYPTED_SUFFIX, encryptWholeFile } from "../crypto/mod_keys.ts";
 import { WalError } from "../errors.ts";
 import {
   closing,
@@ -39,7 +39,7 @@ function isUnencrypted(log: Log, { name, path }: Original): boolean {
 
 /** The quarantine of an encrypted store holds no plaintext, and encrypting a file needs the key. */
 export function requireKeyForQuarantine(log: Log, originals: readonly Original[]): void {
-  if (log.sealer.usable) return;
+  if (log.encryption.usable) return;
   const file = originals.find((original) => isUnencrypted(log, original))?.path;
   if (!file) return;
   const message = `${file} is not encrypted, and cannot go to quarantine without the key; give ` +
@@ -112,11 +112,11 @@ export function keepOriginals(
       // An erasure finds the copies of a segment by the segment's name.
       kept.push(
         `${prefix}-${nameOf(name)}${isTaken ? `.${kept.length}` : ""}${
-          encrypts ? SEALED_SUFFIX : ""
+          encrypts ? ENCRYPTED_SUFFIX : ""
         }`,
       );
       const content = chunksOf(original);
-      stageCopy(rewrite, kept.at(-1)!, encrypts ? sealFile(disk, log, content) : content);
+      stageCopy(rewrite, kept.at(-1)!, encrypts ? encryptWholeFile(disk, log, content) : content);
     });
   }
   const report = `${prefix}-report.txt`;

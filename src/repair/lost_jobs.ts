@@ -104,12 +104,12 @@ function lowestSafePosition(log: Log, rows: SystemRows, { name }: Cursor, gaps: 
 /** Acts on `jobsLostFrom`, if it is set, and says which cursors it has moved. */
 export function rewindCursors(engine: Engine): Promise<RepairAction[]> {
   const { log } = engine;
-  return engine.write(engine.consent(), (writer) => {
+  return engine.write(engine.permit(), (writer) => {
     const { jobsLostFrom, start } = log.control;
     if (jobsLostFrom === undefined) return [];
     const before = jobsLostFrom < start.serial ? undefined : positionsBefore(log, jobsLostFrom);
     const gaps = listGaps(log);
-    const rows = engine.part(Tables).system(writer);
+    const rows = engine.component(Tables).system(writer);
     const actions: RepairAction[] = [];
     for (const cursor of decodeCursors(log, rows.scan(CURSOR_PREFIX))) {
       const wanted = before ? before.get(cursor.name) ?? Infinity : 0;

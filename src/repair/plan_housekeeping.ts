@@ -5,7 +5,7 @@ import { nameOf } from "../io/mod.ts";
 import { HEAD, type Log, STAGE } from "../log/mod.ts";
 import { checkFiles, Findings } from "../inspect/mod.ts";
 import type { CopySource } from "./log/copy_source.ts";
-import type { RecoveredControl, Subject } from "../source/mod.ts";
+import type { CheckTarget, RecoveredControl } from "../source/mod.ts";
 import { addCorrectedBit, type Doubt, emptyPlan, type RepairPlan } from "./plan.ts";
 
 function addRecoveredControl(plan: RepairPlan, log: Log, recovered: RecoveredControl): void {
@@ -78,7 +78,7 @@ function addTail(plan: RepairPlan, log: Log, copy: CopySource | undefined): void
 }
 
 /** Plans the steps of a writer's ordinary recovery, and the mending of the control files. */
-export function planHousekeeping(subject: Subject, copy: CopySource | undefined): RepairPlan {
+export function planHousekeeping(subject: CheckTarget, copy: CopySource | undefined): RepairPlan {
   const log = subject.log!;
   const findings = new Findings();
   checkFiles(subject, findings);
@@ -102,6 +102,6 @@ export function planHousekeeping(subject: Subject, copy: CopySource | undefined)
   }
   addTail(plan, log, copy);
   const { jobsLostFrom } = log.control;
-  if (jobsLostFrom !== undefined && log.sealer.usable) planCursorMoves(plan, jobsLostFrom);
+  if (jobsLostFrom !== undefined && log.encryption.usable) planCursorMoves(plan, jobsLostFrom);
   return plan;
 }

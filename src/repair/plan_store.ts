@@ -19,7 +19,7 @@ import { pageTargetOf, withSurvey } from "../tables/mod.ts";
 import { listGaps } from "../inspect/mod.ts";
 import { withFlippedBitsCorrected } from "./log/flipped_frames.ts";
 import { type Original, originalsOf, requireKeyForQuarantine } from "./keep_originals.ts";
-import type { Subject } from "../source/mod.ts";
+import type { CheckTarget } from "../source/mod.ts";
 import { type LogPlan, type LogPlanOptions, planLog } from "./log/plan_log.ts";
 
 export interface StorePlan extends LogPlan {
@@ -57,7 +57,9 @@ export function stateFingerprint({ generation, control, end, damage }: Log): str
 function indexActions(log: Log, badIndexes: LogPlan["badIndexes"]): RepairAction[] {
   return badIndexes.map(({ name }) => {
     const index = indexNameOf(name.name);
-    const message = log.sealer.usable ? `rebuild the index ${index}` : `remove the index ${index}`;
+    const message = log.encryption.usable
+      ? `rebuild the index ${index}`
+      : `remove the index ${index}`;
     return { kind: "rebuild-index", file: log.layout.pathOf(`${WAL}/${index}`), message };
   });
 }
@@ -129,7 +131,7 @@ function planJobs(
 }
 
 function planOnce(
-  subject: Subject,
+  subject: CheckTarget,
   options: StorePlanOptions & Pick<LogPlanOptions, "rewritten" | "earlierVersions">,
   header: PageHeader | undefined,
   strays: Stray[],
@@ -162,7 +164,7 @@ function planOnce(
   );
   const jobs = planJobs(log, planned, options.copy, resetsPages ? 0 : reached?.serial ?? 0);
   const badIndexes = planned.badIndexes.filter(({ state }) =>
-    log.sealer.usable || state !== "short"
+    log.encryption.usable || state !== "short"
   );
   const isLogWhole = !isLossy(planned.plan);
   const plan = [housekeeping, planStrays(log.control, strays, isLogWhole), planned.plan].reduce(
@@ -194,7 +196,11 @@ function planOnce(
 }
 
 /** It throws `Overtaken` if files are replaced under it. */
-export function planStore(subject: Subject, options: StorePlanOptions, locked = false): StorePlan {
+export function planStore(
+  subject: CheckTarget,
+  options: StorePlanOptions,
+  locked = false,
+): StorePlan {
   const log = subject.log!;
   // Read before the log's end, so that a checkpoint beside us cannot put it past that end.
   const found = withSurvey(pageTargetOf(log), (survey) => survey.header);

@@ -1,10 +1,10 @@
 import {
+  type CheckTarget,
+  type CheckTargetOptions,
   closeAny,
   openAny,
-  openSubject,
+  openCheckTarget,
   type SourceOptions,
-  type Subject,
-  type SubjectOptions,
 } from "../source/mod.ts";
 import { hasCode, WalError } from "../errors.ts";
 import type { Disk } from "../io/mod.ts";
@@ -43,12 +43,16 @@ export interface RepairReport extends Outcome {
   changed: boolean;
 }
 
-async function openDamaged(disk: Disk, path: string, options: SubjectOptions): Promise<Subject> {
+async function openDamaged(
+  disk: Disk,
+  path: string,
+  options: CheckTargetOptions,
+): Promise<CheckTarget> {
   try {
-    return await openSubject(disk, path, options);
+    return await openCheckTarget(disk, path, options);
   } catch (error) {
     if (hasCode(error, "bad-segment-header")) {
-      return await openSubject(withHeaderRestored(disk, path), path, options);
+      return await openCheckTarget(withHeaderRestored(disk, path), path, options);
     }
     if (!hasCode(error, "bad-control")) throw error;
     const message =
@@ -65,7 +69,7 @@ function refuseArchive(disk: Disk, path: string): void {
   throw new WalError("invalid", message);
 }
 
-async function openCopy(disk: Disk, file: string, options: RepairOptions): Promise<Subject> {
+async function openCopy(disk: Disk, file: string, options: RepairOptions): Promise<CheckTarget> {
   const { waitMs, remote } = options;
   if (!isUrl(file) && !disk.stat(file)) {
     throw new WalError("not-a-store", `there is no backup, archive or copy at ${file}`, { file });
@@ -73,7 +77,7 @@ async function openCopy(disk: Disk, file: string, options: RepairOptions): Promi
   return await openAny(file, { disk, waitMs, remote, relativePaths: true });
 }
 
-function logOfCopy({ kind, log, path }: Subject): Log {
+function logOfCopy({ kind, log, path }: CheckTarget): Log {
   if (kind !== "pages") return log!;
   const message =
     `${path} is a page file; give \`{ from }\` the whole backup or copy that it lies in`;
@@ -81,7 +85,7 @@ function logOfCopy({ kind, log, path }: Subject): Log {
 }
 
 async function approve(
-  { kind, path }: Subject,
+  { kind, path }: CheckTarget,
   plan: RepairPlan,
   options: RepairOptions,
 ): Promise<void> {
@@ -96,8 +100,8 @@ async function approve(
 }
 
 function repairOpen(
-  subject: Subject,
-  from: Subject | undefined,
+  subject: CheckTarget,
+  from: CheckTarget | undefined,
   options: RepairOptions,
 ): Promise<Outcome> {
   const { kind, log, path } = subject;
@@ -113,7 +117,7 @@ function repairOpen(
       "`{ from }` and `{ truncate }` apply to a store or a segment, not to a page file",
     );
   }
-  if (keepPartial && log && !log.sealer.usable) {
+  if (keepPartial && log && !log.encryption.usable) {
     const message =
       `${path} is encrypted, and \`{ keepPartial }\` has to encrypt frames again; give the key`;
     throw new WalError("key", message, { file: path });

@@ -1,5 +1,5 @@
 // Repairs a lone segment or page file into a copy beside it. The original is not touched.
-import { SEAL_BYTES } from "../crypto/mod.ts";
+import { ENCRYPTION_OVERHEAD } from "../crypto/mod_keys.ts";
 import { shellPath, WalError } from "../errors.ts";
 import { type Disk, listIfPresent, nameOf, parentOf } from "../io/mod.ts";
 import {
@@ -30,7 +30,7 @@ import { planLog } from "./log/plan_log.ts";
 import { planLonePages } from "./pages/plan_pages.ts";
 import { rebuildLog } from "./log/rebuild_log.ts";
 import type { Outcome, StoreRepairOptions } from "./repair_store.ts";
-import { type Subject, withPages } from "../source/mod.ts";
+import { type CheckTarget, withPages } from "../source/mod.ts";
 
 const NO_STORE_ID = "0".repeat(32);
 const ZSTD_MAGIC = "28b52ffd";
@@ -39,7 +39,7 @@ function looksEncrypted(frame: Frame): boolean {
   return holdsData(frame) &&
     (frame.flags & ZSTD
       ? frame.body.toString("hex", 0, 4) !== ZSTD_MAGIC
-      : frame.body.length === frame.plainLength + SEAL_BYTES);
+      : frame.body.length === frame.plainLength + ENCRYPTION_OVERHEAD);
 }
 
 /** The disk as it would be if a segment that has lost both copies of its header had them again. */
@@ -94,7 +94,7 @@ function reachPastTear(log: Log): void {
 
 /** Approves the plan, has `write` make the copy in a scratch directory, and moves it into place. */
 async function writeBeside(
-  { disk, path, log }: Subject,
+  { disk, path, log }: CheckTarget,
   plan: RepairPlan,
   options: StoreRepairOptions,
   write: (directory: string) => string | Promise<string>,
@@ -130,7 +130,7 @@ async function writeBeside(
   return { ...plan, written: [file] };
 }
 
-export function repairSegment(subject: Subject, options: StoreRepairOptions): Promise<Outcome> {
+export function repairSegment(subject: CheckTarget, options: StoreRepairOptions): Promise<Outcome> {
   const { disk, path } = subject;
   const log = subject.log!;
   const { plan, repair, end } = withFlippedBitsCorrected(log, false, (rewritten) => {
@@ -170,7 +170,7 @@ export function repairSegment(subject: Subject, options: StoreRepairOptions): Pr
 }
 
 export async function repairLonePages(
-  subject: Subject,
+  subject: CheckTarget,
   options: StoreRepairOptions,
 ): Promise<Outcome> {
   const findings = new Findings();

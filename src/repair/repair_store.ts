@@ -40,7 +40,7 @@ import {
   type StorePlanOptions,
 } from "./plan_store.ts";
 import { rebuildLog } from "./log/rebuild_log.ts";
-import { type AmendedLayout, type Subject, withPages } from "../source/mod.ts";
+import { type AmendedLayout, type CheckTarget, withPages } from "../source/mod.ts";
 
 export interface StoreRepairOptions extends StorePlanOptions {
   dryRun?: boolean;
@@ -127,7 +127,7 @@ function applyToLog(rewrite: Rewrite, planned: StorePlan, options: StorePlanOpti
     rewrite.commit();
   }
   for (const { name } of planned.badIndexes) {
-    if (log.sealer.usable) rebuildIndex(log, name);
+    if (log.encryption.usable) rebuildIndex(log, name);
     else disk.remove(indexNameOf(log.segmentPath(name)));
   }
   if (planned.badIndexes.length > 0) disk.syncDirectory(log.layout.pathOf(WAL));
@@ -137,12 +137,12 @@ function applyToLog(rewrite: Rewrite, planned: StorePlan, options: StorePlanOpti
 class StoreRepair {
   private readonly written: string[] = [];
   /** The same store, on a log that may make lock files. */
-  private readonly writable: Subject & { log: Log };
+  private readonly writable: CheckTarget & { log: Log };
 
-  constructor(private readonly subject: Subject, private readonly options: StoreRepairOptions) {
-    const { layout, waitMs, sealer, control } = subject.log!;
+  constructor(private readonly subject: CheckTarget, private readonly options: StoreRepairOptions) {
+    const { layout, waitMs, encryption, control } = subject.log!;
     const log = new Log(layout, { waitMs }, control);
-    log.unlock(sealer);
+    log.unlock(encryption);
     this.writable = { ...subject, log };
   }
 
@@ -263,12 +263,12 @@ class StoreRepair {
   private async finishTables(needsCheckpoint: boolean): Promise<RepairAction[]> {
     const { log } = this.writable;
     const hasLostJobs = log.control.jobsLostFrom !== undefined;
-    if (!log.sealer.usable || !(needsCheckpoint || hasLostJobs)) return [];
+    if (!log.encryption.usable || !(needsCheckpoint || hasLostJobs)) return [];
     log.refresh();
     const engine = new Engine(log);
     try {
       // A page file from far back in the log would make every later read replay all that follows.
-      if (needsCheckpoint) await engine.part(Tables).checkpoint();
+      if (needsCheckpoint) await engine.component(Tables).checkpoint();
       return hasLostJobs ? await rewindCursors(engine) : [];
     } finally {
       await engine.close();
@@ -276,7 +276,10 @@ class StoreRepair {
   }
 }
 
-export async function repairStore(subject: Subject, options: StoreRepairOptions): Promise<Outcome> {
+export async function repairStore(
+  subject: CheckTarget,
+  options: StoreRepairOptions,
+): Promise<Outcome> {
   const job = new StoreRepair(subject, options);
   try {
     return await job.run();

@@ -1,6 +1,6 @@
 // Encrypting, decrypting and changing the key of a store in place. Each may be run again after a
 // crash: it then does the work anew, or finds it committed and finishes it.
-import { type CipherName, CIPHERS, type Secret } from "../crypto/mod.ts";
+import { type CipherName, CIPHERS, type Secret } from "../crypto/mod_keys.ts";
 import { amended, isKind, shellPath, WalError } from "../errors.ts";
 import type { Log } from "../log/mod.ts";
 import {
@@ -61,7 +61,7 @@ async function convert(
   try {
     const bytes = await change(engine);
     // An empty rewrite finishes a committed one, and clears away one that was not.
-    if (bytes === undefined) await engine.rewrite(engine.consent(), () => {});
+    if (bytes === undefined) await engine.rewrite(engine.permit(), () => {});
     const { log } = engine;
     const { listQuarantine } = await import("./convert_quarantine.ts");
     return {
@@ -103,13 +103,13 @@ async function rewrap(engine: Engine, secret: Secret): Promise<number> {
   const { log, log: { control: { key: oldKey } } } = engine;
   const { rewrapKey } = await import("../crypto/mod_keys.ts");
   const { HALF_DONE, requireSameKey } = await import("./convert_files.ts");
-  const { sealKeptControls } = await import("./convert_quarantine.ts");
-  const key = await rewrapKey(log.disk, log.storeId, log.sealer, secret);
+  const { encryptKeptControls } = await import("./convert_quarantine.ts");
+  const key = await rewrapKey(log.disk, log.storeId, log.encryption, secret);
   let begun = false;
   try {
-    await engine.write(engine.consent(), (writer) => {
+    await engine.write(engine.permit(), (writer) => {
       requireSameKey(log, oldKey);
-      sealKeptControls(log);
+      encryptKeptControls(log);
       begun = true;
       writer.updateControl({ key, rekeys: (log.control.rekeys ?? 0) + 1 });
     });

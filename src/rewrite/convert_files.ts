@@ -1,12 +1,11 @@
 // Rewrites all of a store under another data key, or none. The new key is in the control file whose
 // writing commits the rewrite, so the files that count and the key that counts change together.
-import { makeSalvager } from "../crypto/mod_keys.ts";
-import { PASSTHROUGH, type Sealer, type WrappedKey } from "../crypto/mod.ts";
+import { type Encryption, makeSalvager, PASSTHROUGH, type WrappedKey } from "../crypto/mod_keys.ts";
 import { amended, isDiskFull, WalError } from "../errors.ts";
 import { listIfPresent } from "../io/mod.ts";
 import { FrameCodec, type Log } from "../log/mod.ts";
 import type { Rewrite } from "../log/mod_rewrite.ts";
-import { resealPageFile } from "../pages/mod.ts";
+import { reencryptPageFile } from "../pages/mod.ts";
 import { pagePaths } from "../pages/mod_header.ts";
 import { formatSize } from "../units.ts";
 import { convertLog } from "./convert_log.ts";
@@ -18,10 +17,10 @@ const OUTGOING = "outbox/outgoing";
 /** The form that a store is to have. */
 export interface Form {
   key: WrappedKey | undefined;
-  sealer: Sealer;
+  encryption: Encryption;
 }
 
-export const PLAIN_FORM: Form = { key: undefined, sealer: PASSTHROUGH };
+export const PLAIN_FORM: Form = { key: undefined, encryption: PASSTHROUGH };
 
 /** For a failure from the commit on. */
 export const HALF_DONE = "the change may have taken effect; keep every key, and run the same " +
@@ -61,11 +60,11 @@ function explained(error: unknown, rewrite: Rewrite | undefined, totalBytes: num
 /** Resolves to the number of bytes that were read. */
 export async function convertFiles(
   engine: Engine,
-  { key, sealer }: Form,
+  { key, encryption }: Form,
   progress?: (doneBytes: number, totalBytes: number) => void,
 ): Promise<number> {
   const { log, log: { disk, control: { key: oldKey } } } = engine;
-  const salvage = oldKey && await makeSalvager(log.sealer);
+  const salvage = oldKey && await makeSalvager(log.encryption);
   let begun: Rewrite | undefined;
   let [doneBytes, totalBytes] = [0, 0];
   const advance = (bytes: number): void => progress?.(doneBytes += bytes, totalBytes);
@@ -75,17 +74,24 @@ export async function convertFiles(
     const { generations } = rewrite.control;
     rewrite.control.generations = { ...generations, key: generations.key + 1 };
     rewrite.control.key = key;
-    rewrite.sealer = sealer;
+    rewrite.encryption = encryption;
 
     const quarantine = listQuarantine(log);
     totalBytes = quarantine.files.reduce((sum, { bytes }) => sum + bytes, bytesInUse(log));
 
-    convertQuarantine(rewrite, quarantine, sealer, salvage, advance);
+    convertQuarantine(rewrite, quarantine, encryption, salvage, advance);
     const before = doneBytes;
-    resealPageFile(disk, pagePaths(log.path), log.sealer, rewrite.stage, sealer, (bytes) => {
-      advance(before + bytes - doneBytes);
-    });
-    convertLog(rewrite, new FrameCodec(log.storeId, sealer), advance);
+    reencryptPageFile(
+      disk,
+      pagePaths(log.path),
+      log.encryption,
+      rewrite.stage,
+      encryption,
+      (bytes) => {
+        advance(before + bytes - doneBytes);
+      },
+    );
+    convertLog(rewrite, new FrameCodec(log.storeId, encryption), advance);
     progress?.(totalBytes, totalBytes);
     clearOutgoing(log);
     const { appliedSerial, pending, backlogBytes } = log.head;
@@ -94,7 +100,7 @@ export async function convertFiles(
     rewrite.heads.publish({ appliedSerial, pending, backlogBytes });
   };
   try {
-    await engine.rewrite(engine.consent(), convert);
+    await engine.rewrite(engine.permit(), convert);
     return totalBytes;
   } catch (error) {
     throw explained(error, begun, totalBytes);

@@ -1,6 +1,6 @@
 // Stages every segment, and its index, under another key. Frames keep their labels and their
 // compression, so LSNs, serials and times stay as they are.
-import { PASSTHROUGH } from "../crypto/mod.ts";
+import { PASSTHROUGH } from "../crypto/mod_keys.ts";
 import { writeNewFile } from "../io/mod.ts";
 import {
   addToZones,
@@ -48,7 +48,7 @@ class SegmentConverter {
       if (!(runs = plain && parseRuns(plain, frame))) throw this.damage("bad-content", frame);
     }
     const { offset } = builder.point;
-    builder.add(this.to.seal(frame, frame.plainLength, packed));
+    builder.add(this.to.encrypt(frame, frame.plainLength, packed));
     addToZones(this.zones, frame, offset, builder.point.previous, runs);
   }
 

@@ -8,8 +8,15 @@
 // |                     | in place; and key-GENERATION.json, the old wrapped key                 |
 //
 // If the store ends up encrypted, each of those is then encrypted whole, as NAME.sealed.
-import { type Salvager, SEALED_SUFFIX, sealFile, unsealFile } from "../crypto/mod_keys.ts";
-import { NONCE_BYTES, type Sealer, TAG_BYTES } from "../crypto/mod.ts";
+import {
+  decryptWholeFile,
+  ENCRYPTED_SUFFIX,
+  type Encryption,
+  encryptWholeFile,
+  NONCE_BYTES,
+  type Salvager,
+  TAG_BYTES,
+} from "../crypto/mod_keys.ts";
 import { closing, type DiskFile, listIfPresent, writeNewFile } from "../io/mod.ts";
 import { MIB } from "../limits.ts";
 import {
@@ -97,17 +104,21 @@ function openedCopy(name: string, file: DiskFile, salvage: Salvager): Iterable<B
 class QuarantineWriter {
   private readonly taken = new Set<string>();
 
-  constructor(private readonly rewrite: Rewrite, private readonly to: Sealer) {}
+  constructor(private readonly rewrite: Rewrite, private readonly to: Encryption) {}
 
   write(wanted: string, content: Iterable<Uint8Array>): void {
     const { rewrite, to, rewrite: { log: { disk, storeId } } } = this;
     let name = wanted;
     for (let copy = 2; this.taken.has(name); copy++) name = `${wanted}.${copy}`;
     this.taken.add(name);
-    const path = rewrite.pathOf(`${QUARANTINE}/${name}${to.cipher ? SEALED_SUFFIX : ""}`);
+    const path = rewrite.pathOf(`${QUARANTINE}/${name}${to.cipher ? ENCRYPTED_SUFFIX : ""}`);
     closing(disk.open(path, "create"), (file) => {
       let offset = 0;
-      for (const piece of to.cipher ? sealFile(disk, { storeId, sealer: to }, content) : content) {
+      for (
+        const piece of to.cipher
+          ? encryptWholeFile(disk, { storeId, encryption: to }, content)
+          : content
+      ) {
         file.write(piece, offset);
         offset += piece.length;
       }
@@ -120,7 +131,7 @@ class QuarantineWriter {
  * A repair that had no key keeps the control files that it replaces as they were, with the data key
  * under the secret of that time. Encrypting them keeps that secret from outliving a change of secret.
  */
-export function sealKeptControls(log: Log): void {
+export function encryptKeptControls(log: Log): void {
   const { disk, layout } = log;
   const directory = layout.pathOf(QUARANTINE);
   const { files } = listQuarantine(log);
@@ -130,10 +141,10 @@ export function sealKeptControls(log: Log): void {
       disk.open(path, "read"),
       (file) =>
         Buffer.concat(
-          Array.from(sealFile(disk, log, windowsOf(file)), (piece) => Buffer.from(piece)),
+          Array.from(encryptWholeFile(disk, log, windowsOf(file)), (piece) => Buffer.from(piece)),
         ),
     );
-    writeNewFile(disk, `${path}${SEALED_SUFFIX}`, sealed);
+    writeNewFile(disk, `${path}${ENCRYPTED_SUFFIX}`, sealed);
     disk.syncDirectory(directory);
     disk.remove(path);
     disk.syncDirectory(directory);
@@ -144,7 +155,7 @@ export function sealKeptControls(log: Log): void {
 export function convertQuarantine(
   rewrite: Rewrite,
   { files }: QuarantineListing,
-  to: Sealer,
+  to: Encryption,
   salvage: Salvager | undefined,
   onBytes: (bytes: number) => void,
 ): void {
@@ -154,8 +165,8 @@ export function convertQuarantine(
   for (const { name, bytes } of files) {
     rewrite.remove(`${QUARANTINE}/${name}`);
     closing(log.disk.open(log.layout.pathOf(`${QUARANTINE}/${name}`), "read"), (file) => {
-      if (salvage && name.endsWith(SEALED_SUFFIX)) {
-        return writer.write(name.slice(0, -SEALED_SUFFIX.length), unsealFile(file, log));
+      if (salvage && name.endsWith(ENCRYPTED_SUFFIX)) {
+        return writer.write(name.slice(0, -ENCRYPTED_SUFFIX.length), decryptWholeFile(file, log));
       }
       writer.write(name, windowsOf(file));
       const opened = salvage && bytes > 0 && openedCopy(name, file, salvage);

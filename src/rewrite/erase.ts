@@ -90,7 +90,7 @@ function liveJobs(engine: Engine, lsns: number[]): { lsn: number; hasCopy: boole
   const log = engine.refreshed();
   const sound = lsns.filter((lsn) => Number.isSafeInteger(lsn) && lsn > 0);
   if (log.control.format !== 2) return [];
-  return engine.part(Tables).readSystem((rows) => jobsAt(log, rows, sound));
+  return engine.component(Tables).readSystem((rows) => jobsAt(log, rows, sound));
 }
 
 function copiedIn(jobs: { lsn: number; hasCopy: boolean }[]): Set<number> {
@@ -158,9 +158,9 @@ async function eraseJobs(
   const copied = copiedIn(live);
   if (log.control.format !== 2) return copied;
   const { touchesPages } = plan(log, lsns, copied);
-  const tables = engine.part(Tables);
+  const tables = engine.component(Tables);
   if (live.length > 0) {
-    await engine.write(engine.consent(context), (writer) => {
+    await engine.write(engine.permit(context), (writer) => {
       const found = jobsAt(log, tables.system(writer), lsns);
       writer.beginGroup(false);
       for (const { jobs, lsn } of found) jobs.forget(lsn, lsn);
@@ -182,7 +182,7 @@ export async function erase(
   onStart?: () => void,
 ): Promise<EraseReport> {
   const wanted = [...lsns];
-  const permit = engine.consent(context);
+  const permit = engine.permit(context);
   const detail = `${wanted.length === 1 ? "LSN" : "LSNs"} ${wanted.join(", ")}`;
   const round = async (): Promise<EraseReport> => {
     const copied = await eraseJobs(engine, wanted, context);

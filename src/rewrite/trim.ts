@@ -14,8 +14,8 @@ import {
   moveTopicCursors,
   movingCursorsIfPossible,
   recordOperation,
-  type ReleaseOptions,
-  type ReleasePlan,
+  type RemovalOptions,
+  type RemovalPlan,
   removePlanned,
   sealIfDone,
 } from "../engine/mod_upkeep.ts";
@@ -71,7 +71,7 @@ export interface HideOptions {
   keepAfterLsn?: number | ((writer: LogWriter) => number | undefined);
 }
 
-export interface TrimOptions extends ReleaseOptions {
+export interface TrimOptions extends RemovalOptions {
   context?: OperationContext;
   /** Called when the entries are hidden, before their segments are removed. */
   onHidden?: () => void;
@@ -91,7 +91,7 @@ export async function hideEntries(
   { context, keepAfterLsn }: HideOptions = {},
 ): Promise<void> {
   const { log } = engine;
-  const permit = engine.consent(context);
+  const permit = engine.permit(context);
   // A second try, on a full disk, must not take in entries that were appended after the call.
   let trimBefore = before === "all" ? undefined : before;
   const hide = (writer: LogWriter, movesCursors: boolean): void => {
@@ -102,7 +102,7 @@ export async function hideEntries(
     const savedLsn = typeof keepAfterLsn === "function" ? keepAfterLsn(writer) : keepAfterLsn;
     checkSaved(log, liveLsn, savedLsn ?? Infinity);
     if (movesCursors && liveLsn > 0) {
-      moveTopicCursors(log, engine.part(Tables).system(writer), liveLsn);
+      moveTopicCursors(log, engine.component(Tables).system(writer), liveLsn);
     }
     writer.updateControl({ trimBefore, releasedLsn: Math.max(log.control.releasedLsn, liveLsn) });
   };
@@ -116,9 +116,9 @@ export async function hideEntries(
 /** Frees the segments that hold nothing needed. It says so if anything keeps hidden entries. */
 export async function freeHidden(engine: Engine, options: TrimOptions = {}): Promise<TrimReport> {
   const { log } = engine;
-  const permit = engine.consent(options.context);
+  const permit = engine.permit(options.context);
   const report = { segmentsRemoved: 0, bytesFreed: 0 };
-  const removeAll = async (): Promise<ReleasePlan> => {
+  const removeAll = async (): Promise<RemovalPlan> => {
     const plan = await sealIfDone(engine, permit, options.keepAfterLsn);
     const { segments, bytes } = await removePlanned(engine, permit, plan, options);
     report.segmentsRemoved += segments;
@@ -160,6 +160,6 @@ export function trim(
   return recordOperation(engine, options.context, "trim", detail, async () => {
     await hideEntries(engine, before, options);
     options.onHidden?.();
-    return await engine.alone(() => freeHidden(engine, options));
+    return await engine.runExclusive(() => freeHidden(engine, options));
   });
 }

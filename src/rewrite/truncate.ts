@@ -160,7 +160,7 @@ async function cutAndPullBack(
   context?: OperationContext,
 ): Promise<TruncateReport> {
   const { log } = engine;
-  const permit = engine.consent(context);
+  const permit = engine.permit(context);
   const report = await engine.rewrite(permit, (rewrite) => {
     const lastLsn = log.end.lsn - 1;
     const cut = planTruncate(log, afterLsn);
@@ -173,7 +173,7 @@ async function cutAndPullBack(
     return { lastLsn: afterLsn, removed: lastLsn - afterLsn, ...lacks.length > 0 && { lacks } };
   });
   if (report.removed === 0) return report;
-  const tables = engine.part(Tables);
+  const tables = engine.component(Tables);
   await engine.write(permit, (writer) => pullCursorsBack(tables.system(writer), log));
   tables.tryCheckpoint();
   return report;

@@ -10,18 +10,18 @@ export {
   retiredName,
 } from "./archive_index.ts";
 export { ArchiveLayout } from "./archive_layout.ts";
+export {
+  AmendedLayout,
+  type CheckTarget,
+  type CheckTargetOptions,
+  hasPages,
+  logOf,
+  openCheckTarget,
+  withPages,
+} from "./check_target.ts";
 export { readSegmentHeader } from "./control_from_segments.ts";
 export type { RecoveredControl } from "./lost_control.ts";
 export { closeAny, openAny, type SourceOptions, withSource } from "./open.ts";
 export { closeArchiveLayout, openArchiveLayout } from "./open_archive.ts";
 export type { RemoteOptions } from "./remote/options.ts";
 export { scanDirectory } from "./scan.ts";
-export {
-  AmendedLayout,
-  hasPages,
-  logOf,
-  openSubject,
-  type Subject,
-  type SubjectOptions,
-  withPages,
-} from "./subject.ts";

@@ -3,18 +3,23 @@ import { type PathOptions, resolvePath } from "../engine/mod.ts";
 import { realDisk } from "../io/mod.ts";
 import { isArchive } from "../log/mod.ts";
 import type { RemoteOptions } from "./remote/options.ts";
-import { openSubject, openToRead, type Subject, type SubjectOptions } from "./subject.ts";
+import {
+  type CheckTarget,
+  type CheckTargetOptions,
+  openCheckTarget,
+  openToRead,
+} from "./check_target.ts";
 
 /** How a store, a lone file, an archive or a URL is opened for reading. */
-export interface SourceOptions extends Pick<SubjectOptions, "secret" | "waitMs">, PathOptions {
+export interface SourceOptions extends Pick<CheckTargetOptions, "secret" | "waitMs">, PathOptions {
   /** For a URL. */
   remote?: RemoteOptions;
 }
 
-export async function openAny(given: string | URL, options: SourceOptions): Promise<Subject> {
+export async function openAny(given: string | URL, options: SourceOptions): Promise<CheckTarget> {
   const target = resolvePath(given, options);
   const { disk = realDisk, secret, waitMs, remote } = options;
-  if (!isArchive(disk, target)) return await openSubject(disk, target, { secret, waitMs });
+  if (!isArchive(disk, target)) return await openCheckTarget(disk, target, { secret, waitMs });
   const { closeArchiveLayout, openArchiveLayout } = await import("./open_archive.ts");
   const layout = await openArchiveLayout(target, remote, disk);
   try {
@@ -26,7 +31,7 @@ export async function openAny(given: string | URL, options: SourceOptions): Prom
   }
 }
 
-export async function closeAny({ kind, log }: Subject): Promise<void> {
+export async function closeAny({ kind, log }: CheckTarget): Promise<void> {
   log?.close();
   if (kind === "archive") await (await import("./open_archive.ts")).closeArchiveLayout(log!.layout);
 }
@@ -34,7 +39,7 @@ export async function closeAny({ kind, log }: Subject): Promise<void> {
 export async function withSource<T>(
   target: string | URL,
   options: SourceOptions,
-  work: (source: Subject) => T | Promise<T>,
+  work: (source: CheckTarget) => T | Promise<T>,
 ): Promise<T> {
   const source = await openAny(target, options);
   try {

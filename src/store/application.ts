@@ -64,8 +64,8 @@ export async function recoverApplication(engine: Engine, application: Applicatio
   const { log } = engine;
   const name = nameOf(application);
   if (!log.readOnly) {
-    await engine.write(engine.consent(), (writer) => {
-      ensureCursor(log, engine.part(Tables).system(writer), name, undefined);
+    await engine.write(engine.permit(), (writer) => {
+      ensureCursor(log, engine.component(Tables).system(writer), name, undefined);
     });
   }
   const filter = { from: savedLsn(engine, application) + 1, mustStartAtFrom: true };
@@ -85,13 +85,13 @@ export async function checkpointApplication(
   // Its state must not get ahead of what a power cut would leave of the log.
   await engine.sync();
   const position = await engine.queue.callback(() => application.checkpoint());
-  return await engine.write(engine.consent(), (writer) => {
+  return await engine.write(engine.permit(), (writer) => {
     if (!Number.isSafeInteger(position) || position < 0 || position >= writer.nextLsn) {
       const message = "the checkpoint callback must return the last LSN that the saved state " +
         `covers, not ${position}`;
       throw new WalError("invalid", message);
     }
-    const rows = engine.part(Tables).system(writer);
+    const rows = engine.component(Tables).system(writer);
     const cursor = ensureCursor(log, rows, nameOf(application), undefined);
     if (position > cursor.position) writeCursor(log, rows, { ...cursor, position });
     return Math.max(position, cursor.position);

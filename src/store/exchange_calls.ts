@@ -9,7 +9,7 @@ export async function importLines(
   given: ImportOptions,
 ): Promise<ImportReport> {
   const options = copyOptions(given);
-  engine.consent(options);
+  engine.permit(options);
   return await engine.call({ startsEarly: true }, async (call) => {
     const { runImport } = await import("../exchange/mod.ts");
     // An async source may be idle for long, or be waiting for a later call on this handle.

@@ -20,7 +20,7 @@ import {
 } from "../tables/mod.ts";
 import { append, appendBatch, type AppendOptions, Batch, EntryWriter } from "./append/appends.ts";
 import type { LsnRange } from "./append/admission.ts";
-import type { CipherName } from "../crypto/mod.ts";
+import type { CipherName } from "../crypto/mod_keys.ts";
 import {
   appendStream,
   type AppendStreamOptions,
@@ -154,7 +154,7 @@ export class Store implements AsyncDisposable, Disposable {
   }
 
   get #tables(): Tables {
-    return this.#engine.part(Tables);
+    return this.#engine.component(Tables);
   }
 
   /** The path as it was given, or the absolute one if the working directory has changed since. */

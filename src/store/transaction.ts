@@ -199,7 +199,7 @@ class TransactionCall<T> {
 
   private async tryOnce(): Promise<T> {
     const { engine, call, context } = this;
-    const tables = engine.part(Tables);
+    const tables = engine.component(Tables);
     this.mayRetry = false;
     call.holdBriefly();
     // The body starts before the earlier writes are committed, and so may read what they replace.

@@ -13,7 +13,7 @@ import {
 } from "../log/mod.ts";
 import { type PageReport, Tables } from "../tables/mod.ts";
 import { copyContext, copyOptions, copySettings, type Engine, resolvePath } from "../engine/mod.ts";
-import type { CheckpointReport, ReleaseOptions } from "../engine/mod_upkeep.ts";
+import type { CheckpointReport, RemovalOptions } from "../engine/mod_upkeep.ts";
 import type { VacuumOptions, VacuumReport } from "../tables/mod_vacuum.ts";
 import type { StoreOptions } from "./options.ts";
 import type { EraseReport, TrimReport, TruncateReport } from "../rewrite/mod.ts";
@@ -55,11 +55,11 @@ async function requireConsent<Plan>(
   throw new WalError("invalid", message, { file, code: "no-consent" });
 }
 
-function janitorOf({ queue }: Engine, { janitor }: StoreOptions): ReleaseOptions["janitor"] {
+function janitorOf({ queue }: Engine, { janitor }: StoreOptions): RemovalOptions["janitor"] {
   return janitor && ((segment) => queue.callback(() => janitor(segment)));
 }
 
-async function retentionOptions(engine: Engine, options: StoreOptions): Promise<ReleaseOptions> {
+async function retentionOptions(engine: Engine, options: StoreOptions): Promise<RemovalOptions> {
   const { application } = options;
   const keepAfterLsn = application &&
     await (await loadApplication()).checkpointApplication(engine, application);
@@ -79,7 +79,7 @@ async function recordedWrite<T>(
   [action, detail]: [action: string, detail: string],
   job: Job<T>,
 ): Promise<T> {
-  const permit = engine.consent(context);
+  const permit = engine.permit(context);
   const write = (): Promise<T> => engine.write(permit, job);
   if (!permit.origin) return await write();
   return await engine.call({}, async () => {
@@ -121,7 +121,7 @@ export async function checkpoint(
   const { archive: wanted, onProgress: progress, onArchived } = given ?? {};
   const destination = wanted && fixedDestination(wanted, handle);
   const context = copyContext(given);
-  engine.consent(context);
+  engine.permit(context);
   const archive = destination && (async (): Promise<void> => {
     const { archiveSegments } = await import("../backup/mod.ts");
     const report = await archiveSegments(engine, destination, { context, progress });
@@ -134,7 +134,9 @@ export async function checkpoint(
     if (archive) await engine.afterPassedCalls();
     const work = async (): Promise<CheckpointReport> =>
       await checkpoint(engine, { context, archive, ...await retentionOptions(engine, handle) });
-    return await engine.alone(() => recordOperation(engine, context, "checkpoint", "", work));
+    return await engine.runExclusive(() =>
+      recordOperation(engine, context, "checkpoint", "", work)
+    );
   });
 }
 
@@ -160,7 +162,7 @@ export function recover(engine: Engine, given?: OperationContext): Promise<PageR
   const context = copyContext(given);
   return engine.call({ needsPages: true }, (call) => {
     call.letOthersPass();
-    return engine.part(Tables).recover(context);
+    return engine.component(Tables).recover(context);
   });
 }
 
@@ -218,7 +220,7 @@ export async function erase(
   givenOptions: DiscardOptions<EraseReport> = {},
 ): Promise<EraseReport> {
   const [lsns, options] = [[...given], copyOptions(givenOptions)];
-  engine.consent(options);
+  engine.permit(options);
   return await engine.call({ needsPages: true }, async (call) => {
     const { erase, planErase } = await import("../rewrite/mod.ts");
     await requireConsent(engine, options, () => {
@@ -236,11 +238,11 @@ export async function erase(
 /** Later calls wait for it, since a checkpoint among them would wait anyway. */
 export async function vacuum(engine: Engine, given: VacuumOptions): Promise<VacuumReport> {
   const options = copyOptions(given);
-  engine.consent(options);
+  engine.permit(options);
   return await engine.call({ needsPages: true }, async () => {
     const { vacuum } = await import("../tables/mod_vacuum.ts");
     const { recordOperation } = await import("../engine/mod_upkeep.ts");
-    const work = (): Promise<VacuumReport> => vacuum(engine.part(Tables), options);
+    const work = (): Promise<VacuumReport> => vacuum(engine.component(Tables), options);
     return await recordOperation(engine, options, "vacuum", "", work);
   });
 }

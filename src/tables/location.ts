@@ -22,7 +22,12 @@ export function pagePathsOf(log: Log): PagePaths {
 }
 
 export function pageTargetOf(log: Log): PageTarget {
-  return { disk: log.disk, paths: pagePathsOf(log), sealer: log.sealer, storeId: log.storeId };
+  return {
+    disk: log.disk,
+    paths: pagePathsOf(log),
+    encryption: log.encryption,
+    storeId: log.storeId,
+  };
 }
 
 /** Whether `backup` made this directory, which it marks with a file of that name. */
@@ -69,7 +74,7 @@ export function openPager(log: Log, stats: PagerStats): Pager {
   const file = PageFile.open(log.disk, pagePathsOf(log));
   try {
     const reason = mismatch(log, file.header);
-    if (reason === undefined) return new Pager(file, log.sealer, stats);
+    if (reason === undefined) return new Pager(file, log.encryption, stats);
     throw log.damage ?? pageDamage(file.paths.pages, 0, reason, "page-position");
   } catch (error) {
     file.close();

@@ -10,7 +10,7 @@ export {
   historyBefore,
   startOf,
 } from "./recovery/history.ts";
-export { analyse, PAST_DAMAGE, redo, type Standing } from "./recovery/replay.ts";
+export { analyse, PAST_DAMAGE, redo, type RedoState } from "./recovery/replay.ts";
 export {
   lonePagePaths,
   NOWHERE,

@@ -7,7 +7,7 @@
 import { noteBulkWork } from "../io/mod.ts";
 import { KIB, MIB } from "../limits.ts";
 import { stampedEnd } from "../lineage/mod.ts";
-import type { Consent, Log, LogAccess, LogWriter, Position } from "../log/mod.ts";
+import type { Log, LogAccess, LogWriter, Position, WritePermit } from "../log/mod.ts";
 import {
   checkpointLsn,
   type OpenTransaction,
@@ -25,7 +25,7 @@ import { applyChanges } from "./tree/apply.ts";
 export type Locked = <T>(job: (writer: LogWriter) => T) => T;
 
 /** `held` is the writer of a caller who has the write lock already. */
-export function lockedBy(access: LogAccess, permit: Consent, held?: LogWriter): Locked {
+export function lockedBy(access: LogAccess, permit: WritePermit, held?: LogWriter): Locked {
   held?.commit();
   return (job) =>
     held ? job(held) : access.writeNow(permit, (writer) => {

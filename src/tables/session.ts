@@ -1,12 +1,12 @@
 // What one process has open of the tables: its view of them, and its pages lock.
 import { hasCode, isKind, WalError } from "../errors.ts";
 import {
-  type Consent,
   type Log,
   type LogAccess,
   type LogWriter,
   Postponed,
   untilSettled,
+  type WritePermit,
 } from "../log/mod.ts";
 import { checkpointLsn, encodeHeader } from "../pages/mod_header.ts";
 import { newPagerStats, type PagerStats } from "../pages/mod.ts";
@@ -113,14 +113,14 @@ export class Session {
   }
 
   /** The view for a job that changes tables. While a large transaction is open, the job is put off. */
-  writableView(writer: LogWriter, permit: Consent): View {
+  writableView(writer: LogWriter, permit: WritePermit): View {
     const view = this.lockedView(writer);
     if (view.unsettled) throw new Postponed(() => this.outlastLargeTransaction(permit));
     return view;
   }
 
   /** A running transaction holds the pages lock, so one that is open once we get the lock is dead. */
-  private async outlastLargeTransaction(permit: Consent): Promise<void> {
+  private async outlastLargeTransaction(permit: WritePermit): Promise<void> {
     if (!await this.lock.whenShared(() => this.freshView().unsettled)) return;
     await this.lock.exclusively(() => this.settle(lockedBy(this.access, permit)));
   }
@@ -208,7 +208,7 @@ export class Session {
     // Recovery logs records, after which a backup would not match its store's archive.
     if (isBackup(this.log)) return false;
     try {
-      const locked = lockedBy(this.access, this.access.consent());
+      const locked = lockedBy(this.access, this.access.permit());
       if (!this.lock.tryExclusively(() => this.checkpoint(locked))) this.log.disk.pause(PAUSE_MS);
       return true;
     } catch (error) {

@@ -116,7 +116,7 @@ export class Tables {
   ): Promise<number> {
     const { disk } = this.session.log;
     const change = this.changeOf(PUT, space, key, toValue(value), expiryOf(options, disk));
-    const permit = this.access.consent(context);
+    const permit = this.access.permit(context);
     return await this.access.write(permit, putJob(this.session, permit, change, options));
   }
 
@@ -127,7 +127,7 @@ export class Tables {
     options: DeleteOptions & OperationContext = {},
   ): Promise<boolean> {
     const change = this.changeOf(DELETE, space, key, NO_BYTES, NEVER);
-    const permit = this.access.consent(options);
+    const permit = this.access.permit(options);
     return await this.access.write(permit, deleteJob(this.session, permit, change, options ?? {}));
   }
 
@@ -141,7 +141,7 @@ export class Tables {
     checkAmount(by);
     const expiry = expiryOf({ ttlMs: options.ttlMs }, this.session.log.disk);
     const created = this.changeOf(PUT, space, key, NO_BYTES, expiry);
-    const permit = this.access.consent(options);
+    const permit = this.access.permit(options);
     return await this.access.write(permit, incrementJob(this.session, permit, created, by));
   }
 
@@ -150,9 +150,9 @@ export class Tables {
     range: KeyRange,
     options: DeleteRangeOptions & OperationContext = {},
   ): Promise<number> {
-    const permit = this.access.consent(options);
+    const permit = this.access.permit(options);
     const { inSteps, onProgress } = options;
-    return await this.access.withPagesAlone(async () => {
+    return await this.access.withExclusivePages(async () => {
       const { RangeDeletion } = await import("./transaction/delete_range.ts");
       return await new RangeDeletion(this.session, permit, range, { inSteps, onProgress }).run();
     });
@@ -199,7 +199,7 @@ export class Tables {
   /** Brings the page file up to the end of the log, recovering on the way. It waits for readers. */
   async checkpoint(context?: OperationContext): Promise<PageReport> {
     const { session, access } = this;
-    const permit = access.consent(context);
+    const permit = access.permit(context);
     removeAbandonedVacuum(session.log);
     const idle = () => {
       session.log.refresh();
@@ -213,7 +213,7 @@ export class Tables {
   tryCheckpoint(writer?: LogWriter): PageReport | undefined {
     const { session, access } = this;
     return session.lock.tryExclusively(() => {
-      const locked = lockedBy(access, access.consent(), writer);
+      const locked = lockedBy(access, access.permit(), writer);
       if (!writer) session.log.refresh();
       removeAbandonedVacuum(session.log);
       return this.reportIfIdle() ?? session.checkpoint(locked);
@@ -232,7 +232,7 @@ export class Tables {
       );
     }
     const { session, access } = this;
-    const locked = lockedBy(access, access.consent(context));
+    const locked = lockedBy(access, access.permit(context));
     return session.lock.tryExclusively(() => {
       if (session.freshView().unsettled || !session.log.hasPending) {
         return { pagesWritten: 0, more: false };

@@ -12,7 +12,7 @@
 import { amended, isDiskFull, poisons, WalError } from "../errors.ts";
 import { afterLock, type DiskLock, noteBulkWork, parentOf } from "../io/mod.ts";
 import { KIB, MIB } from "../limits.ts";
-import { type Consent, type Log, type OperationContext, withReserve } from "../log/mod.ts";
+import { type Log, type OperationContext, withReserve, type WritePermit } from "../log/mod.ts";
 import {
   isLaterEpoch,
   newPagerStats,
@@ -28,8 +28,8 @@ import {
   NO_BYTES,
   PAGE_BYTES,
   type PageHeader,
-  sealHeader,
   type Subtree,
+  withHeaderTag,
 } from "../pages/mod_header.ts";
 import { formatSize } from "../units.ts";
 import { openPager } from "./location.ts";
@@ -78,15 +78,15 @@ class PackedCopy {
 
   /** `source` is the header of the file whose rows it will hold. */
   constructor(private readonly log: Log, private readonly source: PageHeader) {
-    const { disk, sealer } = log;
+    const { disk, encryption } = log;
     const paths = vacuumPaths(log);
     this.generation = log.generation;
     removeVacuumFiles(log);
     disk.makeDirectory(parentOf(paths.pages));
     disk.open(paths.pages, "create").close();
     const space = { root: EMPTY_TREE, pageCount: 1, freeHead: 0, freeCount: 0, staged: undefined };
-    const file = PageFile.open(disk, paths, sealHeader({ ...source, ...space }, sealer));
-    this.pager = new Pager(file, sealer, newPagerStats(CACHE_BYTES));
+    const file = PageFile.open(disk, paths, withHeaderTag({ ...source, ...space }, encryption));
+    this.pager = new Pager(file, encryption, newPagerStats(CACHE_BYTES));
     this.pager.lsn = checkpointLsn(source);
     // The log is already durable up to any state that the store's own file has had.
     this.pager.beforeWrite = () => {};
@@ -147,7 +147,7 @@ class Vacuum {
 
   constructor(
     private readonly session: Session,
-    private readonly permit: Consent,
+    private readonly permit: WritePermit,
     private readonly options: VacuumOptions,
     private readonly mustReplace: boolean,
   ) {
@@ -262,7 +262,7 @@ export async function vacuum(
   mustReplace = false,
 ): Promise<VacuumReport> {
   const { session, session: { log, access } } = tables;
-  const permit = access.consent(options);
+  const permit = access.permit(options);
   options.signal?.throwIfAborted();
   const lock = await withReserve(log, "checkpoint", () => takeVacuumLock(log));
   try {

@@ -194,7 +194,7 @@ test("a backup that has been written to is not overwritten", async () => {
   await rig.work(5);
   await rig.backup();
   const engine = await Engine.open("/backup", { disk: rig.disk });
-  await engine.write(engine.consent(), (writer) => {
+  await engine.write(engine.permit(), (writer) => {
     writer.addEntry(entryLabel({}, writer.nowUs, undefined), Buffer.from("the only copy"));
   });
   await engine.close();
@@ -215,7 +215,7 @@ test("an interrupted transaction is rolled back in a backup, which can still be 
   await backup("/store", "/backup", { disk });
   for (const path of ["/backup", "/store"]) {
     const engine = await Engine.open(path, { disk });
-    assert.ok((await engine.part(Tables).recover()).undone > 0);
+    assert.ok((await engine.component(Tables).recover()).undone > 0);
     await engine.close();
     assert.deepEqual((await contentOf(disk, path)).rows, before.rows);
   }

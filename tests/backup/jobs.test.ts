@@ -11,10 +11,10 @@ const LONG = "secret ".repeat(20_000);
 /** Changes the job rows of the cursor "work" in one group, as a worker does. */
 function changeJobs(store: Store, change: (jobs: JobRows) => void) {
   const engine = Store.engineOf(store);
-  return engine.write(engine.consent(), (writer) => {
+  return engine.write(engine.permit(), (writer) => {
     writer.useFormat2();
     writer.beginGroup(false);
-    change(new JobRows(engine.part(Tables).system(writer), "work"));
+    change(new JobRows(engine.component(Tables).system(writer), "work"));
     writer.endGroup();
   });
 }
@@ -36,7 +36,7 @@ function setJob(store: Store, lsn: number, state: JobRow["state"], count = 1) {
 }
 
 function jobsOf(store: Store) {
-  return Store.engineOf(store).part(Tables).readSystem((rows) => {
+  return Store.engineOf(store).component(Tables).readSystem((rows) => {
     const jobs = new JobRows(rows, "work");
     return JOB_STATES.flatMap((state) => [...jobs.list(state)]).sort((a, b) => a.lsn - b.lsn)
       .map(({ lsn, state, count, attempts }) =>

@@ -74,7 +74,7 @@ test("a restored store takes writes, and its sources are unchanged", async () =>
   const engine = await Engine.open("/restored1", { disk: rig.disk });
   assert.equal(engine.log.control.generations.history, 1);
   assert.equal(engine.log.hasPending, false);
-  for (let n = 0; n < 30; n++) await engine.part(Tables).put(tableSpace("t"), "new", `${n}`);
+  for (let n = 0; n < 30; n++) await engine.component(Tables).put(tableSpace("t"), "new", `${n}`);
   await engine.close();
   assert.deepEqual((await rig.content("/restored1")).rows, { ...rows, new: "29" });
 });
@@ -95,7 +95,7 @@ for (const secret of [undefined, KEY]) {
     }
     const engine = await Engine.open("/restored1", { disk: rig.disk, secret });
     assert.equal(findCursor(engine, "reader")!.position, 1);
-    await engine.part(Tables).put(tableSpace("t"), "b", "2");
+    await engine.component(Tables).put(tableSpace("t"), "b", "2");
     await engine.close();
     assert.deepEqual((await rig.content("/restored1")).rows, { a: "1", b: "2" });
 
@@ -228,7 +228,7 @@ test("the backup of a restored store does not take the history that the restore 
 test("a backup that went its own way does not join the archive", async () => {
   const { rig } = await backedUp();
   const engine = await Engine.open("/backup", { disk: rig.disk });
-  await engine.part(Tables).put(tableSpace("t"), "own", "way");
+  await engine.component(Tables).put(tableSpace("t"), "own", "way");
   await engine.close();
   await assert.rejects(rig.restored(), { kind: "damaged" });
 });
@@ -264,7 +264,7 @@ test("a backup of unsynced entries that the store then lost does not pass for th
   rig.append(["lost 2", "lost 3"]);
   await rig.backup();
   const engine = await Engine.open("/store", { disk: afterCut });
-  await engine.write(engine.consent(), (writer) => {
+  await engine.write(engine.permit(), (writer) => {
     writer.addEntry(entryLabel({}, writer.nowUs, undefined), Buffer.from("another 2"));
     writer.rotate();
   });

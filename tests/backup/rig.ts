@@ -4,7 +4,7 @@ import { archiveSegments } from "../../src/backup/archive/archive.ts";
 import { backup, type BackupOptions } from "../../src/backup/backup.ts";
 import { openArchiveLayout } from "../../src/source/open_archive.ts";
 import { restore, type RestoreOptions } from "../../src/backup/restore/restore.ts";
-import type { Secret } from "../../src/crypto/sealer.ts";
+import type { Secret } from "../../src/crypto/encryption.ts";
 import { repair } from "../../src/repair/repair.ts";
 import { verify } from "../../src/inspect/verify.ts";
 import { closing, readSmallFile } from "../../src/io/files.ts";
@@ -48,7 +48,9 @@ export async function contentOf(disk: MemoryDisk, path: string, secret?: Secret)
   assert.deepEqual((await verify(disk, path, { secret })).problems, []);
   const engine = await Engine.open(path, { disk, mode: "read", secret });
   try {
-    const rows = [...engine.part(Tables).scan(TABLE)].map((row) => [`${row.key}`, `${row.value}`]);
+    const rows = [...engine.component(Tables).scan(TABLE)].map((
+      row,
+    ) => [`${row.key}`, `${row.value}`]);
     const { log } = engine;
     return { lastLsn: log.end.lsn - 1, entries: entriesOf(log), rows: Object.fromEntries(rows) };
   } finally {
@@ -147,7 +149,7 @@ export class Rig {
   append(items: string[], atomic = false) {
     const { engine, disk } = this;
     disk.setTime(disk.now() + 1000);
-    const lsns = engine.writeNow(engine.consent(), (writer) => {
+    const lsns = engine.writeNow(engine.permit(), (writer) => {
       const label = entryLabel({}, writer.nowUs, undefined);
       if (atomic) writer.beginGroup(false);
       const lsns = items.map((item) => writer.addEntry(label, Buffer.from(item)));
@@ -163,7 +165,7 @@ export class Rig {
   /** One transaction; null deletes. Past 4 KiB it is a large one. */
   async change(changes: Record<string, string | null>) {
     this.disk.setTime(this.disk.now() + 1000);
-    const transaction = this.engine.part(Tables).begin();
+    const transaction = this.engine.component(Tables).begin();
     for (const [key, value] of Object.entries(changes)) {
       if (value === null) transaction.delete(TABLE, key);
       else transaction.put(TABLE, key, value);
@@ -192,7 +194,7 @@ export class Rig {
   }
 
   rotate() {
-    this.engine.writeNow(this.engine.consent(), (writer) => writer.rotate());
+    this.engine.writeNow(this.engine.permit(), (writer) => writer.rotate());
   }
 
   checkpoint() {

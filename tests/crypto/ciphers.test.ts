@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
 import { createHash } from "node:crypto";
 import { test } from "node:test";
-import { type Cipher, makeSealer } from "../../src/crypto/cipher.ts";
-import { CIPHERS, SEAL_BYTES, TAG_BYTES } from "../../src/crypto/sealer.ts";
+import { type Cipher, makeEncryption } from "../../src/crypto/cipher.ts";
+import { CIPHERS, ENCRYPTION_OVERHEAD, TAG_BYTES } from "../../src/crypto/encryption.ts";
 import { xaes256Gcm } from "../../src/crypto/xaes.ts";
 import { xchacha20Poly1305 } from "../../src/crypto/xchacha.ts";
 import { MemoryDisk } from "../../src/io/memory/memory_disk.ts";
@@ -65,34 +65,34 @@ for (const name of CIPHERS) {
 
   test(`${name} opens what it sealed, at any length and alignment`, async () => {
     const disk = new MemoryDisk();
-    const sealer = await makeSealer(disk, name, counting(0, 32));
+    const encryption = await makeEncryption(disk, name, counting(0, 32));
     const source = Buffer.alloc(70_000);
     disk.random(source);
     const opened = [0, 1, 63, 65_536, 64, 4056, 1025].map((length, start) => {
       const plain = source.subarray(start, start + length);
-      const stored = Buffer.concat([Buffer.alloc(start), sealer.seal(plain, associated)]);
-      assert.equal(stored.length, start + length + SEAL_BYTES);
-      return [plain, sealer.open(stored.subarray(start), associated)!];
+      const stored = Buffer.concat([Buffer.alloc(start), encryption.encrypt(plain, associated)]);
+      assert.equal(stored.length, start + length + ENCRYPTION_OVERHEAD);
+      return [plain, encryption.decrypt(stored.subarray(start), associated)!];
     });
     for (const [plain, result] of opened) assert.equal(Buffer.compare(plain, result), 0);
   });
 
   test(`${name} rejects any flipped bit, any cut, and other associated data`, async () => {
-    const sealer = await makeSealer(new MemoryDisk(), name, counting(0, 32));
-    const sealed = Buffer.from(sealer.seal(Buffer.from("attack at dawn"), associated));
+    const encryption = await makeEncryption(new MemoryDisk(), name, counting(0, 32));
+    const sealed = Buffer.from(encryption.encrypt(Buffer.from("attack at dawn"), associated));
     for (let bit = 0; bit < sealed.length * 8; bit++) {
       const altered = Buffer.from(sealed);
       altered[bit >> 3] ^= 1 << (bit & 7);
-      assert.equal(sealer.open(altered, associated), undefined);
-      assert.equal(sealer.open(sealed.subarray(0, bit >> 3), associated), undefined);
+      assert.equal(encryption.decrypt(altered, associated), undefined);
+      assert.equal(encryption.decrypt(sealed.subarray(0, bit >> 3), associated), undefined);
     }
-    assert.equal(sealer.open(sealed, Buffer.from("page 8")), undefined);
+    assert.equal(encryption.decrypt(sealed, Buffer.from("page 8")), undefined);
   });
 
   test(`${name} never uses a nonce twice`, async () => {
-    const sealer = await makeSealer(new MemoryDisk(), name, counting(0, 32));
+    const encryption = await makeEncryption(new MemoryDisk(), name, counting(0, 32));
     const nonce = (): string =>
-      Buffer.from(sealer.seal(associated, associated)).toString("hex", 0, 24);
+      Buffer.from(encryption.encrypt(associated, associated)).toString("hex", 0, 24);
     assert.equal(new Set(Array.from({ length: 1000 }, nonce)).size, 1000);
   });
 }

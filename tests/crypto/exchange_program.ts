@@ -1,5 +1,5 @@
 // Adds this runtime's name to a store of each cipher, prints the names so far, and seals it anew.
-import { CIPHERS } from "../../src/crypto/sealer.ts";
+import { CIPHERS } from "../../src/crypto/encryption.ts";
 import { Store } from "../../src/mod.ts";
 import { rekey } from "../../src/rewrite/convert.ts";
 

@@ -1,7 +1,12 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { createKey, rewrapKey, unlockKey } from "../../src/crypto/keys.ts";
-import { CIPHERS, type Sealer, type Secret, type WrappedKey } from "../../src/crypto/sealer.ts";
+import {
+  CIPHERS,
+  type Encryption,
+  type Secret,
+  type WrappedKey,
+} from "../../src/crypto/encryption.ts";
 import { MemoryDisk } from "../../src/io/memory/memory_disk.ts";
 
 const disk = new MemoryDisk();
@@ -9,15 +14,15 @@ const storeId = Buffer.alloc(16, 9);
 const secret = { key: Buffer.alloc(32, 1) };
 const otherSecret = { key: Buffer.alloc(32, 2) };
 
-function shareAKey(one: Sealer, other: Sealer): boolean {
-  return other.open(one.seal(storeId, storeId), storeId) !== undefined;
+function shareAKey(one: Encryption, other: Encryption): boolean {
+  return other.decrypt(one.encrypt(storeId, storeId), storeId) !== undefined;
 }
 
 for (const cipher of CIPHERS) {
   test(`a ${cipher} data key opens with its secret, for its store alone`, async () => {
-    const { key, sealer } = await createKey(disk, storeId, cipher, secret);
-    assert.ok(shareAKey(sealer, await unlockKey(disk, storeId, key, secret)));
-    assert.ok(!shareAKey(sealer, (await createKey(disk, storeId, cipher, secret)).sealer));
+    const { key, encryption } = await createKey(disk, storeId, cipher, secret);
+    assert.ok(shareAKey(encryption, await unlockKey(disk, storeId, key, secret)));
+    assert.ok(!shareAKey(encryption, (await createKey(disk, storeId, cipher, secret)).encryption));
     await assert.rejects(unlockKey(disk, storeId, key, otherSecret), { kind: "key" });
     await assert.rejects(unlockKey(disk, Buffer.alloc(16), key, secret), { kind: "key" });
     await assert.rejects(unlockKey(disk, storeId, key, { passphrase: "x" }), /--key-file/);
@@ -25,9 +30,11 @@ for (const cipher of CIPHERS) {
 }
 
 test("rewrapping keeps the data key, and a passphrase opens it in either Unicode form", async () => {
-  const { sealer } = await createKey(disk, storeId, CIPHERS[0], secret);
-  const key = await rewrapKey(disk, storeId, sealer, { passphrase: "caf\u00e9" });
-  assert.ok(shareAKey(sealer, await unlockKey(disk, storeId, key, { passphrase: "cafe\u0301" })));
+  const { encryption } = await createKey(disk, storeId, CIPHERS[0], secret);
+  const key = await rewrapKey(disk, storeId, encryption, { passphrase: "caf\u00e9" });
+  assert.ok(
+    shareAKey(encryption, await unlockKey(disk, storeId, key, { passphrase: "cafe\u0301" })),
+  );
   const padded = unlockKey(disk, storeId, key, { passphrase: "caf\u00e9 " });
   await assert.rejects(padded, { kind: "key", message: /spaces count/ });
   await assert.rejects(unlockKey(disk, storeId, key, secret), /--passphrase-file/);

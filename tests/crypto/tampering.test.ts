@@ -1,6 +1,6 @@
 // Someone without the key edits a store's files, and puts every checksum right.
 import assert from "node:assert/strict";
-import { type CipherName, CIPHERS } from "../../src/crypto/sealer.ts";
+import { type CipherName, CIPHERS } from "../../src/crypto/encryption.ts";
 import { verify } from "../../src/inspect/verify.ts";
 import { crc32 } from "../../src/io/checksum.ts";
 import { readSmallFile, writeNewFile } from "../../src/io/files.ts";

@@ -53,7 +53,7 @@ test("a key is free again after its time, and its rows do not pile up", async ()
   for (let key = 0; key < 5; key++) await store.append("new", { dedupe: `new ${key}` });
   assert.equal(await store.append("again", { dedupe: "19" }), 22);
   assert.equal(await store.append("again", { dedupe: "long" }), 21);
-  const rows = Store.engineOf(store).part(Tables).systemRows(DEDUPE_PREFIX);
+  const rows = Store.engineOf(store).component(Tables).systemRows(DEDUPE_PREFIX);
   assert.equal(rows.length, 2 * 7);
 });
 

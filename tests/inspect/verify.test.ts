@@ -1,9 +1,9 @@
 import assert from "node:assert/strict";
 import { summarize } from "../../src/inspect/summary.ts";
 import { listRecords } from "../../src/inspect/list_records.ts";
-import { mapSubject } from "../../src/inspect/map.ts";
+import { mapTarget } from "../../src/inspect/map.ts";
 import { repair } from "../../src/repair/repair.ts";
-import { openSubject } from "../../src/source/subject.ts";
+import { openCheckTarget } from "../../src/source/check_target.ts";
 import { verify } from "../../src/inspect/verify.ts";
 import { WalError } from "../../src/errors.ts";
 import { crc32 } from "../../src/io/checksum.ts";
@@ -41,10 +41,10 @@ function alterFrame(disk, { file, offset, length }, change) {
 }
 
 async function lookEveryWay(disk, path, secret) {
-  const subject = await openSubject(disk, path, { secret });
+  const subject = await openCheckTarget(disk, path, { secret });
   try {
     await summarize(subject);
-    await mapSubject(subject);
+    await mapTarget(subject);
     if (subject.kind !== "pages") Array.from(listRecords(subject.log, {}));
   } finally {
     subject.log?.close();
@@ -156,7 +156,7 @@ test("segments that a checkpoint removes, and frames that a writer adds, raise n
   const engine = Store.engineOf(await Store.open(STORE, { disk: other }));
   const label = { topic: "t", timeUs: 0, expiresUs: Infinity, takesLsn: true };
   const interfere = () =>
-    engine.writeNow(engine.consent(), (writer) => {
+    engine.writeNow(engine.permit(), (writer) => {
       writer.addEntry(label, Buffer.alloc(400));
       writer.rotate();
       const [, next] = engine.log.segments();

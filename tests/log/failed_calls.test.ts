@@ -163,7 +163,7 @@ test("5,000 segments work with 64 file descriptors", async () => {
     syncDirectory() {},
   };
   const engine = await Engine.open(store, { disk, mode: "create" });
-  await engine.write(engine.consent(), (writer) => {
+  await engine.write(engine.permit(), (writer) => {
     for (let lsn = 1; lsn <= 5000; lsn++) {
       writer.rotate();
       writer.addEntry(entryLabel({}, writer.nowUs, undefined), Buffer.from(`${lsn}`));

@@ -3,9 +3,9 @@
 import assert from "node:assert/strict";
 import { summarize } from "../../src/inspect/summary.ts";
 import { listRecords } from "../../src/inspect/list_records.ts";
-import { mapSubject } from "../../src/inspect/map.ts";
+import { mapTarget } from "../../src/inspect/map.ts";
 import { repair } from "../../src/repair/repair.ts";
-import { openSubject } from "../../src/source/subject.ts";
+import { openCheckTarget } from "../../src/source/check_target.ts";
 import { verify } from "../../src/inspect/verify.ts";
 import { WalError } from "../../src/errors.ts";
 import { MemoryDisk } from "../../src/io/memory/memory_disk.ts";
@@ -27,7 +27,7 @@ const LARGEST_ALLOCATION = 4 * MIB;
 const MOST_CALLS = 50_000;
 
 function append(engine: Engine, topic: string, ...items: string[]): Promise<void> {
-  return engine.write(engine.consent({ principal: "ann" }), (writer) => {
+  return engine.write(engine.permit({ principal: "ann" }), (writer) => {
     const label = entryLabel({ topic, ttlMs: 1e12 }, writer.nowUs, { principal: "ann" });
     writer.beginGroup(false);
     for (const item of items) writer.addEntry(label, toBytes(item));
@@ -36,7 +36,7 @@ function append(engine: Engine, topic: string, ...items: string[]): Promise<void
 }
 
 async function transact(engine: Engine, from: number, to: number, length?: number) {
-  const transaction = engine.part(Tables).begin();
+  const transaction = engine.component(Tables).begin();
   for (let row = from; row < to; row++) {
     if (length === undefined) transaction.delete(SPACES.a, `row ${row}`);
     else transaction.put(SPACES.a, `row ${row}`, "v".repeat(length), { ttlMs: 1e12 });
@@ -52,13 +52,13 @@ async function makeStore(): Promise<MemoryDisk> {
   const engine = await Engine.open(STORE, { disk, mode: "create", settings });
   await append(engine, "orders", "one", "", "three");
   await append(engine, "default", "long ".repeat(14_000));
-  await engine.write(engine.consent(), (writer) => writer.rotate());
+  await engine.write(engine.permit(), (writer) => writer.rotate());
   await transact(engine, 0, 40, 200);
   await transact(engine, 40, 43, 5000);
   await checkpoint(engine);
   await transact(engine, 40, 41);
   await checkpoint(engine);
-  await engine.write(engine.consent(), (writer) => writer.rotate());
+  await engine.write(engine.permit(), (writer) => writer.rotate());
   await engine.configure({ compress: "zstd" });
   await append(engine, "orders", "packed ".repeat(50));
   await engine.configure({ compress: "none" });
@@ -97,9 +97,9 @@ const READS: ((engine: Engine) => unknown)[] = [
   ({ log }) => takeCensus(log, { byTopic: true }),
   lookAtRows,
   lookAtCursors,
-  (engine) => engine.part(Tables).get(SPACES.a, "row 42"),
-  (engine) => [...engine.part(Tables).scan(SPACES.a, { reverse: true })],
-  (engine) => engine.part(Tables).listTables(),
+  (engine) => engine.component(Tables).get(SPACES.a, "row 42"),
+  (engine) => [...engine.component(Tables).scan(SPACES.a, { reverse: true })],
+  (engine) => engine.component(Tables).listTables(),
 ];
 
 const WRITES: ((engine: Engine) => unknown)[] = [
@@ -110,9 +110,9 @@ const WRITES: ((engine: Engine) => unknown)[] = [
 ];
 
 async function inspect(disk: MemoryDisk): Promise<void> {
-  const subject = await openSubject(disk, STORE, {});
+  const subject = await openCheckTarget(disk, STORE, {});
   await tolerating(() => summarize(subject));
-  await tolerating(() => mapSubject(subject));
+  await tolerating(() => mapTarget(subject));
   await tolerating(() => [...listRecords(subject.log!, {})]);
   subject.log?.close();
 }

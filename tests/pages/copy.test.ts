@@ -1,18 +1,18 @@
 import assert from "node:assert/strict";
-import { PASSTHROUGH } from "../../src/crypto/sealer.ts";
+import { PASSTHROUGH } from "../../src/crypto/encryption.ts";
 import { readSmallFile } from "../../src/io/files.ts";
 import type { MemoryDisk } from "../../src/io/memory/memory_disk.ts";
-import { copyPageFile, resealPageFile } from "../../src/pages/copy.ts";
+import { copyPageFile, reencryptPageFile } from "../../src/pages/copy.ts";
 import { PAGE_FILES, pagePaths } from "../../src/pages/create.ts";
 import { test } from "../support/cli.ts";
 import { SECRET, statesDuring, StoreRig } from "../tables/store_rig.ts";
 import { numberedRows, PATHS, TreeRig } from "../tables/tree_rig.ts";
 
 /** The rows of the page file in a directory, which must be sound. */
-function rowsIn(machine: MemoryDisk, directory: string, sealer = PASSTHROUGH) {
+function rowsIn(machine: MemoryDisk, directory: string, encryption = PASSTHROUGH) {
   const disk = machine.clone();
   for (const name of PAGE_FILES) disk.rename(`${directory}/${name}`, `/s/${name}`);
-  const rig = new TreeRig(disk, sealer);
+  const rig = new TreeRig(disk, encryption);
   rig.assertSound();
   return rig.rows();
 }
@@ -55,15 +55,15 @@ test("a damaged page is not copied", () => {
 });
 
 test("resealing hides every key and value, and can be taken back", async () => {
-  const { sealer } = (await StoreRig.create({}, { secret: SECRET })).log;
+  const { encryption } = (await StoreRig.create({}, { secret: SECRET })).log;
   const rig = treeBeside("/sealed");
-  resealPageFile(rig.disk, PATHS, PASSTHROUGH, "/sealed", sealer);
+  reencryptPageFile(rig.disk, PATHS, PASSTHROUGH, "/sealed", encryption);
   assert.doesNotMatch(
     readSmallFile(rig.disk, "/sealed/pages.db", Infinity)!.toString(),
     /k00|\.{9}/,
   );
-  assert.deepEqual(rowsIn(rig.disk, "/sealed", sealer), rig.rows());
+  assert.deepEqual(rowsIn(rig.disk, "/sealed", encryption), rig.rows());
   rig.disk.makeDirectory("/plain");
-  resealPageFile(rig.disk, pagePaths("/sealed"), sealer, "/plain", PASSTHROUGH);
+  reencryptPageFile(rig.disk, pagePaths("/sealed"), encryption, "/plain", PASSTHROUGH);
   assert.deepEqual(rowsIn(rig.disk, "/plain"), rig.rows());
 });

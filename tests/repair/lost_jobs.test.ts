@@ -24,9 +24,9 @@ const CONTROLS = [`${STORE}/control`, `${STORE}/control.copy`];
 /** Does `work` on the system rows, as one commit of a store in format 2. */
 function withRows(store, work) {
   const engine = Store.engineOf(store);
-  return engine.write(engine.consent(), (writer) => {
+  return engine.write(engine.permit(), (writer) => {
     writer.useFormat2();
-    const rows = engine.part(Tables).system(writer);
+    const rows = engine.component(Tables).system(writer);
     return work(rows, new JobRows(rows, "worker"), engine.log);
   });
 }

@@ -299,7 +299,7 @@ test("a write at any moment of the planning is part of the history that the repa
     opens = 0;
     disk.hook = ({ process, name }) => {
       if (process !== disk || name !== "open" || ++opens !== at) return;
-      engine.writeNow(engine.consent(), (writer) => {
+      engine.writeNow(engine.permit(), (writer) => {
         lsn = writer.addEntry(label, Buffer.from("during"));
         writer.updateControl({});
       });

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { archiveSegments } from "../../src/backup/archive/archive.ts";
 import { unlockKey } from "../../src/crypto/keys.ts";
-import { CIPHERS, type Secret } from "../../src/crypto/sealer.ts";
+import { CIPHERS, type Secret } from "../../src/crypto/encryption.ts";
 import { verify } from "../../src/inspect/verify.ts";
 import { MemoryDisk } from "../../src/io/memory/memory_disk.ts";
 import { readControl } from "../../src/log/format/control.ts";
@@ -119,7 +119,7 @@ test("reencrypt replaces the data key, and plain rekey keeps it", async () => {
     const { storeId, key } = readControl(disk, STORE).control!;
     return unlockKey(disk, Buffer.from(storeId, "hex"), key!, secret);
   };
-  const probe = (await dataKeyOf(KEY)).seal(KEY.key, KEY.key);
+  const probe = (await dataKeyOf(KEY)).encrypt(KEY.key, KEY.key);
   await rekey(STORE, KEY, NEW_KEY, { disk });
   assert.ok((await dataKeyOf(NEW_KEY)).open(probe, KEY.key));
   // As after a crash: the store has the new secret already, but the data key must still go.
@@ -187,7 +187,7 @@ test("a gap that was written without the key is never confirmed by a conversion"
   const disk = new MemoryDisk();
   await (await Store.create(STORE, { disk, secret: KEY })).close();
   const keyless = await Engine.open(STORE, { disk, keyless: true });
-  await keyless.rewrite(keyless.consent(), (rewrite) => {
+  await keyless.rewrite(keyless.permit(), (rewrite) => {
     const builder = rewrite.replacementOf(keyless.log.segments()[0]);
     builder.addGap(4, 2, keyless.log.codec);
     builder.finish();

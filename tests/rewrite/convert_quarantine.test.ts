@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { unlockKey } from "../../src/crypto/keys.ts";
-import { CIPHERS } from "../../src/crypto/sealer.ts";
+import { CIPHERS } from "../../src/crypto/encryption.ts";
 import { MemoryDisk } from "../../src/io/memory/memory_disk.ts";
 import { readControl } from "../../src/log/format/control.ts";
 import { Store } from "../../src/mod.ts";

@@ -20,13 +20,13 @@ function open(disk: MemoryDisk, options: EngineOptions = {}): Promise<Engine> {
 
 function append(engine: Engine, data: string): Promise<number> {
   return engine.write(
-    engine.consent(),
+    engine.permit(),
     (writer) => writer.addEntry(entryLabel({}, writer.nowUs, undefined), Buffer.from(data)),
   );
 }
 
 function rotate(engine: Engine): Promise<boolean> {
-  return engine.write(engine.consent(), (writer) => writer.rotate());
+  return engine.write(engine.permit(), (writer) => writer.rotate());
 }
 
 async function contentOf(disk: MemoryDisk, path = STORE) {
@@ -62,7 +62,7 @@ test("a kill between a seal and the cut of the zeros after it leaves no damage",
 test("tables outlive the release of a segment that a truncation rewrote", async () => {
   const disk = new MemoryDisk();
   const engine = await open(disk);
-  await engine.part(Tables).put(SPACES.a, "key", "row");
+  await engine.component(Tables).put(SPACES.a, "key", "row");
   await truncate(engine, await append(engine, "cut") - 1);
   await append(engine, "trimmed");
   await trim(engine, "all");
@@ -73,7 +73,7 @@ test("a row that no checkpoint has taken outlives a decryption and a torn tail",
   const [disk, secret] = [new MemoryDisk(), { key: new Uint8Array(32) }];
   const engine = await open(disk, { secret });
   for (let count = 0; count < 7; count++) await append(engine, "");
-  await engine.part(Tables).put(SPACES.a, "key", "row");
+  await engine.component(Tables).put(SPACES.a, "key", "row");
   await decrypt(STORE, secret, { disk });
   const segment = disk.open(`${STORE}/wal/${disk.list(`${STORE}/wal`)[0]}`, "update");
   segment.write(Buffer.from("torn"), segment.size());
@@ -85,7 +85,7 @@ test("a repair does not take what a truncation cut for lost", async () => {
   const engine = await open(disk);
   await append(engine, "kept");
   await append(engine, "cut");
-  await engine.part(Tables).checkpoint();
+  await engine.component(Tables).checkpoint();
   const crashes: MemoryDisk[] = [];
   disk.hook = ({ name }) => void (name === "sync" && crashes.push(disk.clone()));
   await truncate(engine, 1);
@@ -124,7 +124,7 @@ test("a head that a killed writer lowered is synced before the log grows again",
   await assert.rejects(append(await open(disk.spawn()), "killed"), { code: "ESRCH" });
   disk.hook = undefined;
   const engine = await open(disk);
-  await engine.part(Tables).put(SPACES.a, "key", "row");
+  await engine.component(Tables).put(SPACES.a, "key", "row");
   await engine.sync();
   for (let seed = 0; seed < 16; seed++) {
     assert.deepEqual(await contentOf(disk.crash(seed)), ["row"]);
@@ -168,7 +168,7 @@ test("a restore to a point inside a large transaction keeps what others appended
   const dying = await open(disk.spawn(), { settings: { cacheSize: 16384, archive: true } });
   await append(dying, "before");
   await backup(STORE, "/copy", { disk });
-  const transaction = dying.part(Tables).begin();
+  const transaction = dying.component(Tables).begin();
   for (let row = 0; row < 200; row++) transaction.put(SPACES.a, `${row}`, "large".repeat(40));
   disk.hook = ({ name, path }) =>
     name === "write" && path.endsWith("pages.db") ? { fail: "kill" } : undefined;
@@ -176,7 +176,7 @@ test("a restore to a point inside a large transaction keeps what others appended
   disk.hook = undefined;
   const engine = await open(disk);
   const lsns = await Promise.all(["a", "b", "c"].map((data) => append(engine, data)));
-  assert.ok((await engine.part(Tables).checkpoint()).undone > 0);
+  assert.ok((await engine.component(Tables).checkpoint()).undone > 0);
   await rotate(engine);
   await archiveSegments(engine, { directory: "/archive" });
   for (const [index, to] of lsns.entries()) {

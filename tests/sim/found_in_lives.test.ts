@@ -20,10 +20,10 @@ async function run(disk: MemoryDisk, words: string, path = STORE): Promise<void>
   const engine = await Engine.open(path, { disk, mode: "create", settings: { archive: true } });
   for (const word of words.split(" ")) {
     if (word === "archive") await archiveSegments(engine, { directory: "/archive" });
-    else if (word === "put") await engine.part(Tables).put(SPACES.a, "key", "row");
-    else if (word === "checkpoint") await engine.part(Tables).checkpoint();
+    else if (word === "put") await engine.component(Tables).put(SPACES.a, "key", "row");
+    else if (word === "checkpoint") await engine.component(Tables).checkpoint();
     else {
-      await engine.write(engine.consent(), (writer) => {
+      await engine.write(engine.permit(), (writer) => {
         if (word === "rotate") writer.rotate();
         else writer.addEntry(entryLabel({}, writer.nowUs, undefined), Buffer.from(word));
       });
@@ -121,8 +121,10 @@ test("a repair takes no row from another store's leaf when the root is cut off",
   const engine = await Engine.open(STORE, { disk, mode: "create" });
   const keys = Array.from({ length: 40 }, (_, index) => `own ${index}`).sort();
   for (let round = 0; round < 5; round++) {
-    for (const key of keys) await engine.part(Tables).put(SPACES.a, key, `${round}`.repeat(500));
-    await engine.part(Tables).checkpoint();
+    for (const key of keys) {
+      await engine.component(Tables).put(SPACES.a, key, `${round}`.repeat(500));
+    }
+    await engine.component(Tables).checkpoint();
   }
   await engine.close();
   putFile(disk, `${STORE}/pages.db`, readTree(disk, "/other").get("pages.db")!.fill(0, 0, 4096));

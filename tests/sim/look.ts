@@ -66,11 +66,11 @@ export function rowsOf(snapshot: TableSnapshot): Rows {
 }
 
 export function lookAtRows(engine: Engine): Seen {
-  return { exists: true, rows: engine.part(Tables).withSnapshot(rowsOf) };
+  return { exists: true, rows: engine.component(Tables).withSnapshot(rowsOf) };
 }
 
 export function lookAtCursors(engine: Engine): Seen {
-  const rows = engine.part(Tables).systemRows(CURSOR_PREFIX);
+  const rows = engine.component(Tables).systemRows(CURSOR_PREFIX);
   const cursors = decodeCursors(engine.log, rows).map(({ name, position }) => [name, position]);
   return { exists: true, cursors: new Map(cursors as [string, number][]) };
 }

@@ -29,18 +29,18 @@ type Write = (step: Step, engine: Engine, process: Process) => void;
 
 const append: Write = (step, engine, process) => {
   const entries = makeEntries(step, 1);
-  const lsn = engine.writeNow(engine.consent(), (writer) => addEntries(writer, entries));
+  const lsn = engine.writeNow(engine.permit(), (writer) => addEntries(writer, entries));
   step.overlap(process, { ...appending(entries), lsn: numberEntries(entries, lsn) });
 };
 
-const rotate: Write = (_step, engine) => engine.writeNow(engine.consent(), (w) => w.rotate());
+const rotate: Write = (_step, engine) => engine.writeNow(engine.permit(), (w) => w.rotate());
 
-const checkpoint: Write = (_step, engine) => engine.part(Tables).tryCheckpoint();
+const checkpoint: Write = (_step, engine) => engine.component(Tables).tryCheckpoint();
 
 /** No operation uses these keys, so the order of the two does not matter. */
 const put: Write = (step, engine, process) => {
-  const tables = engine.part(Tables);
-  const lastLsn = () => engine.writeNow(engine.consent(), (writer) => writer.nextLsn - 1);
+  const tables = engine.component(Tables);
+  const lastLsn = () => engine.writeNow(engine.permit(), (writer) => writer.nextLsn - 1);
   const [key, value] = [`beside ${step.dice.below(3)}`, step.dice.bytes(20)];
   // With the lock free and nothing in its way, the second call commits the queued put.
   lastLsn();
@@ -52,7 +52,7 @@ const put: Write = (step, engine, process) => {
 
 /** The step of retention that takes a segment from under a reader. */
 const release: Write = (_step, engine) =>
-  engine.writeNow(engine.consent(), (writer) => {
+  engine.writeNow(engine.permit(), (writer) => {
     const { log } = writer;
     const [first, next] = log.segments();
     if (!next || log.settings.maxSegments === 0 || log.settings.archive) return;

@@ -1,6 +1,6 @@
 // Each seed turns some features on and leaves others off. A mix of few operations gets deeper into
 // each of them than a mix of all would.
-import { type CipherName, CIPHERS } from "../../src/crypto/sealer.ts";
+import { type CipherName, CIPHERS } from "../../src/crypto/encryption.ts";
 import { KIB, MIB } from "../../src/limits.ts";
 import type { Settings, SyncSchedule } from "../../src/log/format/settings.ts";
 import { type Dice, toBytes } from "./dice.ts";

@@ -1,6 +1,6 @@
 // Power cuts, kills and failing calls in the middle of a conversion.
 import assert from "node:assert/strict";
-import type { Secret } from "../../src/crypto/sealer.ts";
+import type { Secret } from "../../src/crypto/encryption.ts";
 import { isKind } from "../../src/errors.ts";
 import type { DiskCall, MemoryDisk } from "../../src/io/memory/memory_disk.ts";
 import { Store } from "../../src/mod.ts";

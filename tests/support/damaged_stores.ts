@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { createHash } from "node:crypto";
 import { listRecords } from "../../src/inspect/list_records.ts";
 import { repair } from "../../src/repair/repair.ts";
-import { openSubject } from "../../src/source/subject.ts";
+import { openCheckTarget } from "../../src/source/check_target.ts";
 import { verify } from "../../src/inspect/verify.ts";
 import { walkLog } from "../../src/inspect/walk.ts";
 import { isKind } from "../../src/errors.ts";
@@ -66,7 +66,7 @@ export async function withStore(disk, options, work, path = STORE) {
 
 /** The headers of a store's sound frames, each with its file. */
 export async function framesOf(disk, path = STORE) {
-  const { log } = await openSubject(disk, path);
+  const { log } = await openCheckTarget(disk, path);
   const frames = Array.from(
     walkLog(log),
     (step) => step.frame && { ...step.frame, body: undefined, file: step.segment.path },
@@ -191,7 +191,7 @@ export function releasedStore(kind): Promise<Sample> {
 }
 
 async function lsnsOf(disk, secret): Promise<number[]> {
-  const { log } = await openSubject(disk, STORE, { secret });
+  const { log } = await openCheckTarget(disk, STORE, { secret });
   const lsns = Array.from(listRecords(log, {}), (item) => item.lsn).filter(Boolean);
   log.close();
   return lsns;

@@ -1,6 +1,6 @@
 // A store with a marker planted in every kind of content, and the ways to look for it.
 import assert from "node:assert/strict";
-import type { Secret } from "../../src/crypto/sealer.ts";
+import type { Secret } from "../../src/crypto/encryption.ts";
 import { verify } from "../../src/inspect/verify.ts";
 import type { Disk } from "../../src/io/disk.ts";
 import {
@@ -137,7 +137,7 @@ export async function contentOf(disk: MemoryDisk, secret?: Secret) {
     entries,
     topics: store.topics(),
     tables: store.tables().map(({ name }) => [name, [...store.table(name).scan()]]),
-    blocks: [...engine.part(Tables).scan(BLOCK_SPACE)],
+    blocks: [...engine.component(Tables).scan(BLOCK_SPACE)],
     cursors: listCursors(engine),
   };
 }

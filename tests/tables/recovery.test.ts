@@ -135,7 +135,7 @@ test("a writer that meets a dead transaction rolls it back first", async () => {
 test("system rows are read and written beside a dead transaction, and outlive its undo", async () => {
   const rig = await StoreRig.open(await interrupted());
   const { engine, tables } = rig;
-  await engine.write(engine.consent(), (writer) => tables.system(writer).put("cursor", "7"));
+  await engine.write(engine.permit(), (writer) => tables.system(writer).put("cursor", "7"));
   assert.equal(tables.needsRecovery(), true);
   assert.equal(tables.neededFrom()?.lsn, rig.header.openTransaction!.id);
   await tables.recover();

@@ -30,7 +30,7 @@ export class StoreRig {
   readonly tables: Tables;
 
   private constructor(readonly disk: MemoryDisk, readonly engine: Engine) {
-    this.tables = engine.part(Tables);
+    this.tables = engine.component(Tables);
   }
 
   static create(settings: Partial<Settings> = {}, options: EngineOptions = {}) {

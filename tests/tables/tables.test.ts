@@ -77,7 +77,7 @@ test("appends and system rows of other processes go on between the steps of a la
   let moves = 0;
   rig.disk.hook = ({ name, path, process }) => {
     if (name !== "tryLock" || !path.endsWith("locks/write") || process !== rig.disk) return;
-    engine.writeNow(engine.consent(), (writer) => {
+    engine.writeNow(engine.permit(), (writer) => {
       const rows = tables.system(writer);
       assert.equal(Number(rows.get("moves") ?? 0), moves);
       rows.put("moves", `${++moves}`);
@@ -140,7 +140,7 @@ test("a checkpoint with nothing to do writes nothing, and does not wait for read
 
 test("a holder of the write lock can checkpoint, with its own additions", async () => {
   const { engine, tables } = await StoreRig.create();
-  const report = await engine.write(engine.consent(), (writer) => {
+  const report = await engine.write(engine.permit(), (writer) => {
     tables.system(writer).put("k", "v");
     return tables.tryCheckpoint(writer);
   });

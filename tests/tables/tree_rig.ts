@@ -1,6 +1,6 @@
 // A tree on the in-memory disk, with no log, for tests of the layers below transactions.
 import assert from "node:assert/strict";
-import { PASSTHROUGH, type Sealer } from "../../src/crypto/sealer.ts";
+import { type Encryption, PASSTHROUGH } from "../../src/crypto/encryption.ts";
 import { MemoryDisk } from "../../src/io/memory/memory_disk.ts";
 import { createPageFile, pagePaths } from "../../src/pages/create.ts";
 import { NO_BYTES } from "../../src/pages/fields.ts";
@@ -43,23 +43,27 @@ export class TreeRig {
   readonly pager: Pager;
   root: Subtree;
 
-  constructor(readonly disk: MemoryDisk, readonly sealer = PASSTHROUGH, cachePages = 16) {
-    this.pager = new Pager(PageFile.open(disk, PATHS), sealer, newPagerStats(cachePages * 4096));
+  constructor(readonly disk: MemoryDisk, readonly encryption = PASSTHROUGH, cachePages = 16) {
+    this.pager = new Pager(
+      PageFile.open(disk, PATHS),
+      encryption,
+      newPagerStats(cachePages * 4096),
+    );
     this.pager.beforeWrite = () => {};
     this.root = this.pager.header.root;
   }
 
-  static create(sealer: Sealer = PASSTHROUGH, disk = new MemoryDisk()): TreeRig {
+  static create(encryption: Encryption = PASSTHROUGH, disk = new MemoryDisk()): TreeRig {
     disk.makeDirectory("/s");
     disk.syncDirectory("/");
     const start = { sequence: 1, salt: 0, offset: 0, lsn: 1, serial: 1 };
-    createPageFile(disk, "/s", STORE_ID, sealer.cipher, start);
+    createPageFile(disk, "/s", STORE_ID, encryption.cipher, start);
     disk.syncDirectory("/s");
-    return new TreeRig(disk, sealer);
+    return new TreeRig(disk, encryption);
   }
 
   get target(): PageTarget {
-    return { disk: this.disk, paths: PATHS, sealer: this.sealer, storeId: STORE_ID };
+    return { disk: this.disk, paths: PATHS, encryption: this.encryption, storeId: STORE_ID };
   }
 
   apply(list: TextChange[], dropExpiredAt?: number): this {

@@ -21,7 +21,7 @@ test("a vacuum keeps rows, expiries and system rows, and an open reader follows 
   for (const options of [{}, { secret: SECRET }]) {
     const rig = await sparseStore(options);
     await rig.tables.put(T, "lease", "mine", { ttlMs: 60_000 });
-    await rig.engine.write(rig.engine.consent(), (w) => rig.tables.system(w).put("own", "row"));
+    await rig.engine.write(rig.engine.permit(), (w) => rig.tables.system(w).put("own", "row"));
     const other = await StoreRig.open(rig.disk, options);
     const rows = other.tables.scan(T).toArray();
     const { bytesBefore, bytesAfter } = await vacuum(rig.tables);

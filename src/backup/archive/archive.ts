@@ -205,7 +205,7 @@ async function recordArchived(
   generation: number,
   { safeSequence, mark }: ArchiveRound,
 ): Promise<boolean> {
-  return await access.write(access.consent(options.context), (writer) => {
+  return await access.write(access.permit(options.context), (writer) => {
     if (access.log.generation !== generation) return false;
     const { control } = access.log;
     const timeMs = Math.floor(access.log.disk.now());
@@ -225,11 +225,11 @@ export async function archiveSegments(
   options: ArchiveOptions = {},
 ): Promise<ArchiveReport> {
   // A store that may not be written is refused before anything is copied.
-  access.consent(options.context);
-  const { disk, layout, sealer, control, waitMs } = access.log;
+  access.permit(options.context);
+  const { disk, layout, encryption, control, waitMs } = access.log;
   const report: ArchiveReport = { segments: 0, bytes: 0, archivedSequence: 0, superseded: [] };
   const log = new PinnedLog(layout, { readOnly: true });
-  log.unlock(sealer, control);
+  log.unlock(encryption, control);
   const archive = archiveWriterFor(log, destination);
   let isNew = destination.newArchive === true;
   // Nothing is made on a mount point whose disk is away.

@@ -38,16 +38,16 @@ export function checkVacant(disk: Disk, path: string): void {
 export async function checkpointRestored(
   disk: Disk,
   path: string,
-  { sealer, waitMs }: Log,
+  { encryption, waitMs }: Log,
 ): Promise<void> {
-  if (!sealer.usable) return;
+  if (!encryption.usable) return;
   const log = new Log(new Layout(disk, path), { waitMs });
   const engine = new Engine(log);
   try {
-    log.unlock(sealer);
+    log.unlock(encryption);
     log.refresh();
     rebuildIndex(log, log.segments().at(-1)!);
-    if (log.hasPending) await engine.part(Tables).checkpoint();
+    if (log.hasPending) await engine.component(Tables).checkpoint();
   } finally {
     await engine.close();
   }

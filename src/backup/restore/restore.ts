@@ -104,7 +104,7 @@ class Restoration {
       const sameDataKey = archive && relateDataKeys(archive.control, source.control) === "same";
       if (!isKind(error, "key") || !secret || !sameDataKey) throw error;
       await unlockLog(archive, { secret }).catch(() => Promise.reject(error));
-      source.unlock(archive.sealer);
+      source.unlock(archive.encryption);
       this.keyHolder = archive;
     }
   }
@@ -118,7 +118,7 @@ class Restoration {
     const { finder, staged } = this.stageLog(chain, pages);
     const point = this.choose(finder, pages);
     const needsKey = point.extraEntries > 0 || (pages && isPast(pages.position, point));
-    if (needsKey && !source.sealer.usable) return undefined;
+    if (needsKey && !source.encryption.usable) return undefined;
 
     const position = positionAt(point.header, point.end);
     const gaps = finder.gaps.filter(({ nextSerial }) => nextSerial <= position.serial);

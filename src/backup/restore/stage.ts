@@ -209,15 +209,15 @@ export function stageTables(
     return { position };
   }
   return withPageFile(disk, pagePathsOf(source), (file) => {
-    const { sealer } = source;
+    const { encryption } = source;
     // No table changed in between, and the records after the point take the cursors back.
     const state = { position: positionAt(last.header, last.end), openTransaction: undefined };
     const moves = isPast(pages.position, last);
-    if (moves && !isAuthentic(pages, sealer)) {
+    if (moves && !isAuthentic(pages, encryption)) {
       throw pageDamage(file.paths.pages, 0, "fails authentication", "page-header");
     }
     file.requireStaging();
-    copyOpenPageFile(disk, file, stage, moves ? { state, sealer } : undefined);
+    copyOpenPageFile(disk, file, stage, moves ? { state, encryption } : undefined);
     return moves ? state : pages;
   });
 }

@@ -1,6 +1,5 @@
 // Removes the oldest segments. The log's new start is durable in the control file before any goes.
 import {
-  type Consent,
   type Control,
   Damage,
   fillReserve,
@@ -11,6 +10,7 @@ import {
   SegmentAge,
   sparesNeeded,
   untilSettled,
+  type WritePermit,
 } from "../../log/mod.ts";
 import { isDiskFull, type WalError } from "../../errors.ts";
 import { type SystemRows, Tables } from "../../tables/mod.ts";
@@ -19,15 +19,15 @@ import { type Cursor, CURSOR_PREFIX, decodeCursors } from "../cursor_rows.ts";
 import type { Engine } from "../engine.ts";
 import {
   type Needs,
-  planRelease,
-  type ReleasePlan,
+  planRemoval,
+  type RemovalPlan,
   type SegmentInfo,
   segmentInfos,
-} from "./holds.ts";
+} from "./removal_plan.ts";
 import { findDamage, removedDamageWarning } from "./warnings.ts";
 import { consumedLsnOf, moveTopicCursors, movingCursorsIfPossible } from "./topic_cursors.ts";
 
-export interface ReleaseOptions {
+export interface RemovalOptions {
   /** Called before each segment goes. If it fails, that segment and all later ones stay. */
   janitor?: (segment: SegmentInfo) => void | Promise<void>;
   /** Entries after this LSN stay, whatever the settings. */
@@ -49,7 +49,7 @@ function lowestJobLsn(log: Log, rows: SystemRows, cursors: Cursor[]): number {
 
 export function needsOf(engine: Engine, keepAfterLsn?: number, writer?: LogWriter): Needs {
   const { log } = engine;
-  const tables = engine.part(Tables);
+  const tables = engine.component(Tables);
   // The head forgets a record only once its pages are synced; a header may be read before that.
   const [first, second] = [tables.neededFrom(), log.head.pending];
   const consumedLsn = (reachedLsn?: number): number | undefined => {
@@ -70,14 +70,14 @@ export function needsOf(engine: Engine, keepAfterLsn?: number, writer?: LogWrite
 }
 
 /** Works out what retention could remove at this moment. It takes no write lock. */
-export function currentPlan(engine: Engine, keepAfterLsn?: number): ReleasePlan {
+export function currentPlan(engine: Engine, keepAfterLsn?: number): RemovalPlan {
   const log = engine.refreshed();
   return untilSettled(log, () => {
     const needs = needsOf(engine, keepAfterLsn);
     // Reading cursors refreshes the log, which must not happen halfway through a plan.
     const consumedLsn = log.settings.dropConsumed ? needs.consumedLsn() : undefined;
     const neededAfterLsn = sparesNeeded(log.settings) ? needs.neededAfterLsn() : Infinity;
-    return planRelease(log, {
+    return planRemoval(log, {
       ...needs,
       consumedLsn: () => consumedLsn,
       neededAfterLsn: () => neededAfterLsn,
@@ -99,7 +99,7 @@ function startAfter(log: Log, sequence: number): Control["start"] {
   return { sequence: next.sequence, lsn: next.firstLsn, serial: header.firstSerial };
 }
 
-function remove(writer: LogWriter, released: ReleasePlan["released"]): Removed {
+function remove(writer: LogWriter, released: RemovalPlan["released"]): Removed {
   const { log } = writer;
   if (released.length === 0) return { segments: 0, bytes: 0 };
   const bytes = segmentInfos(log).slice(0, released.length).reduce((sum, s) => sum + s.bytes, 0);
@@ -116,11 +116,11 @@ function remove(writer: LogWriter, released: ReleasePlan["released"]): Removed {
 }
 
 /** False if the disk has no room for it. */
-async function tryRotate(engine: Engine, consent: Consent, sequence: number): Promise<boolean> {
+async function tryRotate(engine: Engine, permit: WritePermit, sequence: number): Promise<boolean> {
   const job = (writer: LogWriter): boolean =>
     engine.log.head.sequence <= sequence && writer.rotate();
   try {
-    await engine.write(consent, job, { freeingSpace: true });
+    await engine.write(permit, job, { freeingSpace: true });
     return true;
   } catch (error) {
     if (isDiskFull(error)) return false;
@@ -129,7 +129,7 @@ async function tryRotate(engine: Engine, consent: Consent, sequence: number): Pr
 }
 
 /** Whether the newest segment should be sealed, so that it can go now or in its time. */
-function isNewestDone(log: Log, { released, hold }: ReleasePlan): boolean {
+function isNewestDone(log: Log, { released, hold }: RemovalPlan): boolean {
   const { head } = log;
   const newest = log.segments().at(-1);
   if (!newest || head.sealed || head.acked.offset === SEGMENT_HEADER_BYTES) return false;
@@ -140,12 +140,12 @@ function isNewestDone(log: Log, { released, hold }: ReleasePlan): boolean {
 /** Seals the newest segment if retention is done with it. Returns the plan as it then stands. */
 export async function sealIfDone(
   engine: Engine,
-  consent: Consent,
+  permit: WritePermit,
   keepAfterLsn?: number,
-): Promise<ReleasePlan> {
+): Promise<RemovalPlan> {
   const plan = currentPlan(engine, keepAfterLsn);
   if (!isNewestDone(engine.log, plan)) return plan;
-  await tryRotate(engine, consent, engine.log.head.sequence);
+  await tryRotate(engine, permit, engine.log.head.sequence);
   return currentPlan(engine, keepAfterLsn);
 }
 
@@ -160,8 +160,8 @@ interface Approval {
 /** Checks the plan's segments and shows them to the janitor, all without the write lock. */
 async function approve(
   log: Log,
-  plan: ReleasePlan,
-  janitor: ReleaseOptions["janitor"],
+  plan: RemovalPlan,
+  janitor: RemovalOptions["janitor"],
 ): Promise<Approval> {
   const infos = segmentInfos(log);
   const approval: Approval = { sequence: 0, damage: new Map() };
@@ -181,26 +181,26 @@ async function approve(
 /** Carries out as much of `plan` as still holds under the lock. It needs no free space. */
 export async function removePlanned(
   engine: Engine,
-  consent: Consent,
-  plan: ReleasePlan,
-  { janitor, keepAfterLsn }: ReleaseOptions = {},
+  permit: WritePermit,
+  plan: RemovalPlan,
+  { janitor, keepAfterLsn }: RemovalOptions = {},
 ): Promise<Removed> {
   const { log, log: { generation, end } } = engine;
   if (plan.released.length === 0) return { segments: 0, bytes: 0 };
   const { sequence, damage, failure } = await approve(log, plan, janitor);
-  let gone: ReleasePlan["released"] = [];
+  let gone: RemovalPlan["released"] = [];
   const job = (writer: LogWriter, movesCursors: boolean): Removed => {
     // A cursor's move counts only once a power cut cannot take it back.
     writer.commit(true);
     const grew = log.end.serial !== end.serial;
     const last = Math.min(sequence, grew ? end.sequence - 1 : Infinity);
-    const { released } = planRelease(log, needsOf(engine, keepAfterLsn, writer));
+    const { released } = planRemoval(log, needsOf(engine, keepAfterLsn, writer));
     gone = released.filter(({ name }) => name.sequence <= last && log.generation === generation);
     const liveLsn = gone.reduce((most, { contents }) => Math.max(most, contents.liveLsn), 0);
     // A move that was written into a segment that is about to go would be lost with it.
     const hasPlace = log.head.sealed || gone.at(-1)?.name.sequence !== log.head.sequence;
     if (movesCursors && hasPlace && liveLsn > 0) {
-      moveTopicCursors(log, engine.part(Tables).system(writer), liveLsn);
+      moveTopicCursors(log, engine.component(Tables).system(writer), liveLsn);
       writer.commit();
     }
     return remove(writer, gone);
@@ -208,15 +208,15 @@ export async function removePlanned(
   const removed = await movingCursorsIfPossible(
     log,
     (movesCursors) =>
-      engine.write(consent, (writer) => job(writer, movesCursors), { freeingSpace: true }),
+      engine.write(permit, (writer) => job(writer, movesCursors), { freeingSpace: true }),
   );
   for (const { name } of gone) {
     const found = damage.get(name.sequence);
     if (found) engine.warn(removedDamageWarning(log, found));
   }
-  if (log.control.start.absent) await tryRotate(engine, consent, log.head.sequence);
+  if (log.control.start.absent) await tryRotate(engine, permit, log.head.sequence);
   if (removed.segments > 0 && !isReserveWhole(log)) {
-    await engine.write(consent, () => fillReserve(log, true), { freeingSpace: true });
+    await engine.write(permit, () => fillReserve(log, true), { freeingSpace: true });
   }
   if (failure) throw failure.error;
   return removed;

@@ -12,7 +12,7 @@ import {
 } from "../../log/mod.ts";
 import { formatSize } from "../../units.ts";
 import type { Engine } from "../engine.ts";
-import { bytesNeededAfter, segmentInfos } from "./holds.ts";
+import { bytesNeededAfter, segmentInfos } from "./removal_plan.ts";
 import { needsOf } from "./retention.ts";
 
 const LONGEST_POLL_MS = 25;

@@ -1,7 +1,7 @@
 // What retention says when it cannot keep a limit, and when it removes a segment that was damaged.
 import { lsnRange, shellPath, WalError } from "../../errors.ts";
 import { Damage, type Log, type SegmentName, stepThrough, walkSegment } from "../../log/mod.ts";
-import type { Hold } from "./holds.ts";
+import type { Hold } from "./removal_plan.ts";
 
 function reasonFor(hold: Hold, store: string): string | undefined {
   switch (hold) {

@@ -125,7 +125,7 @@ export function describePage(target: PageTarget, id: number): PageDescription | 
 /** Without a header, a lone file's cipher is known only from its pages. */
 function canOpen({ pager, header }: Survey, page: Buffer): boolean {
   return pager !== undefined &&
-    (header !== undefined || page[CIPHER_AT] === pager.sealer.cipher);
+    (header !== undefined || page[CIPHER_AT] === pager.encryption.cipher);
 }
 
 /** Leaves the page in `page`, decrypted if it can be. */

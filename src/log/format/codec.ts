@@ -1,5 +1,5 @@
 // Between a frame's plain body and its stored one: compress, then encrypt.
-import { SEAL_BYTES, type Sealer } from "../../crypto/mod.ts";
+import { type Encryption, ENCRYPTION_OVERHEAD } from "../../crypto/mod_keys.ts";
 import { viewOf } from "../../io/mod.ts";
 import {
   encodeIdentity,
@@ -45,7 +45,7 @@ export class FrameCodec {
   private readonly associated = Buffer.alloc(STORE_ID_BYTES + IDENTITY_BYTES);
   private readonly view = viewOf(this.associated);
 
-  constructor(readonly storeId: Uint8Array, readonly sealer: Sealer) {
+  constructor(readonly storeId: Uint8Array, readonly encryption: Encryption) {
     this.associated.set(storeId);
   }
 
@@ -54,28 +54,34 @@ export class FrameCodec {
     const packed = compressed && plain.length >= LEAST_COMPRESSED_BYTES ? compress(plain) : plain;
     const paid = packed.length < plain.length;
     label.flags = paid ? label.flags | ZSTD : label.flags & ~ZSTD;
-    return this.seal(label, plain.length, paid ? packed : plain);
+    return this.encrypt(label, plain.length, paid ? packed : plain);
   }
 
   /** Without the key, a gap is left unencrypted, which marks it as unconfirmed. */
-  seal(label: FrameLabel, plainLength: number, packed: Uint8Array): StoredBody {
-    const isEncrypted = this.sealer.cipher !== 0 &&
-      (holdsData(label) || (label.kind === GAP && this.sealer.usable));
+  encrypt(label: FrameLabel, plainLength: number, packed: Uint8Array): StoredBody {
+    const isEncrypted = this.encryption.cipher !== 0 &&
+      (holdsData(label) || (label.kind === GAP && this.encryption.usable));
     if (!isEncrypted) return { label, plainLength, body: packed };
-    encodeIdentity(this.view, STORE_ID_BYTES, label, plainLength, packed.length + SEAL_BYTES);
-    return { label, plainLength, body: this.sealer.seal(packed, this.associated) };
+    encodeIdentity(
+      this.view,
+      STORE_ID_BYTES,
+      label,
+      plainLength,
+      packed.length + ENCRYPTION_OVERHEAD,
+    );
+    return { label, plainLength, body: this.encryption.encrypt(packed, this.associated) };
   }
 
   isUnconfirmedGap(frame: Frame): boolean {
-    return frame.kind === GAP && this.sealer.cipher !== 0 && frame.body.length === 0;
+    return frame.kind === GAP && this.encryption.cipher !== 0 && frame.body.length === 0;
   }
 
   /** The body decrypted but not expanded; undefined if it is not authentic. */
   open(frame: Frame): Uint8Array | undefined {
     const isEncrypted = holdsData(frame) || (frame.kind === GAP && frame.body.length > 0);
-    if (this.sealer.cipher === 0 || !isEncrypted) return frame.body;
+    if (this.encryption.cipher === 0 || !isEncrypted) return frame.body;
     encodeIdentity(this.view, STORE_ID_BYTES, frame, frame.plainLength, frame.body.length);
-    return this.sealer.open(frame.body, this.associated);
+    return this.encryption.decrypt(frame.body, this.associated);
   }
 
   /** The plain body; undefined if it is not authentic or not of the stated length. */

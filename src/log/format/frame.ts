@@ -18,13 +18,13 @@
 // 2. A frame of entries or records takes one serial. Other frames carry the next one.
 // 3. Only a gap may skip serials.
 // 4. The frames of a group are visible all or none, and lie in one segment.
-import { SEAL_BYTES } from "../../crypto/mod.ts";
+import { ENCRYPTION_OVERHEAD } from "../../crypto/mod_keys.ts";
 import { crc32, getI64, getU64, set64 } from "../../io/mod.ts";
 import type { Point } from "./position.ts";
 
 export const FRAME_HEADER_BYTES = 64;
 export const MAX_BODY_BYTES = 65536;
-export const MAX_FRAME_BYTES = FRAME_HEADER_BYTES + MAX_BODY_BYTES + SEAL_BYTES;
+export const MAX_FRAME_BYTES = FRAME_HEADER_BYTES + MAX_BODY_BYTES + ENCRYPTION_OVERHEAD;
 export const MAX_FRAME_COUNT = 0xffff_ffff;
 export const FRAME_MARKER: Uint8Array = Uint8Array.of(0xf7, 0x57, 0x4c, 0x46);
 const MARKER_WORD = 0x464c57f7;

@@ -144,7 +144,7 @@ export function encodeZone(zone: Zone, salt: number, codec: FrameCodec): Buffer 
   FIELDS.forEach((field, index) => set64(view, NUMBERS + 8 * index, Math.min(zone[field], NEVER)));
   const topics = zone.topics && [...zone.topics].map(([name, t]) => [name, t.entries, t.bytes]);
   const associated = Buffer.concat([codec.storeId, fixed.subarray(NUMBERS)]);
-  const text = codec.sealer.seal(Buffer.from(JSON.stringify(topics ?? null)), associated);
+  const text = codec.encryption.encrypt(Buffer.from(JSON.stringify(topics ?? null)), associated);
   const record = Buffer.concat([fixed, text]);
   record.writeUInt32LE(record.length, 0);
   record.writeUInt32LE((crc32(record.subarray(NUMBERS)) ^ salt) >>> 0, 4);
@@ -153,12 +153,12 @@ export function encodeZone(zone: Zone, salt: number, codec: FrameCodec): Buffer 
 
 /** Throws where the text is not what `encodeZone` writes. */
 function decodeTopics(record: Buffer, codec: FrameCodec): Zone["topics"] {
-  const { sealer } = codec;
-  const associated = sealer.cipher
+  const { encryption } = codec;
+  const associated = encryption.cipher
     ? Buffer.concat([codec.storeId, record.subarray(NUMBERS, TOPICS)])
     : record;
   const list = JSON.parse(
-    Buffer.from(sealer.open(record.subarray(TOPICS), associated)!).toString(),
+    Buffer.from(encryption.decrypt(record.subarray(TOPICS), associated)!).toString(),
   );
   if (list === null) return undefined;
   const topics = new Map<string, TopicTotals>();
@@ -179,7 +179,7 @@ function decodeZone(record: Buffer, codec: FrameCodec): Zone | undefined {
     zone[FIELDS[index]] = value === NEVER ? Infinity : value;
   }
   try {
-    zone.topics = codec.sealer.usable ? decodeTopics(record, codec) : undefined;
+    zone.topics = codec.encryption.usable ? decodeTopics(record, codec) : undefined;
   } catch {
     return undefined;
   }

@@ -38,7 +38,7 @@ export function zonesOf(log: Log, name: SegmentName, onDamage?: DamageHandler): 
   stepThrough(walker, () => {
     const frame = walker.next();
     if (!frame) return false;
-    const runs = frame.kind === ENTRIES && log.sealer.usable ? walker.runs(frame) : undefined;
+    const runs = frame.kind === ENTRIES && log.encryption.usable ? walker.runs(frame) : undefined;
     addToZones(zones, frame, frame.offset, frame.length, runs);
     return true;
   }, onDamage);
@@ -63,7 +63,7 @@ export interface CensusOptions {
 /** Counts the entries of the log, reading only the frames that the indexes do not answer for. */
 export function takeCensus(log: Log, options: CensusOptions = {}): Census {
   const from = Math.max(options.from ?? 0, log.firstLsn);
-  const byTopic = options.byTopic && log.sealer.usable;
+  const byTopic = options.byTopic && log.encryption.usable;
   const census: Census = { entries: 0, topics: new Map() };
   const countZone = (zone: Zone): boolean => {
     if (zone.nextLsn < from) return true;
@@ -82,7 +82,7 @@ export function takeCensus(log: Log, options: CensusOptions = {}): Census {
     const isPiece = (frame.flags & SPLIT) !== 0;
     const end = frame.firstLsn + (isPiece ? 1 : frame.count);
     if (end <= from) return true;
-    if (!log.sealer.usable || (!byTopic && frame.firstLsn >= from)) {
+    if (!log.encryption.usable || (!byTopic && frame.firstLsn >= from)) {
       census.entries += Math.min(frame.entries, end - from);
       return true;
     }

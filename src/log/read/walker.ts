@@ -1,6 +1,6 @@
 // The one validator of the log: every command that reads frames reads them through a Walker.
 import { hasCode, WalError } from "../../errors.ts";
-import { release } from "../../io/mod.ts";
+import { freeBuffer } from "../../io/mod.ts";
 import { belongsTo, isNamedRightly, relateToCurrent } from "../lineage/segments.ts";
 import { parseRuns, type Run } from "../format/body.ts";
 import type { Control } from "../format/control.ts";
@@ -127,7 +127,7 @@ export class Walker {
    * having moved past it, so the walk can go on.
    */
   next(): Frame | undefined {
-    if (this.decoded) release(this.decoded);
+    if (this.decoded) freeBuffer(this.decoded);
     this.decoded = undefined;
     for (;;) {
       if (!this.segment && !this.enter()) return undefined;

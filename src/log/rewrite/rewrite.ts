@@ -6,7 +6,7 @@
 //     4  write a head for the new files, and their indexes
 //
 // After a crash in step 3, readers look in the stage first, and the next writer finishes it.
-import type { Sealer } from "../../crypto/mod.ts";
+import type { Encryption } from "../../crypto/mod_keys.ts";
 import { WalError } from "../../errors.ts";
 import { afterLock, parentOf } from "../../io/mod.ts";
 import { type Control, filesTag, isRemovable } from "../format/control.ts";
@@ -36,8 +36,8 @@ export class Rewrite {
   control: Control;
   /** Segments after this one are removed. It grows to take in those that are staged. */
   lastSequence: number;
-  /** The sealer that goes with `control`, if the key changes. */
-  sealer: Sealer | undefined;
+  /** The encryption that goes with `control`, if the key changes. */
+  encryption: Encryption | undefined;
   committed = false;
   private readonly removed = new Set<string>();
   private builder: SegmentBuilder | undefined;
@@ -122,7 +122,7 @@ export class Rewrite {
   }
 
   commit(): void {
-    const { log, heads, sealer, lastSequence } = this;
+    const { log, heads, encryption, lastSequence } = this;
     if (filesTag(this.control) === log.generation) throw new Error("no generation was raised");
     const staged = new Set(stagedNames(log.disk, log.path));
     // What an archive holds of a replaced segment no longer counts.
@@ -141,10 +141,10 @@ export class Rewrite {
     this.committed = true;
     heads.changeControl(
       { ...this.control, archivedSequence, versions, rewrite: { lastSequence, remove } },
-      (control) => sealer && log.unlock(sealer, control),
+      (control) => encryption && log.unlock(encryption, control),
     );
     recover(heads, { allowDamage: true });
-    if (!log.sealer.usable || log.damage) return;
+    if (!log.encryption.usable || log.damage) return;
     for (const name of log.segments()) {
       try {
         const file = `${WAL}/${name.name}`;

@@ -78,7 +78,7 @@ export class SegmentBuilder {
     do {
       const count = Math.min(lsn - this.point.lsn, MAX_FRAME_COUNT);
       const label = { ...bareLabel(GAP, this.point, this.nowUs()), count, serial };
-      this.add(codec.seal(label, 0, NO_BODY));
+      this.add(codec.encrypt(label, 0, NO_BODY));
     } while (this.point.lsn < lsn);
   }
 

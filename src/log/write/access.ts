@@ -15,7 +15,7 @@ export interface OperationContext {
 declare const granted: unique symbol;
 
 /** Permission to write. Only the write gate can make one, so a change without it does not compile. */
-export interface Consent {
+export interface WritePermit {
   readonly [granted]: true;
   readonly origin: Origin | undefined;
 }
@@ -25,21 +25,21 @@ export type Job<T> = (writer: LogWriter) => T;
 
 export interface LogAccess {
   readonly log: Log;
-  consent(context?: OperationContext): Consent;
+  permit(context?: OperationContext): WritePermit;
   /**
    * Runs the job in the next group commit, and resolves when that is acknowledged. A job that throws
    * before it adds anything fails alone.
    */
-  write<T>(consent: Consent, job: Job<T>): Promise<T>;
+  write<T>(permit: WritePermit, job: Job<T>): Promise<T>;
   /** As `write`, but it blocks for the lock and commits at once. */
-  writeNow<T>(consent: Consent, job: Job<T>): T;
+  writeNow<T>(permit: WritePermit, job: Job<T>): T;
   /**
    * A job that adds entries calls this first. It throws if `when-full` refuses them or makes them
    * wait. Otherwise it returns about how many bytes to add before asking again.
    */
   requireRoom(writer: LogWriter): number;
   /** Runs `work` after the queued writes, and holds back the later ones until it ends. */
-  withPagesAlone<T>(work: () => Promise<T>): Promise<T>;
+  withExclusivePages<T>(work: () => Promise<T>): Promise<T>;
   /**
    * Says that the next write has a snapshot open. `release` is called if something ahead of that
    * write needs the page file to itself. Call the result when the write has ended.

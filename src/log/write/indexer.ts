@@ -71,12 +71,12 @@ export class Indexer {
 
   /** Indexes the zones that have become durable since `before`. An index is only a hint. */
   extend(before: number): void {
-    const { head, sealer } = this.log;
+    const { head, encryption } = this.log;
     const due = head.sealed
       ? head.durable.offset >= LEAST_INDEXED_BYTES
       : zoneNumber(before) < zoneNumber(head.durable.offset);
     try {
-      if (due && sealer.usable) this.write(head);
+      if (due && encryption.usable) this.write(head);
     } catch (error) {
       if (!(error instanceof WalError)) throw error;
     }

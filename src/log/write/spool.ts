@@ -24,10 +24,10 @@ export class Spool {
   private file: DiskFile | undefined;
   private size = 0;
   private readonly prefix = Buffer.alloc(PREFIX_BYTES);
-  private readonly sealer;
+  private readonly encryption;
 
   constructor(private readonly log: Log) {
-    this.sealer = log.sealer;
+    this.encryption = log.encryption;
   }
 
   /** Keeps a copy of `block`, and returns a handle for `read`. */
@@ -37,7 +37,7 @@ export class Spool {
     }
     const file = this.file ??= this.create();
     const { prefix, size } = this;
-    const stored = this.sealer.seal(block, this.associated(size, tag));
+    const stored = this.encryption.encrypt(block, this.associated(size, tag));
     prefix.writeUInt32LE(stored.length, 0);
     prefix.writeUInt32LE((crc32(stored) ^ tag) >>> 0, 4);
     prefix.writeUInt32LE(tag, 8);
@@ -73,14 +73,14 @@ export class Spool {
       : Buffer.allocUnsafe(length);
     file.read(stored, at + PREFIX_BYTES);
     const plain = (crc32(stored) ^ tag) >>> 0 === prefix.readUInt32LE(4) &&
-      this.sealer.open(stored, this.associated(at, tag));
+      this.encryption.decrypt(stored, this.associated(at, tag));
     if (!plain) throw systemError("read back", file.path, "EIO", at);
     const bytes = Buffer.from(plain.buffer, plain.byteOffset, plain.length);
     return { tag, bytes, end: at + PREFIX_BYTES + length };
   }
 
   private associated(at: number, tag: number): Uint8Array {
-    return this.sealer.cipher ? Buffer.from(`${this.file!.path} ${at} ${tag}`) : this.prefix;
+    return this.encryption.cipher ? Buffer.from(`${this.file!.path} ${at} ${tag}`) : this.prefix;
   }
 
   private create(): DiskFile {

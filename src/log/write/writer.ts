@@ -1,7 +1,7 @@
 import { WalError } from "../../errors.ts";
 import { randomU32, set64, viewOf } from "../../io/mod.ts";
 import { checkDataSize } from "../../limits.ts";
-import { SEAL_BYTES } from "../../crypto/mod.ts";
+import { ENCRYPTION_OVERHEAD } from "../../crypto/mod_keys.ts";
 import { Appender } from "./appender.ts";
 import type { Body, RunLabel } from "../format/body.ts";
 import type { Control } from "../format/control.ts";
@@ -31,7 +31,7 @@ import { SEGMENT_HEADER_BYTES } from "../format/segment_header.ts";
 import { segmentLimit } from "../format/settings.ts";
 
 /** What a segment spends beside one body: its header, the frame's header and tag, and its seal. */
-const SEGMENT_OVERHEAD = SEGMENT_HEADER_BYTES + 2 * FRAME_HEADER_BYTES + SEAL_BYTES;
+const SEGMENT_OVERHEAD = SEGMENT_HEADER_BYTES + 2 * FRAME_HEADER_BYTES + ENCRYPTION_OVERHEAD;
 
 interface Group {
   transaction: boolean | "resumed";

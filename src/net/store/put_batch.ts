@@ -31,7 +31,7 @@ export class PutBatcher {
     let kept = 0;
     let failure: unknown;
     try {
-      await engine.write(engine.consent(), (writer) => {
+      await engine.write(engine.permit(), (writer) => {
         closeBatch();
         engine.requireRoom(writer);
         const firstLsn = writer.nextLsn;

@@ -55,7 +55,7 @@ export class StoreBackend implements Backend {
   ) {
     const engine = this.engine = Store.engineOf(store);
     // A damaged store is refused now, and not at each request.
-    engine.consent();
+    engine.permit();
     this.pagesLock = new PagesLock(engine.log);
     this.known = new Topics(engine, this.whenReadable);
     this.batcher = new PutBatcher(engine);
@@ -157,7 +157,7 @@ export class StoreBackend implements Backend {
   metrics(): Promise<object> {
     const { engine } = this;
     return this.whenReadable(() => {
-      const { checkpointLsn, cache } = engine.part(Tables).stats();
+      const { checkpointLsn, cache } = engine.component(Tables).stats();
       const lastLsn = engine.log.end.lsn - 1;
       const { hits, misses, evictions, cached } = cache;
       return {

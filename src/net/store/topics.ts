@@ -26,7 +26,7 @@ export class Topics {
   private canTakeCensus = true;
 
   constructor(private readonly engine: Engine, private readonly whenReadable: WhenReadable) {
-    this.tables = engine.part(Tables);
+    this.tables = engine.component(Tables);
   }
 
   /** The cheap test, for every PUT. False is not final. */
@@ -47,7 +47,7 @@ export class Topics {
     const key = TOPIC_PREFIX + topic;
     // The first census may be long, and must not hold up other writers.
     if (this.census.nextLsn === 0) this.topicsWithEntries(true);
-    await engine.write(engine.consent(), (writer) => {
+    await engine.write(engine.permit(), (writer) => {
       const rows = this.tables.system(writer);
       if (!rows.get(key)?.equals(REGISTERED)) {
         const name = topicCursorName("serve", topic);

@@ -26,7 +26,7 @@ import {
   type SuppliedStep,
 } from "./splice.ts";
 import { lsnRange, WalError } from "../../errors.ts";
-import type { Subject } from "../../source/mod.ts";
+import type { CheckTarget } from "../../source/mod.ts";
 import { wholeUnitsFor } from "./supplies.ts";
 import { type Step, walkLog } from "../../inspect/mod.ts";
 
@@ -80,10 +80,10 @@ export class CopySource implements FrameSupply {
   /** True of a backup or an archive, which is filled only from the store and so cannot diverge. */
   readonly isStoresOwn: boolean;
 
-  constructor(private readonly own: Log, readonly subject: Subject, isEarlierVersion = false) {
+  constructor(private readonly own: Log, readonly subject: CheckTarget, isEarlierVersion = false) {
     const log = this.log = subject.log!;
     checkCopy(own.control, own.path, log);
-    if (own.sealer.usable) log.unlock(own.sealer);
+    if (own.encryption.usable) log.unlock(own.encryption);
     const history = compareHistories(own.control, log.control);
     this.fork = history.lsn;
     this.isEarlierHistory = history.relation === "descendant";
@@ -131,7 +131,7 @@ export class CopySource implements FrameSupply {
 
   *framesForGap(hole: Hole): Generator<SuppliedStep> {
     // Joining a part of a batch to what was kept of it changes its flags, which needs the key.
-    const units = wholeUnitsFor(hole, this, this.own.sealer.usable);
+    const units = wholeUnitsFor(hole, this, this.own.encryption.usable);
     if (units.length === 0) return;
     for (const step of this.framesFor(hole)) {
       const { frame, frame: { serial } } = step;

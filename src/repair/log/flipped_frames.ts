@@ -58,7 +58,7 @@ function soundFrameIn(log: Log, bytes: Buffer, salt: number, offset: number): Fr
   if (!header || header.length > bytes.length) return undefined;
   const frame = { ...header, body: bytes.subarray(FRAME_HEADER_BYTES, header.length) };
   if (crc32(frame.body) !== frame.bodyChecksum) return undefined;
-  if (!log.sealer.usable) return frame;
+  if (!log.encryption.usable) return frame;
   const plain = log.codec.decode(frame);
   return plain && (!holdsData(frame) || parseRuns(plain, frame)) ? frame : undefined;
 }
@@ -74,7 +74,7 @@ function correctFrame(log: Log, bytes: Buffer, salt: number, at: number): Correc
     const frame = soundFrameIn(log, bytes, salt, at);
     bytes[index] ^= 1 << (bit & 7);
     if (!frame) continue;
-    const isAuthentic = log.sealer.cipher !== 0 && log.sealer.usable && holdsData(frame);
+    const isAuthentic = log.encryption.cipher !== 0 && log.encryption.usable && holdsData(frame);
     found.push({
       frame,
       storedHeader,

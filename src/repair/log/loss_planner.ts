@@ -239,8 +239,8 @@ export class LossPlanner implements SpliceSink {
   private passEmptyFrame(frame: Frame, sequence: number): void {
     this.endGroup(true);
     this.plan.keepsGaps ||= frame.kind === GAP;
-    const { codec, sealer } = this.log;
-    if (!codec.isUnconfirmedGap(frame) || !sealer.usable) return;
+    const { codec, encryption } = this.log;
+    if (!codec.isUnconfirmedGap(frame) || !encryption.usable) return;
     this.plan.confirmed.push(gapOf(this.log, frame));
     this.rewrite(sequence);
   }
@@ -287,7 +287,7 @@ export class LossPlanner implements SpliceSink {
   private dropBatch(group: Group): void {
     const { whole } = group;
     // A copy has the batch in one piece, where an earlier repair here has taken it apart.
-    const wasKeptInPart = group.hasCopiedFrames && !group.bordersLoss && this.log.sealer.usable;
+    const wasKeptInPart = group.hasCopiedFrames && !group.bordersLoss && this.log.encryption.usable;
     const keeps = this.options.keepPartial || wasKeptInPart;
     if (!keeps || group.hasRecords || !whole) return this.drop(group, "batch");
     if (isBefore(group.from, whole.from)) this.drop({ ...group, to: whole.from }, "damage");

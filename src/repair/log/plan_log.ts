@@ -213,7 +213,7 @@ function addRewrites(
       : `segment ${first}`;
     plan.actions.push({ kind: "rewrite-segment", file, message: `write ${what} anew` });
   }
-  if (omissions.length > 0 && !log.sealer.usable) {
+  if (omissions.length > 0 && !log.encryption.usable) {
     plan.notes.push(
       "readers are warned of a gap made without the key, until a repair with it confirms the gap",
     );

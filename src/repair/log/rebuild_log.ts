@@ -70,11 +70,11 @@ class SpanWriter {
     }
     const builder = this.open(header);
     if (!follows(frame, builder.point)) this.gapTo(placeBefore(frame));
-    const { codec, sealer } = this.job.log;
-    if (frame.kind === GAP && sealer.usable && codec.isUnconfirmedGap(frame)) {
+    const { codec, encryption } = this.job.log;
+    if (frame.kind === GAP && encryption.usable && codec.isUnconfirmedGap(frame)) {
       builder.addGap(pointAfter(frame).lsn, frame.serial, codec);
     } else if (flags === frame.flags) builder.copy(frame);
-    else builder.add(codec.seal({ ...frame, flags }, frame.plainLength, codec.open(frame)!));
+    else builder.add(codec.encrypt({ ...frame, flags }, frame.plainLength, codec.open(frame)!));
     this.job.onBytes?.(frame.length);
   }
 

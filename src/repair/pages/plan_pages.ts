@@ -39,7 +39,7 @@ import {
   joinPlans,
   type RepairPlan,
 } from "../plan.ts";
-import type { Subject } from "../../source/mod.ts";
+import type { CheckTarget } from "../../source/mod.ts";
 
 export interface PagePlan {
   plan: RepairPlan;
@@ -92,7 +92,7 @@ function isCostly({ plan, needsKey }: PagePlan): boolean {
 }
 
 function unfinished({ warnings }: PageCheck, log: Log): PagePlan {
-  if (warnings.length === 0 || !log.sealer.usable) return { plan: emptyPlan() };
+  if (warnings.length === 0 || !log.encryption.usable) return { plan: emptyPlan() };
   const message = "finish the interrupted checkpoint from the double-write file";
   const actions = [{ kind: "finish-checkpoint", file: warnings[0].file, message }];
   return { plan: { ...emptyPlan(), actions }, wantsCheckpoint: true };
@@ -107,7 +107,7 @@ function withPatches(
 ): PagePlan | undefined {
   const file = target.paths.pages;
   // The key would prove a correction, so none is made without it.
-  if (target.sealer?.usable === false || !target.disk.stat(file)) return undefined;
+  if (target.encryption?.usable === false || !target.disk.stat(file)) return undefined;
   const sources = [...copy ? [copy.source] : [], correctionsOf(target)];
   const { patched, patches } = patchPages(check, sources, (pages) => ({
     ...target,
@@ -121,7 +121,7 @@ function withPatches(
     plan.actions.push({ kind: "copy-pages", file: `${copy!.path}/pages.db`, message });
   }
   // The key authenticates a corrected page.
-  const proven = (target.sealer?.cipher ?? 0) !== 0;
+  const proven = (target.encryption?.cipher ?? 0) !== 0;
   for (const [id, { page, correctedAt }] of patches) {
     if (correctedAt === undefined) continue;
     const place = { file, offset: id * PAGE_BYTES + correctedAt, what: `page ${id}` };
@@ -155,7 +155,7 @@ function withWholeFile(
   const { header } = copy.file;
   const relation = relateCopyToLog(copy, log);
   if (relation === "diverged" || mismatch(log, header)) return undefined;
-  if (!theirs.sealer?.usable && header.openTransaction) return undefined;
+  if (!theirs.encryption?.usable && header.openTransaction) return undefined;
   const ours = [check.header, readShadow(log.disk, pageTargetOf(log).paths)]
     .filter((one) => one && mismatchKind(log, one) === undefined) as PageHeader[];
   if (!isLogMended && !canCatchUp(log, header, ours[0])) return undefined;
@@ -242,7 +242,7 @@ function withRowsOf(
   check: PageCheck,
   isLogMended: boolean,
 ): PagePlan | undefined {
-  if (copy.subject.kind !== "store" || !log.sealer.usable) return undefined;
+  if (copy.subject.kind !== "store" || !log.encryption.usable) return undefined;
   // Once the page file's place has left the log, only the log that lies beside it can vouch for it.
   const isOwnPast = leadsTo(compareStores(copy.log, log).relation) ||
     (copy.isStoresOwn && copy.log.end.serial === log.control.start.serial);
@@ -284,7 +284,7 @@ function withLostRows(
 }
 
 /** The caller holds the pages lock. */
-export function planPages(subject: Subject, options: PagePlanOptions): PagePlan {
+export function planPages(subject: CheckTarget, options: PagePlanOptions): PagePlan {
   const { copy, isLogMended = false } = options;
   const log = subject.log!;
   const target = pageTargetOf(log);

@@ -18,7 +18,7 @@ import {
   PUT,
   recordsFrom,
   redo,
-  type Standing,
+  type RedoState,
   startOf,
   SYSTEM,
   TableRecord,
@@ -68,7 +68,7 @@ export class Rebuild {
   }
 
   /** Call it first, if the open transaction has lost records from before the pages' position. */
-  distrust(log: Log, { openTransaction, position, lastChangeLsn }: Standing): void {
+  distrust(log: Log, { openTransaction, position, lastChangeLsn }: RedoState): void {
     const { id, from } = openTransaction as OpenTransaction;
     const record = new TableRecord();
     // Its changes are logged in key order, so the keys on each side of a gap bound the lost ones.
@@ -115,7 +115,7 @@ export class Rebuild {
   }
 
   /** Fills the holes from the log, as far as the pages' position. */
-  replay(log: Log, { position, openTransaction }: Standing): void {
+  replay(log: Log, { position, openTransaction }: RedoState): void {
     if (this.holes.length === 0) return;
     const { rowsFrom, cursorsFrom } = this.history!;
     const start = startOf(log);
@@ -146,7 +146,7 @@ export class Rebuild {
   }
 
   /** Puts back the before-images that the open transaction's remaining records hold. */
-  revert(log: Log, state: Standing): void {
+  revert(log: Log, state: RedoState): void {
     const spoiled = new Set([state.openTransaction!.id]);
     const analysis = { end: state.position, spoiled, irreversible: false };
     redo(log, state, analysis, BATCH_BYTES, (changes) => this.apply(changes.sort()), PAST_DAMAGE);

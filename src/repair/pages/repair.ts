@@ -10,7 +10,7 @@
 //     it is from before a gap             a copy, which the log then updates  in doubt: the gap
 //     it is from a diverged copy          a new file from the log, if whole   in doubt: every row
 import { checkPageFile, isIrreversible } from "../../inspect/mod.ts";
-import { PASSTHROUGH, type Sealer } from "../../crypto/mod.ts";
+import { type Encryption, PASSTHROUGH } from "../../crypto/mod_keys.ts";
 import { lsnRange, WalError } from "../../errors.ts";
 import { MIB } from "../../limits.ts";
 import { relatePagesToLog } from "../../lineage/mod.ts";
@@ -40,7 +40,7 @@ import {
   mismatchKind,
   NOWHERE,
   type PageTarget,
-  type Standing,
+  type RedoState,
   startOf,
   type Survey,
   withSurvey,
@@ -99,7 +99,7 @@ class RepairJob {
   private readonly actions: string[] = [];
   private readonly lost: LostRange[] = [];
   private readonly doubts: RowDoubt[] = [];
-  private readonly sealer: Sealer;
+  private readonly encryption: Encryption;
 
   constructor(
     private readonly target: PageTarget,
@@ -107,7 +107,7 @@ class RepairJob {
     private readonly log: Log | undefined,
     private readonly directory: string | undefined,
   ) {
-    this.sealer = target.sealer ?? PASSTHROUGH;
+    this.encryption = target.encryption ?? PASSTHROUGH;
   }
 
   copy(header: PageHeader, newHeaders: boolean): PageRepair {
@@ -118,7 +118,7 @@ class RepairJob {
     }
     const state = this.reconciled(header);
     if (this.directory !== undefined && this.actions.length > 0) {
-      const moved = state === header ? undefined : { state, sealer: this.sealer };
+      const moved = state === header ? undefined : { state, encryption: this.encryption };
       copyOpenPageFile(this.target.disk, file, this.directory, moved);
     }
     return this.report(state);
@@ -162,7 +162,7 @@ class RepairJob {
     const breaks = log ? findBreaks(log) : [];
     if (log?.control.releasedSerial === 0 && breaks.length === 0) return this.fromLog(log, []);
     const { cipher, lsn } = this.readStamps();
-    if (!this.sealer.usable || (!target.sealer && cipher !== 0)) this.needKey();
+    if (!this.encryption.usable || (!target.encryption && cipher !== 0)) this.needKey();
     const found = pager && !isForeign ? salvageLeaves(pager) : { leaves: [], whole: false };
     if (log && found.leaves.length === 0 && !found.whole) return this.fromLog(log, breaks);
     const held = breaks.findLast(({ from }) => from.lsn <= lsn);
@@ -199,7 +199,7 @@ class RepairJob {
     this.doubtBreaks(breaks);
     if (log.control.releasedSerial > 0) this.lost.push(lostRange({ low: NO_BYTES }));
     if (this.directory !== undefined) {
-      createPageFile(log.disk, this.directory, log.storeId, this.sealer.cipher, position);
+      createPageFile(log.disk, this.directory, log.storeId, this.encryption.cipher, position);
     }
     this.actions.push("rebuild the page file from the log");
     return this.report({ position, lastChangeLsn: 0 });
@@ -207,7 +207,7 @@ class RepairJob {
 
   /** The result counts as sound only after a checkpoint has taken it past these, which needs the key. */
   private doubtBreaks(breaks: Break[]): void {
-    if (breaks.length > 0 && !this.sealer.usable) this.needKey();
+    if (breaks.length > 0 && !this.encryption.usable) this.needKey();
     for (const { from, to, mayHideRows } of breaks) {
       const place = to.lsn > from.lsn
         ? `at ${lsnRange(from.lsn, to.lsn - 1)}`
@@ -230,7 +230,7 @@ class RepairJob {
       const lastChangeLsn = Math.min(header.lastChangeLsn, log.end.lsn - 1);
       return { ...header, position: log.end, lastChangeLsn };
     }
-    if (!this.sealer.usable) this.needKey();
+    if (!this.encryption.usable) this.needKey();
     if (kind === "gap") {
       keep("from before a gap in the log");
       this.doubtBreaks(breaksAfter(log, header));
@@ -252,18 +252,18 @@ class RepairJob {
 
   private build(
     id: Uint8Array,
-    state: Standing,
+    state: RedoState,
     holes: Hole[],
     history: History | undefined,
     fill: (to: Rebuild) => void,
   ): void {
-    const { directory, sealer, target: { disk } } = this;
+    const { directory, encryption, target: { disk } } = this;
     let pager: Pager | undefined;
     let root = EMPTY_TREE;
     if (directory !== undefined) {
-      createPageFile(disk, directory, id, sealer.cipher, state.position);
+      createPageFile(disk, directory, id, encryption.cipher, state.position);
       const file = PageFile.open(disk, pagePaths(directory));
-      pager = new Pager(file, sealer, newPagerStats(CACHE_BYTES));
+      pager = new Pager(file, encryption, newPagerStats(CACHE_BYTES));
       pager.lsn = Math.max(state.lastChangeLsn, state.position.lsn - 1);
       // The repair has already synced the log, so pages need not wait for it.
       pager.beforeWrite = () => {};
@@ -304,7 +304,7 @@ class RepairJob {
     throw new WalError("key", message, { file });
   }
 
-  private report({ position }: Standing): PageRepair {
+  private report({ position }: RedoState): PageRepair {
     const { actions, lost, doubts } = this;
     const lostRows = lost.reduce((sum, { rows }) => sum + (rows ?? 0), 0);
     return { actions, lost, doubts, lostRows, position };

@@ -76,7 +76,7 @@ export interface WholeAppend {
 export function appendWhole(engine: Engine, writer: LogWriter, whole: WholeAppend): LsnRange {
   const { log } = engine;
   const { key, count } = whole;
-  const rows = key && engine.part(Tables).system(writer);
+  const rows = key && engine.component(Tables).system(writer);
   // The key comes first: a repeat succeeds though its condition has failed since, or the store is full.
   const used = key && findKeyUse(log, rows!, key.digest);
   if (used) {

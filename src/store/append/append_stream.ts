@@ -1,13 +1,13 @@
 // Bulk append. Chunks of bytes are cut at a delimiter and go into frames without a copy for each entry.
 import {
   checkEntryOptions,
-  type Consent,
   entryLabel,
   EntrySpool,
   fixedEntryOptions,
   type LogWriter,
   NEWLINE,
   type RunLabel,
+  type WritePermit,
 } from "../../log/mod.ts";
 import type { Call, Engine } from "../../engine/mod.ts";
 import { WalError } from "../../errors.ts";
@@ -42,12 +42,12 @@ export interface AppendStreamReport {
 
 class StreamAppender {
   readonly report: AppendStreamReport;
-  private readonly consent: Consent;
+  private readonly permit: WritePermit;
   readonly key: DedupeKey | undefined;
   private ifLast: number | undefined;
 
   constructor(private readonly engine: Engine, private readonly options: AppendStreamOptions) {
-    this.consent = engine.consent(options);
+    this.permit = engine.permit(options);
     checkEntryOptions(options);
     this.key = dedupeKeyOf(options);
     this.ifLast = options.ifLast;
@@ -103,7 +103,7 @@ class StreamAppender {
       spool.finish();
       const { engine, ifLast, key, report } = this;
       const range = await engine.write(
-        this.consent,
+        this.permit,
         (writer) => appendSpooled(engine, writer, spool, ifLast, key),
       );
       if (range.duplicate) report.duplicate = true;
@@ -114,7 +114,7 @@ class StreamAppender {
   }
 
   private label(nowUs: number = this.engine.log.disk.now() * 1000): RunLabel {
-    return entryLabel(this.options, nowUs, this.consent.origin);
+    return entryLabel(this.options, nowUs, this.permit.origin);
   }
 
   private async commit(
@@ -124,7 +124,7 @@ class StreamAppender {
     const { engine } = this;
     let [firstLsn, nextLsn] = [0, 0];
     try {
-      await engine.write(this.consent, (writer) => {
+      await engine.write(this.permit, (writer) => {
         const room = hasEntries ? engine.requireRoom(writer) : Infinity;
         writer.requireLast(this.ifLast);
         firstLsn = writer.nextLsn;

@@ -37,7 +37,7 @@ export function append(engine: Engine, data: Bytes, options: AppendOptions): Pro
     if (options.dedupe !== undefined || options.dedupeForMs !== undefined) {
       return appendBatch(engine, [data], options).then(({ lastLsn }) => lastLsn);
     }
-    const consent = engine.consent(options);
+    const permit = engine.permit(options);
     const given = bytesOf(data);
     checkEntryOptions(options);
     const { topic, ttlMs, delayMs, ifLast } = options;
@@ -45,13 +45,13 @@ export function append(engine: Engine, data: Bytes, options: AppendOptions): Pro
     const dueAt = millisecondsOf(options.dueAt);
     // The caller may fill its buffer again before the write runs.
     const bytes = given === data ? engine.queue.copyForWrite(given) : given;
-    return engine.write(consent, (writer) => {
+    return engine.write(permit, (writer) => {
       engine.requireRoom(writer);
       if (ifLast !== undefined) writer.requireLast(ifLast);
       const label = entryLabel(
         { topic, time, ttlMs, delayMs, dueAt },
         writer.nowUs,
-        consent.origin,
+        permit.origin,
       );
       return writer.addEntry(label, bytes);
     });
@@ -70,7 +70,7 @@ export async function appendBatch(
   if (typeof entries === "string" || entries instanceof Uint8Array) {
     throw new WalError("invalid", "a batch is a list of entries; for one entry, use append");
   }
-  const consent = engine.consent(options);
+  const permit = engine.permit(options);
   checkEntryOptions(options);
   const parts = joinItems(entries, bytesOf);
   const key = dedupeKeyOf(options);
@@ -79,8 +79,8 @@ export async function appendBatch(
     count += lengths.length;
     for (const length of lengths) bytes += length + ITEM_OVERHEAD;
   }
-  return await engine.write(consent, (writer) => {
-    const label = entryLabel(options, writer.nowUs, consent.origin);
+  return await engine.write(permit, (writer) => {
+    const label = entryLabel(options, writer.nowUs, permit.origin);
     const isDelayed = label.dueUs !== undefined;
     const add = (): void => parts.forEach((part) => writer.addJoined(label, part));
     return appendWhole(engine, writer, {
@@ -103,7 +103,7 @@ class Pending {
 
   constructor(private readonly engine: Engine, options: AppendOptions) {
     this.options = fixedEntryOptions(options);
-    this.origin = engine.consent(options).origin;
+    this.origin = engine.permit(options).origin;
     checkEntryOptions(options);
     this.key = dedupeKeyOf(options);
     this.spool = new EntrySpool(engine.log);
@@ -138,7 +138,7 @@ class Pending {
     this.spool = undefined;
     try {
       return await engine.write(
-        engine.consent(options),
+        engine.permit(options),
         (writer) => appendSpooled(engine, writer, spool, options.ifLast, this.key),
       );
     } finally {

@@ -12,7 +12,7 @@ import {
   TRANSACTION,
   Walker,
 } from "../../log/mod.ts";
-import type { Standing } from "./replay.ts";
+import type { RedoState } from "./replay.ts";
 import { orDamage } from "./survey.ts";
 
 /** A begin, one change and a commit. */
@@ -117,7 +117,7 @@ function hasGapAfter(log: Log, from: Position): boolean {
  * fault in itself, since a repair has reported it. But if a later checkpoint ran, the page file
  * is an old one, and the gap may stand for changes that only the newer one held.
  */
-export function breaksAfter(log: Log, { position }: Standing): Break[] {
+export function breaksAfter(log: Log, { position }: RedoState): Break[] {
   if (log.control.generations.history === 0 || position.serial >= log.end.serial) return [];
   const from = position.sequence < log.control.start.sequence ? startOf(log) : position;
   if (!hasGapAfter(log, from)) return [];

@@ -23,7 +23,7 @@ import {
 } from "../transaction/record.ts";
 
 /** What redo must know of the pages: which of the log's records they already hold. */
-export type Standing = Omit<PageState, "root">;
+export type RedoState = Omit<PageState, "root">;
 
 export interface Unfinished extends OpenTransaction {
   lastLsn: number;
@@ -42,7 +42,7 @@ export interface Analysis {
   irreversible: boolean;
 }
 
-export function analyse(log: Log, state: Standing, options?: RecordOptions): Analysis {
+export function analyse(log: Log, state: RedoState, options?: RecordOptions): Analysis {
   const { openTransaction: inPages, position } = state;
   const { end } = log;
   const spoiled = new Set<number>();
@@ -81,7 +81,7 @@ export function analyse(log: Log, state: Standing, options?: RecordOptions): Ana
   return { end, unfinished: open, spoiled, irreversible: holeInPages && mustGo };
 }
 
-export function requireReversible(log: Log, state: Standing, analysis: Analysis): void {
+export function requireReversible(log: Log, state: RedoState, analysis: Analysis): void {
   if (!analysis.irreversible) return;
   const lsn = state.openTransaction!.id;
   const message = `the tables of ${log.path} hold a part of transaction ${lsn}, whose records ` +
@@ -95,7 +95,7 @@ export function requireReversible(log: Log, state: Standing, analysis: Analysis)
  */
 export function redo(
   log: Log,
-  state: Standing,
+  state: RedoState,
   { end, spoiled }: Analysis,
   batchBytes: number,
   apply: (changes: Changes) => void,

@@ -1,5 +1,5 @@
 // Opens a page file however damaged it is, for the tools that check, describe and salvage it.
-import { PASSTHROUGH, type Sealer } from "../../crypto/mod.ts";
+import { type Encryption, PASSTHROUGH } from "../../crypto/mod_keys.ts";
 import { isKind, type WalError } from "../../errors.ts";
 import type { Disk } from "../../io/mod.ts";
 import {
@@ -8,7 +8,7 @@ import {
   PAGE_BYTES,
   type PageHeader,
   type PagePaths,
-  sealHeader,
+  withHeaderTag,
 } from "../../pages/mod_header.ts";
 import { newPagerStats, PageFile, Pager } from "../../pages/mod.ts";
 
@@ -17,7 +17,7 @@ export interface PageTarget {
   disk: Disk;
   paths: PagePaths;
   /** Leave it out for a lone file, whose pages can then be read only if it is not encrypted. */
-  sealer?: Sealer;
+  encryption?: Encryption;
   storeId?: Uint8Array;
 }
 
@@ -63,7 +63,7 @@ export function withSurvey<T>(target: PageTarget, work: (survey: Survey) => T): 
 }
 
 function openSurvey(target: PageTarget): Survey {
-  const { disk, paths, sealer = PASSTHROUGH } = target;
+  const { disk, paths, encryption = PASSTHROUGH } = target;
   const stat = disk.stat(paths.pages);
   if (stat === undefined) return { headerFault: "is missing", pageCount: 0 };
   const pagesPresent = Math.floor(stat.size / PAGE_BYTES);
@@ -74,33 +74,37 @@ function openSurvey(target: PageTarget): Survey {
     if (fault === undefined) {
       const { header } = file;
       const pageCount = Math.min(header.pageCount, Math.max(1, pagesPresent));
-      return { file, header, pageCount, pager: pagerFor(file, sealer, pageCount) };
+      return { file, header, pageCount, pager: pagerFor(file, encryption, pageCount) };
     }
     headerFault = fault;
     file.close();
   }
   const isForeign = file instanceof PageFile;
-  const empty = emptyHeader(target.storeId ?? new Uint8Array(16), sealer.cipher, NOWHERE);
+  const empty = emptyHeader(target.storeId ?? new Uint8Array(16), encryption.cipher, NOWHERE);
   const assumed = { ...empty, pageCount: Math.max(1, pagesPresent) };
-  file = PageFile.open(disk, paths, sealer.usable ? sealHeader(assumed, sealer) : assumed);
+  file = PageFile.open(
+    disk,
+    paths,
+    encryption.usable ? withHeaderTag(assumed, encryption) : assumed,
+  );
   const { pageCount } = assumed;
-  return { file, headerFault, isForeign, pageCount, pager: pagerFor(file, sealer, pageCount) };
+  return { file, headerFault, isForeign, pageCount, pager: pagerFor(file, encryption, pageCount) };
 }
 
 function foreignHeaderFault(
   header: PageHeader,
-  { storeId, sealer }: PageTarget,
+  { storeId, encryption }: PageTarget,
 ): string | undefined {
   if (storeId && Buffer.compare(storeId, header.storeId) !== 0) return "belongs to another store";
-  if (sealer && sealer.cipher !== header.cipher) return "is not encrypted as the store is";
-  if (sealer?.usable && !isAuthentic(header, sealer)) {
+  if (encryption && encryption.cipher !== header.cipher) return "is not encrypted as the store is";
+  if (encryption?.usable && !isAuthentic(header, encryption)) {
     return "has a header that fails authentication";
   }
 }
 
-function pagerFor(file: PageFile, sealer: Sealer, pageCount: number): Pager | undefined {
-  if (!sealer.usable || sealer.cipher !== file.header.cipher) return;
-  const pager = new Pager(file, sealer, newPagerStats(CACHE_BYTES));
+function pagerFor(file: PageFile, encryption: Encryption, pageCount: number): Pager | undefined {
+  if (!encryption.usable || encryption.cipher !== file.header.cipher) return;
+  const pager = new Pager(file, encryption, newPagerStats(CACHE_BYTES));
   pager.pageCount = pageCount;
   return pager;
 }

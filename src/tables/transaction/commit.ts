@@ -3,7 +3,7 @@
 //     small   one group: begin, changes, entries, system rows, commit. It touches no page.
 //     large   a group with the begin; then groups of changes, each applied to the pages once it is
 //             logged; then a group with the entries, the system rows and the commit.
-import type { Consent, EntrySpool, Job, LogWriter, Origin } from "../../log/mod.ts";
+import type { EntrySpool, Job, LogWriter, Origin, WritePermit } from "../../log/mod.ts";
 import { CHANGE, RecordChain } from "./record.ts";
 import { changeEnd, changeExpiry, Changes, KEY_AT, keyEnd, PUT } from "./changes.ts";
 import { batchBytesOf, lockedBy, type PageUpdate } from "../page_update.ts";
@@ -53,7 +53,7 @@ function rowOf({ bytes }: Changes, view: View, clock: Clock): [Buffer, Buffer | 
 /** The job that commits one put, if its condition holds. It returns the LSN of the commit. */
 export function putJob(
   session: Session,
-  permit: Consent,
+  permit: WritePermit,
   change: Changes,
   options: PutOptions,
 ): Job<number> {
@@ -69,7 +69,7 @@ export function putJob(
 /** The job that commits one delete. It returns whether there was such a row. */
 export function deleteJob(
   session: Session,
-  permit: Consent,
+  permit: WritePermit,
   change: Changes,
   options: DeleteOptions,
 ): Job<boolean> {
@@ -88,7 +88,7 @@ export function deleteJob(
 /** The job that adds to the counter which `created` would create. It returns the sum. */
 export function incrementJob(
   session: Session,
-  permit: Consent,
+  permit: WritePermit,
   created: Changes,
   by: number | bigint,
 ): Job<number | bigint> {
@@ -151,7 +151,7 @@ export interface LargeTransaction {
 /** Commits a large transaction, and returns its last LSN. The caller holds the exclusive lock. */
 export function commitLarge(
   session: Session,
-  permit: Consent,
+  permit: WritePermit,
   steps: LargeTransaction,
 ): number {
   const locked = lockedBy(session.access, permit);
@@ -177,7 +177,7 @@ export function commitLarge(
     // Once its commit is in the log it has succeeded, and the next recovery finishes the pages.
     if (committedLsn > 0) return committedLsn;
     try {
-      session.access.consent();
+      session.access.permit();
       session.checkpoint(locked);
     } catch {
       // The next recovery rolls it back, and the first failure is the one to report.

@@ -7,7 +7,7 @@
 import { amended, isDiskFull, WalError } from "../../errors.ts";
 import { noteBulkWork } from "../../io/mod.ts";
 import { MIB } from "../../limits.ts";
-import type { Consent, LogWriter } from "../../log/mod.ts";
+import type { LogWriter, WritePermit } from "../../log/mod.ts";
 import { NEVER, NO_BYTES } from "../../pages/mod_header.ts";
 import { formatSize } from "../../units.ts";
 import { batchBytesOf, lockedBy, type PageUpdate } from "../page_update.ts";
@@ -60,7 +60,7 @@ export class RangeDeletion {
 
   constructor(
     private readonly session: Session,
-    private readonly permit: Consent,
+    private readonly permit: WritePermit,
     range: KeyRange,
     private readonly options: DeleteRangeOptions,
   ) {

@@ -2,7 +2,6 @@
 // one snapshot. Its commit checks that nothing it read has changed, so transactions are serializable.
 import {
   checkEntryOptions,
-  type Consent,
   entryLabel,
   type EntryOptions,
   EntrySpool,
@@ -11,6 +10,7 @@ import {
   type RunLabel,
   sparesNeeded,
   Spool,
+  type WritePermit,
 } from "../../log/mod.ts";
 import { WalError } from "../../errors.ts";
 import { NEVER, NO_BYTES } from "../../pages/mod_header.ts";
@@ -57,7 +57,7 @@ export class TableTransaction {
   private reads?: ReadSet;
   private readonly checks: CommitCheck[] = [];
   private readonly keys = new KeyPacker();
-  private readonly permit: Consent;
+  private readonly permit: WritePermit;
   private nowUs = -Infinity;
   private ended = false;
   private readonly openScans = new Set<RowIterator>();
@@ -66,7 +66,7 @@ export class TableTransaction {
 
   constructor(private readonly session: Session, context?: OperationContext) {
     const { log } = session;
-    this.permit = session.access.consent(context);
+    this.permit = session.access.permit(context);
     this.changes = new ChangeSpool(batchBytesOf(log), () => new Spool(log));
     this.system = new ChangeSpool(Infinity, () => new Spool(log));
   }
@@ -225,7 +225,7 @@ export class TableTransaction {
         if (!reads) session.log.refresh();
         return { lsn: reads?.lsn ?? session.log.end.lsn - 1 };
       }
-      const permit = session.access.consent(this.permit.origin);
+      const permit = session.access.permit(this.permit.origin);
       return await (changes.spilled ? this.commitLarge(permit) : this.commitSmall(permit));
     } finally {
       unmark?.();
@@ -262,7 +262,7 @@ export class TableTransaction {
     this.entries = undefined;
   }
 
-  private commitSmall(permit: Consent): Promise<CommitResult> {
+  private commitSmall(permit: WritePermit): Promise<CommitResult> {
     const { session, reads } = this;
     const changes = this.changes.memory.sort();
     return session.access.write(permit, (writer) => {
@@ -280,7 +280,7 @@ export class TableTransaction {
     });
   }
 
-  private async commitLarge(permit: Consent): Promise<CommitResult> {
+  private async commitLarge(permit: WritePermit): Promise<CommitResult> {
     const { session, reads } = this;
     reads?.close();
     if (this.entries && sparesNeeded(session.log.settings)) {
@@ -295,7 +295,7 @@ export class TableTransaction {
       });
       return resultOf(lsn, extras!);
     };
-    return await session.access.withPagesAlone(() => session.lock.exclusively(commit));
+    return await session.access.withExclusivePages(() => session.lock.exclusively(commit));
   }
 
   private extras(writer: LogWriter, firstEntryLsn: number): CommitExtras {

@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { existsSync, readFileSync, statSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { CIPHERS } from "../../../src/crypto/sealer.ts";
+import { CIPHERS } from "../../../src/crypto/encryption.ts";
 import { realDisk } from "../../../src/io/real/real_disk.ts";
 import {
   BUN,

@@ -24,7 +24,7 @@ async function lastRoundIn(path: string): Promise<number> {
   assert.deepEqual([...problems, ...warnings], []);
   const engine = await Engine.open(path, { mode: "read" });
   const rounds = entriesOf(engine.log).map((entry) => Number(entry.split(" ")[1]));
-  const rows = [...engine.part(Tables).scan(tableSpace("t"))];
+  const rows = [...engine.component(Tables).scan(tableSpace("t"))];
   await engine.close();
   const last = rounds.at(-1)!;
   assert.deepEqual(rounds, rounds.map((_, index) => last - rounds.length + 1 + index));

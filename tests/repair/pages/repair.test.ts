@@ -37,7 +37,7 @@ async function store(log: "whole" | "released", options = {}) {
   await rig.apply([...ALL.map(([key]): [string] => [key]), ["gone"], ...KEPT]);
   await rig.tables.checkpoint();
   if (log === "released") {
-    rig.engine.writeNow(rig.engine.consent(), (writer) => {
+    rig.engine.writeNow(rig.engine.permit(), (writer) => {
       writer.rotate();
       const { sequence, lsn, serial } = rig.engine.log.end;
       writer.updateControl({ start: { sequence, lsn, serial }, releasedSerial: serial - 1 });
@@ -58,7 +58,7 @@ async function pagesOf(disk: MemoryDisk, options = {}) {
 async function repaired(disk: MemoryDisk, options = {}) {
   const { engine, log } = await StoreRig.open(disk, options);
   const planned = repairPageFile(pageTargetOf(log), log);
-  await engine.rewrite(engine.consent(), (rewrite) => {
+  await engine.rewrite(engine.permit(), (rewrite) => {
     assert.deepEqual(repairPageFile(pageTargetOf(log), log, rewrite.stage), planned);
     rewrite.commit();
   });
@@ -158,7 +158,7 @@ test("a page file from before the log's start is refused, and kept only with the
 /** Replaces frames of the one segment with gaps, as a repair of the log does. */
 async function withGaps(disk: MemoryDisk, drops: (frame: Frame) => boolean) {
   const { engine, log } = await StoreRig.open(disk);
-  await engine.rewrite(engine.consent(), (rewrite) => {
+  await engine.rewrite(engine.permit(), (rewrite) => {
     const builder = rewrite.segment(log.control.start);
     const walker = new Walker(log);
     for (let frame; (frame = walker.next());) {

@@ -111,7 +111,7 @@ export async function readBackup(life: Life): Promise<void> {
 
 function runArchive(life: Life, disk = life.disk) {
   return life.command(async (engine) => {
-    await engine.write(engine.consent(), (writer) => writer.rotate());
+    await engine.write(engine.permit(), (writer) => writer.rotate());
     return await archiveSegments(engine, { directory: ARCHIVE });
   }, disk);
 }

@@ -92,13 +92,13 @@ async function writeToDamaged(life: Life, damage: Damage): Promise<void> {
   await life.command(async (engine) => {
     for (let left = dice.pick([1, 4, 20]); left > 0; left--) {
       const entries = makeEntries(step, 1);
-      const lsn = await engine.write(engine.consent(), (writer) => addEntries(writer, entries));
+      const lsn = await engine.write(engine.permit(), (writer) => addEntries(writer, entries));
       const lastLsn = numberEntries(entries, checked(lsn));
       life.advance({ ...life.state, entries: life.state.entries.concat(entries), lastLsn });
     }
     if (!step.profile.tables) return;
     const value = dice.bytes(20);
-    const lastLsn = checked(await engine.part(Tables).put(SPACES.b, "late", toBytes(value)));
+    const lastLsn = checked(await engine.component(Tables).put(SPACES.b, "late", toBytes(value)));
     life.advance({ ...life.state, rows: new Map(life.state.rows).set("b/late", value), lastLsn });
   }).catch((error) => {
     if (!isRefusal(error, damage)) throw error;

@@ -30,7 +30,7 @@ const MOVES: Record<string, (disk: MemoryDisk, life: Life) => void> = {
 
 async function append(life: Life, engine: Engine): Promise<Entry> {
   const [entry] = makeEntries(life.step, 1);
-  entry.lsn = await engine.write(engine.consent(), (writer) => addEntries(writer, [entry]));
+  entry.lsn = await engine.write(engine.permit(), (writer) => addEntries(writer, [entry]));
   return entry;
 }
 

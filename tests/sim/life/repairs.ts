@@ -171,5 +171,5 @@ export async function repairDamage(life: Life, damage: Damage): Promise<void> {
   const lost = new Set(life.state.entries.filter((entry) => !kept.has(entry)));
   life.changeCourse(left, without(life.line, (entry) => lost.has(entry)));
   // Frames that the repair kept past the head's end get their witness from the next writer.
-  await life.command((engine) => engine.write(engine.consent(), () => {}));
+  await life.command((engine) => engine.write(engine.permit(), () => {}));
 }

@@ -16,8 +16,8 @@ export async function dropTransaction(life: Life): Promise<void> {
   const jobLsn = await life.command(async (engine) => {
     const [job, result] = makeEntries(step, 2);
     await setCursor(engine, "worker", life.state.lastLsn);
-    const lsn = await engine.write(engine.consent(), (writer) => addEntries(writer, [job]));
-    const transaction = engine.part(Tables).begin();
+    const lsn = await engine.write(engine.permit(), (writer) => addEntries(writer, [job]));
+    const transaction = engine.component(Tables).begin();
     transaction.addEntry(labelOf(result), toBytes(result.data));
     if (dice.chance(0.5)) transaction.put(SPACES.a, "result", toBytes("done"));
     moveCursorIn(transaction, "worker", lsn);

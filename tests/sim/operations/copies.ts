@@ -67,7 +67,7 @@ async function backUp(step: Step): Promise<void> {
 
 async function archive(step: Step): Promise<void> {
   const engine = await step.engine();
-  await engine.write(engine.consent(), (writer) => writer.rotate());
+  await engine.write(engine.permit(), (writer) => writer.rotate());
   await archiveSegments(engine, { directory: ARCHIVE });
 }
 

@@ -38,7 +38,7 @@ async function consume(step: Step): Promise<void> {
   const from = state.cursors.get(name);
   if (from === undefined) return set(step, name);
   // Until a writer has come by, a consumer may not see what a dead one left.
-  await engine.write(engine.consent(), () => {});
+  await engine.write(engine.permit(), () => {});
   const consumer = await Consumer.open(engine, name);
   try {
     await consumer.claim();

@@ -37,7 +37,7 @@ async function live(step: Step): Promise<void> {
   const { dice, world, profile } = step;
   // What a dead writer left has no witness until another has taken it in.
   const engine = await step.engine();
-  await engine.write(engine.consent(), () => {});
+  await engine.write(engine.permit(), () => {});
   await engine.settled();
   const history = [...world.model.history, step.state];
   const life = new Life(step, { disk: world.disk, state: step.state, line: [step.state] }, history);

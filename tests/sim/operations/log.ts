@@ -17,7 +17,7 @@ function keepsToSchedule({ log: { settings: { sync }, head } }: Engine): boolean
 export function commitEntries(step: Step, engine: Engine, entries: Entry[]): Promise<void> {
   return step.commit(appending(entries), async () => {
     let isInWindow = true;
-    const lsn = await engine.write(engine.consent(), (writer) => {
+    const lsn = await engine.write(engine.permit(), (writer) => {
       // Judged at the commit, since an automatic checkpoint may run before the promise is heard.
       writer.onCommit(() => isInWindow = keepsToSchedule(engine));
       return addEntries(writer, entries);
@@ -54,7 +54,7 @@ async function appendSpooled(step: Step): Promise<void> {
       }
     }
     await step.commit(appending(entries), async () => {
-      const lsn = await engine.write(engine.consent(), (writer) => {
+      const lsn = await engine.write(engine.permit(), (writer) => {
         writer.addSpooled(spool);
         return writer.nextLsn - 1;
       });
@@ -73,7 +73,7 @@ async function appendTogether(step: Step): Promise<void> {
   );
   if (step.dice.chance(0.3) && !engine.gate.isPoisoned) {
     const refuse = async () =>
-      await engine.write(engine.consent(), (writer) => writer.requireLast(-1));
+      await engine.write(engine.permit(), (writer) => writer.requireLast(-1));
     commits.push(
       refuse().then(() => insist(false, "a false condition held"), (error) => {
         if (!isKind(error, "condition")) throw error;
@@ -121,7 +121,7 @@ export const LOG_OPERATIONS: Record<string, Operation> = {
     weight: 3,
     async run(step) {
       const engine = await step.engine();
-      await engine.write(engine.consent(), (writer) => writer.rotate());
+      await engine.write(engine.permit(), (writer) => writer.rotate());
     },
   },
   "configure": {

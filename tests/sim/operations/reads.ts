@@ -60,7 +60,7 @@ async function holdSnapshot(step: Step): Promise<void> {
   const { process } = step;
   const engine = await step.engine();
   const held = process.snapshot;
-  const snapshot = held?.snapshot ?? engine.part(Tables).snapshot();
+  const snapshot = held?.snapshot ?? engine.component(Tables).snapshot();
   process.snapshot = undefined;
   try {
     const rows = rowsOf(snapshot);

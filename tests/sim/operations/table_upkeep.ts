@@ -25,7 +25,7 @@ function changingRows(change: (rows: Map<string, string>) => void): Effect {
 async function commit(step: Step, effect: Effect, write: (tables: Tables) => Promise<unknown>) {
   const engine = await step.engine();
   await step.commit(effect, async () => {
-    await write(engine.part(Tables));
+    await write(engine.component(Tables));
     return engine.log.end.lsn - 1;
   });
 }
@@ -78,5 +78,9 @@ export const TABLE_UPKEEP_OPERATIONS: Record<string, Operation> = {
   "increment": { weight: 2, needs, alone: true, run: increment },
   "delete a range": { weight: 2, needs, alone: true, run: deleteRange },
   "delete if value": { weight: 1, needs, alone: true, run: deleteIfValue },
-  "vacuum": { weight: 3, needs, run: async (step) => vacuum((await step.engine()).part(Tables)) },
+  "vacuum": {
+    weight: 3,
+    needs,
+    run: async (step) => vacuum((await step.engine()).component(Tables)),
+  },
 };

@@ -49,7 +49,7 @@ function put(step: Step, engine: Engine, change: Change): Promise<void> {
   const { space, key, value } = change;
   return step.commit(
     changing([change]),
-    () => engine.part(Tables).put(space, key, toBytes(value!)),
+    () => engine.component(Tables).put(space, key, toBytes(value!)),
   );
 }
 
@@ -66,7 +66,7 @@ async function transact(step: Step, changes: Change[]): Promise<void> {
   const { dice } = step;
   const engine = await step.engine();
   const entries = makeEntries(step, dice.pick([0, 0, 1, 3]));
-  const transaction = engine.part(Tables).begin();
+  const transaction = engine.component(Tables).begin();
   const effect = withCursorMove(step, transaction, changing(changes, entries));
   try {
     const read = dice.chance(0.4) ? chooseChange(step) : undefined;
@@ -109,7 +109,7 @@ async function putTogether(step: Step): Promise<void> {
 }
 
 async function tablesOf(step: Step): Promise<Tables> {
-  return (await step.engine()).part(Tables);
+  return (await step.engine()).component(Tables);
 }
 
 const needs: Operation["needs"] = ["tables"];

@@ -1,5 +1,5 @@
 // The operations that remove or replace files.
-import { CIPHERS } from "../../../src/crypto/sealer.ts";
+import { CIPHERS } from "../../../src/crypto/encryption.ts";
 import { isKind } from "../../../src/errors.ts";
 import { checkpoint } from "../../../src/engine/checkpoint.ts";
 import { decrypt, encrypt, rekey } from "../../../src/rewrite/convert.ts";

@@ -10,34 +10,34 @@ export const KEY_BYTES = 32;
 /** Encrypted bytes are `[24-byte random nonce][ciphertext][16-byte tag]`. */
 export const NONCE_BYTES = 24;
 export const TAG_BYTES = 16;
-export const SEAL_BYTES = NONCE_BYTES + TAG_BYTES;
+export const ENCRYPTION_OVERHEAD = NONCE_BYTES + TAG_BYTES;
 
-/** An encryption context. What a cipher's `seal` and `open` return is the caller's to keep. */
-export interface Sealer {
+/** An encryption context. What a cipher's `encrypt` and `decrypt` return is the caller's to keep. */
+export interface Encryption {
   /** The cipher's number on disk. */
   readonly cipher: number;
-  /** False for an encrypted store opened without its key: `seal` and `open` then throw. */
+  /** False for an encrypted store opened without its key: `encrypt` and `decrypt` then throw. */
   readonly usable: boolean;
-  seal(plain: Uint8Array, associated: Uint8Array): Uint8Array;
+  encrypt(plain: Uint8Array, associated: Uint8Array): Uint8Array;
   /** Undefined if the bytes, or their associated data, are not what was encrypted. */
-  open(sealed: Uint8Array, associated: Uint8Array): Uint8Array | undefined;
+  decrypt(encrypted: Uint8Array, associated: Uint8Array): Uint8Array | undefined;
 }
 
 /** The context of a plain store. */
-export const PASSTHROUGH: Sealer = {
+export const PASSTHROUGH: Encryption = {
   cipher: 0,
   usable: true,
-  seal: (plain) => plain,
-  open: (sealed) => sealed,
+  encrypt: (plain) => plain,
+  decrypt: (encrypted) => encrypted,
 };
 
 /** The context of an encrypted store that was opened without its key. */
-export function keyless(cipher: number, store: string): Sealer {
+export function keyless(cipher: number, store: string): Encryption {
   const refuse = (): never => {
     const message = `${store} is encrypted; give its key with \`{ key }\` or \`{ passphrase }\``;
     throw new WalError("key", message, { file: store });
   };
-  return { cipher, usable: false, seal: refuse, open: refuse };
+  return { cipher, usable: false, encrypt: refuse, decrypt: refuse };
 }
 
 /** What unlocks a store: a 32-byte key or a passphrase. */

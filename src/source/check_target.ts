@@ -1,5 +1,5 @@
 // Opens what the tools are pointed at, however damaged it is, and never writes.
-import type { Secret } from "../crypto/mod.ts";
+import type { Secret } from "../crypto/mod_keys.ts";
 import { WalError } from "../errors.ts";
 import { afterLock, type Disk, nameOf, parentOf, readSmallFile } from "../io/mod.ts";
 import {
@@ -18,7 +18,7 @@ import { storePath, unlockLog } from "../engine/mod.ts";
 import { lonePagePaths, type PageTarget, pageTargetOf } from "../tables/mod.ts";
 import { recoverControl, type RecoveredControl, replaceIfUnfit } from "./lost_control.ts";
 
-export interface SubjectOptions {
+export interface CheckTargetOptions {
   /** Without it, an encrypted store is checked only as far as checksums go. */
   secret?: Secret;
   /** How long to wait for a lock. */
@@ -27,7 +27,7 @@ export interface SubjectOptions {
   donor?: Log;
 }
 
-export interface Subject {
+export interface CheckTarget {
   kind: "store" | "archive" | "segment" | "pages";
   disk: Disk;
   path: string;
@@ -73,7 +73,10 @@ export class AmendedLayout extends Layout {
   }
 }
 
-export async function openToRead(layout: Layout, { secret, waitMs }: SubjectOptions): Promise<Log> {
+export async function openToRead(
+  layout: Layout,
+  { secret, waitMs }: CheckTargetOptions,
+): Promise<Log> {
   const log = new Log(layout, { readOnly: true, waitMs });
   try {
     // A segment away from its store, like a store that lost its control files, has no wrapped key.
@@ -92,7 +95,11 @@ function isPageFile(disk: Disk, path: string): boolean {
     (bytes.length === 2 * PAGE_BYTES && !storedPageFault(bytes.subarray(PAGE_BYTES), 1));
 }
 
-async function openStore(disk: Disk, path: string, options: SubjectOptions): Promise<Subject> {
+async function openStore(
+  disk: Disk,
+  path: string,
+  options: CheckTargetOptions,
+): Promise<CheckTarget> {
   const layout = new AmendedLayout(disk, path);
   let recovered;
   try {
@@ -106,11 +113,11 @@ async function openStore(disk: Disk, path: string, options: SubjectOptions): Pro
 }
 
 /** A store, a segment file or a page file. Throws a `Damage` if nothing at all can be made of it. */
-export async function openSubject(
+export async function openCheckTarget(
   disk: Disk,
   target: string,
-  options: SubjectOptions = {},
-): Promise<Subject> {
+  options: CheckTargetOptions = {},
+): Promise<CheckTarget> {
   const path = storePath(target);
   if (disk.stat(path)?.kind !== "file") return await openStore(disk, path, options);
   if (!isPageFile(disk, path)) {
@@ -127,12 +134,12 @@ export async function openSubject(
   return { kind: "pages", disk, path, log };
 }
 
-export function hasPages({ kind }: Subject): boolean {
+export function hasPages({ kind }: CheckTarget): boolean {
   return kind === "store" || kind === "pages";
 }
 
 /** The subject's log, for work that is about the log. */
-export function logOf({ kind, log, path }: Subject): Log {
+export function logOf({ kind, log, path }: CheckTarget): Log {
   if (kind !== "pages") return log!;
   throw new WalError(
     "invalid",
@@ -141,7 +148,10 @@ export function logOf({ kind, log, path }: Subject): Log {
 }
 
 /** Runs `work` on the page file while no checkpoint can change it, with the log caught up. */
-export async function withPages<T>(subject: Subject, work: (target: PageTarget) => T): Promise<T> {
+export async function withPages<T>(
+  subject: CheckTarget,
+  work: (target: PageTarget) => T,
+): Promise<T> {
   const { disk, path, log } = subject;
   if (!hasPages(subject)) {
     throw new WalError("invalid", `${path} has no page file; name a store or its ${PAGE_FILE}`);

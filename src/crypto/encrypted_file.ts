@@ -8,17 +8,17 @@
 import { WalError } from "../errors.ts";
 import type { Disk, DiskFile } from "../io/mod.ts";
 import { KIB } from "../limits.ts";
-import { SEAL_BYTES, type Sealer } from "./sealer.ts";
+import { type Encryption, ENCRYPTION_OVERHEAD } from "./encryption.ts";
 
-export const SEALED_SUFFIX = ".sealed";
+export const ENCRYPTED_SUFFIX = ".sealed";
 const MAGIC = "WALCTLSF";
 const HEADER_BYTES = 24;
 const CHUNK_BYTES = 64 * KIB;
 
-/** A store's sealer, and the id that ties what it encrypts to that store. */
+/** A store's encryption, and the id that ties what it encrypts to that store. */
 export interface StoreKey {
   storeId: Uint8Array;
-  sealer: Sealer;
+  encryption: Encryption;
 }
 
 function associated({ storeId }: StoreKey, header: Buffer, offset: number): Buffer {
@@ -28,7 +28,7 @@ function associated({ storeId }: StoreKey, header: Buffer, offset: number): Buff
 }
 
 /** The bytes of an encrypted file that holds `content`. Each piece is valid until the next. */
-export function* sealFile(
+export function* encryptWholeFile(
   disk: Disk,
   key: StoreKey,
   content: Iterable<Uint8Array>,
@@ -45,22 +45,25 @@ export function* sealFile(
       const count = Math.min(piece.length - at, CHUNK_BYTES - used);
       chunk.set(piece.subarray(at, at += count), used);
       if ((used += count) < CHUNK_BYTES) continue;
-      yield key.sealer.seal(chunk, associated(key, header, offset));
-      offset += CHUNK_BYTES + SEAL_BYTES;
+      yield key.encryption.encrypt(chunk, associated(key, header, offset));
+      offset += CHUNK_BYTES + ENCRYPTION_OVERHEAD;
       used = 0;
     }
   }
-  yield key.sealer.seal(chunk.subarray(0, used), associated(key, header, offset));
+  yield key.encryption.encrypt(chunk.subarray(0, used), associated(key, header, offset));
 }
 
 /** The content of an encrypted file, chunk by chunk. */
-export function* unsealFile(file: DiskFile, key: StoreKey): Generator<Uint8Array> {
+export function* decryptWholeFile(file: DiskFile, key: StoreKey): Generator<Uint8Array> {
   const header = Buffer.alloc(HEADER_BYTES);
   file.read(header, 0);
-  const stored = Buffer.alloc(CHUNK_BYTES + SEAL_BYTES);
+  const stored = Buffer.alloc(CHUNK_BYTES + ENCRYPTION_OVERHEAD);
   for (let offset = HEADER_BYTES;; offset += stored.length) {
     const count = file.read(stored, offset);
-    const chunk = key.sealer.open(stored.subarray(0, count), associated(key, header, offset));
+    const chunk = key.encryption.decrypt(
+      stored.subarray(0, count),
+      associated(key, header, offset),
+    );
     if (!chunk) {
       const message = `${file.path} at offset ${offset} cannot be authenticated; the store does ` +
         "not need the file, so move it elsewhere and try again";

@@ -46,7 +46,7 @@ export interface Needs {
 
 export type Hold = "entries" | "cursor" | "application" | "tables" | "archive" | "empty";
 
-export interface ReleasePlan {
+export interface RemovalPlan {
   /** Oldest first. The last may be the newest segment, which has to be sealed before it goes. */
   released: { name: SegmentName; contents: Contents }[];
   /** Why the next segment stays; undefined if there is none. */
@@ -149,14 +149,14 @@ function believedWrittenUs(log: Log, index: number, contents: Contents, nowUs: n
   return contents.writtenUs;
 }
 
-export function planRelease(log: Log, needs: Needs): ReleasePlan {
+export function planRemoval(log: Log, needs: Needs): RemovalPlan {
   const { settings: { maxAgeMs, maxSegments, dropConsumed, archive }, control, head } = log;
   const nowUs = log.disk.now() * 1000;
   const overSize = countOverSize(log);
   const consumedLsn = dropConsumed ? needs.consumedLsn() : undefined;
   const neededAfterLsn = sparesNeeded(log.settings) ? needs.neededAfterLsn() : Infinity;
 
-  function limitPassedBy(index: number, contents: Contents): ReleasePlan["overdue"] {
+  function limitPassedBy(index: number, contents: Contents): RemovalPlan["overdue"] {
     if (index < overSize && contents.liveLsn <= neededAfterLsn) return "max-size";
     if (maxSegments > 0 && index < log.segments().length - maxSegments) return "max-segments";
     if (maxAgeMs === 0) return undefined;
@@ -180,7 +180,7 @@ export function planRelease(log: Log, needs: Needs): ReleasePlan {
     if (archive && name.sequence > control.archivedSequence) return "archive";
   }
 
-  const released: ReleasePlan["released"] = [];
+  const released: RemovalPlan["released"] = [];
   for (const [index, name] of log.segments().entries()) {
     const contents = contentsOf(log, index, nowUs);
     const overdue = limitPassedBy(index, contents);

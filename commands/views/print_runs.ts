@@ -1,1 +1,0 @@
-export { reportGap } from "./print_entries.ts";
