@@ -85,7 +85,7 @@ export type { CheckpointOptions, DiscardOptions } from "./store/mod.ts";
 export type { EraseReport, Lack, TrimReport, TruncateReport } from "./rewrite/mod.ts";
 
 // Keys
-export { type CipherName, CIPHERS, type Secret, type WrappedKey } from "./crypto/mod_keys.ts";
+export { type CipherName, CIPHERS, type Secret, type WrappedKey } from "./crypto/mod.ts";
 export { generateKey, parseKey, parsePassphrase } from "./crypto/mod.ts";
 export {
   type ConvertOptions,

@@ -62,9 +62,11 @@ const CURSOR_GAUGES: Gauge<CursorMetrics>[] = [
   ],
 ];
 
-/** Backslashes are doubled before and after, so that no two names become one label. */
+/** A name that has or resembles an escape gets its backslashes doubled, so no two names share a label. */
 function label(text: string): string {
-  return `"${escapeControls(text.replaceAll("\\", "\\\\")).replace(/[\\"]/g, "\\$&")}"`;
+  const isPlain = !/\\[tnrxu]/.test(escapeControls(text));
+  const safe = isPlain ? text : escapeControls(text.replaceAll("\\", "\\\\"));
+  return `"${safe.replace(/[\\"]/g, "\\$&")}"`;
 }
 
 function printGauges<Source>(

@@ -1,5 +1,5 @@
 import { relateDataKeys } from "../lineage/mod.ts";
-import { keyless, PASSTHROUGH } from "../crypto/mod_keys.ts";
+import { keyless, PASSTHROUGH } from "../crypto/mod.ts";
 import { hasCode, isKind } from "../errors.ts";
 import { cipherOf, type Control, filesTag, Log, Overtaken } from "../log/mod.ts";
 import { PagesLock } from "../tables/mod.ts";

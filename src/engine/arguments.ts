@@ -1,7 +1,7 @@
 // A call may do its work long after it was made. These functions fix its arguments at the moment
 // of the call, so that the caller can reuse an object or change directory straight afterwards.
 import { isUrl, type OperationContext, type Settings } from "../log/mod.ts";
-import type { Secret } from "../crypto/mod_keys.ts";
+import type { Secret } from "../crypto/mod.ts";
 import { WalError } from "../errors.ts";
 import { type Disk, realDisk } from "../io/mod.ts";
 
@@ -71,6 +71,17 @@ export function copyContext(context: OperationContext | undefined): OperationCon
 export function copySettings(settings: Partial<Settings>): Partial<Settings> {
   const sync = settings?.sync;
   return sync && typeof sync === "object" ? { ...settings, sync: { ...sync } } : { ...settings };
+}
+
+/**
+ * Copies bytes that are given outright, alone or in an array. A stream is read later, so until then
+ * its failure must not count as unhandled; it is thrown when the stream is read.
+ */
+export function fixedSource<Source>(source: Source): Source {
+  const copy = (chunk: unknown) => chunk instanceof Uint8Array ? Buffer.from(chunk) : chunk;
+  const stream = source as { on?: (event: string, listener: () => void) => void } | undefined;
+  if (typeof stream?.on === "function") stream.on("error", () => {});
+  return (Array.isArray(source) ? source.map(copy) : copy(source)) as Source;
 }
 
 /** Refuses an empty value, which would otherwise be taken for "do not encrypt". */

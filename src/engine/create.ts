@@ -33,7 +33,7 @@ import {
   writeControl,
   WriteLock,
 } from "../log/mod.ts";
-import { type CipherName, CIPHERS, type Encryption, type Secret } from "../crypto/mod_keys.ts";
+import { type CipherName, CIPHERS, type Encryption, type Secret } from "../crypto/mod.ts";
 import { WalError } from "../errors.ts";
 import {
   afterLock,

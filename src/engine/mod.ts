@@ -5,6 +5,7 @@ export {
   copyOptions,
   copySecret,
   copySettings,
+  fixedSource,
   type PathOptions,
   pathText,
   refuseMisplacedSecret,

@@ -12,7 +12,7 @@ import {
   untilSettled,
   Walker,
 } from "../log/mod.ts";
-import type { CipherName, Secret, WrappedKey } from "../crypto/mod_keys.ts";
+import type { CipherName, Secret, WrappedKey } from "../crypto/mod.ts";
 import { isKind, shellPath, WalError } from "../errors.ts";
 import { type Disk, realDisk } from "../io/mod.ts";
 

@@ -1,5 +1,5 @@
 // The library's summary, map and page of a store. None of them writes, or needs the key.
-import { CIPHERS } from "../crypto/mod_keys.ts";
+import { CIPHERS } from "../crypto/mod.ts";
 import { shellPath, WalError } from "../errors.ts";
 import { repairAdvice } from "../log/mod.ts";
 import { checkpointLsn, PAGE_BYTES, type PageHeader } from "../pages/mod_header.ts";

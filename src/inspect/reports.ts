@@ -1,5 +1,5 @@
 // What the library's `inspect` functions give: plain data, with times in milliseconds since 1970.
-import type { CipherName } from "../crypto/mod_keys.ts";
+import type { CipherName } from "../crypto/mod.ts";
 import type { Operation } from "../engine/mod_upkeep.ts";
 import type { Gap, Settings } from "../log/mod.ts";
 import type { CursorInfo } from "../queue/mod.ts";

@@ -1,4 +1,4 @@
-import { type Encryption, keyless, PASSTHROUGH } from "../crypto/mod_keys.ts";
+import { type Encryption, keyless, PASSTHROUGH } from "../crypto/mod.ts";
 import { hasCode, isKind, systemError, WalError } from "../errors.ts";
 import {
   closing,

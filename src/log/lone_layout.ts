@@ -1,4 +1,4 @@
-import { CIPHERS } from "../crypto/mod_keys.ts";
+import { CIPHERS } from "../crypto/mod.ts";
 import { WalError } from "../errors.ts";
 import {
   type Disk,

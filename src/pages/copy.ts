@@ -1,6 +1,6 @@
 // Copies of a page file, for backups and conversions. The caller holds the pages lock, shared at
 // least, or the write lock. A copy of a file in mid-checkpoint has that checkpoint finished.
-import type { Encryption } from "../crypto/mod_keys.ts";
+import type { Encryption } from "../crypto/mod.ts";
 import { isKind, WalError } from "../errors.ts";
 import { closing, type Disk } from "../io/mod.ts";
 import { type PagePaths, pagePaths, writeCompanions } from "./create.ts";

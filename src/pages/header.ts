@@ -15,7 +15,7 @@
 //     64  u64  rows                         and the offset may hold a stamp.
 //     72  u64  earliest expiry
 //     80  u64  checkpoint LSN
-import { type Encryption, ENCRYPTION_OVERHEAD } from "../crypto/mod_keys.ts";
+import { type Encryption, ENCRYPTION_OVERHEAD } from "../crypto/mod.ts";
 import { crc32 } from "../io/mod.ts";
 import { checkVersion, FORMAT_VERSION } from "../limits.ts";
 import type { Position } from "../log/mod.ts";

@@ -17,7 +17,7 @@
 // 1. Whatever points to a page also states its epoch. So a page from before or after the state
 //    being read, left by a lost write or by a checkpoint under way, is never taken for the right one.
 // 2. Bytes 0 to 31 stay plaintext, for checks without the key. Bytes 4 to 31 are authenticated.
-import { type Encryption, NONCE_BYTES, TAG_BYTES } from "../crypto/mod_keys.ts";
+import { type Encryption, NONCE_BYTES, TAG_BYTES } from "../crypto/mod.ts";
 import { WalError } from "../errors.ts";
 import { crc32 } from "../io/mod.ts";
 import { repairAdvice as adviceFor } from "../log/mod.ts";

@@ -5,7 +5,7 @@
 // 3. A freed page is overwritten, so every sound leaf in the file is part of the tree. Salvage
 //    relies on this, so that it never brings a deleted key back.
 // 4. After a failed change or flush, the pager is closed and another is opened.
-import type { Encryption } from "../crypto/mod_keys.ts";
+import type { Encryption } from "../crypto/mod.ts";
 import { WalError } from "../errors.ts";
 import { drawEpoch } from "./epoch.ts";
 import { setU32, setU64, u32 } from "./fields.ts";

@@ -1,5 +1,5 @@
 // Repairs a lone segment or page file into a copy beside it. The original is not touched.
-import { ENCRYPTION_OVERHEAD } from "../crypto/mod_keys.ts";
+import { ENCRYPTION_OVERHEAD } from "../crypto/mod.ts";
 import { shellPath, WalError } from "../errors.ts";
 import { type Disk, listIfPresent, nameOf, parentOf } from "../io/mod.ts";
 import {

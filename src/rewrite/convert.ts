@@ -1,6 +1,6 @@
 // Encrypting, decrypting and changing the key of a store in place. Each may be run again after a
 // crash: it then does the work anew, or finds it committed and finishes it.
-import { type CipherName, CIPHERS, type Secret } from "../crypto/mod_keys.ts";
+import { type CipherName, CIPHERS, type Secret } from "../crypto/mod.ts";
 import { amended, isKind, shellPath, WalError } from "../errors.ts";
 import type { Log } from "../log/mod.ts";
 import {

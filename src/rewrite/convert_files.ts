@@ -1,6 +1,7 @@
 // Rewrites all of a store under another data key, or none. The new key is in the control file whose
 // writing commits the rewrite, so the files that count and the key that counts change together.
-import { type Encryption, makeSalvager, PASSTHROUGH, type WrappedKey } from "../crypto/mod_keys.ts";
+import { type Encryption, PASSTHROUGH, type WrappedKey } from "../crypto/mod.ts";
+import { makeSalvager } from "../crypto/mod_keys.ts";
 import { amended, isDiskFull, WalError } from "../errors.ts";
 import { listIfPresent } from "../io/mod.ts";
 import { FrameCodec, type Log } from "../log/mod.ts";

@@ -1,6 +1,6 @@
 // Stages every segment, and its index, under another key. Frames keep their labels and their
 // compression, so LSNs, serials and times stay as they are.
-import { PASSTHROUGH } from "../crypto/mod_keys.ts";
+import { PASSTHROUGH } from "../crypto/mod.ts";
 import { writeNewFile } from "../io/mod.ts";
 import {
   addToZones,

@@ -11,12 +11,10 @@
 import {
   decryptWholeFile,
   ENCRYPTED_SUFFIX,
-  type Encryption,
   encryptWholeFile,
-  NONCE_BYTES,
   type Salvager,
-  TAG_BYTES,
 } from "../crypto/mod_keys.ts";
+import { type Encryption, NONCE_BYTES, TAG_BYTES } from "../crypto/mod.ts";
 import { closing, type DiskFile, listIfPresent, writeNewFile } from "../io/mod.ts";
 import { MIB } from "../limits.ts";
 import {

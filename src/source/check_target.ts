@@ -1,5 +1,5 @@
 // Opens what the tools are pointed at, however damaged it is, and never writes.
-import type { Secret } from "../crypto/mod_keys.ts";
+import type { Secret } from "../crypto/mod.ts";
 import { WalError } from "../errors.ts";
 import { afterLock, type Disk, nameOf, parentOf, readSmallFile } from "../io/mod.ts";
 import {

@@ -1,5 +1,5 @@
 // How imports and exports take their place in a handle's queue. Their code loads at first use.
-import { copyOptions, type Engine } from "../engine/mod.ts";
+import { copyOptions, type Engine, fixedSource } from "../engine/mod.ts";
 import type { ExportOptions, ImportOptions, ImportReport } from "../exchange/mod.ts";
 import type { Bytes } from "../tables/mod.ts";
 
@@ -9,6 +9,7 @@ export async function importLines(
   given: ImportOptions,
 ): Promise<ImportReport> {
   const options = copyOptions(given);
+  source = fixedSource(source);
   engine.permit(options);
   return await engine.call({ startsEarly: true }, async (call) => {
     const { runImport } = await import("../exchange/mod.ts");

@@ -1,5 +1,5 @@
 // Reads the entries of whatever holds some: a store, one segment file, an archive or a URL.
-import type { Secret, WrappedKey } from "../crypto/mod_keys.ts";
+import type { Secret, WrappedKey } from "../crypto/mod.ts";
 import {
   copyOptions,
   Engine,

@@ -1,5 +1,5 @@
 // How a `Store` is opened, and what that means to the engine.
-import type { CipherName, Secret, WrappedKey } from "../crypto/mod_keys.ts";
+import type { CipherName, Secret, WrappedKey } from "../crypto/mod.ts";
 import { WalError } from "../errors.ts";
 import {
   copyOptions,

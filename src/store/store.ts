@@ -20,7 +20,7 @@ import {
 } from "../tables/mod.ts";
 import { append, appendBatch, type AppendOptions, Batch, EntryWriter } from "./append/appends.ts";
 import type { LsnRange } from "./append/admission.ts";
-import type { CipherName } from "../crypto/mod_keys.ts";
+import type { CipherName } from "../crypto/mod.ts";
 import {
   appendStream,
   type AppendStreamOptions,

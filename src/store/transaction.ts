@@ -22,7 +22,7 @@ import {
   toValue,
   waitForPageWriters,
 } from "../tables/mod.ts";
-import { type Call, copyContext, copyOptions, type Engine } from "../engine/mod.ts";
+import { type Call, copyContext, copyOptions, type Engine, fixedSource } from "../engine/mod.ts";
 import type { ApplyOptions, ApplyReport, ApplySource } from "../exchange/mod_apply.ts";
 import { finishJobIn, moveCursorIn } from "../queue/mod.ts";
 
@@ -268,6 +268,7 @@ export function runApply(
   given: ApplyOptions,
 ): Promise<ApplyReport> {
   const options = copyOptions(given);
+  source = fixedSource(source);
   return engine.call({}, async (call) => {
     const { applyLines } = await import("../exchange/mod_apply.ts");
     return await applyLines(engine, call, source, options);

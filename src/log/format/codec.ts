@@ -1,5 +1,5 @@
 // Between a frame's plain body and its stored one: compress, then encrypt.
-import { type Encryption, ENCRYPTION_OVERHEAD } from "../../crypto/mod_keys.ts";
+import { type Encryption, ENCRYPTION_OVERHEAD } from "../../crypto/mod.ts";
 import { viewOf } from "../../io/mod.ts";
 import {
   encodeIdentity,

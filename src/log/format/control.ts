@@ -9,7 +9,7 @@
 //
 // 1. The good copy with the higher revision counts, unless it came from elsewhere.
 // 2. A copy is overwritten only while the other is good and synced.
-import { CIPHERS, type WrappedKey } from "../../crypto/mod_keys.ts";
+import { CIPHERS, type WrappedKey } from "../../crypto/mod.ts";
 import {
   closing,
   crc32,

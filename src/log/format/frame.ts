@@ -18,7 +18,7 @@
 // 2. A frame of entries or records takes one serial. Other frames carry the next one.
 // 3. Only a gap may skip serials.
 // 4. The frames of a group are visible all or none, and lie in one segment.
-import { ENCRYPTION_OVERHEAD } from "../../crypto/mod_keys.ts";
+import { ENCRYPTION_OVERHEAD } from "../../crypto/mod.ts";
 import { crc32, getI64, getU64, set64 } from "../../io/mod.ts";
 import type { Point } from "./position.ts";
 

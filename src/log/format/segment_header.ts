@@ -8,7 +8,7 @@
 //   16  16 bytes  store id              76  u32  key generation
 //   32  u64       sequence              80  u32  link to the seal before, or 0; then 8 zeros
 //   40  u64       first LSN             92  u32  CRC-32 of bytes 0 to 91
-import { CIPHERS } from "../../crypto/mod_keys.ts";
+import { CIPHERS } from "../../crypto/mod.ts";
 import { crc32, getI64, getU64, set64, viewOf } from "../../io/mod.ts";
 import { checkVersion, FORMAT_VERSION } from "../../limits.ts";
 import type { Point } from "./position.ts";

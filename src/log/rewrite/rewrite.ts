@@ -6,7 +6,7 @@
 //     4  write a head for the new files, and their indexes
 //
 // After a crash in step 3, readers look in the stage first, and the next writer finishes it.
-import type { Encryption } from "../../crypto/mod_keys.ts";
+import type { Encryption } from "../../crypto/mod.ts";
 import { WalError } from "../../errors.ts";
 import { afterLock, parentOf } from "../../io/mod.ts";
 import { type Control, filesTag, isRemovable } from "../format/control.ts";

@@ -1,7 +1,7 @@
 import { WalError } from "../../errors.ts";
 import { randomU32, set64, viewOf } from "../../io/mod.ts";
 import { checkDataSize } from "../../limits.ts";
-import { ENCRYPTION_OVERHEAD } from "../../crypto/mod_keys.ts";
+import { ENCRYPTION_OVERHEAD } from "../../crypto/mod.ts";
 import { Appender } from "./appender.ts";
 import type { Body, RunLabel } from "../format/body.ts";
 import type { Control } from "../format/control.ts";

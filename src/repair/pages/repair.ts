@@ -10,7 +10,7 @@
 //     it is from before a gap             a copy, which the log then updates  in doubt: the gap
 //     it is from a diverged copy          a new file from the log, if whole   in doubt: every row
 import { checkPageFile, isIrreversible } from "../../inspect/mod.ts";
-import { type Encryption, PASSTHROUGH } from "../../crypto/mod_keys.ts";
+import { type Encryption, PASSTHROUGH } from "../../crypto/mod.ts";
 import { lsnRange, WalError } from "../../errors.ts";
 import { MIB } from "../../limits.ts";
 import { relatePagesToLog } from "../../lineage/mod.ts";

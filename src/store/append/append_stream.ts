@@ -9,7 +9,7 @@ import {
   type RunLabel,
   type WritePermit,
 } from "../../log/mod.ts";
-import type { Call, Engine } from "../../engine/mod.ts";
+import { type Call, type Engine, fixedSource } from "../../engine/mod.ts";
 import { WalError } from "../../errors.ts";
 import { MIB } from "../../limits.ts";
 import { appendSpooled, type DedupeKey, dedupeKeyOf, type LsnRange } from "./admission.ts";
@@ -168,7 +168,7 @@ export async function appendStream(
   const appender = new StreamAppender(engine, options);
   const isWhole = options.atomic || format === "raw" || appender.key !== undefined;
   const short = joinedIfShort(source, DELIMITERS[format]);
-  const items = new ItemReader(short ? [short] : source, DELIMITERS[format]);
+  const items = new ItemReader(short ? [short] : fixedSource(source), DELIMITERS[format]);
   // This takes one write. A call around it would add a millisecond to the start of a command.
   if (short && !isWhole && engine.log.settings.maxSize === 0) {
     await appender.appendEach(items);

@@ -1,5 +1,5 @@
 // Opens a page file however damaged it is, for the tools that check, describe and salvage it.
-import { type Encryption, PASSTHROUGH } from "../../crypto/mod_keys.ts";
+import { type Encryption, PASSTHROUGH } from "../../crypto/mod.ts";
 import { isKind, type WalError } from "../../errors.ts";
 import type { Disk } from "../../io/mod.ts";
 import {
