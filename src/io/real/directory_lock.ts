@@ -27,9 +27,10 @@ const LENGTH = 4;
 /** The bytes of one name: the two marks, and then the standing marks. */
 const SPAN = 2 ** 24;
 const FIRST_STANDING = 2;
-/** A mark is left standing after this many locks, each of which came this soon after the last. */
+/** A mark is left standing after this many locks, each taken this soon after the last was given up. */
 const LOCKS_BEFORE_STANDING = 64;
 const BUSY_GAP_MS = 0.2;
+/** It goes after a whole period of this length without a lock. A shorter pause may be the scheduler's. */
 const PAUSE_CHECK_MS = 10;
 
 const request = new Uint8Array(32);
@@ -73,7 +74,7 @@ export function openDirectoryLock(directory: string, name: string): DiskLock | u
   const isMarked = (from: number, to: number): boolean =>
     ask(F_OFD_GETLK, F_WRLCK, from, to - from) && fields[TYPE] !== F_UNLCK;
   const clear = (): void => void ask(F_OFD_SETLK, F_UNLCK, 0, SPAN);
-  let [busyLocks, lockedAtMs, isHeld] = [0, 0, false];
+  let [busyLocks, unlockedAtMs, isHeld, wasUsed] = [0, 0, false, false];
   let standing: ReturnType<typeof setInterval> | undefined;
 
   function stopStanding(): void {
@@ -87,7 +88,8 @@ export function openDirectoryLock(directory: string, name: string): DiskLock | u
     if (!identity || !ask(F_OFD_SETLK, F_RDLCK, standingByte(identity), 1)) return;
     ask(F_OFD_SETLK, F_UNLCK, 0, FIRST_STANDING);
     standing = setInterval(() => {
-      if (!isHeld && performance.now() - lockedAtMs > BUSY_GAP_MS) stopStanding();
+      if (!isHeld && !wasUsed) stopStanding();
+      wasUsed = false;
     }, PAUSE_CHECK_MS);
     standing.unref();
   }
@@ -104,10 +106,10 @@ export function openDirectoryLock(directory: string, name: string): DiskLock | u
     descriptor: fd,
     tryLock(mode: "shared" | "exclusive", identifyFile?: () => string | undefined): boolean {
       const shares = mode === "shared";
-      const nowMs = performance.now();
-      busyLocks = !shares && nowMs - lockedAtMs < BUSY_GAP_MS ? busyLocks + 1 : 0;
-      lockedAtMs = nowMs;
+      // Shared locks do not prolong the mark, which is in the way of more than they are.
+      wasUsed ||= !shares;
       if (standing) return isHeld = true;
+      busyLocks = !shares && performance.now() - unlockedAtMs < BUSY_GAP_MS ? busyLocks + 1 : 0;
       // A file system without these locks refuses the calls. There the lock file stands alone.
       if (!ask(F_OFD_SETLK, F_RDLCK, shares ? 0 : 1, 1)) return true;
       isHeld = !isInTheWay(shares ? 1 : 0, identifyFile);
@@ -117,7 +119,9 @@ export function openDirectoryLock(directory: string, name: string): DiskLock | u
     },
     unlock(): void {
       isHeld = false;
-      if (!standing) clear();
+      if (standing) return;
+      clear();
+      unlockedAtMs = performance.now();
     },
     isAtPath: () => check.holds(),
     close(): void {
