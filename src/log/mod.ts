@@ -67,7 +67,7 @@ export {
   ZSTD,
 } from "./format/frame.ts";
 export { bytesOfHead, decodeHead, type Head, HEAD_BYTES, headOfNewSegment } from "./format/head.ts";
-export { joinItems } from "./format/joined_items.ts";
+export { joinItems, releaseItems } from "./format/joined_items.ts";
 export {
   checkEntryOptions,
   DEFAULT_TOPIC,

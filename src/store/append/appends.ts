@@ -19,6 +19,7 @@ import {
   ITEM_OVERHEAD,
   joinItems,
   type OperationContext,
+  releaseItems,
   type RunLabel,
 } from "../../log/mod.ts";
 import { type Bytes, toBuffer } from "../../tables/mod.ts";
@@ -79,7 +80,7 @@ export async function appendBatch(
     count += lengths.length;
     for (const length of lengths) bytes += length + ITEM_OVERHEAD;
   }
-  return await engine.write(permit, (writer) => {
+  const range = await engine.write(permit, (writer) => {
     const label = entryLabel(options, writer.nowUs, permit.origin);
     const isDelayed = label.dueUs !== undefined;
     const add = (): void => parts.forEach((part) => writer.addJoined(label, part));
@@ -92,6 +93,8 @@ export async function appendBatch(
       add,
     });
   });
+  releaseItems(parts);
+  return range;
 }
 
 /** Entries that wait in a spool, holding no lock, until they are committed or rolled back. */
