@@ -55,8 +55,9 @@ export function detect(path: string | URL): ForeignFormat | undefined {
 /** Whether `path` is one file of JSON Lines, which `Store.import` takes as it is. */
 export function isJsonLines(path: string | URL): boolean {
   path = pathText(path);
-  return isFile(path) && !/\.(lz4|br|deflate)$/.test(path) &&
-    headText(contentHead(path, 1024)).startsWith("{");
+  if (!isFile(path) || /\.(lz4|br|deflate)$/.test(path)) return false;
+  // waly has no other form, so its log is JSON Lines even if the first line is damaged.
+  return headText(contentHead(path, 1024)).startsWith("{") || detect(path) === "waly";
 }
 
 /** Checks every record, and says what the owning system would lose if it were started now. */

@@ -6,6 +6,7 @@ import { crc32 } from "../../src/io/checksum.ts";
 import { readSmallFile, writeNewFile } from "../../src/io/files.ts";
 import { MemoryDisk } from "../../src/io/memory/memory_disk.ts";
 import { type Frame, GAP } from "../../src/log/format/frame.ts";
+import { encodeSegmentHeader } from "../../src/log/format/segment_header.ts";
 import { Segment } from "../../src/log/read/segment.ts";
 import { SegmentBuilder } from "../../src/log/rewrite/segment_builder.ts";
 import { Store } from "../../src/mod.ts";
@@ -46,6 +47,14 @@ function editFrames(disk: MemoryDisk, edit: (frames: Frame[]) => unknown) {
   const builder = new SegmentBuilder(disk, segmentsOf(disk)[0], header);
   for (const frame of frames) builder.copy(frame);
   builder.finish();
+  if (segmentsOf(disk).length === 1) return;
+  // The next segment names this one's last checksum, which the edit has changed.
+  const next = new Segment(disk.open(segmentsOf(disk)[1], "read"));
+  const unlinked = encodeSegmentHeader({ ...next.header!, link: undefined });
+  next.close();
+  const bytes = readSmallFile(disk, segmentsOf(disk)[1], Infinity)!;
+  bytes.set(unlinked);
+  writeNewFile(disk, segmentsOf(disk)[1], bytes);
 }
 
 function readLeaves(disk: MemoryDisk) {

@@ -1,6 +1,7 @@
 // Real nats-server processes on loopback.
 
 import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
 import { type JetStreamManager, jetstreamManager } from "@nats-io/jetstream";
 import { connect } from "@nats-io/transport-node";
 import { needing, Running, runProgram, tempDirectory } from "./cli.ts";
@@ -24,9 +25,24 @@ export class NatsCluster {
 
   /** One node runs on its own, outside any cluster. */
   static async start(nodes: number, flags: string[] = []): Promise<NatsCluster> {
-    const cluster = new NatsCluster(await freePorts(2 * nodes), flags);
-    await Promise.all(cluster.names.map((name) => cluster.restart(name)));
-    return cluster;
+    for (let attempt = 1;; attempt++) {
+      const cluster = new NatsCluster(await freePorts(2 * nodes), flags);
+      await Promise.all(cluster.names.map((name) => cluster.restart(name)));
+      if (nodes === 1 || await cluster.#usesEveryNode() || attempt === 3) return cluster;
+      for (const name of cluster.names) await cluster.kill(name);
+    }
+  }
+
+  /** Nodes that start together now and then elect a leader that never counts one of them. */
+  async #usesEveryNode(): Promise<boolean> {
+    for (const end = Date.now() + 15_000; Date.now() < end; await sleep(200)) {
+      const placed = await this.manage(async ({ streams }) => {
+        await streams.add({ name: "PROBE", num_replicas: this.names.length });
+        return await streams.delete("PROBE");
+      }).catch(() => false);
+      if (placed) return true;
+    }
+    return false;
   }
 
   private constructor(ports: number[], flags: string[]) {

@@ -13,6 +13,7 @@ import {
   Log,
   LoneLayout,
   mayHoldErased,
+  parseSegmentName,
   relateToCurrent,
   type SegmentHeader,
   segmentName,
@@ -70,8 +71,9 @@ function findStrays(log: Log): Stray[] {
     }
   }
   for (const stray of strays.filter(({ fate }) => fate === "rename")) {
-    if (held.has(stray.header.sequence)) stray.fate = "foreign";
-    held.add(stray.header.sequence);
+    const hasPlace = !held.has(stray.header.sequence) && parseSegmentName(rightNameOf(stray));
+    if (hasPlace) held.add(stray.header.sequence);
+    else stray.fate = "foreign";
   }
   return strays;
 }

@@ -47,6 +47,17 @@ needing("promtool")(
   },
 );
 
+test("a label is the cursor's own name, unless that could be taken for an escape", () => {
+  const store = tempStore();
+  succeed(["create", store]);
+  for (const name of ["a\\b", "\\u202e", "\u202e"]) succeed(["cursor", "set", store, name, "0"]);
+  const labels = succeed(["inspect", store, "--metrics"]).matchAll(/lag_entries.*cursor=(".*")/g);
+  assert.deepEqual(
+    [...labels].map(([, quoted]) => JSON.parse(quoted)).sort(),
+    ["\\\\u202e", "\\u202e", "a\\b"],
+  );
+});
+
 straceTest("metrics read no more of a log that is ten times as long", () => {
   const bytesRead = (lines: number) => {
     const store = tempStore();

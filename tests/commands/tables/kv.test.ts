@@ -111,7 +111,7 @@ test("apply changes tables and topics together, and keeps every digit of a JSON 
 test("a bad line is named with its field, and nothing is applied", () => {
   const store = storeWith(put("k", "kept"));
   const cases: [object, number, RegExp][] = [
-    [{ op: "set" }, 2, /"op" must be "put", "delete" or "append", not "set"/],
+    [{ op: "set" }, 2, /"op" must be "put", "delete", "incr", "drop" or "append", not "set"/],
     [{ op: "put", table: "t", key: "k" }, 2, /"value" is missing/],
     [put("k", "v", { tll: "1s" }), 2, /the field "tll" is not one of/],
     [put("k", "v", { ttl: 60 }), 2, /"ttl" must be a duration/],
