@@ -121,10 +121,10 @@ test("reencrypt replaces the data key, and plain rekey keeps it", async () => {
   };
   const probe = (await dataKeyOf(KEY)).encrypt(KEY.key, KEY.key);
   await rekey(STORE, KEY, NEW_KEY, { disk });
-  assert.ok((await dataKeyOf(NEW_KEY)).open(probe, KEY.key));
+  assert.ok((await dataKeyOf(NEW_KEY)).decrypt(probe, KEY.key));
   // As after a crash: the store has the new secret already, but the data key must still go.
   await rekey(STORE, KEY, NEW_KEY, { disk, reencrypt: true });
-  assert.equal((await dataKeyOf(NEW_KEY)).open(probe, KEY.key), undefined);
+  assert.equal((await dataKeyOf(NEW_KEY)).decrypt(probe, KEY.key), undefined);
 });
 
 test("a wrong key, or a request that does not fit the store, changes nothing", async () => {
@@ -134,8 +134,18 @@ test("a wrong key, or a request that does not fit the store, changes nothing", a
     [sealed, "key", /wrong key/, (disk) => decrypt(STORE, WRONG_KEY, { disk })],
     [sealed, "key", /is encrypted/, (disk) => decrypt(STORE, undefined, { disk })],
     [sealed, "key", /wrong key/, (disk) => rekey(STORE, WRONG_KEY, NEW_KEY, { disk })],
-    [sealed, "invalid", /--reencrypt/, (disk) => encrypt(STORE, KEY, { disk, cipher: XAES })],
-    [sealed, "invalid", /--reencrypt/, (disk) => rekey(STORE, KEY, KEY, { disk, cipher: XAES })],
+    [
+      sealed,
+      "invalid",
+      /\{ reencrypt: true \}/,
+      (disk) => encrypt(STORE, KEY, { disk, cipher: XAES }),
+    ],
+    [
+      sealed,
+      "invalid",
+      /\{ reencrypt: true \}/,
+      (disk) => rekey(STORE, KEY, KEY, { disk, cipher: XAES }),
+    ],
     [sealed, "invalid", /a secret/, (disk) => rekey(STORE, KEY, { passphrase: "" }, { disk })],
     [plain, "invalid", /a secret/, (disk) => encrypt(STORE, { key: Buffer.of(1) }, { disk })],
     [plain, "key", /walctl encrypt/, (disk) => rekey(STORE, KEY, NEW_KEY, { disk })],
