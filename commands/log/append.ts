@@ -107,7 +107,9 @@ async function sourceOf(
     return isDeferred || signals.caught ? 0 : IDLE_AFTER_MS;
   };
   await blockingMs();
-  return size === undefined ? reader.chunksAwake(blockingMs) : reader.chunks();
+  // The store takes a list in one write, which starts a millisecond sooner than a stream.
+  return reader.readIfShort() ??
+    (size === undefined ? reader.chunksAwake(blockingMs) : reader.chunks());
 }
 
 async function run([path, ...data]: string[], flags: Flags): Promise<void> {

@@ -2,7 +2,7 @@
 import { WalError } from "../../src/mod.ts";
 import type { Input } from "../terminal/input.ts";
 import { say } from "../terminal/output.ts";
-import { widenPipe } from "../terminal/readiness.ts";
+import { isHungUp, widenPipe } from "../terminal/readiness.ts";
 
 const KIB = 1024;
 const NEWLINE = 10;
@@ -15,6 +15,7 @@ const WIDE_PIPE_BYTES = 1024 * KIB;
 const BURST_BYTES = 4 * KIB;
 const LINGER_MS = 2;
 const LONGEST_GATHER_MS = 50;
+const SHORT_INPUT_BYTES = 64 * KIB;
 /** How much of the input's start shows whether it is UTF-16. */
 const SAMPLE_BYTES = 4 * KIB;
 
@@ -63,6 +64,8 @@ class LineCheck {
 
 export class AppendInput {
   private readonly buffer: Buffer;
+  /** The chunks that `readIfShort` has read and could not return. */
+  private readonly early: Buffer[] = [];
   private lineCheck: LineCheck | undefined;
   private ended = false;
   private isWidened = false;
@@ -79,14 +82,31 @@ export class AppendInput {
     if (isLines) this.lineCheck = new LineCheck(input.name);
   }
 
+  /** The whole input, if it is short and has all arrived. Otherwise read it with `chunks` as usual. */
+  readIfShort(): Buffer[] | undefined {
+    const { input, early } = this;
+    while (!this.ended) {
+      // A named pipe may get a new producer, so the question is asked before each read.
+      const hasArrived = input.size === undefined
+        ? isHungUp(input.descriptor)
+        : input.size <= SHORT_INPUT_BYTES;
+      if (!hasArrived || input.bytesRead > SHORT_INPUT_BYTES) return undefined;
+      early.push(Buffer.from(this.chunkOf(input.read(this.buffer))));
+    }
+    this.chunkOf(0);
+    return early.splice(0);
+  }
+
   /** Blocks while it reads. Each chunk is valid until the next. */
   *chunks(): Generator<Buffer> {
+    yield* this.early.splice(0);
     while (!this.ended) yield this.chunkOf(this.input.read(this.buffer));
     this.chunkOf(0);
   }
 
   /** As `chunks`, but timers and signal handlers run once nothing has come for `blockingMs`. */
   async *chunksAwake(blockingMs: () => Promise<number>): AsyncGenerator<Buffer> {
+    yield* this.early.splice(0);
     while (!this.ended) {
       yield this.chunkOf(await this.input.readAwake(this.buffer, await blockingMs()));
     }

@@ -147,12 +147,13 @@ class StreamAppender {
   }
 }
 
-/** A short list of bytes that ends in the delimiter, as one chunk. Undefined for any other source. */
+/** A short list of bytes, as one chunk that ends in the delimiter. Undefined for any other source. */
 function joinedIfShort(source: ChunkSource, delimiter: number | undefined): Buffer | undefined {
   if (!Array.isArray(source) || !source.every((chunk) => chunk instanceof Uint8Array)) return;
   const bytes = source.reduce((sum, chunk) => sum + chunk.length, 0);
-  const isShort = bytes > 0 && bytes <= MIB && delimiter !== undefined;
-  return isShort && source.at(-1)!.at(-1) === delimiter ? Buffer.concat(source) : undefined;
+  if (bytes === 0 || bytes > MIB || delimiter === undefined) return undefined;
+  const joined = Buffer.concat([...source, Buffer.of(delimiter)]);
+  return joined[bytes - 1] === delimiter ? joined.subarray(0, bytes) : joined;
 }
 
 export async function appendStream(
