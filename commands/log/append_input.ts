@@ -63,7 +63,8 @@ class LineCheck {
 }
 
 export class AppendInput {
-  private readonly buffer: Buffer;
+  /** It starts small, since allocating a large one wakes the garbage collector. */
+  private buffer: Buffer = Buffer.allocUnsafeSlow(SHORT_INPUT_BYTES);
   /** The chunks that `readIfShort` has read and could not return. */
   private readonly early: Buffer[] = [];
   private lineCheck: LineCheck | undefined;
@@ -76,9 +77,6 @@ export class AppendInput {
     isLines: boolean,
     private readonly onChunk: (chunk: Buffer) => void,
   ) {
-    this.buffer = Buffer.allocUnsafeSlow(
-      input.size === undefined ? GATHERED_BYTES : FILE_STEP_BYTES,
-    );
     if (isLines) this.lineCheck = new LineCheck(input.name);
   }
 
@@ -99,18 +97,25 @@ export class AppendInput {
 
   /** Blocks while it reads. Each chunk is valid until the next. */
   *chunks(): Generator<Buffer> {
-    yield* this.early.splice(0);
+    yield* this.startStream();
     while (!this.ended) yield this.chunkOf(this.input.read(this.buffer));
     this.chunkOf(0);
   }
 
   /** As `chunks`, but timers and signal handlers run once nothing has come for `blockingMs`. */
   async *chunksAwake(blockingMs: () => Promise<number>): AsyncGenerator<Buffer> {
-    yield* this.early.splice(0);
+    yield* this.startStream();
     while (!this.ended) {
       yield this.chunkOf(await this.input.readAwake(this.buffer, await blockingMs()));
     }
     this.chunkOf(0);
+  }
+
+  /** Makes the buffer large enough for a stream, and gives the chunks that were read ahead. */
+  private startStream(): Buffer[] {
+    const isPipe = this.input.size === undefined;
+    this.buffer = Buffer.allocUnsafeSlow(isPipe ? GATHERED_BYTES : FILE_STEP_BYTES);
+    return this.early.splice(0);
   }
 
   /** The chunk that starts with the `count` bytes that were just read. */

@@ -90,7 +90,9 @@ export class Store implements AsyncDisposable, Disposable {
   readonly #engine: Engine;
   readonly #options: StoreOptions;
   readonly #cache: EntryCache;
-  readonly #closed = new AbortController();
+  /** Made at first use, since a short command would feel the cost of aborting it. */
+  #closing: AbortController | undefined;
+  #isClosed = false;
   readonly #givenPath: string;
   #retentionTimer: ReturnType<typeof setInterval> | undefined;
 
@@ -151,6 +153,10 @@ export class Store implements AsyncDisposable, Disposable {
   /** @internal */
   static engineOf(store: Store): Engine {
     return store.#engine;
+  }
+
+  get #closedSignal(): AbortSignal {
+    return this.#isClosed ? AbortSignal.abort() : (this.#closing ??= new AbortController()).signal;
   }
 
   get #tables(): Tables {
@@ -286,7 +292,7 @@ export class Store implements AsyncDisposable, Disposable {
    * ```
    */
   follow(options: FollowOptions = NO_OPTIONS): AsyncIterableIterator<Entry> {
-    return followEntries(this.#engine, options, this.#closed.signal);
+    return followEntries(this.#engine, options, this.#closedSignal);
   }
 
   /**
@@ -306,7 +312,7 @@ export class Store implements AsyncDisposable, Disposable {
 
   /** As `follow`, in the chunks of `replay`. */
   replayFollowing(options: ReplayFollowingOptions = NO_OPTIONS): AsyncIterableIterator<Buffer> {
-    return replayFollowing(this.#engine, options, this.#closed.signal);
+    return replayFollowing(this.#engine, options, this.#closedSignal);
   }
 
   /**
@@ -369,7 +375,7 @@ export class Store implements AsyncDisposable, Disposable {
 
   /** Named, durable places in the log, and the consuming of what lies after them. */
   get cursors(): Cursors {
-    return new Cursors(this.#engine, this.#closed.signal);
+    return new Cursors(this.#engine, this.#closedSignal);
   }
 
   /** The entries that cursors have passed and not finished: running, retrying, delayed or dead. */
@@ -492,7 +498,8 @@ export class Store implements AsyncDisposable, Disposable {
 
   #stop(): void {
     clearInterval(this.#retentionTimer);
-    this.#closed.abort();
+    this.#isClosed = true;
+    this.#closing?.abort();
     this.#cache.clear();
   }
 
