@@ -22,6 +22,9 @@ import {
 import { endOpenLine, isDiscarded, JobOutput } from "./job_output.ts";
 import { LiveLine, showsLiveLine } from "./live_line.ts";
 
+/** How long a signal to the whole process group may take to be seen here, once it has ended a command. */
+const GROUP_SIGNAL_MS = 50;
+
 function inputOf(delivery: Delivery, flags: Flags): Buffer {
   const format = flags.json ? "json" : flags.null ? "null" : flags.batch ? "lines" : "raw";
   const parts = Array.from(delivery.chunks(format), (chunk) => Buffer.from(chunk));
@@ -64,6 +67,11 @@ class CommandFailed extends WalError {
     super("condition", `${fact}; ${consequence}`, { lsn, lastLsn });
     [this.fact, this.exitCode, this.signal] = [fact, code, signal];
   }
+
+  /** A shell exits 130 or 143 when SIGINT or SIGTERM has ended its child. */
+  get mayBeStopSignal(): boolean {
+    return ["SIGINT", "SIGTERM", 130, 143].includes(this.signal ?? this.exitCode ?? 0);
+  }
 }
 
 /** The library wraps the failure of an attempt that took too long. */
@@ -86,15 +94,22 @@ function reportFailure({ error, retryMs, isDead, attempt }: ConsumeFailure, retr
   say(`walctl: ${fact}; ${next}`);
 }
 
-function requireAllDone({ path }: Store, cursor: string, { dead, retrying }: Consumed): void {
-  if (!dead && !retrying) return;
+function requireAllDone(
+  { path }: Store,
+  cursor: string,
+  { dead, retrying, expired }: Consumed,
+): void {
+  if (!dead && !retrying && !expired) return;
   const facts = [
     dead && `${counted(dead, "job")} died`,
+    expired && `${counted(expired, "job")} expired`,
     retrying && `${counted(retrying, "job is", "jobs are")} left to retry`,
   ];
   endOpenLine(STDERR);
-  const message = `${facts.filter(Boolean).join(" and ")}; ` +
-    `\`walctl job list ${shellPath(path)} ${shellWord(cursor)}\` shows why`;
+  const advice = dead || retrying
+    ? `\`walctl job list ${shellPath(path)} ${shellWord(cursor)}\` shows why`
+    : "a longer --ttl or a shorter --backoff leaves time for retries";
+  const message = `${facts.filter(Boolean).join(" and ")}; ${advice}`;
   throw new WalError("condition", message);
 }
 
@@ -152,6 +167,8 @@ export class Execution {
         if (output.failure || !(error instanceof CommandFailed)) {
           ownFailure ??= output.failure ?? error;
           signals.stop();
+        } else if (error.mayBeStopSignal && !signals.signal.aborted) {
+          await new Promise((resolve) => setTimeout(resolve, GROUP_SIGNAL_MS));
         }
         throw error;
       }

@@ -40,7 +40,7 @@ async function list([path]: string[], flags: Flags): Promise<void> {
 }
 
 async function set([path, name, text]: string[], flags: Flags): Promise<void> {
-  const lsn = parseCount("LSN", text);
+  const lsn = text === "start" || text === "end" ? text : parseCount("LSN", text);
   const options = { topic: topicOf(flags), ...contextOf(flags) };
   const position = await withStore(
     path,
@@ -48,7 +48,7 @@ async function set([path, name, text]: string[], flags: Flags): Promise<void> {
     { mode: "write" },
     (store) => store.cursors.set(name, lsn, options),
   );
-  if (position === lsn) return;
+  if (position === lsn || typeof lsn === "string") return;
   say(`walctl: ${path} starts at LSN ${position + 1}, so the cursor is at ${position}, not ${lsn}`);
 }
 
@@ -81,11 +81,12 @@ export const commands: Command[] = [{
   name: "cursor set",
   operands: "<STORE> <CURSOR> <LSN>",
   summary: "Put a cursor after an LSN",
-  description: "The next entry delivered is the first after LSN, so 0 starts again from the " +
-    "oldest. It makes the cursor if there is none. A running consumer goes on from the new place. " +
-    "The cursor forgets its delayed and retrying jobs, and its dead ones after LSN.",
+  description: "The next entry delivered is the first after LSN, which may also be `start`, for " +
+    "the oldest entry, or `end`, for the next to be appended. It makes the cursor if there is none. A running consumer goes on from the new place. " +
+    "The cursor forgets its delayed and retrying jobs, and its dead ones after LSN. " +
+    "A dead job that has been retried counts as dead here.",
   flags: [{ flags: "--topic <T>", help: "give the cursor this topic filter" }, ...writeFlags],
-  examples: [...SET_UP, "walctl cursor set jobs worker 0"],
+  examples: [...SET_UP, "walctl cursor set jobs worker start"],
   run: set,
 }, {
   name: "cursor delete",

@@ -9,8 +9,10 @@
 // 1. The rows are logged in one group with their entries, so no crash keeps one without the other.
 // 2. A key counts only while its LSNs have not been handed out again. So an append that a truncation,
 //    a repair or a restore has dropped can be repeated, whatever became of the rows.
+// 3. Nor does it count once a repair has recorded any of its entries as lost.
 import { firstReusedLsn, type Log } from "../log/mod.ts";
 import type { SystemRows } from "../tables/mod.ts";
+import { isAnyLost } from "./lost_entries.ts";
 
 export const DEDUPE_PREFIX = "dedupe/";
 export const DEDUPE_KEY_PREFIX = `${DEDUPE_PREFIX}k`;
@@ -47,7 +49,7 @@ function expiryKey(expiresMs: number, digest: Buffer): Buffer {
   return Buffer.concat([Buffer.from(EXPIRY_PREFIX), u64(expiresMs), digest]);
 }
 
-/** Undefined if the key has expired, or its append has been dropped. */
+/** Undefined if the key has expired, or its append has been dropped or lost. */
 export function decodeKeyUse(log: Log, row: { key: Buffer; value: Buffer }): KeyUse | undefined {
   const { key, value } = row;
   if (value.length < VALUE_BYTES) return undefined;
@@ -55,7 +57,7 @@ export function decodeKeyUse(log: Log, row: { key: Buffer; value: Buffer }): Key
     .map((at) => Number(value.readBigUInt64BE(at)));
   const isKept = lastLsn < firstReusedLsn(log.control, value.readUInt32BE(HISTORY));
   const digest = key.subarray(DEDUPE_KEY_PREFIX.length);
-  return isKept && expiresMs > log.disk.now()
+  return isKept && expiresMs > log.disk.now() && !isAnyLost(log, firstLsn, lastLsn)
     ? { digest, firstLsn, lastLsn, expiresMs }
     : undefined;
 }
@@ -71,6 +73,15 @@ export function writeKeyUse(log: Log, rows: SystemRows, use: KeyUse): void {
   value.writeUInt32BE(log.control.generations.history, HISTORY);
   rows.put(rowKey(use.digest), value);
   rows.put(expiryKey(use.expiresMs, use.digest), "");
+}
+
+/** A repair deletes these, since the record of the loss goes when retention takes its segment. */
+export function keyRowsOfLostEntries(log: Log, rows: SystemRows): Buffer[] {
+  return rows.range({ prefix: DEDUPE_KEY_PREFIX }).filter(({ value }) => {
+    if (value.length < VALUE_BYTES) return false;
+    const [first, last] = [FIRST_LSN, LAST_LSN].map((at) => Number(value.readBigUInt64BE(at)));
+    return isAnyLost(log, first, last);
+  }).map(({ key }) => Buffer.from(key)).toArray();
 }
 
 /** The rows of a few keys that have expired. A key that has been used again since keeps its row. */

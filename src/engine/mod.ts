@@ -16,8 +16,10 @@ export {
   DEDUPE_KEY_PREFIX,
   expiredKeyRows,
   findKeyUse,
+  keyRowsOfLostEntries,
   writeKeyUse,
 } from "./dedupe_rows.ts";
 export { Engine, type EngineOptions } from "./engine.ts";
+export { lostRanges } from "./lost_entries.ts";
 export { storePath, unlockLog, type UnlockOptions } from "./open.ts";
 export { Call } from "./queued.ts";

@@ -7,7 +7,6 @@ import {
   type Job,
   LOCKS,
   type Log,
-  type LogWriter,
   type OperationContext,
   type Purpose,
   withReserve,
@@ -18,14 +17,11 @@ import {
   type Cursor,
   cursorKey,
   decodeCursor,
-  JOB_STATES,
   type JobRow,
   JobRows,
-  type JobState,
   missedAfter,
   newCursor,
   readCursor,
-  UNFINISHED_STATES,
   writeCursor,
 } from "../engine/mod_upkeep.ts";
 import type { Engine } from "../engine/mod.ts";
@@ -128,57 +124,6 @@ export function ensureCursor(
   return cursor === found ? found : writeCursor(log, rows, cursor);
 }
 
-/** Makes a change to a cursor and forgets its jobs in some states, all or nothing. */
-function changeWithJobs(
-  writer: LogWriter,
-  rows: SystemRows,
-  name: string,
-  states: readonly JobState[],
-  change: () => void,
-): void {
-  const { log } = writer;
-  if (log.control.format !== 2) return change();
-  writer.beginGroup(false);
-  change();
-  new JobRows(rows, name, log.path).forget(0, Infinity, states);
-  writer.endGroup();
-}
-
-export interface SetCursorOptions {
-  /** Gives the cursor this filter, in place of any that it had. */
-  topic?: string;
-  context?: OperationContext;
-}
-
-/**
- * Puts a cursor, made if it is absent, after `lsn`. Resolves to its position, which is higher if the
- * log no longer reaches back that far. Of its jobs, only the dead ones up to there stay.
- */
-export async function setCursor(
-  engine: Engine,
-  name: string,
-  lsn: number,
-  { topic, context }: SetCursorOptions = {},
-): Promise<number> {
-  checkCursorNames(name, topic);
-  const { log } = engine;
-  const tables = engine.component(Tables);
-  return await writeCursors(engine, "cursor", context, (writer) => {
-    checkPosition(log, lsn, writer.nextLsn - 1);
-    const rows = tables.system(writer);
-    const cursor = readCursor(log, rows, name) ?? newCursor(log, name);
-    const position = Math.max(lsn, log.firstLsn - 1);
-    const filter = topic !== undefined && { topicChosen: true, topic };
-    if (isLockHeld(log, lockNameOf("cursor", cursor))) {
-      rows.put(setMarkKey(name), String(writer.nextSerial));
-    }
-    changeWithJobs(writer, rows, name, UNFINISHED_STATES, () => {
-      writeCursor(log, rows, { ...cursor, position, ...filter });
-    });
-    return position;
-  });
-}
-
 /** Resolves to false if there was no such cursor. */
 export async function deleteCursor(
   engine: Engine,
@@ -191,7 +136,12 @@ export async function deleteCursor(
   const deleted = await writeCursors(engine, "cursor", context, (writer) => {
     const rows = tables.system(writer);
     const cursor = readCursor(log, rows, name);
-    if (cursor) changeWithJobs(writer, rows, name, JOB_STATES, () => rows.delete(cursorKey(name)));
+    if (cursor && log.control.format === 2) {
+      writer.beginGroup(false);
+      rows.delete(cursorKey(name));
+      new JobRows(rows, name, log.path).forget(0, Infinity);
+      writer.endGroup();
+    } else if (cursor) rows.delete(cursorKey(name));
     if (rows.get(setMarkKey(name))) rows.delete(setMarkKey(name));
     return cursor;
   });

@@ -1,6 +1,6 @@
 // What a consumer that counts no attempts does with job rows. It sets aside the entries that are not
-// due, and delivers the jobs that are: delayed ones in their time, and at once those that a worker
-// left unfinished. Nothing is written until `save`.
+// due, and delivers the jobs that are: delayed and retrying ones in their time, and crashed ones at
+// once. Nothing is written until `save`.
 import { type Cursor, type JobRow, JobRows, lastLsnOf } from "../engine/mod_upkeep.ts";
 import { monotonicMs } from "../io/mod.ts";
 import type { Log, Run, RunFilter } from "../log/mod.ts";
@@ -104,9 +104,9 @@ export class DueJobs {
     const rows = new JobRows(system, cursor.name, this.log.path);
     const { state, after } = source;
     let wakeUs = Infinity;
-    const jobs = state === "delayed"
-      ? rows.listByDue(state, after?.job)
-      : rows.list(state, after?.lastLsn);
+    const jobs = state === "running"
+      ? rows.list(state, after?.lastLsn)
+      : rows.listByDue(state, after?.job);
     for (const job of jobs) {
       const isSame = after && lastLsnOf(after.job) === lastLsnOf(job);
       const fromLsn = isSame ? Math.max(job.lsn, after.lastLsn + 1) : job.lsn;
@@ -115,7 +115,7 @@ export class DueJobs {
         wakeUs = nowUs + RECHECK_MS * 1000;
         continue;
       }
-      if (state === "delayed" && job.dueUs! > nowUs) {
+      if (state !== "running" && (job.dueUs ?? 0) > nowUs) {
         wakeUs = job.dueUs!;
         break;
       }

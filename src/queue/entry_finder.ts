@@ -109,7 +109,7 @@ export class JobEntries {
   }
 }
 
-function isExpired(log: Log, { expiresUs = Infinity }: JobRow): boolean {
+export function isExpired(log: Log, { expiresUs = Infinity }: JobRow): boolean {
   return expiresUs <= log.disk.now() * 1000;
 }
 

@@ -20,8 +20,10 @@ import type { Log, LogWriter, OperationContext } from "../log/mod.ts";
 import { type SystemRows, Tables } from "../tables/mod.ts";
 import { backoffAfter } from "./attempts.ts";
 import { deletedError, leavesSegment, writeCursors } from "./cursors.ts";
+import { isExpired } from "./entry_finder.ts";
 import { type Found, JobPicker, type PickOptions, Picks } from "./job_picker.ts";
 import { isSlotHeld, type Slot, Slots } from "./job_slots.ts";
+import { RetryClock } from "./retry_clock.ts";
 
 /** How often to look for crashed attempts, and for rows that other processes have added. */
 const SWEEP_MS = 200;
@@ -49,13 +51,16 @@ export interface Failed {
 
 interface Ended {
   started: Started;
-  failure?: { error: unknown };
+  /** `isInterrupted` says that the worker's own stop may have caused it, so that it does not count. */
+  failure?: { error: unknown; isInterrupted: boolean };
 }
 
 /** What one commit did. */
 export interface Round {
   started: Started[];
   failed: Failed[];
+  /** Jobs that had been tried, and whose entries expired before the next attempt. */
+  expired: JobRow[];
   done: number;
   /** What stopped the search for more jobs. */
   error: unknown;
@@ -95,6 +100,7 @@ export class JobLedger {
   private readonly log: Log;
   private readonly tables: Tables;
   private readonly slots: Slots;
+  private readonly clock: RetryClock;
   private history: number;
   private sweepAtMs = 0;
   private sweptSerial = 0;
@@ -108,6 +114,7 @@ export class JobLedger {
     this.tables = engine.component(Tables);
     this.picker = new JobPicker(this.log, cursor.name, options);
     this.slots = new Slots(this.log, cursor);
+    this.clock = new RetryClock(this.log);
     this.history = this.log.control.generations.history;
   }
 
@@ -115,7 +122,7 @@ export class JobLedger {
     return this.ended.length > 0;
   }
 
-  end(started: Started, failure?: { error: unknown }): void {
+  end(started: Started, failure?: Ended["failure"]): void {
     this.ended.push({ started, failure });
   }
 
@@ -130,7 +137,7 @@ export class JobLedger {
 
   /** Whether `commit` has anything to write. A move past other topics counts only with `savesSkips`. */
   hasWork(savesSkips: boolean): boolean {
-    if (this.hasEnded) return true;
+    if (this.hasEnded || this.clock.stepBackMs() > 0) return true;
     if (this.options.room(0).room === 0 && monotonicMs(this.log.disk) < this.sweepAtMs) {
       return false;
     }
@@ -179,6 +186,7 @@ export class JobLedger {
     const isBlocked = options.keepsOrder &&
       (crashed.length + this.otherSlots.length > 0 || ended.some(({ failure }) => failure));
     const picks = new Picks(cursor.position, isBlocked ? 0 : room, newRoom);
+    picks.ending = ended.map(({ started }) => started.job.lsn);
     this.picker.pick(rows, cursor, picks);
     // The sweep is due again until what it found has been written.
     this.sweptSerial = crashed.length > 0 ? 0 : sweeps ? log.head.acked.serial : this.sweptSerial;
@@ -192,12 +200,13 @@ export class JobLedger {
   async commit(): Promise<Round> {
     const { engine, options, picker, running } = this;
     const write = (writer: LogWriter) => this.write(writer);
-    const { round, endedCount, cursor } = await writeCursors(
+    const { round, endedCount, cursor, stepMs } = await writeCursors(
       engine,
       "consume",
       options.context,
       write,
     );
+    this.clock.settle(stepMs);
     let lowestLsn = this.cursor.position;
     for (const { started: { slot, job } } of this.ended.splice(0, endedCount)) {
       running.delete(slot.number);
@@ -214,12 +223,19 @@ export class JobLedger {
   }
 
   /** It runs again if the disk is full, so it leaves `running` and `ended` as they are. */
-  private write(writer: LogWriter): { round: Round; endedCount: number; cursor: Cursor } {
+  private write(
+    writer: LogWriter,
+  ): { round: Round; endedCount: number; cursor: Cursor; stepMs: number } {
     const { log, picker, running } = this;
     const system = this.tables.system(writer);
     const rows = this.open(system);
     writer.useFormat2();
     if (isFromEarlierHistory(log, system, this.cursor.name)) writeCursor(log, system, this.cursor);
+    const stepMs = this.clock.stepBackMs();
+    if (stepMs > 0) {
+      this.clock.moveRetriesBack(writer, rows, stepMs);
+      picker.forgetLists();
+    }
     const ended = [...this.ended];
     let { crashed, picks } = this.plan(rows, ended);
     const ending = new Set(ended.map(({ started }) => started.slot));
@@ -228,7 +244,8 @@ export class JobLedger {
     // A crashed attempt may name a slot that has just become ours, and nobody else could tell.
     if (areNew) crashed = this.findCrashed(rows);
 
-    const round: Round = { started: [], failed: [], done: 0, error: picks.error };
+    const expired = picks.toFinish.filter((job) => job.attempts > 0 && isExpired(log, job));
+    const round: Round = { started: [], failed: [], expired, done: 0, error: picks.error };
     const cursor = { ...this.cursor, position: picks.position };
     writer.beginGroup(false);
     if (cursor.position > this.cursor.position) writeCursor(log, system, cursor);
@@ -257,7 +274,7 @@ export class JobLedger {
       rows.put(round.started[index].job);
     }
     writer.endGroup();
-    return { round, endedCount: ended.length, cursor };
+    return { round, endedCount: ended.length, cursor, stepMs };
   }
 
   private record(writer: LogWriter, rows: JobRows, outcome: Ended, round: Round): void {
@@ -265,7 +282,13 @@ export class JobLedger {
     const stored = rows.get("running", lsn);
     if (!outcome.failure) round.done++;
     if (stored?.slot !== slot.number) return;
-    if (!outcome.failure) return rows.finish(stored);
+    // A cursor that has been set back comes to the entry again by itself.
+    if (!outcome.failure || lsn > this.cursor.position) return rows.finish(stored);
+    if (outcome.failure.isInterrupted) {
+      rows.remove(stored);
+      const asBefore = { attempts: stored.attempts - 1, slot: undefined, serial: undefined };
+      return rows.put({ ...stored, ...asBefore, state: "retrying", dueUs: writer.nowUs });
+    }
     const { maxAttempts = Infinity, backoffMs } = this.options;
     const { error } = outcome.failure;
     const { failure, stderr } = describeFailure(error);

@@ -36,6 +36,8 @@ export class Picks {
   /** Rows whose entries have expired or been erased. */
   readonly toFinish: JobRow[] = [];
   readonly toDelay: JobRow[] = [];
+  /** The LSNs of the attempts whose ends are recorded along with these picks. */
+  ending: number[] = [];
   /** What stopped the search. The picks before it are good. */
   error: unknown;
   bytes = 0;
@@ -87,7 +89,7 @@ export class JobPicker {
       if (this.options.keepsOrder && this.retrying.dueUs < Infinity) return;
       picks.room = Math.min(picks.room, picks.newRoom);
       this.pickDue(rows, "delayed", picks, nowUs);
-      this.pickNew(cursor, picks, nowUs);
+      this.pickNew(rows, cursor, picks, nowUs);
     } catch (error) {
       picks.error = error;
     }
@@ -109,7 +111,8 @@ export class JobPicker {
       if (job.dueUs! > nowUs || picks.isFull) break;
       this.pickFromRow(rows, job, picks);
     }
-    list.dueUs = first?.dueUs ?? Infinity;
+    // A job that was running when it was exported has no due time, and is due at once.
+    list.dueUs = first ? first.dueUs ?? 0 : Infinity;
     // New rows are due now or later, so they cannot come before this one.
     if (list.dueUs < nowUs) list.from = first;
     else this.entries.close();
@@ -133,12 +136,15 @@ export class JobPicker {
     }
   }
 
-  private pickNew({ name, topic }: Cursor, picks: Picks, nowUs: number): void {
+  private pickNew(rows: JobRows, { name, topic }: Cursor, picks: Picks, nowUs: number): void {
     const { log, options: { toLsn, onGap } } = this;
     if (picks.isFull) return;
     if (this.frontier?.filter.topic !== topic) this.closeFrontier();
     const frontier = this.frontier ??= new EntryFinder(log, { topic, to: toLsn, onGap });
     checkNothingMissed(log, name, picks.position);
+    // The cursor was set back over these while they ran. That attempt stands for the new delivery.
+    const stillRunning = new Set(rows.list("running", picks.position + 1).map(({ lsn }) => lsn));
+    if (stillRunning.size > 0) { for (const lsn of picks.ending) stillRunning.delete(lsn); }
     while (!picks.isFull) {
       const run = frontier.seek(picks.position + 1);
       if (!run) {
@@ -149,6 +155,7 @@ export class JobPicker {
       picks.position = run.lsn + run.count - 1;
       if (run.expiresUs <= nowUs) continue;
       if ((run.dueUs ?? 0) > nowUs) addDelayed(picks.toDelay, run, lsn);
+      else if (stillRunning.has(lsn)) picks.position = lsn;
       else {
         const one = frontier.slice(picks.position = lsn, 1);
         picks.add(picks.toStart, newJobRow(one, lsn), one);

@@ -29,7 +29,7 @@ export interface JobInfo {
   state: JobState;
   /** The attempts that have been started. */
   attempts: number;
-  /** Absent if retention or a trim removed the entry before the job had run. */
+  /** Absent if the entry has expired, been lost, or been removed by retention or a trim. */
   data?: Buffer;
   /** When a delayed or retrying job may start. */
   dueAt?: number;
@@ -82,6 +82,10 @@ function* jobsFrom(
           continue;
         }
         const run = entries.read(rows, job, lsn);
+        // A job whose entry is gone still counts for its cursor, until a consumer finds it due.
+        while (lsn < Math.min(run?.lsn ?? Infinity, lastLsn + 1)) {
+          yield infoOf(rows, job, lsn++, undefined);
+        }
         if (!run || run.lsn > lastLsn) break;
         yield infoOf(rows, job, run.lsn, Buffer.from(run.payload.subarray(0, itemLength(run, 0))));
         lsn = run.lsn + 1;

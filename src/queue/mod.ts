@@ -17,9 +17,9 @@ export {
   findCursor,
   finishJobIn,
   moveCursorIn,
-  setCursor,
   writeCursors,
 } from "./cursors.ts";
 export { takeHandlerLock } from "./handler_lock.ts";
 export { dropJobs, type JobInfo, listJobs, retryJobs } from "./jobs.ts";
 export type { Consumed, ConsumeFailure } from "./plan.ts";
+export { setCursor } from "./set_cursor.ts";

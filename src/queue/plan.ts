@@ -42,6 +42,8 @@ export interface Consumed {
   /** With `jobs` or `maxAttempts`: how many jobs died in this call, and how many are left to retry. */
   dead?: number;
   retrying?: number;
+  /** How many jobs expired while they waited for a retry. It is absent if there were none. */
+  expired?: number;
 }
 
 const LEAST_COUNTS = { batch: 1, commitEvery: 1, limit: 0, maxBytes: 0, jobs: 1, maxAttempts: 1 };

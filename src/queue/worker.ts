@@ -4,7 +4,7 @@
 // without it takes the lock alone and keeps the order, like any other consumer.
 import type { Engine } from "../engine/mod.ts";
 import type { JobRow } from "../engine/mod_upkeep.ts";
-import { isKind, WalError } from "../errors.ts";
+import { hasCode, isKind, WalError } from "../errors.ts";
 import { monotonicMs } from "../io/mod.ts";
 import type { Log, TailWatcher } from "../log/mod.ts";
 import { type Deliver, RunningAttempt } from "./attempts.ts";
@@ -26,6 +26,7 @@ export class Worker {
   private readonly ledger: JobLedger;
   private done = 0;
   private dead = 0;
+  private expired = 0;
   /** The jobs that count towards `limit`. It stays empty if there is no limit. */
   private readonly counted = new Set<number>();
   private failure: { error: unknown } | undefined;
@@ -83,7 +84,14 @@ export class Worker {
       this.startUpkeep();
       if (this.failure) throw this.failure.error;
       const retrying = this.engine.gate.closed ? 0 : ledger.countRetrying();
-      return { entries: this.done, position: ledger.cursor.position, dead: this.dead, retrying };
+      const { done: entries, dead, expired } = this;
+      return {
+        entries,
+        position: ledger.cursor.position,
+        dead,
+        retrying,
+        ...expired > 0 && { expired },
+      };
     } finally {
       plan.signal?.removeEventListener("abort", this.notify);
       ledger.close();
@@ -147,6 +155,7 @@ export class Worker {
     for (const started of round.started) this.start(started);
     if (this.committedAtMs >= this.upkeepAtMs) this.startUpkeep();
     for (const failed of round.failed) this.report(failed);
+    for (const job of round.expired) this.reportExpired(job);
     if (round.error) throw round.error;
   }
 
@@ -157,7 +166,8 @@ export class Worker {
       await this.deliver([run], new RunningAttempt(job.attempts, this.ledger.cursor, slot));
       this.ledger.end(started);
     } catch (error) {
-      this.ledger.end(started, { error });
+      const isInterrupted = this.plan.signal?.aborted === true && !hasCode(error, "timeout");
+      this.ledger.end(started, { error, isInterrupted });
     }
     this.notify();
   }
@@ -168,6 +178,20 @@ export class Worker {
     if (isDead) this.dead++;
     error ??= spentError(job);
     this.plan.onFailure?.({ error, firstLsn: lsn, lastLsn: lsn, attempt, retryMs, isDead });
+  }
+
+  private reportExpired({ lsn, attempts: attempt }: JobRow): void {
+    this.expired++;
+    const message = `the job at LSN ${lsn} expired before it could be tried again`;
+    const error = new WalError("condition", message, { lsn });
+    this.plan.onFailure?.({
+      error,
+      firstLsn: lsn,
+      lastLsn: lsn,
+      attempt,
+      retryMs: undefined,
+      isDead: false,
+    });
   }
 
   /** The producer may have finished, and then nobody else would give the space back. */

@@ -1,5 +1,7 @@
 // Carries out the repair of a store, in two commits of a `Rewrite`: the log, then the page file.
 // Each leaves a store from which a new repair plans the rest, so an interrupted one is run again.
+import { Engine, lostRanges } from "../engine/mod.ts";
+import { forgetLostEntries } from "./lost_entry_rows.ts";
 import { ANY_SERIAL, markJobsLost, rewindCursors } from "./lost_jobs.ts";
 import {
   emptyPlan,
@@ -26,7 +28,6 @@ import {
 } from "../log/mod.ts";
 import { type Rewrite, rewriteStore } from "../log/mod_rewrite.ts";
 import { createPageFile, PAGE_FILES } from "../pages/mod_header.ts";
-import { Engine } from "../engine/mod.ts";
 import { Tables } from "../tables/mod.ts";
 import { segmentBytes } from "../inspect/mod.ts";
 import { checkRepairedStore } from "./check_result.ts";
@@ -263,12 +264,15 @@ class StoreRepair {
   private async finishTables(needsCheckpoint: boolean): Promise<RepairAction[]> {
     const { log } = this.writable;
     const hasLostJobs = log.control.jobsLostFrom !== undefined;
-    if (!log.encryption.usable || !(needsCheckpoint || hasLostJobs)) return [];
+    if (!log.encryption.usable) return [];
     log.refresh();
+    const hasLostEntries = lostRanges(log).length > 0;
+    if (!(needsCheckpoint || hasLostJobs || hasLostEntries)) return [];
     const engine = new Engine(log);
     try {
       // A page file from far back in the log would make every later read replay all that follows.
       if (needsCheckpoint) await engine.component(Tables).checkpoint();
+      if (hasLostEntries) await forgetLostEntries(engine);
       return hasLostJobs ? await rewindCursors(engine) : [];
     } finally {
       await engine.close();

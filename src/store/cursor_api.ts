@@ -174,12 +174,13 @@ export class Cursors {
 
   /**
    * Puts a cursor, made if it is absent, after `lsn`, and with `topic` gives it that filter. It
-   * resolves to the position, which is higher if the log no longer reaches back that far. The cursor
-   * forgets its jobs, except for the dead ones up to there.
+   * resolves to the position, which is higher if the log no longer reaches back that far. `"start"` is
+   * before the oldest entry, and `"end"` after the newest. The cursor forgets its jobs, except for
+   * those up to there that are dead or have been.
    */
   set(
     cursor: string,
-    lsn: number,
+    lsn: number | "start" | "end",
     options: OperationContext & { topic?: string } = {},
   ): Promise<number> {
     const [{ topic }, context] = [options, copyContext(options)];

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { Store } from "../../src/mod.ts";
-import { setCursor } from "../../src/queue/cursors.ts";
+import { setCursor } from "../../src/queue/set_cursor.ts";
 import {
   crashesDuring,
   failure,

@@ -14,7 +14,7 @@ import { entryLabel } from "../../src/log/format/label.ts";
 import { readRunsBackwards } from "../../src/log/read/reader.ts";
 import { takeCensus } from "../../src/log/read/summary.ts";
 import { checkpoint } from "../../src/engine/checkpoint.ts";
-import { setCursor } from "../../src/queue/cursors.ts";
+import { setCursor } from "../../src/queue/set_cursor.ts";
 import { Engine } from "../../src/engine/engine.ts";
 import { trim } from "../../src/rewrite/trim.ts";
 import { Tables } from "../../src/tables/tables.ts";

@@ -1,7 +1,8 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { Store } from "../../src/mod.ts";
-import { findCursor, setCursor } from "../../src/queue/cursors.ts";
+import { findCursor } from "../../src/queue/cursors.ts";
+import { setCursor } from "../../src/queue/set_cursor.ts";
 import { crashesDuring, failure, memoryStore, PATH, range, texts } from "../support/stores.ts";
 
 const KEY = { secret: { key: Buffer.alloc(32, 7) }, cipher: "xaes-256-gcm" };

@@ -9,7 +9,7 @@ import { walkLog } from "../../src/inspect/walk.ts";
 import { isKind } from "../../src/errors.ts";
 import { closing, makeDirectories, readSmallFile, writeNewFile } from "../../src/io/files.ts";
 import { MemoryDisk } from "../../src/io/memory/memory_disk.ts";
-import { setCursor } from "../../src/queue/cursors.ts";
+import { setCursor } from "../../src/queue/set_cursor.ts";
 import { Store } from "../../src/store/store.ts";
 
 export const STORE = "/store";

@@ -15,7 +15,7 @@ import { Store, type StoreOptions } from "../../src/mod.ts";
 import { readPageHeader } from "../../src/pages/copy.ts";
 import { pagePaths } from "../../src/pages/create.ts";
 import { listCursors } from "../../src/queue/cursor_list.ts";
-import { setCursor } from "../../src/queue/cursors.ts";
+import { setCursor } from "../../src/queue/set_cursor.ts";
 import { BLOCK_SPACE } from "../../src/tables/tree/keys.ts";
 import { Tables } from "../../src/tables/tables.ts";
 

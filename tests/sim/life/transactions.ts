@@ -1,6 +1,7 @@
 import { isKind } from "../../../src/errors.ts";
 import { checkpoint } from "../../../src/engine/checkpoint.ts";
-import { moveCursorIn, setCursor } from "../../../src/queue/cursors.ts";
+import { moveCursorIn } from "../../../src/queue/cursors.ts";
+import { setCursor } from "../../../src/queue/set_cursor.ts";
 import { truncate } from "../../../src/rewrite/truncate.ts";
 import { Tables } from "../../../src/tables/tables.ts";
 import { toBytes } from "../dice.ts";

@@ -1,6 +1,7 @@
 import { hasCode } from "../../../src/errors.ts";
 import { Consumer } from "../../../src/queue/consumer.ts";
-import { deleteCursor, setCursor } from "../../../src/queue/cursors.ts";
+import { deleteCursor } from "../../../src/queue/cursors.ts";
+import { setCursor } from "../../../src/queue/set_cursor.ts";
 import { entriesOf } from "../look.ts";
 import type { Effect } from "../model.ts";
 import { insist, sameContent, type SeenEntry, type State } from "../state.ts";
