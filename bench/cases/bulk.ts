@@ -79,6 +79,26 @@ async function replay(bench: Bench): Promise<void> {
   });
 }
 
+async function grep(bench: Bench): Promise<void> {
+  const input = linesFile(bench, LINES);
+  const store = bench.path("store");
+  outputOf([WALCTL, "append", store], input);
+  const literal = "took=996ms";
+  const expected = outputOf(["grep", literal, input]);
+  const check = (output: string) => assert.equal(output, expected);
+  await bench.compare({
+    title: "`replay --grep` of a literal in 1M lines",
+    rounds: 11,
+    ours: { label: "walctl", command: [WALCTL, "replay", store, "--grep", literal], check },
+    peers: [{
+      label: "`replay` piped to `grep`",
+      timesAsLong: 1,
+      command: ["sh", "-c", '"$0" replay "$1" | grep "$2"', WALCTL, store, literal],
+      check,
+    }],
+  });
+}
+
 async function verify(bench: Bench): Promise<void> {
   const store = bench.path("store");
   fillToGigabyte(bench, store);
@@ -103,5 +123,6 @@ async function verify(bench: Bench): Promise<void> {
 export const cases: Case[] = [
   { name: "append", run: append },
   { name: "replay", run: replay },
+  { name: "grep", run: grep },
   { name: "verify", run: verify },
 ];

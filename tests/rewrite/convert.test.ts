@@ -137,7 +137,7 @@ test("a wrong key, or a request that does not fit the store, changes nothing", a
     [
       sealed,
       "invalid",
-      /\{ reencrypt: true \}/,
+      /--reencrypt/,
       (disk) => encrypt(STORE, KEY, { disk, cipher: XAES }),
     ],
     [
