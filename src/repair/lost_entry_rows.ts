@@ -7,6 +7,7 @@ import {
   lastLsnOf,
   UNFINISHED_STATES,
 } from "../engine/mod_upkeep.ts";
+import { isKind } from "../errors.ts";
 import { Tables } from "../tables/mod.ts";
 
 /** A job that has a copy of its data needs no entry, so it stays. */
@@ -29,5 +30,8 @@ export function forgetLostEntries(engine: Engine): Promise<void> {
         writer.endGroup();
       }
     }
+  }).catch((error) => {
+    // The check that follows a repair reports any damage that is left, and the next repair gets here.
+    if (!isKind(error, "damaged")) throw error;
   });
 }
