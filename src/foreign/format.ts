@@ -54,7 +54,19 @@ export interface Member {
   /** Rises from the oldest file to the newest. */
   rank: number;
   /** Set if the files from `rank` to `lastRank` are missing. */
-  missing?: { lastRank: number; description: string; pathOf?(rank: number): string };
+  missing?: Gap;
+}
+
+export interface Gap {
+  lastRank: number;
+  description: string;
+  pathOf?(rank: number): string;
+  /** The file is there, but it holds nothing, and its owner never leaves it so. */
+  isEmpty?: boolean;
+  /** What the owner would do, if that is not what it does for any other missing file. */
+  onStart?: Flaw["onStart"];
+  /** Where only a copy can tell which files are missing: those of its files, each with its path here. */
+  takeFrom?(copy: Member[]): { twin: Member; path: string }[];
 }
 
 /** Where a log lies. */
@@ -75,7 +87,7 @@ export interface Location {
   isLone?: boolean;
   /** The file that lists the members, in a system that has one. */
   manifest?: string;
-  /** What is wrong with the files that list the log's members. */
+  /** What is wrong with the files beside the log, such as those that list its members. */
   flaws?: Flaw[];
 }
 
@@ -144,6 +156,8 @@ export interface Flaw {
   salvage?: "free" | "lossy" | "on-request";
   /** Sound records that no step gives, since the flaw keeps them from being read. */
   hidden?: { records: number; commits: number };
+  /** Set if the log ends before a record that the owner needs. It tells that record in a copy. */
+  isNeeded?(record: DecodedRecord): boolean;
   /** Why a torn tail may be more than a write that a crash cut short. */
   doubt?: string;
   /** What a free salvage does, as an instruction. */

@@ -47,7 +47,12 @@ export interface ForeignVerification {
 
 export function problemOfFlaw({ kind, file, offset, description }: Flaw): Problem {
   return {
-    ...problemAt(kind, file, kind === "missing-file" ? undefined : offset, description),
+    ...problemAt(
+      kind,
+      file,
+      /^(missing|needed)-file$/.test(kind) ? undefined : offset,
+      description,
+    ),
     offset,
   };
 }

@@ -1,13 +1,23 @@
 // etcd. The log is `member/wal/SEQUENCE-INDEX.wal`, each file made at its full size ahead of use.
 import { basename, dirname, join, resolve } from "node:path";
+import { hasCode } from "../../errors.ts";
 import { words } from "../decode/fields.ts";
 import { FileByFile } from "../files/file_by_file.ts";
-import { loneMember, numberedFiles, withMissing } from "../files/listing.ts";
+import {
+  asEmptied,
+  loneMember,
+  neededFileNotice,
+  numberedFiles,
+  statOf,
+  withMissing,
+} from "../files/listing.ts";
+import { LogFile } from "../files/log_file.ts";
 import type { Fields, Location, LogFormat, Member, Summariser } from "../format.ts";
 import { EtcdReading } from "./reader.ts";
 import { importLines } from "./rows.ts";
 
 const FILE_NAME = /^([\da-f]{16})-[\da-f]{16}\.wal$/;
+const SNAPSHOT_NAME = /^[\da-f]{16}-([\da-f]{16})\.snap$/;
 
 /** A file opens with a short record of type 4, which carries the crc over from the file before. */
 function recognises(head: Buffer): boolean {
@@ -22,13 +32,44 @@ function locationOf(directory: string, members: Member[]): Location {
   return { system: "etcd", root, members, lockFiles };
 }
 
+/** A file gets its name only after its first records are written, so a blank one is never sound. */
+function isBlank(path: string): boolean {
+  let file;
+  try {
+    file = new LogFile(path);
+    return file.skipZeros(0) >= file.size;
+  } catch (error) {
+    if (hasCode(error, "ENOENT")) return false;
+    throw error;
+  } finally {
+    file?.close();
+  }
+}
+
 function findIn(directory: string): Location | undefined {
   for (const wal of ["member/wal", "wal", ""].map((below) => join(directory, below))) {
-    const present = numberedFiles(wal, FILE_NAME, 16);
-    const pathOf = (rank: number): string =>
-      join(wal, `${rank.toString(16).padStart(16, "0")}-*.wal`);
-    if (present.length > 0) return locationOf(wal, withMissing(present, pathOf));
+    const present = numberedFiles(wal, FILE_NAME, 16)
+      .map((member) => isBlank(member.path) ? asEmptied(member) : member);
+    if (present.length > 0) return withItsStart(wal, present);
   }
+}
+
+/** etcd reads from the file that holds the index of its newest snapshot, or else from its first. */
+function withItsStart(wal: string, present: Member[]): Location {
+  const pathOf = (rank: number): string =>
+    join(wal, `${rank.toString(16).padStart(16, "0")}-*.wal`);
+  const location = locationOf(wal, withMissing(present, pathOf));
+  const [{ path, rank }, folder] = [present[0], join(wal, "../snap")];
+  if (rank === 0 || basename(resolve(wal)) !== "wal" || !statOf(folder)) return location;
+  const firstIndex = parseInt(basename(path).slice(17, 33), 16);
+  const snapshot = numberedFiles(folder, SNAPSHOT_NAME, 16).at(-1)?.rank;
+  if (snapshot === undefined) {
+    const description = `the log starts at index ${firstIndex}, and no snapshot here holds what ` +
+      "came before, so etcd may refuse to start";
+    return { ...location, flaws: [neededFileNotice(folder, description)] };
+  }
+  if (snapshot >= firstIndex) return location;
+  return { ...location, members: withMissing(present, pathOf, rank - 1) };
 }
 
 function operationText(fields: Fields): string {

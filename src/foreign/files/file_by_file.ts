@@ -90,7 +90,7 @@ export class FileByFile implements LogReader {
     this.#place = { log, member, offset: 0, isLast, isPolling: false };
     const at = { file: member.path, offset: 0, end: 0 };
     if (member.missing) {
-      const { description } = member.missing;
+      const { description, onStart = this.reading.ifMissing.onStart } = member.missing;
       this.reading.onBreak?.();
       yield {
         severity: "damage",
@@ -98,6 +98,7 @@ export class FileByFile implements LogReader {
         ...at,
         description,
         ...this.reading.ifMissing,
+        onStart,
       };
       return;
     }

@@ -2,7 +2,7 @@
 import { readdirSync, type Stats, statSync } from "node:fs";
 import { join } from "node:path";
 import { hasCode, systemError } from "../../errors.ts";
-import type { Member } from "../format.ts";
+import type { Flaw, Member } from "../format.ts";
 
 export function statOf(path: string): Stats | undefined {
   try {
@@ -52,6 +52,17 @@ export function withMissing(
       : `this file and the ${lastRank - rank} after it are missing`;
     return [{ path: pathOf(rank), rank, missing: { lastRank, description, pathOf } }, member];
   });
+}
+
+/** A file that holds nothing, where its owner never leaves one so, counts as missing. */
+export function asEmptied(member: Member, onStart?: Flaw["onStart"]): Member {
+  const description = "the file is empty, so all that it held is missing";
+  return { ...member, missing: { lastRank: member.rank, description, isEmpty: true, onStart } };
+}
+
+/** A warning about a file that the owner needs, where the log itself may well be sound. */
+export function neededFileNotice(file: string, description: string): Flaw {
+  return { severity: "notice", kind: "needed-file", file, offset: 0, end: 0, description };
 }
 
 /** The one member for a file that was named by itself, and whether the log goes on after it. */

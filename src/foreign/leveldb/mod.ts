@@ -5,9 +5,16 @@ import { ByteReader, unlessMalformed } from "../decode/byte_reader.ts";
 import { words } from "../decode/fields.ts";
 import { Fragments, reframe } from "../decode/fragments.ts";
 import { FileByFile } from "../files/file_by_file.ts";
-import { isFile, loneMember, namesIn, numberedFiles } from "../files/listing.ts";
+import {
+  hasBytes,
+  isFile,
+  loneMember,
+  namesIn,
+  neededFileNotice,
+  numberedFiles,
+} from "../files/listing.ts";
 import { LogFile, readHead } from "../files/log_file.ts";
-import type { Fields, Location, LogFormat, Member, Summariser } from "../format.ts";
+import type { Fields, Flaw, Location, LogFormat, Member, Summariser } from "../format.ts";
 import { LevelDbFraming } from "./framing.ts";
 import { framingOf, LevelDbReading } from "./reader.ts";
 import { importLines } from "./rows.ts";
@@ -38,7 +45,25 @@ function newestOptions(directory: string): string | undefined {
 function locationOf(root: string, members: Member[]): Location {
   const isRocksDb = newestOptions(root) || isFile(join(root, "IDENTITY"));
   const system = isRocksDb ? "RocksDB" : isDatabase(root) ? "LevelDB" : "LevelDB or RocksDB";
-  return { system, root, members, manifest: manifestOf(root), lockFiles: [join(root, "LOCK")] };
+  const manifest = manifestOf(root);
+  const flaws = manifestNotices(root, manifest);
+  return { system, root, members, manifest, flaws, lockFiles: [join(root, "LOCK")] };
+}
+
+/** The logs can be read and repaired without a manifest, but the database cannot be opened. */
+function manifestNotices(root: string, manifest: string | undefined): Flaw[] {
+  const effect = "so the database cannot be opened";
+  if (manifest) {
+    const isSound = hasBytes({ path: manifest, rank: 0 });
+    return isSound ? [] : [neededFileNotice(manifest, `the manifest is empty, ${effect}`)];
+  }
+  const current = join(root, "CURRENT");
+  if (isDatabase(root)) {
+    return [neededFileNotice(current, `the manifest that it names is missing, ${effect}`)];
+  }
+  return namesIn(root).some((name) => /^MANIFEST-\d+$/.test(name))
+    ? [neededFileNotice(current, `the file is missing or names no manifest, ${effect}`)]
+    : [];
 }
 
 function findIn(directory: string): Location | undefined {

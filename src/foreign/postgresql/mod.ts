@@ -1,6 +1,6 @@
 // PostgreSQL. The log is the segments in `pg_wal/`, or in an archive of them.
 import { basename, dirname, join, resolve } from "node:path";
-import { isFile, loneMember } from "../files/listing.ts";
+import { isFile, loneMember, neededFileNotice } from "../files/listing.ts";
 import { readHead } from "../files/log_file.ts";
 import type { Fields, Location, LogFormat, Member, Summariser } from "../format.ts";
 import { PostgresReader } from "./reader.ts";
@@ -9,6 +9,8 @@ import {
   geometryIn,
   geometryOf,
   LONG_HEADER,
+  parseLsn,
+  readControl,
   readU64,
   SEGMENT_NAME,
   segmentNumber,
@@ -25,7 +27,13 @@ function rootOf(directory: string): string {
 
 function locationOf(root: string, members: Member[]): Location {
   const pidFile = { path: join(root, "postmaster.pid"), programs: ["postgres", "postmaster"] };
-  return { system: "PostgreSQL", root, members, lockFiles: [], pidFile };
+  const flaws = isFile(join(root, "PG_VERSION")) && !readControl(root)
+    ? [neededFileNotice(
+      join(root, "global/pg_control"),
+      "the file is missing or cut short, and PostgreSQL does not start without it",
+    )]
+    : [];
+  return { system: "PostgreSQL", root, members, lockFiles: [], pidFile, flaws };
 }
 
 function findIn(directory: string): Location | undefined {
@@ -61,11 +69,6 @@ function findAt(path: string): Location {
     isLone: true,
     lockFiles: siblings.map((member) => member.path),
   };
-}
-
-function parsePosition(text: string): number | undefined {
-  const [, high, low] = /^([\da-f]{1,5})\/([\da-f]{1,8})$/i.exec(text) ?? [];
-  return high === undefined ? undefined : parseInt(high, 16) * 2 ** 32 + parseInt(low, 16);
 }
 
 function describe({ lsn, rmgr, type, xid, length, blocks, time, redo }: Fields): string {
@@ -107,9 +110,7 @@ function summariser({ members, root }: Location): Summariser {
       // A subtransaction ends with its parent, under the parent's id.
       transactions_and_subtransactions_without_an_end: open.size,
       last_checkpoint_redo: redo ?? null,
-      bytes_since_the_checkpoint: redo
-        ? Math.max(0, parsePosition(last)! - parsePosition(redo)!) || 0
-        : null,
+      bytes_since_the_checkpoint: redo ? Math.max(0, parseLsn(last)! - parseLsn(redo)!) || 0 : null,
     }),
   };
 }
@@ -123,7 +124,7 @@ export const postgresql: LogFormat = {
   describe,
   summariser,
   positionName: "LSN",
-  parsePosition,
+  parsePosition: parseLsn,
   formatPosition: formatLsn,
   isChained: true,
   keepsSize: true,

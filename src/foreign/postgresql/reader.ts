@@ -22,6 +22,7 @@ import {
   VERSIONS,
 } from "./segments.ts";
 import { checkRestOfPage } from "./page_run.ts";
+import { Recovery } from "./recovery.ts";
 import { type Failure, RECORD_HEADER, SUMMED_HEADER, Walker } from "./walker.ts";
 
 const RECORDS_PER_STRETCH = 512;
@@ -49,7 +50,7 @@ export class PostgresReader implements LogReader {
   #isAtStart = true;
   #reads = 0;
   /** Read before the log, so that a running server cannot move it past what we have seen. */
-  #needs: ReturnType<typeof recoveryNeeds>;
+  #recovery: Recovery | undefined;
   #unknownManager: number | undefined;
   #hasNamedUnknown = false;
 
@@ -85,10 +86,13 @@ export class PostgresReader implements LogReader {
     }
   }
 
-  *#begin({ members, root }: Location): Generator<Flaw> {
+  *#begin({ members, root, flaws = [] }: Location): Generator<Flaw> {
+    yield* flaws;
     const geometry = geometryOf(members.map(({ path }) => path), root);
     this.#walker = new Walker(new Segments(this.files, geometry));
-    this.#needs = recoveryNeeds(root, geometry.isLittleEndian);
+    const needs = recoveryNeeds(root, geometry.isLittleEndian);
+    this.#recovery = needs &&
+      new Recovery(needs, geometry, (first, count) => this.#records(first, count));
     this.#lsn = members[0].rank * geometry.segmentBytes;
     if (geometry.magic === 0 || geometry.magic in VERSIONS) return;
     const description = `unknown version of PostgreSQL, with the magic number 0x${
@@ -160,6 +164,7 @@ export class PostgresReader implements LogReader {
       count < RECORDS_PER_STRETCH && this.#lsn < limit && !walker.read(this.#lsn, this.#previous)
     );
     this.#isAtStart = false;
+    this.#recovery?.add({ first, count, next: this.#lsn });
     const { file, offset } = segments.placeOf(first);
     const records = () => this.#records(first, count);
     return { file, offset, end: offset + Math.min(end, limit) - first, count, commits, records };
@@ -215,20 +220,19 @@ export class PostgresReader implements LogReader {
     const isUnwritten = failure === "end" && failedAt === start &&
       (start % pageBytes === 0 || this.#endOfData(start) === start);
     const isInNextFile = failure === "end" && !segments.fileAt(failedAt);
-    const needs = this.#needs;
-    const lacksCheckpoint = next === undefined && !log.isLone && needs !== undefined &&
-      start <= needs.checkpoint;
+    const recovery = this.#recovery;
+    const shortfall = next === undefined && !log.isLone ? recovery?.shortfallAt(start) : undefined;
     const stoppedIn = segments.fileAt(failedAt);
     const isShort = next === undefined && stoppedIn !== undefined &&
       stoppedIn.size < segmentBytes &&
       !stoppedIn.path.endsWith(".partial") && stoppedIn.endOfData(0) >= stoppedIn.size - pageBytes;
-    if (next === undefined && !lacksCheckpoint && !isShort) {
-      if (isInNextFile && (log.continues || isUnwritten || !needs)) return undefined;
+    if (next === undefined && !shortfall && !isShort) {
+      if (isInNextFile && (log.continues || isUnwritten || !recovery)) return undefined;
       if (isUnwritten && corrections().length !== 1) return undefined;
     }
-    const lastNeeded = Math.max(failedAt, lacksCheckpoint ? needs.checkpoint : 0);
+    const lastNeeded = Math.max(failedAt, shortfall?.lsn ?? 0);
     const end = next ??
-      (lacksCheckpoint || isShort
+      (shortfall || isShort
         ? (segments.numberAt(lastNeeded) + 1) * segmentBytes
         : Math.max(this.#endOfData(start), start + 8));
     const { file, offset } = segments.placeOf(start);
@@ -237,9 +241,9 @@ export class PostgresReader implements LogReader {
     const missing = [...later, ...segments.list.filter(({ rank }) => rank === first)].find((
       member,
     ) => member.missing);
-    const isTorn = next === undefined && !log.continues && !lacksCheckpoint;
+    const isTorn = next === undefined && !log.continues && !shortfall;
     const description = `the record at LSN ${formatLsn(start)} ${REASONS[failure]}` +
-      (lacksCheckpoint ? ", and the log does not reach its last checkpoint" : "");
+      (shortfall ? `, and the log does not reach ${shortfall.goal}` : "");
     const place = {
       file,
       offset,
@@ -248,25 +252,24 @@ export class PostgresReader implements LogReader {
         file: path,
         end: Math.min(end - rank * segmentBytes, segmentBytes),
       })),
-      onStart: this.#effectOnStart(start, end),
+      onStart: recovery?.effectOnStart(start, end) ?? "stops",
+      isNeeded: shortfall?.isNeeded,
       doubt: isShort ? "PostgreSQL never leaves a segment shorter than its full size" : undefined,
       corrections,
     };
     if (magic !== 0 && !(magic in VERSIONS)) {
       return { severity: "notice", kind: "unknown-version", ...place, description };
     }
-    if (missing && !isTorn) {
-      const gone = {
-        file: missing.path,
-        offset: 0,
-        end: 0,
-        description: missing.missing!.description,
-      };
+    if ((missing && !isTorn) || (shortfall && isInNextFile)) {
       return {
         severity: "damage",
         kind: "missing-file",
         ...place,
-        ...gone,
+        file: missing?.path ?? segments.pathAfterLast(failedAt),
+        offset: 0,
+        end: 0,
+        description: missing?.missing?.description ??
+          `the file is missing, so the log does not reach ${shortfall!.goal}`,
         corrections: undefined,
       };
     }
@@ -292,18 +295,6 @@ export class PostgresReader implements LogReader {
       page + pageBytes - start,
     );
     return start + (bytes?.findLastIndex((byte) => byte !== 0) ?? -1) + 1;
-  }
-
-  /** Recovery starts at the last checkpoint's redo point, and needs that checkpoint's own record. */
-  #effectOnStart(start: number, end: number): Flaw["onStart"] {
-    if (!this.#needs) return "stops";
-    const { checkpoint, redo } = this.#needs;
-    const { segmentBytes, pageBytes } = this.#walker.segments.geometry;
-    // It also reads the header of the segment in which it starts.
-    const segment = redo - redo % segmentBytes;
-    const isSpared = end <= segment ||
-      (start >= segment + pageBytes && end <= redo - redo % pageBytes);
-    return isSpared ? "unaffected" : start <= checkpoint ? "refuses" : "stops";
   }
 
   #bitsAt(lsn: number, length: number): Bit[] {

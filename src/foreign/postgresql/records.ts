@@ -110,6 +110,7 @@ export function recordFields(lsn: number, start: Buffer, geometry: Geometry): Fi
     fields.blocks = readBlocks(reader, length, geometry);
     const firstNumber = (): number => readU64(start, reader.skip(8), isLittleEndian);
     if (/^CHECKPOINT_(SHUTDOWN|ONLINE)/.test(type)) fields.redo = formatLsn(firstNumber());
+    if (type === "BACKUP_END") fields.backup_start = formatLsn(firstNumber());
     if (id === TRANSACTION && /^(COMMIT|ABORT)/.test(type)) {
       fields.time = timeText(POSTGRES_EPOCH_MS + firstNumber() / 1000);
     }

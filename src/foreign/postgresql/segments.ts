@@ -1,6 +1,6 @@
 // PostgreSQL's log as one stretch of bytes, in which an LSN is a position. Its files are named by
 // 24 hex digits: the timeline, the LSN's high half, and the segment within that half.
-import { basename, join } from "node:path";
+import { basename, dirname, join } from "node:path";
 import { hasCode, WalError } from "../../errors.ts";
 import { MIB } from "../../limits.ts";
 import { isFile, namesIn, statOf, withMissing } from "../files/listing.ts";
@@ -98,26 +98,56 @@ export function geometryOf(paths: string[], root: string): Geometry {
   };
 }
 
-/** The start of `global/pg_control`: the system's id, and at 32 and 40 the last checkpoint's LSNs. */
+const CONTROL = { checkpoint: 32, redo: 40, leastRecoveryPoint: 136, bytes: 144 };
+
+/** The start of `global/pg_control`, which opens with the system's id. */
 export function readControl(root: string): Buffer | undefined {
   const path = join(root, "global/pg_control");
-  const bytes = isFile(path) ? readHead(path, 48) : undefined;
-  return bytes?.length === 48 ? bytes : undefined;
+  const bytes = isFile(path) ? readHead(path, CONTROL.bytes) : undefined;
+  return bytes?.length === CONTROL.bytes ? bytes : undefined;
 }
 
-/** Where crash recovery starts, and the checkpoint record that it reads first. */
-export function recoveryNeeds(
-  root: string,
-  isLittleEndian: boolean,
-): { checkpoint: number; redo: number } | undefined {
+export function parseLsn(text: string): number | undefined {
+  const [, high, low] = /^([\da-f]{1,5})\/([\da-f]{1,8})$/i.exec(text) ?? [];
+  return high === undefined ? undefined : parseInt(high, 16) * 2 ** 32 + parseInt(low, 16);
+}
+
+/** The part of the log without which the server does not start. */
+export interface RecoveryNeeds {
+  /** Where recovery starts, and the checkpoint record that it reads first. */
+  redo: number;
+  checkpoint: number;
+  /** A base backup ends with a record that says so, or at an LSN if it was taken from a standby. */
+  backupEnd?: "record" | number;
+}
+
+export function recoveryNeeds(root: string, isLittleEndian: boolean): RecoveryNeeds | undefined {
   const control = readControl(root);
-  // A base backup or a standby takes its log from elsewhere.
-  const isFedElsewhere = ["backup_label", "standby.signal", "recovery.signal"].some((name) =>
+  const isFedElsewhere = ["standby.signal", "recovery.signal"].some((name) =>
     isFile(join(root, name))
   );
   if (!control || isFedElsewhere) return undefined;
-  const [checkpoint, redo] = [32, 40].map((at) => readU64(control, at, isLittleEndian));
-  return redo > 0 && redo <= checkpoint && checkpoint < 2 ** 53 ? { checkpoint, redo } : undefined;
+  const lsnAt = (at: number): number => readU64(control, at, isLittleEndian);
+  const label = join(root, "backup_label");
+  const needs = isFile(label)
+    ? backupNeeds(readHead(label, 4096).toString("latin1"), lsnAt(CONTROL.leastRecoveryPoint))
+    : { redo: lsnAt(CONTROL.redo), checkpoint: lsnAt(CONTROL.checkpoint) };
+  return needs && needs.redo > 0 && needs.redo <= needs.checkpoint && needs.checkpoint < 2 ** 53
+    ? needs
+    : undefined;
+}
+
+/** A base backup is recovered from its label, since its control file was copied last. */
+function backupNeeds(label: string, leastRecoveryPoint: number): RecoveryNeeds | undefined {
+  const valueOf = (name: string): string =>
+    new RegExp(`^${name}: (\\S+)`, "m").exec(label)?.[1] ?? "";
+  // Other labels are those of a server in the middle of a backup, or of one that was rewound.
+  if (valueOf("BACKUP METHOD") !== "streamed") return undefined;
+  return {
+    redo: parseLsn(valueOf("START WAL LOCATION")) ?? 0,
+    checkpoint: parseLsn(valueOf("CHECKPOINT LOCATION")) ?? 0,
+    backupEnd: valueOf("BACKUP FROM") === "standby" ? leastRecoveryPoint : "record",
+  };
 }
 
 export function timelineOf(path: string): number {
@@ -197,6 +227,13 @@ export class Segments {
     const number = this.numberAt(lsn);
     const member = this.list.findLast(({ rank }) => rank <= number) ?? this.list[0];
     return { file: member.path, offset: lsn % this.geometry.segmentBytes };
+  }
+
+  /** The path that the segment of this LSN would have, after the last one that is there. */
+  pathAfterLast(lsn: number): string {
+    const { path } = this.list.at(-1)!;
+    const name = segmentName(timelineOf(path), this.numberAt(lsn), this.geometry.segmentBytes);
+    return join(dirname(path), name);
   }
 
   #openSegment(number: number): LogFile | undefined {

@@ -4,34 +4,17 @@ import { basename, dirname, join, resolve } from "node:path";
 import { quoted, TimeRange, timeText } from "../decode/fields.ts";
 import { BLOCK_BYTES, Fragments, reframe } from "../decode/fragments.ts";
 import { FileByFile } from "../files/file_by_file.ts";
-import { loneMember, namesIn, numberedFiles, withMissing } from "../files/listing.ts";
+import { loneMember, numberedFiles } from "../files/listing.ts";
 import { LogFile } from "../files/log_file.ts";
 import type { Fields, Location, LogFormat, Member, Summariser } from "../format.ts";
 import { framing } from "./framing.ts";
+import { CHECKPOINT_NAME, membersOf, RANKS, SEGMENT_NAME, segmentsIn } from "./listing.ts";
 import { PrometheusReading } from "./reader.ts";
 import type { Labels } from "./records.ts";
-
-const SEGMENT_NAME = /^(\d{8})$/;
-const CHECKPOINT_NAME = /^checkpoint\.(\d+)$/;
-/** The ranks of a checkpoint's segments lie this far below the others, and those of `wbl/` above. */
-const RANKS = 1e9;
 
 function recognises(head: Buffer): boolean {
   const fragments = new Fragments(new LogFile("", [], head), framing);
   return !fragments.check(0) && fragments.header.dataBytes > 0;
-}
-
-function segmentsIn(directory: string, base = 0, first?: number): Member[] {
-  const present = numberedFiles(directory, SEGMENT_NAME).filter(({ rank }) => rank >= (first ?? 0))
-    .map(({ path, rank }) => ({ path, rank: base + rank }));
-  const pathOf = (rank: number): string => join(directory, String(rank - base).padStart(8, "0"));
-  return withMissing(present, pathOf, first);
-}
-
-function newestCheckpoint(directory: string): { name: string; number: number } | undefined {
-  return namesIn(directory).filter((name) => CHECKPOINT_NAME.test(name))
-    .map((name) => ({ name, number: Number(name.split(".")[1]) }))
-    .sort((a, b) => a.number - b.number).at(-1);
 }
 
 function locationOf(directory: string, members: Member[]): Location {
@@ -44,11 +27,7 @@ function locationOf(directory: string, members: Member[]): Location {
 
 function findIn(directory: string): Location | undefined {
   for (const wal of [join(directory, "wal"), directory]) {
-    const checkpoint = newestCheckpoint(wal);
-    const members = [
-      ...checkpoint ? segmentsIn(join(wal, checkpoint.name), -RANKS) : [],
-      ...segmentsIn(wal, 0, checkpoint && checkpoint.number + 1),
-    ];
+    const members = membersOf(wal);
     if (members.length === 0) continue;
     const outOfOrder = wal === directory ? [] : segmentsIn(join(directory, "wbl"), RANKS);
     return locationOf(wal, [...members, ...outOfOrder]);
@@ -99,7 +78,9 @@ function summariser({ members }: Location): Summariser {
     facts: () => ({
       ...totals,
       ...times.facts(),
-      checkpoint: members[0]?.rank < 0 ? basename(dirname(members[0].path)) : "none",
+      checkpoint: members[0]?.rank < 0 && !members[0].missing
+        ? basename(dirname(members[0].path))
+        : "none",
       segments_after_the_checkpoint: members.filter(({ rank }) => rank >= 0 && rank < RANKS).length,
     }),
   };

@@ -43,6 +43,8 @@ export class PrometheusReading implements FileReading {
   readonly #namedTypes = new Set<number>();
   #position = 1;
   #hasLostRecords = false;
+  /** An empty file may be sound. Samples whose series nothing names show that it is not. */
+  #emptyFile: string | undefined;
   #orphans = 0;
   #flagsSeen = 0;
 
@@ -79,6 +81,7 @@ export class PrometheusReading implements FileReading {
       this.#hasLostRecords = true;
       place.offset = flaw.end;
     }
+    if (place.offset === 0 && !place.isLast) this.#emptyFile ??= file.path;
     if (this.#orphans > 0) yield this.#orphanFlaw(file);
   }
 
@@ -90,7 +93,7 @@ export class PrometheusReading implements FileReading {
     this.#flagsSeen |= flags;
     if (record[0] === SERIES) {
       for (const item of itemsOf(record)) labels.set(item.series!, JSON.stringify(item.labels));
-    } else if (record[0] === SAMPLES && this.#hasLostRecords) {
+    } else if (record[0] === SAMPLES && (this.#hasLostRecords || this.#emptyFile)) {
       forEachSample(record, (series) => this.#orphans += labels.has(series) ? 0 : 1);
     }
     function* records(): Generator<DecodedRecord> {
@@ -144,14 +147,17 @@ export class PrometheusReading implements FileReading {
   #orphanFlaw(file: LogFile): Flaw {
     const records = this.#orphans;
     this.#orphans = 0;
-    return {
-      severity: "notice",
-      kind: "orphaned-samples",
-      file: file.path,
-      offset: 0,
-      end: 0,
-      description: `the series of ${counted(records, "sample")} was named only in a damaged record`,
-      loss: { records, isExact: true },
-    };
+    const samples = counted(records, "sample");
+    const cause = this.#hasLostRecords
+      ? {
+        description: `the series of ${samples} was named only in a damaged record`,
+        loss: { records, isExact: true },
+      }
+      : {
+        description: `Prometheus will ignore ${samples}, whose series no record names; ` +
+          `${this.#emptyFile} is empty, and a repair can fill it from a copy`,
+      };
+    const at = { file: file.path, offset: 0, end: 0 };
+    return { severity: "notice", kind: "orphaned-samples", ...at, ...cause };
   }
 }

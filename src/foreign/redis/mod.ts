@@ -1,11 +1,11 @@
 // Redis and Valkey. Up to Redis 6.2 the log is one file. Later it is a directory with a manifest,
 // whose lines, such as `file NAME seq 1 type b`, name a base (b), increments (i) and history (h).
-import { basename, dirname, join } from "node:path";
+import { basename, dirname, join, resolve } from "node:path";
 import { WalError } from "../../errors.ts";
 import { KIB, MIB } from "../../limits.ts";
 import { quoted } from "../decode/fields.ts";
 import { FileByFile } from "../files/file_by_file.ts";
-import { isFile, loneMember, namesIn, statOf } from "../files/listing.ts";
+import { asEmptied, isFile, loneMember, namesIn, statOf } from "../files/listing.ts";
 import { readHead } from "../files/log_file.ts";
 import type { Fields, Flaw, Location, LogFormat, Member, Summariser } from "../format.ts";
 import { RedisReading } from "./reader.ts";
@@ -56,12 +56,23 @@ function readManifest(path: string): { members: Member[]; flaws: Flaw[] } {
       const rank = type === "b" ? 0 : Number(valueOf("seq"));
       const file = join(dirname(path), name);
       const description = "the manifest names this file, but it is missing";
-      members.push({
-        path: file,
-        rank,
-        missing: isFile(file) ? undefined : { lastRank: rank, description },
-      });
+      const missing = isFile(file) ? undefined : { lastRank: rank, description };
+      const member = { path: file, rank, missing };
+      // Even a snapshot of no keys has a header. Redis passes over an empty file in silence.
+      const isEmptied = name.endsWith(".rdb") && statOf(file)?.size === 0;
+      members.push(isEmptied ? asEmptied(member, 0) : member);
     }
+  }
+  if (members.length + flaws.length === 0) {
+    const description = "the manifest names no file; write it again by hand";
+    const at = { file: path, offset: 0, end: 0 };
+    flaws.push({
+      severity: "damage",
+      kind: "bad-manifest",
+      ...at,
+      description,
+      onStart: "refuses",
+    });
   }
   return { members: members.sort((a, b) => a.rank - b.rank), flaws };
 }
@@ -108,6 +119,28 @@ function findAt(path: string): Location {
   };
 }
 
+/** The files of a log whose manifest is gone. Redis would start empty, and may write over them. */
+function withoutManifest(directory: string): Location | undefined {
+  const folder = basename(resolve(directory)) === "appendonlydir"
+    ? directory
+    : join(directory, "appendonlydir");
+  const stem = namesIn(folder).map((name) => /^(?!temp-)(.+)\.\d+\.incr\.aof$/.exec(name)?.[1])
+    .find((name) => name !== undefined);
+  const file = join(folder, `${stem}.manifest`);
+  if (stem === undefined || isFile(file)) return undefined;
+  const flaw: Flaw = {
+    severity: "damage",
+    kind: "missing-file",
+    file,
+    offset: 0,
+    end: 0,
+    description:
+      "the manifest is missing, so Redis would start with no keys; write it again by hand",
+    onStart: "stops",
+  };
+  return { system: "Redis", root: join(folder, ".."), members: [], flaws: [flaw], lockFiles: [] };
+}
+
 function findIn(directory: string): Location | undefined {
   const paths = namesIn(directory).map((name) => join(directory, name));
   // The directory's name can be configured, and others beside it may be closed to us.
@@ -123,6 +156,8 @@ function findIn(directory: string): Location | undefined {
   const singles = paths.filter((path) =>
     path.endsWith(".aof") && !basename(path).startsWith("temp-") && isFile(path)
   );
+  const unlisted = own.length + below.length === 0 && withoutManifest(directory);
+  if (unlisted) return unlisted;
   const logs = [own, below, singles].find((list) => list.length > 0) ?? [];
   if (logs.length > 1) {
     const message = `${directory} holds several Redis logs, such as ${logs[0]} and ${

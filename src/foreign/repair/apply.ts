@@ -80,6 +80,7 @@ function replaceFile(
     attempt("remove", path, () => rmSync(path));
     return syncDirectory(dirname(path));
   }
+  if (!statOf(dirname(path))) makeDirectory(dirname(path));
   const like = exists ? path : modelFile(repair);
   const options = { like, mustKeepOwner: true, beforeRename };
   const files = new OpenFiles(repair.files);

@@ -8,7 +8,7 @@ import { type FoundLog, stepsOf } from "../detect.ts";
 import { openExpanded } from "../files/expanded.ts";
 import { type LogFile, OpenFiles, readHead } from "../files/log_file.ts";
 import { statOf } from "../files/listing.ts";
-import type { Member } from "../format.ts";
+import type { Flaw, Member } from "../format.ts";
 
 type Range = [offset: number, end: number];
 
@@ -17,6 +17,7 @@ interface Shape {
   soundEnd: number;
   holes: Range[];
   tornTail?: Range;
+  isNeeded?: Flaw["isNeeded"];
 }
 
 function shapesOf(log: FoundLog): (path: string) => Shape {
@@ -29,6 +30,7 @@ function shapesOf(log: FoundLog): (path: string) => Shape {
     else if (step.severity === "torn") shape.tornTail = [step.offset, step.end];
     else if (step.severity === "damage") {
       shape.holes.push([step.offset, step.end]);
+      if (step.isNeeded) shapeOf(log.location.members.at(-1)!.path).isNeeded = step.isNeeded;
       for (const { file, end } of step.continuation ?? []) shapeOf(file).holes.push([0, end]);
     }
   }
@@ -78,7 +80,8 @@ export class CopyMending {
   /** Adds patches to `files`, and gives the log's members with the missing ones filled in. */
   mend(): Member[] {
     const [ourShape, theirShape] = [shapesOf(this.log), shapesOf(this.copy)];
-    const { members } = this.log.location;
+    const listed = this.log.location.members;
+    const members = [...listed, ...this.#missingEnd(ourShape(listed.at(-1)?.path ?? ""))];
     const theirs = this.copy.location.members.filter(({ missing }) => !missing);
     const pairs = members.filter(({ missing }) => !missing).flatMap((member) => {
       const twin = theirs.find(({ path }) =>
@@ -118,6 +121,27 @@ export class CopyMending {
     this.#sources.closeAll();
   }
 
+  /** The files after our last, as far as the record that the owner needs and the copy has. */
+  #missingEnd({ isNeeded }: Shape): Member[] {
+    if (!isNeeded) return [];
+    const last = this.log.location.members.at(-1)!;
+    const { members } = this.copy.location;
+    const later = members.filter(({ rank }) => rank >= last.rank);
+    const copy = { ...this.copy, location: { ...this.copy.location, members: later } };
+    for (const step of stepsOf(copy)) {
+      const record = step.severity ? undefined : [...step.records()].find(isNeeded);
+      if (!record) continue;
+      const runsOn = record.offset + record.bytes > statOf(step.file)!.size;
+      const lastRank = later.find(({ path }) => path === step.file)!.rank + (runsOn ? 1 : 0);
+      const first = later.find(({ rank }) => rank > last.rank && rank <= lastRank);
+      if (!first) return [];
+      const path = join(dirname(last.path), basename(first.path));
+      const missing = { lastRank, description: "the file is missing" };
+      return [{ path, rank: last.rank + 1, missing }];
+    }
+    return [];
+  }
+
   /** Where all of our files are gone, only the system's own list of them can show a copy's kin. */
   #sharesManifest(): boolean {
     const [ours, theirs] = [this.log, this.copy].map(({ location }) => location.manifest);
@@ -127,6 +151,9 @@ export class CopyMending {
   /** Prometheus uses the same names in several directories, which its ranks tell apart. */
   #isInSamePart(member: Member, path: string): boolean {
     const { members } = this.copy.location;
+    const [ourFolder, theirFolder] = [member.path, path].map((file) => basename(dirname(file)));
+    const areCheckpoints = [ourFolder, theirFolder].every((name) => name.startsWith("checkpoint."));
+    if (areCheckpoints && ourFolder !== theirFolder) return false;
     return members.length === 1 || this.log.location.members.length === 1 ||
       members.some((other) => other.path === path && other.rank === member.rank);
   }
@@ -213,13 +240,15 @@ export class CopyMending {
   }
 
   #fill(gap: Member, theirs: Member[]): Member[] {
-    const found = theirs.filter(({ rank }) => rank >= gap.rank && rank <= gap.missing!.lastRank);
-    if (found.length !== gap.missing!.lastRank - gap.rank + 1) return [gap];
-    const pathFor = (twin: string): string => join(dirname(gap.path), basename(twin));
+    const { lastRank, isEmpty, takeFrom } = gap.missing!;
+    const found = takeFrom?.(this.copy.location.members) ??
+      theirs.filter(({ rank }) => rank >= gap.rank && rank <= lastRank)
+        .map((twin) => ({ twin, path: join(dirname(gap.path), basename(twin.path)) }));
+    const isWhole = takeFrom ? found.length > 0 : found.length === lastRank - gap.rank + 1;
+    if (!isWhole || found.some(({ twin }) => twin.missing)) return [gap];
     // A damaged manifest may name a file wrongly while the real one is there.
-    if (found.some(({ path }) => statOf(pathFor(path)))) return [gap];
-    return found.map(({ path: twin, rank }) => {
-      const path = pathFor(twin);
+    if (found.some(({ path }) => isEmpty ? path !== gap.path : statOf(path))) return [gap];
+    return found.map(({ twin: { path: twin, rank }, path }) => {
       this.#doubtIfUnfinished(path, twin, gap !== this.log.location.members.at(-1));
       const source = this.#sources.open(twin);
       this.files.replaced.add(path);

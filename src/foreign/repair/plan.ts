@@ -45,7 +45,11 @@ export class Repair {
     const { problems, warnings } = examine(found, options);
     Object.assign(this.plan, { problems, warnings });
     this.log = found;
-    if (problems.length === 0 && !warnings.some(({ kind }) => kind === "torn-tail")) return;
+    // Samples without a series point to an emptied file, which only a copy can fill.
+    const isMendable = warnings.some(({ kind }) =>
+      kind === "torn-tail" || (kind === "orphaned-samples" && options.copy)
+    );
+    if (problems.length === 0 && !isMendable) return;
     if (options.copy) {
       this.#copy = new CopyMending(found, options.copy, this.files, this.plan);
       this.log = { ...found, location: { ...found.location, members: this.#copy.mend() } };
@@ -186,6 +190,7 @@ export class Repair {
     const { file, offset } = flaw;
     const index = location.members.findIndex(({ path }) => path === file);
     const objection = format.objectionToCut?.(location, flaw) ??
+      (index < 0 ? "that file holds none of its records" : undefined) ??
       (location.continues
         ? "later files of the log would be left; name their directory"
         : undefined);

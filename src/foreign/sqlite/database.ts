@@ -9,7 +9,7 @@ import { framesFrom, isSound, pageOf, type WalHeader } from "./frames.ts";
 import { databaseOf } from "./reader.ts";
 
 export const DATABASE_MAGIC = "SQLite format 3\0";
-const SHM = { salts: 32, copiedFrames: 96, bytes: 100 };
+const SHM = { lastFrame: 16, salts: 32, copiedFrames: 96, bytes: 100 };
 const PAGE = { interiorIndex: 2, interiorTable: 5, leafIndex: 10, leafTable: 13 };
 
 /** The database as it stands after some frames of its log. */
@@ -77,6 +77,22 @@ export function copiedFrames(walPath: string, header: WalHeader): number | undef
       : index.readUInt32BE(SHM.copiedFrames);
   } catch (error) {
     if (isKind(error, "locked")) return undefined;
+    throw error;
+  }
+}
+
+/** How many committed frames the index knows of that no checkpoint has copied to the database. */
+export function pendingFrames(walPath: string): number {
+  const path = `${databaseOf(walPath)}-shm`;
+  try {
+    const index = isFile(path) ? readHead(path, SHM.bytes) : undefined;
+    // The index holds its header twice, and the two differ while it is being changed.
+    if (index?.length !== SHM.bytes || index.compare(index, 0, 48, 48, 96) !== 0) return 0;
+    const [last, copied] = [SHM.lastFrame, SHM.copiedFrames]
+      .map((at) => endianness() === "LE" ? index.readUInt32LE(at) : index.readUInt32BE(at));
+    return Math.max(0, last - copied);
+  } catch (error) {
+    if (isKind(error, "locked")) return 0;
     throw error;
   }
 }

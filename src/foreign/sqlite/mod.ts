@@ -2,13 +2,20 @@
 import { lstatSync, realpathSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { isKind, shellWord, WalError } from "../../errors.ts";
+import { counted } from "../../units.ts";
 import { quoted } from "../decode/fields.ts";
 import { FileByFile } from "../files/file_by_file.ts";
-import { isFile, namesIn } from "../files/listing.ts";
+import { isFile, namesIn, neededFileNotice, statOf } from "../files/listing.ts";
 import { OpenFiles, readHead } from "../files/log_file.ts";
 import { isLockedHere } from "../files/owner.ts";
 import type { Fields, Flaw, Location, LogFormat, Summariser } from "../format.ts";
-import { copiedFrames, DATABASE_MAGIC, DatabaseView, tablesOfPages } from "./database.ts";
+import {
+  copiedFrames,
+  DATABASE_MAGIC,
+  DatabaseView,
+  pendingFrames,
+  tablesOfPages,
+} from "./database.ts";
 import { frameOffset, framesFrom, hasMagic, readHeader } from "./frames.ts";
 import { databaseOf, rewriteLog, SqliteReading } from "./reader.ts";
 
@@ -37,7 +44,23 @@ function findAt(given: string): Location {
     // A database that was closed cleanly has no log, and that is as good as an empty one.
     members: isFile(wal) ? [{ path: wal, rank: 0 }] : [],
     lockFiles: database === wal ? [] : [`${database}-shm`, database],
+    flaws: database === wal ? [] : emptyFileNotices(database, wal),
   };
+}
+
+/** The index may be stale, so what it says of a log that is gone is only a warning. */
+function emptyFileNotices(database: string, wal: string): Flaw[] {
+  const isLogEmpty = (): boolean => !statOf(wal)?.size;
+  if (!isLogEmpty()) {
+    const description = "the database is empty, so SQLite would delete its log";
+    return statOf(database)?.size === 0 ? [neededFileNotice(database, description)] : [];
+  }
+  const frames = pendingFrames(wal);
+  // A running owner may have written its first frames since we looked.
+  if (frames === 0 || !isLogEmpty()) return [];
+  const description = `the log is missing or empty, but ${basename(database)}-shm lists ` +
+    `${counted(frames, "frame")} that no checkpoint has copied to the database`;
+  return [neededFileNotice(wal, description)];
 }
 
 function findIn(directory: string): Location | undefined {
