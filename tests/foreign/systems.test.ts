@@ -51,7 +51,10 @@ async function writeAndKill(system: System): Promise<string> {
   assert.deepEqual(json(["verify", directory]).problems, []);
   const refused = walctl(["repair", directory]);
   assert.equal(refused.code, 4, refused.stderr);
-  assert.match(refused.stderr, new RegExp(`is in use: process \\d+ .* stop ${system.name}`));
+  const isValkey = system.format === "redis" &&
+    output("redis-server", ["--version"]).startsWith("Valkey");
+  const owner = isValkey ? "Valkey" : system.name;
+  assert.match(refused.stderr, new RegExp(`is in use: process \\d+ .* stop ${owner}`));
   await writer.kill();
   const replayed = succeed(["replay", directory, "--json"]);
   await follower.waitForOutput(replayed.slice(-2000));

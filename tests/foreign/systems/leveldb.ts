@@ -86,7 +86,8 @@ export function rocksdbWith(options: Record<string, string> = {}): System {
           await waitFor(() => `ldb: ${ldb.stderr}`, () => {
             // Its answers are buffered, but it has to read all the puts before it can echo this many.
             ldb.write("get first\n".repeat(2000));
-            return ldb.stdout.split("Successfully put").length > written;
+            // Versions differ in how they word an answer.
+            return ldb.stdout.split(/Successfully put| succeeded$/m).length > written;
           });
         },
         kill: () => ldb.kill(),
