@@ -109,6 +109,7 @@ test("Prometheus's checkpoint is missed, and comes back from a copy", async () =
     const path = copyOf(sound);
     for (const name of names) harm(join(path, "wal", name));
     assert.equal(await verdictOn(path), verdict);
+    if (harm === remove) await assert.rejects(repair(path, { consent, truncate: true }), REFUSED);
     const alone = copyOf(path);
     await repair(alone, { consent });
     assert.ok((await verify(alone)).ok);
@@ -160,9 +161,9 @@ test("Redis's manifest and snapshot are missed", async () => {
   }
   const path = unpack("redis");
   empty(join(path, "appendonlydir/appendonly.aof.2.base.rdb"));
-  assert.equal(await verdictOn(path), "missing-file starts");
-  await repair(path, { from: unpack("redis") });
-  assert.equal(await verdictOn(path), "");
+  assert.equal((await verify(path)).ok, false);
+  empty(join(path, "appendonlydir/appendonly.aof.2.incr.aof"));
+  assert.equal(await verdictOn(path), "needed-file");
 });
 
 test("a needed file beside a sound log is a warning if it is missing or empty", async () => {

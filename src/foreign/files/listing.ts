@@ -55,9 +55,9 @@ export function withMissing(
 }
 
 /** A file that holds nothing, where its owner never leaves one so, counts as missing. */
-export function asEmptied(member: Member, onStart?: Flaw["onStart"]): Member {
+export function asEmptied(member: Member): Member {
   const description = "the file is empty, so all that it held is missing";
-  return { ...member, missing: { lastRank: member.rank, description, isEmpty: true, onStart } };
+  return { ...member, missing: { lastRank: member.rank, description, isEmpty: true } };
 }
 
 /** A warning about a file that the owner needs, where the log itself may well be sound. */

@@ -5,7 +5,14 @@ import { WalError } from "../../errors.ts";
 import { KIB, MIB } from "../../limits.ts";
 import { quoted } from "../decode/fields.ts";
 import { FileByFile } from "../files/file_by_file.ts";
-import { asEmptied, isFile, loneMember, namesIn, statOf } from "../files/listing.ts";
+import {
+  hasBytes,
+  isFile,
+  loneMember,
+  namesIn,
+  neededFileNotice,
+  statOf,
+} from "../files/listing.ts";
 import { readHead } from "../files/log_file.ts";
 import type { Fields, Flaw, Location, LogFormat, Member, Summariser } from "../format.ts";
 import { RedisReading } from "./reader.ts";
@@ -57,11 +64,14 @@ function readManifest(path: string): { members: Member[]; flaws: Flaw[] } {
       const file = join(dirname(path), name);
       const description = "the manifest names this file, but it is missing";
       const missing = isFile(file) ? undefined : { lastRank: rank, description };
-      const member = { path: file, rank, missing };
-      // Even a snapshot of no keys has a header. Redis passes over an empty file in silence.
-      const isEmptied = name.endsWith(".rdb") && statOf(file)?.size === 0;
-      members.push(isEmptied ? asEmptied(member, 0) : member);
+      members.push({ path: file, rank, missing });
     }
+  }
+  // The reader finds an empty snapshot only if records follow it. A truncating repair leaves one too.
+  const snapshot = members.find(({ path, missing }) => !missing && path.endsWith(".rdb"));
+  if (snapshot && !members.some(hasBytes)) {
+    const description = "the snapshot is empty, so the keys that it held are gone";
+    flaws.push(neededFileNotice(snapshot.path, description));
   }
   if (members.length + flaws.length === 0) {
     const description = "the manifest names no file; write it again by hand";

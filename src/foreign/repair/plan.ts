@@ -189,8 +189,10 @@ export class Repair {
     const { format, location } = this.log;
     const { file, offset } = flaw;
     const index = location.members.findIndex(({ path }) => path === file);
+    const gap = location.members[index]?.missing;
     const objection = format.objectionToCut?.(location, flaw) ??
       (index < 0 ? "that file holds none of its records" : undefined) ??
+      (gap && (index === 0 || gap.takeFrom) ? "the file would still be missing" : undefined) ??
       (location.continues
         ? "later files of the log would be left; name their directory"
         : undefined);
