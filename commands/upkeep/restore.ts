@@ -1,5 +1,5 @@
-import { restore } from "../../src/mod.ts";
-import { printJson, say, sayOnTerminal } from "../terminal/output.ts";
+import { restore, type RestoreReport } from "../../src/mod.ts";
+import { printJson, say, sayOnTerminal, stdout } from "../terminal/output.ts";
 import { Progress } from "../terminal/progress.ts";
 import { formatTime, parseCount, parseTime } from "../../src/text.ts";
 import { remoteFlags, remoteOptionsOf } from "../flags/archive.ts";
@@ -12,7 +12,7 @@ async function run([source, destination]: string[], flags: Flags): Promise<void>
   const to = flagValue(flags, "to", parseCount);
   const until = flagValue(flags, "until", parseTime);
   const bar = new Progress("Restoring");
-  const { lastLsn, lastTime, reachedEnd, lacks } = await restore(source, destination, {
+  await restore(source, destination, {
     to,
     until,
     archive: flags.archive as string | undefined,
@@ -23,7 +23,20 @@ async function run([source, destination]: string[], flags: Flags): Promise<void>
     onProgress: (done, total) => bar.update(done, total),
     secret: await givenSecret(flags),
     askSecret,
+    onReport(report) {
+      bar.done();
+      printReport(destination, report, { to, until }, flags);
+      stdout.flush();
+    },
   }).finally(() => bar.done());
+}
+
+function printReport(
+  destination: string,
+  { lastLsn, lastTime, reachedEnd, lacks }: RestoreReport,
+  { to, until }: { to?: number; until?: number },
+  flags: Flags,
+): void {
   const time = lastTime === undefined ? null : formatTime(lastTime);
   const told = tellLacks(lacks);
   if (flags.json) {

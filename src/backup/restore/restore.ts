@@ -1,7 +1,21 @@
 // A restore builds a new store in the stage of an empty directory, which becomes a store in one
-// step. The next restore clears away what an interrupted one left. The sources are only read.
+// step. The next restore clears away what one that was interrupted before that step left, and
+// finishes one that was interrupted after it. The sources are only read.
 import { millisecondsOf } from "../../limits.ts";
-import { checkpointRestored, checkVacant, setRoomAside, undoDestination } from "./destination.ts";
+import {
+  checkpointRestored,
+  checkVacant,
+  setRoomAside,
+  takeUp,
+  undoDestination,
+} from "./destination.ts";
+import {
+  forgetUnfinished,
+  readUnfinished,
+  type RestoreReport,
+  type UnfinishedRestore,
+  writeUnfinished,
+} from "./unfinished.ts";
 import {
   copyOptions,
   type PathOptions,
@@ -18,14 +32,15 @@ import {
   Damage,
   INDEX_FILE,
   isArchive,
+  isUrl,
   Layout,
   Log,
   newSegmentHeader,
   positionAt,
 } from "../../log/mod.ts";
 import type { PageHeader } from "../../pages/mod_header.ts";
-import { makePlace } from "../../engine/mod_create.ts";
-import { type Lack, systemRowsAt } from "../../rewrite/mod.ts";
+import { makePlace, storeExists } from "../../engine/mod_create.ts";
+import { systemRowsAt } from "../../rewrite/mod.ts";
 import { closeArchiveLayout, openArchiveLayout, type RemoteOptions } from "../../source/mod.ts";
 import { sourcePages } from "../page_changes.ts";
 import { PinnedLog } from "../pinned_log.ts";
@@ -34,6 +49,8 @@ import { type Goal, PointFinder, type RestorePoint } from "./point.ts";
 import { headOf, isPast, stageChain, stageLastSegment, stageTables } from "./stage.ts";
 import { type CopyProgress, emptyExtent, type Extent } from "../segment_copy.ts";
 import { localPath, StoreCopy } from "../store_copy.ts";
+
+export type { RestoreReport };
 
 /** Options of `restore`. */
 export interface RestoreOptions extends PathOptions, Pick<UnlockOptions, "secret" | "askSecret"> {
@@ -51,17 +68,8 @@ export interface RestoreOptions extends PathOptions, Pick<UnlockOptions, "secret
   onProgress?: CopyProgress;
   /** Another name for `onProgress`. */
   progress?: CopyProgress;
-}
-
-/** What a restore brought back. */
-export interface RestoreReport {
-  lastLsn: number;
-  /** When the last of it was written, in milliseconds since 1970; undefined if there is nothing. */
-  lastTime: number | undefined;
-  /** True if nothing was left out at the end, so a later `until` would give the same. */
-  reachedEnd: boolean;
-  /** Present if the store may differ from how it was at that point, and says in what. */
-  lacks?: Lack[];
+  /** Is given the report. Until it has returned, a second run would give the same report. */
+  onReport?: (report: RestoreReport) => void;
 }
 
 function goalOf(options: RestoreOptions): Goal {
@@ -91,6 +99,14 @@ class Restoration {
   ) {
     this.goal = goalOf(options);
     this.keyHolder = source;
+  }
+
+  /** Sums up what is asked for. It leaves out a URL, which may be signed anew for each run. */
+  get request(): string {
+    const { source, archive, goal, options } = this;
+    const places = [source, archive].map((log) => log && (isUrl(log.path) ? "URL" : log.path));
+    const { storeId, generations } = source.control;
+    return JSON.stringify([storeId, generations.key, places, goal, options.rebuildTables === true]);
   }
 
   /** With `keyless`, it unlocks only if a secret was given, and does not ask for one. */
@@ -148,11 +164,17 @@ class Restoration {
     const needsCheckpoint = records.length > 0 || lacksTableChanges;
     const recordSerial = needsCheckpoint ? extent.end.serial - 1 : point.recordSerial;
     const head = headOf(extents, tables, recordSerial);
-    copy.commit(control, head, extents, extents.map(({ header }) => emptyExtent(header)));
     lacks.push(...lacksOfTime);
     const lastTime = point.timeUs === undefined ? undefined : point.timeUs / 1000;
     const reachedEnd = extent.end.lsn === chain.last.end.lsn;
-    return { lastLsn: extent.end.lsn - 1, lastTime, reachedEnd, ...lacks.length > 0 && { lacks } };
+    const lastLsn = extent.end.lsn - 1;
+    const report = { lastLsn, lastTime, reachedEnd, ...lacks.length > 0 && { lacks } };
+    // Rolling back a transaction that is open at the point may take one more LSN.
+    const highestLsn = point.end.lsn > (finder.boundary?.end.lsn ?? 0) ? lastLsn + 1 : lastLsn;
+    const unfinished = { request: this.request, highestLsn, report };
+    writeUnfinished(copy.disk, copy.path, unfinished, control.key !== undefined);
+    copy.commit(control, head, extents, extents.map(({ header }) => emptyExtent(header)));
+    return report;
   }
 
   /** Copies the log up to the goal, and starts again wherever there is a way around damage. */
@@ -256,6 +278,7 @@ async function restoreInto(
   source: PinnedLog,
   archive: PinnedLog | undefined,
   options: RestoreOptions,
+  unfinished: UnfinishedRestore | undefined,
 ): Promise<RestoreReport> {
   const { disk = realDisk } = options;
   const copy = new StoreCopy(disk, path, source.waitMs);
@@ -269,6 +292,7 @@ async function restoreInto(
   const existed = disk.stat(path) !== undefined;
   let isOurs = false;
   try {
+    if (unfinished) return await takeUp(copy, unfinished, restoration.request);
     makePlace(disk, path);
     await copy.lock();
     checkVacant(disk, path);
@@ -278,9 +302,7 @@ async function restoreInto(
         source,
         () => source.untilWhole(() => restoration.build()),
       );
-      if (!report) continue;
-      setRoomAside(disk, path);
-      return report;
+      if (report) return report;
     }
   } finally {
     copy.close();
@@ -317,14 +339,22 @@ export async function restore(
   const path = localPath(resolvePath(destination, options));
   const targets = [source, options.archive].map((target) => resolvePath(target, options));
   goalOf(options);
-  checkVacant(disk, path);
+  const isDirectory = disk.stat(path)?.kind === "directory";
+  const unfinished = isDirectory && storeExists(disk, path)
+    ? readUnfinished(disk, path)
+    : undefined;
+  if (!unfinished) checkVacant(disk, path);
   const logs: PinnedLog[] = [];
   try {
     for (const target of targets) {
       if (target !== undefined) logs.push(await openPinned(target, options));
     }
-    const report = await restoreInto(path, logs[0], logs[1], options);
+    const report = await restoreInto(path, logs[0], logs[1], options, unfinished);
     await checkpointRestored(disk, path, logs[0]);
+    // The reserve comes last, or it could take the room that the checkpoint needs.
+    await setRoomAside(disk, path, logs[0].waitMs);
+    options.onReport?.(report);
+    forgetUnfinished(disk, path);
     return report;
   } finally {
     for (const log of logs) {
