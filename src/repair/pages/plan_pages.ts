@@ -176,11 +176,33 @@ function withWholeFile(
   return { plan, write: (directory) => copyPageFile(theirs.disk, theirs.paths, directory) };
 }
 
+/** Once a page file's place has left the log, only the log that lies beside it can vouch for it. */
+function isFromOwnPast(copy: CopySource, log: Log): boolean {
+  return leadsTo(compareStores(copy.log, log).relation) ||
+    (copy.isStoresOwn && copy.log.end.serial === log.control.start.serial);
+}
+
+/** Whether the copy's page file holds an earlier state of ours, though they may share no page. */
+function holdsEarlierRows(
+  copy: CopySource,
+  theirs: PageHeader,
+  log: Log,
+  own?: PageHeader,
+): boolean {
+  if (!copy.sharedEnd || mismatch(copy.log, theirs)) return false;
+  const [ours, other] = [own?.position, theirs.position];
+  if (ours?.serial === other.serial && ours.stamp?.time && other.stamp?.time) {
+    return ours.stamp.time === other.stamp.time;
+  }
+  return isFromOwnPast(copy, log);
+}
+
 function withCopy(
   log: Log,
   check: PageCheck,
   copy: PagesOfStore,
   isLogMended: boolean,
+  isOwnPast: () => boolean,
 ): PagePlan | undefined {
   const whole = withWholeFile(log, check, copy, isLogMended);
   if (whole && !isCostly(whole)) return whole;
@@ -195,6 +217,11 @@ function withCopy(
     };
     return withPatches(target, log, check, { path: copy.log.path, source });
   });
+  if ((!patched || isCostly(patched)) && isOwnPast()) {
+    // After a vacuum, no page of the copy fits into our file.
+    const earlier = withWholeFile(log, check, copy, isLogMended, true);
+    if (earlier && !isCostly(earlier)) return earlier;
+  }
   return patched && (!whole || certainLoss(patched.plan) === 0) ? patched : whole;
 }
 
@@ -209,7 +236,15 @@ function improved(
   const other = copy?.subject.kind !== "store" ? corrected() : withSurvey(
     pageTargetOf(copy.log),
     ({ file, header }) =>
-      header ? withCopy(log, check, { file: file!, log: copy.log }, isLogMended) : corrected(),
+      header
+        ? withCopy(
+          log,
+          check,
+          { file: file!, log: copy.log },
+          isLogMended,
+          () => holdsEarlierRows(copy, header, log, check.header),
+        )
+        : corrected(),
   );
   const chosen = other ?? own;
   const usesCopy = chosen.plan.actions.some(({ kind }) => kind === "copy-pages");
@@ -243,9 +278,7 @@ function withRowsOf(
   isLogMended: boolean,
 ): PagePlan | undefined {
   if (copy.subject.kind !== "store" || !log.encryption.usable) return undefined;
-  // Once the page file's place has left the log, only the log that lies beside it can vouch for it.
-  const isOwnPast = leadsTo(compareStores(copy.log, log).relation) ||
-    (copy.isStoresOwn && copy.log.end.serial === log.control.start.serial);
+  const isOwnPast = isFromOwnPast(copy, log);
   const whole = withSurvey(
     pageTargetOf(copy.log),
     ({ file, header }) =>
