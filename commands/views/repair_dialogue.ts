@@ -20,7 +20,7 @@ import { MOST_SHOWN, printFindings, printLabelled, printSome, problemJson } from
 /** The options that every kind of repair takes. */
 export type SharedRepairOptions = Pick<
   RepairOptions,
-  "dryRun" | "truncate" | "maxLoss" | "onProgress" | "onPlan" | "consent"
+  "dryRun" | "truncate" | "maxLoss" | "onProgress" | "onPlan" | "consent" | "onReport"
 >;
 
 function planJson(plan: RepairPlan, outcome: Pick<RepairReport, "changed" | "written">): object {
@@ -105,6 +105,7 @@ function stillDamaged(path: string, report: RepairReport, flags: Flags): WalErro
 class Dialogue {
   progress = new Progress("Checking");
   shown: RepairPlan | undefined;
+  private hasReported = false;
 
   constructor(private readonly path: string, private readonly flags: Flags) {}
 
@@ -134,6 +135,18 @@ class Dialogue {
     return requireConsent(`Repair ${this.path}, ${costing}?`, yes === true);
   }
 
+  report(report: RepairReport): void {
+    if (this.hasReported) return;
+    this.hasReported = true;
+    this.progress.done();
+    if (this.flags.json) printJson(planJson(report, report));
+    else {
+      if (!this.shown) printPlan(report);
+      printOutcome(this.path, report, this.flags.dryRun === true);
+    }
+    stdout.flush();
+  }
+
   /** A script that is refused still learns what the repair would have cost. */
   fail(error: unknown): never {
     const isRefusal = hasCode(error, "max-loss", "no-safe-repair") || isKind(error, "invalid");
@@ -159,12 +172,9 @@ export async function runRepair(
     onProgress: (done, total) => dialogue.progress.update(done, total),
     onPlan: (plan) => dialogue.show(plan),
     consent: (plan) => dialogue.ask(plan),
+    onReport: (report) => dialogue.report(report),
   }).catch((error) => dialogue.fail(error));
-  dialogue.progress.done();
-  if (flags.json) printJson(planJson(report, report));
-  else {
-    if (!dialogue.shown) printPlan(report);
-    printOutcome(path, report, dryRun);
-  }
+  // The repair of another system's log only returns its report.
+  dialogue.report(report);
   if (dryRun && report.damaged) throw stillDamaged(path, report, flags);
 }

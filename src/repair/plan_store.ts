@@ -1,7 +1,7 @@
 // Plans the repair of a store's log. The page file has a plan of its own, which is carried out after.
 import type { CopySource } from "./log/copy_source.ts";
 import { firstLostRecord, planCursorMoves } from "./lost_jobs.ts";
-import { hasCertainLoss, isLossy, joinPlans, type RepairAction } from "./plan.ts";
+import { type Doubt, hasCertainLoss, isLossy, joinPlans, type RepairAction } from "./plan.ts";
 import {
   earlierVersions,
   isDiscarded,
@@ -29,6 +29,8 @@ export interface StorePlan extends LogPlan {
   originals: Original[];
   /** The control files and the head, where they are overwritten in place. */
   overwritten: string[];
+  /** The doubts whose cause is removed in place, ahead of the commit. */
+  earlyDoubts: Doubt[];
   /** The plan holds only while `stateFingerprint` gives this. */
   fingerprint: string;
   /** Whether the page file is emptied, to be rebuilt from the repaired log. */
@@ -192,7 +194,15 @@ function planOnce(
   });
   const strayNames = strays.map(({ name }) => name);
   const decided = { badIndexes, strayNames, originals, overwritten, resetsPages, keepsRecords };
-  return { ...planned, ...decided, ...jobs, outdatesPages, plan, fingerprint };
+  return {
+    ...planned,
+    ...decided,
+    ...jobs,
+    outdatesPages,
+    plan,
+    fingerprint,
+    earlyDoubts: housekeeping.doubts,
+  };
 }
 
 /** It throws `Overtaken` if files are replaced under it. */

@@ -13,6 +13,7 @@ import { CopySource } from "./log/copy_source.ts";
 import { checkMaxLoss, describeCost, isLossy, lostRecords, type RepairPlan } from "./plan.ts";
 import { repairLonePages, repairSegment, withHeaderRestored } from "./repair_file.ts";
 import { type Outcome, repairStore } from "./repair_store.ts";
+import { forgetReportedLoss } from "./unreported_loss.ts";
 
 /** Options of {@link repair}. */
 export interface RepairOptions extends SourceOptions {
@@ -30,6 +31,8 @@ export interface RepairOptions extends SourceOptions {
   onPlan?: (plan: RepairPlan) => void;
   /** Is called if the plan costs a store some data. It refuses by throwing or by returning false. */
   consent?: (plan: RepairPlan) => boolean | void | Promise<boolean | void>;
+  /** Is given the report. Until it has returned, a second run would report the same losses. */
+  onReport?: (report: RepairReport) => void;
   /** Is told the bytes done so far and the total. */
   onProgress?: (doneBytes: number, totalBytes: number) => void;
 }
@@ -151,12 +154,15 @@ export async function repair(
   try {
     subject = await openDamaged(disk, path, { ...options, donor: copy && logOfCopy(copy) });
     const outcome = await repairOpen(subject, copy, options);
-    return {
+    const report = {
       ...outcome,
       lostRecords: lostRecords(outcome),
       damaged: outcome.problems.length > 0,
       changed: !dryRun && outcome.actions.length > 0,
     };
+    options.onReport?.(report);
+    if (subject.kind === "store" && report.changed) forgetReportedLoss(subject.log!);
+    return report;
   } finally {
     subject?.log?.close();
     if (copy) await closeAny(copy);

@@ -1,5 +1,6 @@
 // Carries out the repair of a store, in two commits of a `Rewrite`: the log, then the page file.
 // Each leaves a store from which a new repair plans the rest, so an interrupted one is run again.
+// What it had cost by then is kept for that run; see unreported_loss.ts.
 import { Engine, lostRanges } from "../engine/mod.ts";
 import { forgetLostEntries } from "./lost_entry_rows.ts";
 import { ANY_SERIAL, markJobsLost, rewindCursors } from "./lost_jobs.ts";
@@ -42,6 +43,14 @@ import {
 } from "./plan_store.ts";
 import { rebuildLog } from "./log/rebuild_log.ts";
 import { type AmendedLayout, type CheckTarget, withPages } from "../source/mod.ts";
+import {
+  type Cost,
+  readUnreportedLoss,
+  stageUnreportedLoss,
+  stillLost,
+  withCost,
+  writeUnreportedLoss,
+} from "./unreported_loss.ts";
 
 export interface StoreRepairOptions extends StorePlanOptions {
   dryRun?: boolean;
@@ -115,14 +124,34 @@ function stageLog(rewrite: Rewrite, planned: StorePlan, options: StorePlanOption
   createPageFile(log.disk, rewrite.stage, log.storeId, cipherOf(log.control), start);
 }
 
+function needsCommit({ repair, strayNames, raisesFormat }: StorePlan): boolean {
+  return repair.spans.length + strayNames.length > 0 || raisesFormat;
+}
+
+/** What is left of an earlier cost once this plan has been carried out. */
+function costAfterLog(earlier: Cost, { repair, resetsPages }: StorePlan): Cost {
+  const rows = resetsPages && repair.omissions.length === 0;
+  return stillLost(earlier, { lsns: repair.copied, rows });
+}
+
+function costAfterPages(earlier: Cost, { rowsLostAt }: PagePlan): Cost {
+  return stillLost(earlier, { lsns: [], rows: rowsLostAt !== undefined });
+}
+
 /** The caller's recovery has already cut a torn tail and written the head. */
-function applyToLog(rewrite: Rewrite, planned: StorePlan, options: StorePlanOptions): string[] {
+function applyToLog(
+  rewrite: Rewrite,
+  planned: StorePlan,
+  options: StorePlanOptions,
+  cost: Cost,
+): string[] {
   const { log, log: { disk } } = rewrite;
   const written: string[] = [];
   if (planned.overwritten.some((name) => name !== HEAD)) writeControl(disk, log.path, log.control);
-  if (planned.repair.spans.length + planned.strayNames.length > 0 || planned.raisesFormat) {
+  if (needsCommit(planned)) {
     stageLog(rewrite, planned, options);
     written.push(keepOriginals(rewrite, planned.originals, planned.plan));
+    stageUnreportedLoss(rewrite, cost);
     (log.layout as AmendedLayout).forgetAmendments();
     log.layout.corrected = undefined;
     rewrite.commit();
@@ -137,6 +166,8 @@ function applyToLog(rewrite: Rewrite, planned: StorePlan, options: StorePlanOpti
 
 class StoreRepair {
   private readonly written: string[] = [];
+  /** What interrupted repairs have cost, less what this one has brought back so far. */
+  private earlier: Cost = emptyPlan();
   /** The same store, on a log that may make lock files. */
   private readonly writable: CheckTarget & { log: Log };
 
@@ -166,9 +197,18 @@ class StoreRepair {
     if (logPlan.originals.length > 0 || foreseen.write) {
       whole.notes.push(`the files that are replaced go to ${reader.layout.pathOf(QUARANTINE)}`);
     }
-    if (options.dryRun) return { ...whole, written };
+    const unreported = readUnreportedLoss(reader);
+    const resumed = emptyPlan();
+    if (unreported) {
+      this.earlier = unreported;
+      const message = "finish an interrupted repair, and count what it has already cost";
+      resumed.actions.push({ kind: "finish-repair", message });
+    }
+    const foreseenCost = costAfterPages(costAfterLog(this.earlier, logPlan), foreseen);
+    const shown = withCost(joinPlans(resumed, whole), foreseenCost);
+    if (options.dryRun) return { ...shown, written };
     if (foreseen.needsKey && logPlan.plan.actions.length === 0) throw foreseen.needsKey;
-    await options.approve(whole);
+    await options.approve(shown);
 
     const logDone = logPlan.plan.actions.length > 0 ? await this.repairLog(logPlan) : logPlan.plan;
     // Mending the log may change what the page file needs, and what that costs.
@@ -176,14 +216,16 @@ class StoreRepair {
       ? await this.planPagesAgain(logDone, whole, forPages)
       : foreseen;
     if (pages.needsKey) throw amended(pages.needsKey, "the rest of the store has been repaired");
-    const pagesDone = pages.write ? await this.repairPages(pages.plan, forPages) : pages.plan;
+    const pagesDone = pages.write
+      ? await this.repairPages(pages.plan, logDone, forPages)
+      : pages.plan;
     const needsCheckpoint = Boolean(pages.write || pages.wantsCheckpoint || logPlan.resetsPages);
     const moves = await this.finishTables(needsCheckpoint);
-    if (whole.actions.length + whole.problems.length > 0) {
+    if (shown.actions.length + whole.problems.length > 0) {
       await checkRepairedStore(this.writable, options.onProgress);
     }
     const { problems, warnings } = whole;
-    const done = joinPlans(logDone, pagesDone);
+    const done = withCost([resumed, logDone, pagesDone].reduce(joinPlans), this.earlier);
     return { ...done, actions: [...done.actions, ...moves], problems, warnings, written };
   }
 
@@ -193,7 +235,11 @@ class StoreRepair {
 
   private repairLog(approved: StorePlan): Promise<RepairPlan> {
     const { writable, writable: { log }, options } = this;
+    const early = needsCommit(approved)
+      ? { ...emptyPlan(), doubts: approved.earlyDoubts }
+      : approved.plan;
     try {
+      if (isLossy(early)) writeUnreportedLoss(log, withCost(early, this.earlier));
       keepControls(log, approved.overwritten);
     } catch (error) {
       // While one control file is sound, the other holds nothing that a full disk need wait for.
@@ -203,11 +249,13 @@ class StoreRepair {
       const isCurrent = stateFingerprint(log) === approved.fingerprint;
       const planned = isCurrent ? approved : planStore(writable, options, true);
       requireApproved(planned.plan, approved.plan, log.path);
-      this.written.push(...applyToLog(rewrite, planned, options));
       // A second plan lacks what the recovery under the lock has already done.
-      return planned.repair.spans.length > 0
+      const done = planned.repair.spans.length > 0
         ? withEarlierDoubts(planned.plan, approved.plan)
         : approved.plan;
+      this.earlier = costAfterLog(this.earlier, planned);
+      this.written.push(...applyToLog(rewrite, planned, options, withCost(done, this.earlier)));
+      return done;
     }, { allowDamage: true });
   }
 
@@ -222,7 +270,7 @@ class StoreRepair {
     if (!losesMore(whole, approved)) return pages;
     try {
       await options.approve({
-        ...whole,
+        ...withCost(whole, costAfterPages(this.earlier, pages)),
         actions: pages.plan.actions,
         problems: pages.plan.problems,
         warnings: [],
@@ -242,7 +290,11 @@ class StoreRepair {
     return pages;
   }
 
-  private repairPages(approved: RepairPlan, forPages: PagePlanOptions): Promise<RepairPlan> {
+  private repairPages(
+    approved: RepairPlan,
+    logDone: RepairPlan,
+    forPages: PagePlanOptions,
+  ): Promise<RepairPlan> {
     const { writable, writable: { log } } = this;
     return rewriteStore(log, (rewrite) => {
       const { plan, write, rowsLostAt, losesJobs } = planPages(writable, forPages);
@@ -255,6 +307,8 @@ class StoreRepair {
       if (isLossy(plan)) rewrite.control.rowsLostAt = rewrite.control.generations.rewrite;
       else if (rowsLostAt !== undefined) rewrite.control.rowsLostAt = rowsLostAt || undefined;
       this.written.push(keepOriginals(rewrite, originalsOf(log, PAGE_FILES), plan));
+      this.earlier = costAfterPages(this.earlier, { plan, rowsLostAt });
+      stageUnreportedLoss(rewrite, withCost(joinPlans(logDone, plan), this.earlier));
       rewrite.commit();
       return plan;
     });
