@@ -249,7 +249,9 @@ class Restoration {
       : isInterleaved || lastChangeLsn >= boundary.end.lsn;
     const point = rollsBack ? whole : boundary;
     const nextLsn = point.end.lsn + point.extraEntries;
-    const isBeforeAll = isDone && point.timeUs === undefined && goal.timeUs !== Infinity &&
+    // What retention has removed may have been written at any time before the next segment began.
+    const mayHaveLater = isDone || (start.serial > 1 && goal.timeUs < point.header.createdUs);
+    const isBeforeAll = mayHaveLater && point.timeUs === undefined && goal.timeUs !== Infinity &&
       (start.serial > 1 || goal.timeUs < createdUs);
     const isBeforeFirst = Math.min(nextLsn, goal.lsn + 1) < source.firstLsn;
     if (lastChangeLsn >= nextLsn || isBeforeFirst || isBeforeAll) {
