@@ -191,10 +191,14 @@ function holdsEarlierRows(
 ): boolean {
   if (!copy.sharedEnd || mismatch(copy.log, theirs)) return false;
   const [ours, other] = [own?.position, theirs.position];
-  if (ours?.serial === other.serial && ours.stamp?.time && other.stamp?.time) {
-    return ours.stamp.time === other.stamp.time;
+  if (ours?.serial === other.serial && ours.stamp && other.stamp) {
+    // Equal times alone prove nothing, but the same frame in the same segment does.
+    if (ours.stamp.time && other.stamp.time && ours.stamp.time !== other.stamp.time) return false;
+    const isSamePlace = ours.salt !== 0 && ours.salt === other.salt && ours.offset === other.offset;
+    if (isSamePlace) return ours.stamp.link === other.stamp.link;
+    if (ours.stamp.time && other.stamp.time) return isFromOwnPast(copy, log);
   }
-  return isFromOwnPast(copy, log);
+  return leadsTo(compareStores(copy.log, log).relation);
 }
 
 function withCopy(
