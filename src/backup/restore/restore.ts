@@ -16,13 +16,7 @@ import {
   type UnfinishedRestore,
   writeUnfinished,
 } from "./unfinished.ts";
-import {
-  copyOptions,
-  type PathOptions,
-  resolvePath,
-  unlockLog,
-  type UnlockOptions,
-} from "../../engine/mod.ts";
+import { copyOptions, resolvePath, unlockLog } from "../../engine/mod.ts";
 import { inheritedMarks } from "../archive/marks.ts";
 import { lacksOfGaps, lacksOfHistory, obstacle, pagesObstacle, tooEarly } from "./advice.ts";
 import { relateDataKeys, restoredFrom } from "../../lineage/mod.ts";
@@ -41,50 +35,17 @@ import {
 import type { PageHeader } from "../../pages/mod_header.ts";
 import { makePlace, storeExists } from "../../engine/mod_create.ts";
 import { systemRowsAt } from "../../rewrite/mod.ts";
-import { closeArchiveLayout, openArchiveLayout, type RemoteOptions } from "../../source/mod.ts";
+import { closeArchiveLayout, openArchiveLayout } from "../../source/mod.ts";
 import { sourcePages } from "../page_changes.ts";
 import { PinnedLog } from "../pinned_log.ts";
 import { type Chain, chainOf, spareOf } from "./chain.ts";
+import { goalOf, type RestoreOptions } from "./options.ts";
 import { type Goal, PointFinder, type RestorePoint } from "./point.ts";
 import { headOf, isPast, stageChain, stageLastSegment, stageTables } from "./stage.ts";
-import { type CopyProgress, emptyExtent, type Extent } from "../segment_copy.ts";
+import { emptyExtent, type Extent } from "../segment_copy.ts";
 import { localPath, StoreCopy } from "../store_copy.ts";
 
-export type { RestoreReport };
-
-/** Options of `restore`. */
-export interface RestoreOptions extends PathOptions, Pick<UnlockOptions, "secret" | "askSecret"> {
-  /** An archive directory or URL, or the store itself, with the log that follows the backup. */
-  archive?: string | URL;
-  /** The last LSN to restore. */
-  to?: number;
-  /** The last time of writing to restore, in milliseconds since 1970. */
-  until?: number | Date;
-  /** Work out the tables from the start of the log, and leave the backup's page file aside. */
-  rebuildTables?: boolean;
-  remote?: RemoteOptions;
-  /** How long to wait for a lock. The default is 30 seconds. */
-  waitMs?: number;
-  onProgress?: CopyProgress;
-  /** Another name for `onProgress`. */
-  progress?: CopyProgress;
-  /** Is given the report. Until it has returned, a second run would give the same report. */
-  onReport?: (report: RestoreReport) => void;
-}
-
-function goalOf(options: RestoreOptions): Goal {
-  const [to, until] = [options.to, millisecondsOf(options.until)];
-  if (to !== undefined && until !== undefined) {
-    throw new WalError("invalid", "give either `{ to }` or `{ until }`, not both");
-  }
-  if (to !== undefined && !(Number.isSafeInteger(to) && to >= 0)) {
-    throw new WalError("invalid", `the LSN to restore to must be a whole number, not ${to}`);
-  }
-  if (until !== undefined && !Number.isFinite(until)) {
-    throw new WalError("invalid", `the time to restore to must be a number, not ${until}`);
-  }
-  return { lsn: to ?? Infinity, timeUs: Math.round((until ?? Infinity) * 1000) };
-}
+export type { RestoreOptions, RestoreReport };
 
 class Restoration {
   private readonly goal: Goal;
