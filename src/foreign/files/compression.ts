@@ -48,6 +48,15 @@ function expandLz4(bytes: Buffer): Buffer {
   return output.subarray(0, filled);
 }
 
+/** Deno's decoder accepts data that is cut short. It then reads on into the padding, which shows it. */
+function expandBrotli(bytes: Buffer): Buffer {
+  const padded = Buffer.concat([bytes, Buffer.alloc(16, 0xff)]);
+  const result: unknown = zlib.brotliDecompressSync(padded, { ...LIMIT, info: true });
+  const { buffer, engine } = result as { buffer: Buffer; engine: { bytesWritten: number } };
+  if (engine.bytesWritten > bytes.length) throw new Error("the data is cut short");
+  return buffer;
+}
+
 const CODECS: Codec[] = [{
   name: "zstd",
   magic: [0x28, 0xb5, 0x2f, 0xfd],
@@ -71,7 +80,7 @@ const CODECS: Codec[] = [{
 }, {
   name: "Brotli",
   suffix: ".br",
-  expand: (bytes) => zlib.brotliDecompressSync(bytes, LIMIT),
+  expand: expandBrotli,
   compress: (bytes) => zlib.brotliCompressSync(bytes),
 }, {
   name: "DEFLATE",
