@@ -45,6 +45,22 @@ test("a queue is drained entry by entry on a full disk, past a producer that kee
   assert.equal(disk.list(`${PATH}/reserve`).length, 5);
 });
 
+test("the reserve grows with the bytes of the log, and not with its count of segments", async () => {
+  const disk = new MemoryDisk({ seed: 1 });
+  disk.keepsReserve = true;
+  await using store = await Store.open(PATH, { disk });
+  const sizeAfter = async (bytes) => {
+    for (const _ of range(1, 3)) {
+      await store.append(Buffer.alloc(bytes));
+      await store.rotate();
+    }
+    await store.append("x");
+    return disk.stat(`${PATH}/reserve/0`).size;
+  };
+  assert.equal(await sizeAfter(10), 64 * 1024);
+  assert.equal(await sizeAfter(22 << 20), 1 << 20);
+});
+
 test("cursors can be set and deleted, and a checkpoint made, on a full disk", async () => {
   const { disk, store } = await fullStore({});
   for (

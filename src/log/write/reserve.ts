@@ -35,10 +35,18 @@ function piecePaths({ disk, layout, path }: Log): string[] {
 }
 
 /** The piece for checkpoints grows with the log, in whole MiB. */
-function checkpointBytes({ head, control, settings }: Log): number {
-  const sealedBytes = (head.sequence - control.start.sequence) * segmentLimit(settings);
+function shareOf(sealedBytes: number): number {
   const share = Math.floor(sealedBytes / 64 / MIB) * MIB;
   return Math.min(Math.max(share, 2 * PIECE_BYTES), MOST_CHECKPOINT_BYTES);
+}
+
+/** Segments may have been sealed early, so they are measured if full ones would call for more. */
+function checkpointBytes(log: Log, present: number): number {
+  const { disk, head, control, settings } = log;
+  const most = shareOf((head.sequence - control.start.sequence) * segmentLimit(settings));
+  if (most <= Math.max(present, shareOf(0))) return most;
+  const sizes = log.segments().map((name) => disk.stat(log.segmentPath(name))?.size ?? 0);
+  return Math.min(most, shareOf(sizes.reduce((sum, size) => sum + size, 0)));
 }
 
 function writePiece({ disk }: Log, path: string, from: number | undefined, to: number): void {
@@ -66,7 +74,7 @@ export function fillReserve(log: Log, thorough: boolean): WalError | undefined {
   try {
     for (const [piece, path] of piecePaths(log).entries()) {
       const size = disk.stat(path)?.size;
-      const wanted = piece === 0 ? checkpointBytes(log) : PIECE_BYTES;
+      const wanted = piece === 0 ? checkpointBytes(log, size ?? 0) : PIECE_BYTES;
       if (size === undefined || size < wanted) writePiece(log, path, size, wanted);
     }
   } catch (error) {
