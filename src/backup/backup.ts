@@ -78,6 +78,14 @@ function checkLinks(source: PinnedLog, extents: Extent[]): void {
   }
 }
 
+/** Frames that are added to the backup itself count at once, so their link is checked beforehand. */
+function checkLinkAhead(source: PinnedLog, held: Extent): void {
+  const next = source.segments().find(({ sequence }) => sequence > held.header.sequence);
+  if (!next) return;
+  const whole = { header: held.header, end: walkFrames(source, held) };
+  checkLinks(source, [whole, emptyExtent(surveySegment(source, next).header)]);
+}
+
 class BackupRun {
   /** How much the copy has of each segment, by sequence. */
   private readonly held: Map<number, Extent>;
@@ -193,6 +201,7 @@ class BackupRun {
     const isStaged = this.staged.has(name.sequence);
     const inPlace = held && !isStaged && this.extendsCheaply(held);
     if (inPlace && !mayChangeBackup) return held;
+    if (inPlace) checkLinkAhead(source, held);
 
     // If this fails half way, a later try must not build on the file.
     this.held.delete(name.sequence);

@@ -187,3 +187,20 @@ test("a restored store has its reserve before its first write", async () => {
   await restore(join(directory, "store"), join(directory, "new"));
   assert.ok(existsSync(join(directory, "new/reserve/4")));
 });
+
+test("a segment from a diverged copy is refused before any of it reaches the backup", async () => {
+  const disk = await create();
+  await backup("/store", "/backup", { disk });
+  copyTree(disk, "/store", "/twin");
+  for (const [path, text] of [["/store", "ours"], ["/twin", "twin"]]) {
+    await inStore(disk, path, async (store) => {
+      await store.append(text);
+      await store.rotate();
+      await store.append("last");
+    });
+  }
+  const name = disk.list("/twin/wal").filter((name) => name.endsWith(".wal")).sort()[0];
+  putFile(disk, `/store/wal/${name}`, readSmallFile(disk, `/twin/wal/${name}`, Infinity)!);
+  await assert.rejects(backup("/store", "/backup", { disk }), { code: "stale-segment" });
+  assert.deepEqual(await textsAt(disk, "/backup"), ["first"]);
+});
