@@ -1,4 +1,5 @@
 // What the engine knows of encryption: the `Encryption` interface. No cipher is loaded through this door.
+export { decryptWholeFile, ENCRYPTED_SUFFIX, encryptWholeFile } from "./encrypted_file.ts";
 export {
   type CipherName,
   CIPHERS,

@@ -1,5 +1,5 @@
 // What a repair replaces goes to quarantine/, with a report, in the same commit as the new files.
-import { ENCRYPTED_SUFFIX, encryptWholeFile } from "../crypto/mod_keys.ts";
+import { ENCRYPTED_SUFFIX, encryptWholeFile } from "../crypto/mod.ts";
 import { WalError } from "../errors.ts";
 import {
   closing,

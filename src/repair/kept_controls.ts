@@ -1,6 +1,6 @@
 // The control files and the head are overwritten in place, and before the repair's own commit. What
 // they held therefore goes to the quarantine first.
-import { ENCRYPTED_SUFFIX, encryptWholeFile } from "../crypto/mod_keys.ts";
+import { ENCRYPTED_SUFFIX, encryptWholeFile } from "../crypto/mod.ts";
 import { makeDirectories, readSmallFile, writeNewFile } from "../io/mod.ts";
 import { decodeControl, HEAD, type Log, LONGEST_CONTROL_BYTES, QUARANTINE } from "../log/mod.ts";
 import { unusedPrefix } from "./keep_originals.ts";

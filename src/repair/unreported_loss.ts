@@ -1,7 +1,7 @@
 // Once a loss is committed the store looks sound, so a repair that is interrupted after that could
 // never say what it cost. The cost therefore lies in the quarantine, from the commit that causes it
 // until a repair has reported it.
-import { decryptWholeFile, ENCRYPTED_SUFFIX } from "../crypto/mod_keys.ts";
+import { decryptWholeFile, ENCRYPTED_SUFFIX } from "../crypto/mod.ts";
 import { isKind, WalError } from "../errors.ts";
 import { closing, type DiskFile, makeDirectories, writeNewFile } from "../io/mod.ts";
 import { type Log, QUARANTINE } from "../log/mod.ts";

@@ -1,7 +1,6 @@
 // Rewrites all of a store under another data key, or none. The new key is in the control file whose
 // writing commits the rewrite, so the files that count and the key that counts change together.
 import { type Encryption, PASSTHROUGH, type WrappedKey } from "../crypto/mod.ts";
-import { makeSalvager } from "../crypto/mod_keys.ts";
 import { amended, isDiskFull, WalError } from "../errors.ts";
 import { listIfPresent } from "../io/mod.ts";
 import { FrameCodec, type Log } from "../log/mod.ts";
@@ -65,6 +64,7 @@ export async function convertFiles(
   progress?: (doneBytes: number, totalBytes: number) => void,
 ): Promise<number> {
   const { log, log: { disk, control: { key: oldKey } } } = engine;
+  const { makeSalvager } = await import("../crypto/mod_keys.ts");
   const salvage = oldKey && await makeSalvager(log.encryption);
   let begun: Rewrite | undefined;
   let [doneBytes, totalBytes] = [0, 0];

@@ -11,10 +11,12 @@
 import {
   decryptWholeFile,
   ENCRYPTED_SUFFIX,
+  type Encryption,
   encryptWholeFile,
-  type Salvager,
-} from "../crypto/mod_keys.ts";
-import { type Encryption, NONCE_BYTES, TAG_BYTES } from "../crypto/mod.ts";
+  NONCE_BYTES,
+  TAG_BYTES,
+} from "../crypto/mod.ts";
+import type { Salvager } from "../crypto/mod_keys.ts";
 import { closing, type DiskFile, listIfPresent, writeNewFile } from "../io/mod.ts";
 import { MIB } from "../limits.ts";
 import {
