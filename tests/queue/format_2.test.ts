@@ -21,5 +21,7 @@ test("a stored format 2 queue opens with all of its jobs", async () => {
   );
   assert.deepEqual([jobs[0].exit, `${jobs[0].stderr}`], [3, "refused\n"]);
   assert.equal(jobs[2].dueAt, Date.parse("2200-01-01T00:00:00Z"));
+  // The retry was stored with a due time, which may not have come yet.
+  succeed(["job", "retry", path, "worker", "3"]);
   assert.equal(succeed(["consume", path, "worker"]), "retrying\nwaiting\n");
 });

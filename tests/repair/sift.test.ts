@@ -72,7 +72,9 @@ test("without the key, a transaction of several groups goes whole, and its neigh
       assert.deepEqual(rangesOf(await repair(disk, STORE, { dryRun: true })), [[first, last]]);
       // The page file is older than a checkpoint past the gap, and only the key can rebuild it.
       await assert.rejects(repair(disk, STORE, AGREE), /the rest of the store has been repaired/);
-      assert.deepEqual((await repair(disk, STORE, { secret: SECRET, ...AGREE })).lost, []);
+      // The run that failed gave no report, so this one names its loss, and adds none.
+      const finished = await repair(disk, STORE, { secret: SECRET, ...AGREE });
+      assert.deepEqual(rangesOf(finished), [[first, last]]);
       const found = await withStore(disk, { secret: SECRET }, (store) => [
         [...rowsOf(store).keys()],
         [...entriesOf(store).values()],
