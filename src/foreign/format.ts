@@ -61,6 +61,8 @@ export interface Gap {
   lastRank: number;
   description: string;
   pathOf?(rank: number): string;
+  /** A manifest names the file, so it has to exist even if the log is cut before it. */
+  isListed?: boolean;
   /** The file is there, but it holds nothing, and its owner never leaves it so. */
   isEmpty?: boolean;
   /** What the owner would do, if that is not what it does for any other missing file. */

@@ -186,3 +186,18 @@ test("a needed file beside a sound log is a warning if it is missing or empty", 
   empty(database);
   assert.equal(await verdictOn(database), "needed-file");
 });
+
+test("cutting Redis's log at a missing file leaves every file that its manifest names", async () => {
+  for (const gone of [[2], [2, 3], [3]]) {
+    const path = tempDirectory();
+    const nameOf = (index: number) => `appendonly.aof.${index}.incr.aof`;
+    const manifest = [1, 2, 3].map((index) => `file ${nameOf(index)} seq ${index} type i\n`);
+    writeFileSync(join(path, "appendonly.aof.manifest"), manifest.join(""));
+    for (const index of [1, 2, 3].filter((index) => !gone.includes(index))) {
+      writeFileSync(join(path, nameOf(index)), `*2\r\n$3\r\nDEL\r\n$1\r\n${index}\r\n`);
+    }
+    await repair(path, { consent, truncate: true });
+    assert.equal((await verify(path)).ok, true);
+    assert.equal(linesOf(path).length, gone[0] - 1);
+  }
+});

@@ -63,7 +63,7 @@ function readManifest(path: string): { members: Member[]; flaws: Flaw[] } {
       const rank = type === "b" ? 0 : Number(valueOf("seq"));
       const file = join(dirname(path), name);
       const description = "the manifest names this file, but it is missing";
-      const missing = isFile(file) ? undefined : { lastRank: rank, description };
+      const missing = isFile(file) ? undefined : { lastRank: rank, description, isListed: true };
       members.push({ path: file, rank, missing });
     }
   }

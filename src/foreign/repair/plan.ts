@@ -206,7 +206,9 @@ export class Repair {
     const later = location.members.slice(index + 1).filter(({ missing }) => !missing);
     if (!location.members[index].missing) this.#change(file, { cut: { offset, end: Infinity } });
     // A manifest may name the later files, so they stay, empty, unless a gap comes before them.
-    const hasGap = location.members.slice(index).some(({ missing }) => missing);
+    const absent = location.members.slice(index).filter(({ missing }) => missing);
+    const hasGap = absent.some(({ missing }) => !missing!.isListed);
+    if (!hasGap) { for (const { path } of absent) this.#change(path, { fill: true }); }
     for (const { path } of later) {
       this.#change(path, hasGap ? { remove: true } : { cut: { offset: 0, end: Infinity } });
     }
