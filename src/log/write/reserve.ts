@@ -20,6 +20,8 @@ const PIECE_BYTES = 32 * KIB;
 const MOST_CHECKPOINT_BYTES = 4 * MIB;
 
 const hasUsedReserve = new WeakSet<Log>();
+/** The sequence that the newest segment must reach before the segments are measured again. */
+const nextMeasuredAt = new WeakMap<Log, number>();
 
 export type Purpose = keyof typeof LOWEST_PIECE;
 
@@ -43,8 +45,12 @@ function shareOf(sealedBytes: number): number {
 /** Segments may have been sealed early, so they are measured if full ones would call for more. */
 function checkpointBytes(log: Log, present: number): number {
   const { disk, head, control, settings } = log;
-  const most = shareOf((head.sequence - control.start.sequence) * segmentLimit(settings));
+  const sealed = head.sequence - control.start.sequence;
+  const most = shareOf(sealed * segmentLimit(settings));
   if (most <= Math.max(present, shareOf(0))) return most;
+  // Measuring at every rotation would take quadratic time in a log of many small segments.
+  if (present > 0 && head.sequence < (nextMeasuredAt.get(log) ?? 0)) return present;
+  nextMeasuredAt.set(log, head.sequence + sealed / 8);
   const sizes = log.segments().map((name) => disk.stat(log.segmentPath(name))?.size ?? 0);
   return Math.min(most, shareOf(sizes.reduce((sum, size) => sum + size, 0)));
 }
