@@ -1,6 +1,7 @@
 // What one process has open of the tables: its view of them, and its pages lock.
 import { hasCode, isKind, WalError } from "../errors.ts";
 import {
+  Bookmark,
   type Log,
   type LogAccess,
   type LogWriter,
@@ -44,6 +45,8 @@ export class Session {
   view?: View;
   /** The part of the next checkpoint that `flush` has done ahead of time. */
   background?: PageUpdate;
+  /** Where the log ended when the view was last level with it. */
+  private readUpTo?: Bookmark;
   private stopIdleCheck?: () => void;
   private closed = false;
   /** The overlay has records that the writer has yet to commit. */
@@ -64,6 +67,7 @@ export class Session {
     const { log, view } = this;
     if (view === undefined || view.unsettled) return;
     log.refresh();
+    if (this.readUpTo?.isAtEnd === false) return;
     return this.holds(view) && view.end.serial === log.head.acked.serial ? view : undefined;
   }
 
@@ -134,6 +138,7 @@ export class Session {
     writer.onCommit(() => {
       this.uncommitted = false;
       view.end = this.log.end;
+      this.readUpTo = new Bookmark(this.log);
     });
     writer.onUndo(() => {
       this.uncommitted = false;
@@ -165,6 +170,7 @@ export class Session {
       update.pager.beforeWrite = undefined;
       this.dropView();
       this.view = new View(this.log, update.pager, update.pagesTag);
+      this.readUpTo = new Bookmark(this.log);
       return result;
     });
   }
@@ -226,8 +232,11 @@ export class Session {
     // again would put them over the later ones.
     if (this.uncommitted && this.view) return this.view;
     if (this.view && this.view.end.serial > this.log.head.acked.serial) this.dropView();
+    // An older copy may have been put back, and have grown again under the same numbers.
+    if (this.view && this.readUpTo?.isUndone()) this.dropView();
     const view = this.view && this.holds(this.view) ? this.view : this.reopen();
     view.catchUp();
+    if (!this.readUpTo?.isAtEnd) this.readUpTo = new Bookmark(this.log);
     return view;
   }
 
@@ -266,6 +275,6 @@ export class Session {
 
   private dropView(): void {
     this.view?.release();
-    this.view = undefined;
+    this.view = this.readUpTo = undefined;
   }
 }

@@ -102,3 +102,25 @@ for (const harm of ["deleted", "emptied"]) {
     for (const text of ["c", "d"]) await failure("damaged", () => store.append(text));
   });
 }
+
+test("a handle's tables follow an older copy that is put back and written to", async () => {
+  for (const how of ["in place", "anew"]) {
+    for (const more of [[], ["and an entry"]]) {
+      const { store, disk } = await memoryStore();
+      const table = store.table("t");
+      await table.put("n", "100");
+      const older = filesOf(disk);
+      await table.put("n", "200");
+      assert.equal(`${table.get("n")}`, "200");
+      putBack(disk, older, how);
+      await elsewhere(disk, async (other) => {
+        await other.table("t").put("n", "700");
+        for (const text of more) await other.append(text);
+      });
+      assert.equal(`${table.get("n")}`, "700", how);
+      await table.increment("n", 1);
+      assert.equal(`${table.get("n")}`, "701", how);
+      await store.close();
+    }
+  }
+});
