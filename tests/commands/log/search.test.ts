@@ -95,7 +95,8 @@ test("SIGINT stops a pattern that backtracks without end", async () => {
   const store = tempStore();
   succeed(["append", store, "--raw"], { input: `${"x".repeat(20_000)}aab` });
   succeed(["append", store], { input: `${"a".repeat(60)}!b\n`.repeat(20_000) });
-  const search = start(["replay", store, "--grep", "(a+)+b$"]);
+  // Without the back reference, the engine cuts the search short and may finish before the signal.
+  const search = start(["replay", store, "--grep", "(a+)+\\1b$"]);
   await search.waitForOutput("aab");
   assert.equal((await search.kill("SIGINT")).signal, "SIGINT");
 });
